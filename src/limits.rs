@@ -1,0 +1,19 @@
+//! The limits that both stores enforce. Input past one is refused by name.
+
+/// Levels of nesting in a document. The document itself is level 1.
+pub const MAX_DEPTH: usize = 100;
+/// Bytes in an encoded document: MongoDB's 16 MiB, less room for our own keys.
+pub const MAX_DOCUMENT_BYTES: usize = 16 * 1024 * 1024 - 64 * 1024;
+/// Bytes in one schema file.
+pub const MAX_SCHEMA_BYTES: usize = 4 * 1024 * 1024;
+/// Bytes in a regular expression, in a schema or a filter.
+pub const MAX_PATTERN_BYTES: usize = 32_000;
+/// Nulls that an update may add to reach an index past the end of a list.
+pub const MAX_LIST_PADDING: usize = 10_000;
+/// How many times larger than its compressed size gzip input may grow, once past 64 MiB.
+pub const MAX_GZIP_RATIO: u64 = 500;
+
+/// MongoDB stores deeper documents than we write, and a revision wraps its values.
+pub(crate) const MAX_STORED_DEPTH: usize = 200;
+/// What MongoDB stores in one document.
+pub(crate) const MAX_STORED_BYTES: usize = 16 * 1024 * 1024;

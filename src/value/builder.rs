@@ -1,0 +1,86 @@
+//! Writes a document or list straight into BSON bytes.
+
+use super::{Tag, Val, Value};
+
+pub(crate) struct Builder {
+    bytes: Vec<u8>,
+    tag: Tag,
+    count: usize,
+}
+
+impl Builder {
+    pub fn doc() -> Self {
+        Self::with_capacity(Tag::EmbeddedDocument, 128)
+    }
+
+    pub fn list() -> Self {
+        Self::with_capacity(Tag::Array, 128)
+    }
+
+    /// An empty container of the same kind as `model`, with room for as much.
+    pub fn like(model: Val<'_>) -> Self {
+        Self::with_capacity(model.tag, model.bytes.len() + 32)
+    }
+
+    pub fn with_capacity(tag: Tag, capacity: usize) -> Self {
+        let mut bytes = Vec::with_capacity(capacity);
+        bytes.extend([0; 4]);
+        Builder { bytes, tag, count: 0 }
+    }
+
+    /// Adds a field. A list numbers its own items, so there `key` is ignored.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: Val<'_>) {
+        self.bytes.push(value.tag as u8);
+        match self.tag {
+            Tag::Array => self.bytes.extend(itoa::Buffer::new().format(self.count).as_bytes()),
+            _ => self.bytes.extend(key.as_ref()),
+        }
+        self.bytes.push(0);
+        self.bytes.extend(value.bytes);
+        self.count += 1;
+    }
+
+    pub fn push(&mut self, value: Val<'_>) {
+        self.put("", value);
+    }
+
+    /// Adds a field and passes the builder on.
+    pub fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
+        self.put(key, value.into().view());
+        self
+    }
+
+    pub fn with_val(mut self, key: &str, value: Val<'_>) -> Self {
+        self.put(key, value);
+        self
+    }
+
+    /// Adds a field if there is a value for it.
+    pub fn with_some(self, key: &str, value: Option<Val<'_>>) -> Self {
+        match value {
+            Some(value) => self.with_val(key, value),
+            None => self,
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn finish(mut self) -> Value {
+        self.bytes.push(0);
+        let length = (self.bytes.len() as i32).to_le_bytes();
+        self.bytes[..4].copy_from_slice(&length);
+        Value { tag: self.tag, bytes: self.bytes }
+    }
+}
+
+impl From<Builder> for Value {
+    fn from(builder: Builder) -> Self {
+        builder.finish()
+    }
+}

@@ -1,0 +1,174 @@
+//! Between our byte views and the `bson` crate's decoded values.
+
+use bson::{Bson, Document, RawDocument, RawDocumentBuf};
+
+use super::{Builder, Flaw, Tag, Val, Value};
+use crate::limits::{MAX_DEPTH, MAX_STORED_DEPTH};
+
+impl Val<'_> {
+    /// Decodes a checked value. Text that is not UTF-8 is shown lossily.
+    pub fn to_bson(self) -> Bson {
+        let scalar = match self.tag {
+            Tag::EmbeddedDocument => return Bson::Document(self.to_document()),
+            Tag::Array => return Bson::Array(self.items().map(Val::to_bson).collect()),
+            Tag::String => self.text().map(|text| String::from_utf8_lossy(text).into_owned().into()),
+            Tag::Int32 => self.fixed().map(|bytes| i32::from_le_bytes(bytes).into()),
+            Tag::Int64 => self.as_int().map(Bson::Int64),
+            Tag::Double => self.fixed().map(|bytes| f64::from_le_bytes(bytes).into()),
+            Tag::Boolean => self.as_bool().map(Bson::Boolean),
+            Tag::ObjectId => self.as_object_id().map(Bson::ObjectId),
+            Tag::DateTime => self.as_millis().map(|ms| bson::DateTime::from_millis(ms).into()),
+            Tag::Null => Some(Bson::Null),
+            _ => self.decode_rare(),
+        };
+        scalar.unwrap_or(Bson::Undefined)
+    }
+
+    pub fn to_document(self) -> Document {
+        self.fields().map(|(key, value)| (key.into_owned(), value.to_bson())).collect()
+    }
+
+    fn decode_rare(self) -> Option<Bson> {
+        if let Some((code, scope)) = self.as_scoped_code() {
+            let code = String::from_utf8_lossy(code.text()?).into_owned();
+            return Some(bson::JavaScriptCodeWithScope { code, scope: scope.to_document() }.into());
+        }
+        let holder = Value::from_entries([("", repair_utf8(self, "\u{fffd}").view())]);
+        RawDocument::from_bytes(&holder.bytes).ok()?.get("").ok()??.try_into().ok()
+    }
+}
+
+impl Value {
+    pub fn from_bson(value: &Bson) -> Result<Value, Flaw> {
+        Encoder::run(MAX_DEPTH, |encoder| encoder.value(value, MAX_DEPTH))
+    }
+
+    pub fn from_document(document: &Document) -> Result<Value, Flaw> {
+        Encoder::run(MAX_DEPTH, |encoder| encoder.document(document, MAX_DEPTH))
+    }
+
+    /// For values that were read from a store, which may be deeper than we would write.
+    pub fn from_stored_bson(value: &Bson) -> Result<Value, Flaw> {
+        Encoder::run(MAX_STORED_DEPTH, |encoder| encoder.value(value, MAX_STORED_DEPTH))
+    }
+
+    pub fn into_raw(self) -> RawDocumentBuf {
+        RawDocumentBuf::from_bytes(self.bytes).unwrap_or_default()
+    }
+}
+
+/// Unlike the crate's encoder, this one stops at a depth.
+struct Encoder {
+    bytes: Vec<u8>,
+    max_depth: usize,
+}
+
+impl Encoder {
+    fn run(max_depth: usize, write: impl FnOnce(&mut Self) -> Result<Tag, Flaw>) -> Result<Value, Flaw> {
+        let mut encoder = Encoder { bytes: Vec::new(), max_depth };
+        let tag = write(&mut encoder)?;
+        Ok(Value { tag, bytes: encoder.bytes })
+    }
+
+    fn sized(&mut self, write: impl FnOnce(&mut Self) -> Result<(), Flaw>) -> Result<(), Flaw> {
+        let start = self.bytes.len();
+        self.bytes.extend([0; 4]);
+        write(self)?;
+        let length = i32::try_from(self.bytes.len() - start).map_err(|_| Flaw::Malformed("over 2 GiB"))?;
+        self.bytes[start..start + 4].copy_from_slice(&length.to_le_bytes());
+        Ok(())
+    }
+
+    fn element(&mut self, key: &str, value: &Bson, levels_left: usize) -> Result<(), Flaw> {
+        if key.as_bytes().contains(&0) {
+            return Err(Flaw::NulInKey(key.to_owned()));
+        }
+        self.bytes.push(value.element_type() as u8);
+        self.bytes.extend(key.as_bytes());
+        self.bytes.push(0);
+        self.value(value, levels_left).map(drop)
+    }
+
+    fn container<'v, K: AsRef<str>>(
+        &mut self,
+        mut entries: impl Iterator<Item = (K, &'v Bson)>,
+        levels_left: usize,
+    ) -> Result<(), Flaw> {
+        let levels_left = levels_left.checked_sub(1).ok_or(Flaw::TooDeep(self.max_depth))?;
+        self.sized(|encoder| {
+            entries.try_for_each(|(key, value)| encoder.element(key.as_ref(), value, levels_left))?;
+            encoder.bytes.push(0);
+            Ok(())
+        })
+    }
+
+    fn document(&mut self, document: &Document, levels_left: usize) -> Result<Tag, Flaw> {
+        self.container(document.iter(), levels_left).map(|()| Tag::EmbeddedDocument)
+    }
+
+    fn string(&mut self, text: &str) {
+        self.bytes.extend((text.len() as i32).wrapping_add(1).to_le_bytes());
+        self.bytes.extend(text.as_bytes());
+        self.bytes.push(0);
+    }
+
+    fn value(&mut self, value: &Bson, levels_left: usize) -> Result<Tag, Flaw> {
+        match value {
+            Bson::Document(document) => return self.document(document, levels_left),
+            Bson::Array(items) => {
+                self.container((0..).map(|i: u32| i.to_string()).zip(items), levels_left)?
+            }
+            Bson::String(text) => self.string(text),
+            Bson::Int32(number) => self.bytes.extend(number.to_le_bytes()),
+            Bson::Int64(number) => self.bytes.extend(number.to_le_bytes()),
+            Bson::Double(number) => self.bytes.extend(number.to_le_bytes()),
+            Bson::Boolean(flag) => self.bytes.push(u8::from(*flag)),
+            Bson::ObjectId(id) => self.bytes.extend(id.bytes()),
+            Bson::DateTime(date) => self.bytes.extend(date.timestamp_millis().to_le_bytes()),
+            Bson::Null => {}
+            Bson::JavaScriptCodeWithScope(scoped) => self.sized(|encoder| {
+                encoder.string(&scoped.code);
+                encoder.document(&scoped.scope, levels_left).map(drop)
+            })?,
+            rare => self.rare(rare)?,
+        }
+        Ok(value.element_type())
+    }
+
+    fn rare(&mut self, value: &Bson) -> Result<(), Flaw> {
+        let holder = RawDocumentBuf::try_from(bson::doc! { "": value.clone() })
+            .map_err(|_| Flaw::Malformed("a value that BSON cannot hold"))?;
+        self.bytes.extend(Val::doc(holder.as_bytes()).items().flat_map(|item| item.bytes));
+        Ok(())
+    }
+}
+
+/// A copy of `value` with `replacement` in place of each run of bytes that is not UTF-8.
+pub(crate) fn repair_utf8(value: Val<'_>, replacement: &str) -> Value {
+    let repair = |text: &[u8]| -> Vec<u8> {
+        let pieces = text
+            .utf8_chunks()
+            .flat_map(|chunk| [chunk.valid(), if chunk.invalid().is_empty() { "" } else { replacement }]);
+        pieces.collect::<String>().into_bytes()
+    };
+    if value.is_container() {
+        let mut repaired = Builder::like(value);
+        for (key, child) in value.entries() {
+            repaired.put(repair(key), repair_utf8(child, replacement).view());
+        }
+        return repaired.finish();
+    }
+    let bytes = if let Some(text) = value.text() {
+        return Value::text(value.tag, &repair(text));
+    } else if let Some((name, id)) = value.as_db_pointer() {
+        [&repair_utf8(name, replacement).bytes[..], &id.bytes()].concat()
+    } else if let Some((code, scope)) = value.as_scoped_code() {
+        let [code, scope] = [code, scope].map(|part| repair_utf8(part, replacement).bytes);
+        [&((4 + code.len() + scope.len()) as i32).to_le_bytes(), &code[..], &scope].concat()
+    } else if value.tag == Tag::RegularExpression {
+        repair(value.bytes)
+    } else {
+        value.bytes.to_vec()
+    };
+    Value { tag: value.tag, bytes }
+}

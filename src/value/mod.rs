@@ -1,0 +1,29 @@
+//! Values as BSON bytes: views, paths, MongoDB's ordering, diff and patch.
+
+mod builder;
+mod check;
+mod collation;
+mod convert;
+mod diff;
+mod key;
+mod merge;
+mod number;
+mod order;
+mod path;
+mod raw;
+mod tree;
+
+pub(crate) use builder::Builder;
+pub(crate) use check::{Flaw, Utf8, check, depth};
+pub use collation::Collation;
+pub(crate) use collation::Collator;
+pub(crate) use convert::repair_utf8;
+pub(crate) use diff::{Edit, diff, diff_with, patch, same, unpack};
+pub(crate) use key::{Key, key_of, type_bounds, write_key};
+pub(crate) use merge::merge;
+pub(crate) use number::Number;
+pub(crate) use order::{compare, compare_with, rank};
+pub use path::Step;
+pub(crate) use path::{Path, index_of, show_steps};
+pub(crate) use raw::{Entries, Tag, Val, Value, type_name};
+pub(crate) use tree::Tree;
