@@ -1,0 +1,139 @@
+//! Values as a spreadsheet cell or a command-line argument spells them.
+
+use super::{Codec, JsonSyntax, json};
+use crate::value::Value;
+
+/// Which comes first in a date such as 03/04/2021.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DateOrder {
+    /// 3 April.
+    DayFirst,
+    /// 4 March.
+    MonthFirst,
+}
+
+/// What separates a number's whole part from its fraction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DecimalMark {
+    /// 1,234.5
+    Point,
+    /// 1.234,5
+    Comma,
+}
+
+/// What is known of how a source of text spells its values.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Spelling {
+    pub date_order: Option<DateOrder>,
+    pub decimal_mark: Option<DecimalMark>,
+    /// Spreadsheets separate with semicolons where the comma is the decimal mark.
+    pub has_semicolons: bool,
+}
+
+/// How a cell says null, since an empty one says absent.
+pub(crate) const NULL: &str = "\\N";
+
+pub(crate) fn looks_like_formula(text: &str) -> bool {
+    text.starts_with(['\t', '\r', '\n'])
+        || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+}
+
+/// The text behind an apostrophe that our export put there. `is_special` says what else, in this
+/// column, would not have been read as text. Any other apostrophe is the user's own.
+pub(crate) fn unescape(cell: &str, is_special: impl Fn(&str) -> bool) -> Option<&str> {
+    let bare = cell.trim_start_matches('\'');
+    cell.strip_prefix('\'')
+        .filter(|_| bare.is_empty() || bare == NULL || looks_like_formula(bare) || is_special(bare))
+}
+
+/// A number that prints as it was written, give or take zeros after the point. So not `007`, `+1`,
+/// `1e5` or an integer too large to keep.
+pub(crate) fn plain_number(text: &str) -> Option<Value> {
+    let digits = text.strip_prefix('-').unwrap_or(text);
+    let (whole, fraction) =
+        digits.split_once('.').map_or((digits, None), |(whole, rest)| (whole, Some(rest)));
+    let all_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    if !all_digits(whole) || whole.len() > 1 && whole.starts_with('0') || text == "-0" {
+        return None;
+    }
+    let Some(fraction) = fraction else { return text.parse().ok().map(Value::int) };
+    let number: f64 = text.parse().ok().filter(|_| all_digits(fraction))?;
+    let is_kept =
+        digits.len() <= 16 || number.to_string() == text.trim_end_matches('0').trim_end_matches('.');
+    is_kept.then(|| number.into())
+}
+
+pub(crate) fn boolean(text: &str) -> Option<bool> {
+    match text.trim().to_lowercase().as_str() {
+        "true" | "t" | "yes" | "y" | "on" | "1" => Some(true),
+        "false" | "f" | "no" | "n" | "off" | "0" => Some(false),
+        _ => None,
+    }
+}
+
+/// A list, a dict or an Extended JSON value. `ObjectId(…)` is how `mongoexport` fills a cell.
+pub(crate) fn structured(text: &str, codec: &Codec) -> Option<Value> {
+    let text = text.trim();
+    let is_structured = text.starts_with(['[', '{']) || text.starts_with("ObjectId(");
+    is_structured.then(|| json::parse(text, JsonSyntax::Lenient, codec).ok())?
+}
+
+/// What a cell is when no schema says: `None` for text.
+pub(crate) fn guess(text: &str, spelling: Spelling, codec: &Codec) -> Option<Value> {
+    let has_comma = spelling.decimal_mark.map_or(spelling.has_semicolons, |mark| mark == DecimalMark::Comma);
+    match text {
+        NULL => Some(Value::null()),
+        "true" | "TRUE" | "True" => Some(true.into()),
+        "false" | "FALSE" | "False" => Some(false.into()),
+        _ if has_comma && !text.starts_with(['[', '{']) => {
+            plain_number(&normal_number(text, spelling).ok()?).or_else(|| structured(text, codec))
+        }
+        _ => plain_number(text).or_else(|| structured(text, codec)),
+    }
+}
+
+/// `text` with a point as its decimal mark and no separators between thousands. Text that is not
+/// such a number comes back trimmed.
+pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, String> {
+    let text = text.trim();
+    if !text.contains([',', '.', ' ', '\u{a0}', '\u{202f}', '\'', '−']) {
+        return Ok(text.to_owned());
+    }
+    let text = text.replace('−', "-");
+    let [point, comma] = ['.', ','].map(|mark| with_mark(&text, mark));
+    let number = match (spelling.decimal_mark, point, comma) {
+        (Some(DecimalMark::Point), point, _) => point,
+        (Some(DecimalMark::Comma), _, None) if text.contains('.') && text.parse::<f64>().is_ok() => {
+            return Err(format!("{text:?} has a decimal point, but --decimal comma was given"));
+        }
+        (Some(DecimalMark::Comma), _, comma) => comma,
+        (None, Some(point), Some(comma)) if point != comma => {
+            match (text.contains(','), spelling.has_semicolons) {
+                (true, true) => Some(comma),
+                (false, false) => Some(point),
+                _ => {
+                    return Err(format!(
+                        "{text:?} could be {point} or {comma}; say which with --decimal point or --decimal comma"
+                    ));
+                }
+            }
+        }
+        (None, point, comma) => point.or(comma),
+    };
+    Ok(number.unwrap_or(text))
+}
+
+fn with_mark(text: &str, mark: char) -> Option<String> {
+    let (sign, rest) = text.strip_prefix('-').map_or(("", text), |rest| ("-", rest));
+    let (whole, fraction) = rest.split_once(mark).map_or((rest, None), |(whole, rest)| (whole, Some(rest)));
+    let groups: Vec<&str> = whole.split([',', '.', ' ', '\u{a0}', '\u{202f}', '\'']).collect();
+    let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    let is_grouped = groups.len() == 1
+        || groups[0].len() <= 3
+            && !groups[0].starts_with('0')
+            && groups[1..].iter().all(|group| group.len() == 3);
+    let is_fraction = |part: &str| part.split(['e', 'E']).next().is_some_and(is_digits);
+    (is_grouped && groups.iter().all(|group| is_digits(group)) && fraction.is_none_or(is_fraction)).then(
+        || format!("{sign}{}{}", groups.concat(), fraction.map_or(String::new(), |part| format!(".{part}"))),
+    )
+}

@@ -1,0 +1,103 @@
+//! Tells an input's compression and format from how it starts.
+
+use std::io::{self, Cursor, Read};
+
+use super::{Input, InputFormat, Result};
+use crate::codec::CodecError;
+use crate::limits::MAX_GZIP_RATIO;
+use crate::value::{Tag, Val};
+
+const SAMPLE_BYTES: u64 = 64 * 1024;
+const UNCHECKED_EXPANSION: u64 = 64 * 1024 * 1024;
+
+fn sampled(mut input: Input) -> Result<(Vec<u8>, Input)> {
+    let mut start = Vec::new();
+    (&mut input).take(SAMPLE_BYTES).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
+}
+
+/// The first bytes of the content, and all of the content.
+pub(super) fn decompressed(input: Input) -> Result<(Vec<u8>, Input)> {
+    let (start, input) = sampled(input)?;
+    match start[..] {
+        [0x1f, 0x8b, 8, ..] => {
+            sampled(Box::new(Gunzip(flate2::read::MultiGzDecoder::new(Counted(input, 0)), 0)))
+        }
+        [b'P', b'K', 3, 4, ..] => {
+            Err(CodecError::new("this is a zip archive or a workbook; unpack it, or save it as CSV"))
+        }
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            Err(CodecError::new("this is UTF-32; save it as UTF-8"))
+        }
+        _ => Ok((start, input)),
+    }
+}
+
+struct Counted(Input, u64);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&count| self.1 += count as u64)
+    }
+}
+
+struct Gunzip(flate2::read::MultiGzDecoder<Counted>, u64);
+
+impl Read for Gunzip {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.0.read(buffer)?;
+        self.1 += count as u64;
+        if self.1 > UNCHECKED_EXPANSION.max(self.0.get_ref().1 * MAX_GZIP_RATIO) {
+            let message = format!(
+                "the gzip data grows more than {MAX_GZIP_RATIO} times; unpack it first if you trust it"
+            );
+            return Err(io::Error::new(io::ErrorKind::InvalidData, message));
+        }
+        Ok(count)
+    }
+}
+
+pub(super) fn by_name(file_name: &str) -> Option<InputFormat> {
+    let name = file_name.to_lowercase();
+    match name.strip_suffix(".gz").unwrap_or(&name).rsplit_once('.')?.1 {
+        "json" | "jsonl" | "ndjson" | "js" => Some(InputFormat::Json),
+        "yaml" | "yml" => Some(InputFormat::Yaml),
+        "bson" => Some(InputFormat::Bson),
+        "csv" | "tsv" | "tab" => Some(InputFormat::Csv),
+        _ => None,
+    }
+}
+
+pub(super) fn is_bson(start: &[u8], named: Option<InputFormat>) -> bool {
+    // UTF-16 has a zero fourth byte too, but its third is not zero, and reads as a length of megabytes.
+    let looks_right = match *start {
+        [5, 0, 0, 0, 0, ..] => true,
+        [a, b, c, 0, tag, ..] if Tag::from(tag).is_some() => {
+            match start.get(..u32::from_le_bytes([a, b, c, 0]) as usize) {
+                Some(first) => first.last() == Some(&0) && !Val::doc(first).is_empty(),
+                None => crate::codec::text::detect(start).is_none(),
+            }
+        }
+        _ => false,
+    };
+    looks_right || named == Some(InputFormat::Bson)
+}
+
+pub(super) fn by_text(sample: &str, named: Option<InputFormat>) -> InputFormat {
+    let sample = sample.trim_start();
+    let first_line =
+        sample.lines().find(|line| !line.starts_with('#') && !line.trim().is_empty()).unwrap_or_default();
+    let is_mapping = first_line.split_once(':').is_some_and(|(key, rest)| {
+        !key.contains([',', ';', '\t']) && (rest.is_empty() || rest.starts_with(' '))
+    });
+    match named {
+        Some(format) => format,
+        None if sample.is_empty() || ["{", "[", "//", "/*"].iter().any(|start| sample.starts_with(start)) => {
+            InputFormat::Json
+        }
+        None if is_mapping || ["---", "- ", "%YAML"].iter().any(|start| first_line.starts_with(start)) => {
+            InputFormat::Yaml
+        }
+        None => InputFormat::Csv,
+    }
+}

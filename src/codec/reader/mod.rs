@@ -1,0 +1,293 @@
+//! One streaming reader for every format that people bring.
+
+mod detect;
+mod json_blocks;
+mod json_source;
+mod table;
+mod window;
+mod yaml_source;
+
+use std::io::Read;
+
+use bson::RawDocument;
+use encoding_rs::Encoding;
+
+use self::json_blocks::JsonBlock;
+use super::cell::Spelling;
+use super::text::TextReader;
+use super::{Codec, CodecError, DateOrder, DecimalMark, Place};
+use crate::value::{Path, Value};
+
+type Result<T> = std::result::Result<T, CodecError>;
+type Input = Box<dyn Read + Send>;
+
+/// About how much input a [`Batch`] holds.
+const BATCH_BYTES: usize = 256 * 1024;
+
+/// A format that [`Reader`] takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum InputFormat {
+    /// Lines, an array, or documents one after another; Extended JSON or shell syntax.
+    Json,
+    /// A list of documents, or a stream of them.
+    Yaml,
+    /// What `mongodump` writes.
+    Bson,
+    /// CSV or TSV with a header.
+    Csv,
+}
+
+/// What a [`Reader`] cannot tell from its input.
+#[derive(Debug, Clone, Default)]
+pub struct ReadOptions {
+    codec: Codec,
+    file_name: String,
+    format: Option<InputFormat>,
+    encoding: Option<&'static Encoding>,
+    delimiter: Option<u8>,
+    header_line: Option<u64>,
+    at: Path,
+    spelling: Spelling,
+}
+
+impl ReadOptions {
+    /// Options that leave everything to detection.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The codec whose time zone, UUID representation and other decoding options apply.
+    pub fn codec(mut self, codec: Codec) -> Self {
+        self.codec = codec;
+        self
+    }
+
+    /// The name of the file. Its extension helps to tell the format.
+    pub fn file_name(mut self, name: impl Into<String>) -> Self {
+        self.file_name = name.into();
+        self
+    }
+
+    /// The format, in place of detection.
+    pub fn format(mut self, format: InputFormat) -> Self {
+        self.format = Some(format);
+        self
+    }
+
+    /// The encoding of text that is neither UTF-8 nor UTF-16, such as `windows-1252`.
+    pub fn encoding(mut self, label: &str) -> Result<Self> {
+        let encoding = Encoding::for_label_no_replacement(label.as_bytes());
+        self.encoding =
+            Some(encoding.ok_or_else(|| CodecError::new(format!("{label:?} is not a known encoding")))?);
+        Ok(self)
+    }
+
+    /// What separates cells, in place of detection.
+    pub fn delimiter(mut self, delimiter: u8) -> Self {
+        self.delimiter = Some(delimiter);
+        self
+    }
+
+    /// The line that holds a table's header, in place of detection.
+    pub fn header_line(mut self, line: u64) -> Self {
+        self.header_line = Some(line);
+        self
+    }
+
+    /// The dot path of the list, inside a JSON or YAML document, that holds the records.
+    pub fn at(mut self, path: &str) -> Result<Self> {
+        self.at = Path::parse(path).map_err(CodecError::new)?;
+        Ok(self)
+    }
+
+    /// How to read a cell such as `03/04/2021`.
+    pub fn date_order(mut self, order: DateOrder) -> Self {
+        self.spelling.date_order = Some(order);
+        self
+    }
+
+    /// How to read a cell such as `1,234`.
+    pub fn decimal_mark(mut self, mark: DecimalMark) -> Self {
+        self.spelling.decimal_mark = Some(mark);
+        self
+    }
+}
+
+/// One document of an input, not yet checked against a schema.
+#[derive(Debug, Clone)]
+pub struct Record {
+    place: Place,
+    pub(crate) document: Value,
+    /// Present if every value is a cell of text, for a schema to give it its type.
+    pub(crate) spelling: Option<Spelling>,
+}
+
+impl Record {
+    /// A record from a program rather than a file. `number` is how errors will name it.
+    pub fn new(number: u64, document: &bson::Document) -> Result<Record> {
+        let place = Place::Record(number);
+        let document =
+            Value::from_document(document).map_err(|flaw| CodecError::from(flaw).at(place).in_record(""))?;
+        Ok(Record { place, document, spelling: None })
+    }
+
+    /// Where the record starts.
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
+    /// The document as it was read. From a table, every value is text.
+    pub fn to_document(&self) -> bson::Document {
+        self.document.view().to_document()
+    }
+
+    /// The same as bytes.
+    pub fn as_raw(&self) -> Option<&RawDocument> {
+        RawDocument::from_bytes(&self.document.bytes).ok()
+    }
+
+    fn typed(place: Place, document: Value) -> Result<Record> {
+        if document.view().is_doc() {
+            return Ok(Record { place, document, spelling: None });
+        }
+        let found = super::json::show(document.view());
+        Err(CodecError::new(format!("expected a document, found {found}")).at(place).in_record(found))
+    }
+}
+
+/// A run of records. Parsing waits until it is iterated, so batches can go to other threads.
+pub struct Batch(Content);
+
+enum Content {
+    Json(JsonBlock),
+    Parsed(std::vec::IntoIter<Result<Record>>),
+}
+
+impl Iterator for Batch {
+    type Item = Result<Record>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            match &mut self.0 {
+                Content::Json(block) => self.0 = Content::Parsed(block.parse().into_iter()),
+                Content::Parsed(records) => return records.next(),
+            }
+        }
+    }
+}
+
+impl From<Vec<Result<Record>>> for Batch {
+    fn from(records: Vec<Result<Record>>) -> Self {
+        Batch(Content::Parsed(records.into_iter()))
+    }
+}
+
+trait Source: Send {
+    /// An error ends the input.
+    fn next_batch(&mut self) -> Result<Option<Batch>>;
+}
+
+/// Reads documents from JSON, YAML, BSON, CSV or TSV, gzipped or not, in bounded memory.
+///
+/// After an error that concerns one [record](CodecError::record), it goes on with the next.
+///
+/// ```
+/// use coconut::codec::{ReadOptions, Reader};
+///
+/// let text = "{name: 'Ann', born: ISODate('1990-05-01')}\n{name: 'Bo'}";
+/// let records = Reader::new(text.as_bytes(), ReadOptions::new())?.collect::<Result<Vec<_>, _>>()?;
+/// assert_eq!(records[1].to_document().get_str("name").ok(), Some("Bo"));
+/// # Ok::<(), coconut::codec::CodecError>(())
+/// ```
+pub struct Reader {
+    source: Option<Box<dyn Source>>,
+    current: Option<Batch>,
+}
+
+impl Reader {
+    /// Looks at the start of `input` to learn its compression, encoding and format.
+    pub fn new(input: impl Read + Send + 'static, options: ReadOptions) -> Result<Reader> {
+        let (start, input) = detect::decompressed(Box::new(input))?;
+        let named = options.format.or_else(|| detect::by_name(&options.file_name));
+        let source: Box<dyn Source> =
+            if options.format.map_or(detect::is_bson(&start, named), |f| f == InputFormat::Bson) {
+                refuse_at(&options, "BSON")?;
+                Box::new(BsonSource { input: std::io::BufReader::new(input), codec: options.codec, count: 0 })
+            } else {
+                let encoding =
+                    options.encoding.or_else(|| super::text::detect(&start)).unwrap_or(encoding_rs::UTF_8);
+                let (sample, ..) = encoding.decode(&start);
+                let text: Input = Box::new(TextReader::new(input, encoding));
+                match options.format.unwrap_or_else(|| detect::by_text(&sample, named)) {
+                    InputFormat::Yaml => Box::new(yaml_source::YamlSource::new(text, options)),
+                    InputFormat::Csv => {
+                        refuse_at(&options, "a table")?;
+                        Box::new(table::TableSource::new(text, &sample, &options)?)
+                    }
+                    InputFormat::Json | InputFormat::Bson => {
+                        Box::new(json_source::JsonSource::new(text, options))
+                    }
+                }
+            };
+        Ok(Reader { source: Some(source), current: None })
+    }
+
+    /// The next run of records.
+    pub fn next_batch(&mut self) -> Option<Batch> {
+        self.current.take().or_else(|| {
+            let batch = self.source.as_mut()?.next_batch();
+            if !matches!(batch, Ok(Some(_))) {
+                self.source = None;
+            }
+            batch.unwrap_or_else(|error| Some(vec![Err(error)].into()))
+        })
+    }
+}
+
+impl Iterator for Reader {
+    type Item = Result<Record>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(record) = self.current.as_mut().and_then(Iterator::next) {
+                return Some(record);
+            }
+            self.current = None;
+            self.current = Some(self.next_batch()?);
+        }
+    }
+}
+
+fn refuse_at(options: &ReadOptions, format: &str) -> Result<()> {
+    match options.at.is_root() {
+        true => Ok(()),
+        false => Err(CodecError::new(format!("--at names a list in JSON or YAML, but this is {format}"))),
+    }
+}
+
+struct BsonSource {
+    input: std::io::BufReader<Input>,
+    codec: Codec,
+    count: u64,
+}
+
+impl Source for BsonSource {
+    fn next_batch(&mut self) -> Result<Option<Batch>> {
+        let (mut records, mut size) = (Vec::new(), 0);
+        while size < BATCH_BYTES {
+            self.count += 1;
+            let place = Place::Record(self.count);
+            let Some(bytes) = self.codec.read_document(&mut self.input).map_err(|error| error.at(place))?
+            else {
+                break;
+            };
+            size += bytes.len();
+            records.push(match self.codec.decoded(&bytes) {
+                Ok(decoded) => Record::typed(place, Value::doc(decoded.into_owned())),
+                Err(error) => Err(error.at(place).in_record("")),
+            });
+        }
+        Ok((!records.is_empty()).then(|| records.into()))
+    }
+}

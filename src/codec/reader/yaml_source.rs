@@ -1,0 +1,69 @@
+//! Records from YAML. A large file is parsed in pieces, cut where a top-level item or document starts.
+
+use super::window::Window;
+use super::{Batch, Input, ReadOptions, Record, Result, Source};
+use crate::codec::yaml::{self, Node};
+use crate::codec::{CodecError, Place};
+use crate::value::index_of;
+
+/// An alias reaches its anchor only within a piece.
+const PIECE_BYTES: usize = 2 * 1024 * 1024;
+
+pub(super) struct YamlSource {
+    window: Window,
+    options: ReadOptions,
+}
+
+impl YamlSource {
+    pub fn new(input: Input, options: ReadOptions) -> Self {
+        YamlSource { window: Window::new(input), options }
+    }
+
+    fn piece_length(&mut self) -> Result<usize> {
+        self.window.get(PIECE_BYTES)?;
+        // Items of a list under a key may also start in column 1, so only a top-level list is cut at them.
+        let is_filler = |line: &&[u8]| matches!(line.trim_ascii(), [] | [b'#' | b'%', ..] | b"---");
+        let first_line = self.window.bytes().split(|&byte| byte == b'\n').find(|line| !is_filler(line));
+        let boundary: &[u8] =
+            if first_line.is_some_and(|line| line.starts_with(b"- ")) { b"\n- " } else { b"\n---" };
+        loop {
+            let beyond = self.window.bytes().get(PIECE_BYTES..).unwrap_or_default();
+            if let Some(offset) = memchr::memmem::find(beyond, boundary) {
+                return Ok(PIECE_BYTES + offset + 1);
+            }
+            if !self.window.grow()? {
+                return Ok(self.window.bytes().len());
+            }
+        }
+    }
+
+    fn records_in<'a>(&self, document: &'a Node) -> Result<&'a [Node]> {
+        let at = &self.options.at;
+        let found = at
+            .parts()
+            .iter()
+            .try_fold(document, |node, part| node.get(part).or_else(|| node.as_list()?.get(index_of(part)?)));
+        match found.and_then(Node::as_list) {
+            Some(items) => Ok(items),
+            None if at.is_root() => Ok(std::slice::from_ref(document)),
+            None => {
+                Err(CodecError::new(format!("--at {at}: found no list there"))
+                    .at(Place::Line(document.at.line)))
+            }
+        }
+    }
+}
+
+impl Source for YamlSource {
+    fn next_batch(&mut self) -> Result<Option<Batch>> {
+        let (length, lines_before) = (self.piece_length()?, self.window.line - 1);
+        let mut records = Vec::new();
+        for document in yaml::parse(&self.window.take(length), lines_before)? {
+            records.extend(self.records_in(&document)?.iter().map(|node| {
+                let value = node.to_value(&self.options.codec).map_err(|error| error.in_record(""))?;
+                Record::typed(Place::Line(node.at.line), value)
+            }));
+        }
+        Ok((length > 0).then(|| records.into()))
+    }
+}

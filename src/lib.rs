@@ -1,0 +1,5 @@
+//! Coconut.
+pub mod codec;
+pub mod limits;
+mod value;
+pub use bson;
