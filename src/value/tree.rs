@@ -123,6 +123,19 @@ impl Tree {
         }
     }
 
+    /// Visits each dict that would hold the last of `parts`, going through every item of a list.
+    /// `visit` gets the dict and that last part, as a path.
+    pub fn each_parent(&mut self, parts: &[String], visit: &mut impl FnMut(&mut Tree, &[String])) {
+        match (self.open(), parts) {
+            (Tree::List(items), _) => items.iter_mut().for_each(|item| item.each_parent(parts, visit)),
+            (parent @ Tree::Doc(_), [_]) => visit(parent, parts),
+            (Tree::Doc(fields), [first, rest @ ..]) => {
+                fields.get_mut(first.as_bytes()).into_iter().for_each(|child| child.each_parent(rest, visit));
+            }
+            _ => {}
+        }
+    }
+
     /// Makes an edit. `None` if the tree lacks the shape that the edit was made on.
     pub fn apply(&mut self, edit: &Edit) -> Option<()> {
         self.exchange(edit, edit.before.is_some(), edit.after.as_ref())

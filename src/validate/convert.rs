@@ -1,0 +1,218 @@
+//! The few lossless conversions that come before validation, and defaults.
+//!
+//! What cannot be converted is left as it is, for the validator to report.
+
+use std::cell::Cell;
+
+use bson::oid::ObjectId;
+
+use super::walk::Walk;
+use crate::codec::{DbRef, dates, json};
+use crate::limits::MAX_DEPTH;
+use crate::schema::{
+    ANY, CLASS_KEY, DefaultValue, Dict, Extra, Geometry, Kind, Model, NodeId, Scalar, TypeId,
+};
+use crate::value::{Builder, Number, Tag, Val, Value};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// Defaults fill the dicts that are new.
+    Edit,
+    /// Defaults fill every dict, but a computed one keeps the value that it had.
+    Replace,
+    /// A value to compare with: no defaults, and no key is dropped.
+    Compare,
+}
+
+impl Model {
+    /// Converts what differs from `old`. What was stored already stays as it is.
+    pub(crate) fn convert(
+        &self,
+        node: NodeId,
+        value: Val<'_>,
+        old: Option<Val<'_>>,
+        purpose: Purpose,
+    ) -> Value {
+        let converter = Converter { model: self, purpose, effort: Cell::new(0) };
+        converter.value(node, value, old, 0).unwrap_or_else(|| value.to_value())
+    }
+
+    pub(super) fn convert_scalar(&self, scalar: Scalar, value: Val<'_>) -> Option<Value> {
+        match (scalar, value.as_int(), value.as_str()) {
+            (Scalar::Long, Some(int), _) => Some(int.into()),
+            (Scalar::Float, Some(int), _) => Number::Int(int).to_exact_f64().map(Value::from),
+            (Scalar::Decimal, Some(int), _) => json::decimal(&int.to_string()).map(Value::from),
+            (Scalar::Decimal, _, Some(text)) => json::decimal(text).map(Value::from),
+            (Scalar::DateTime, _, Some(text)) => {
+                dates::parse_iso(text, &self.codec.zone).ok().map(Value::date)
+            }
+            (Scalar::ObjectId | Scalar::File | Scalar::Image, _, Some(text)) => {
+                ObjectId::parse_str(text).ok().map(Value::from)
+            }
+            (Scalar::Uuid, _, Some(text)) => {
+                uuid::Uuid::try_parse(text).ok().map(|uuid| self.codec.write_uuid(uuid.into()))
+            }
+            (Scalar::Uuid, ..) => self.codec.read_uuid(value).map(|uuid| self.codec.write_uuid(uuid)),
+            _ => None,
+        }
+    }
+
+    /// The type of the document that a link points to.
+    fn linked_type(&self, link: Val<'_>) -> Option<TypeId> {
+        let base = self.owner_of(DbRef::parts(link)?.0)?;
+        link.get(CLASS_KEY).map_or(Some(base), |class| self.class_named(base, class.text()?))
+    }
+}
+
+struct Converter<'m> {
+    model: &'m Model,
+    purpose: Purpose,
+    effort: Cell<u32>,
+}
+
+impl Converter<'_> {
+    /// `None` if the value stays as it is.
+    fn value(&self, id: NodeId, value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
+        let node = &self.model.nodes[id];
+        if old == Some(value) || node.is_opaque && value.is_container() || level > MAX_DEPTH {
+            return None;
+        }
+        match &node.kind {
+            Kind::Any | Kind::Custom(_) => None,
+            Kind::Scalar(scalar) => self.model.convert_scalar(*scalar, value),
+            Kind::Geo(geometry) => wrap_coordinates(value, geometry.unwrap_or(Geometry::Point)),
+            Kind::Reference { target, .. } => self.reference(*target, value, level),
+            Kind::Dict(_) | Kind::Embed(_) => {
+                self.dict(self.model.dict_for(id, value).filter(|_| value.is_doc())?, value, old, level)
+            }
+            Kind::List(items) if value.is_list() && items.nodes() != [ANY] => {
+                let stored: foldhash::HashSet<Val<'_>> = old.iter().flat_map(|old| old.items()).collect();
+                let mut in_place = old
+                    .filter(|old| old.items().count() == value.items().count())
+                    .into_iter()
+                    .flat_map(Val::items);
+                let mut list = Builder::like(value);
+                for (index, item) in value.items().enumerate() {
+                    let was = in_place.next();
+                    let node = items.at(index).filter(|_| !stored.contains(&item));
+                    list.push(
+                        node.and_then(|node| self.value(node, item, was, level + 1))
+                            .as_ref()
+                            .map_or(item, Value::view),
+                    );
+                }
+                Some(list.finish())
+            }
+            Kind::List(_) => None,
+            Kind::OneOf(nodes) => {
+                stacker::maybe_grow(64 << 10, 1 << 20, || self.union(nodes, value, old, level))
+            }
+        }
+    }
+
+    /// An alternative that takes the value as it is wins over one that would convert it.
+    fn union(&self, nodes: &[NodeId], value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
+        const MAX_TRIES: u32 = 100_000;
+        let walk = Walk::new(self.model);
+        let keeps_type = |&node: &NodeId| match self.model.nodes[node].kind {
+            Kind::Scalar(Scalar::Long | Scalar::Float | Scalar::Decimal) => {
+                self.value(node, value, None, level).is_none_or(|new| new.tag == value.tag)
+            }
+            _ => true,
+        };
+        if let Some(&node) = nodes.iter().find(|node| keeps_type(node) && walk.accepts(**node, value)) {
+            return self.value(node, value, old, level);
+        }
+        nodes.iter().find_map(|&node| {
+            self.effort.set(self.effort.get() + u32::from(value.is_container()));
+            let converted =
+                (self.effort.get() < MAX_TRIES).then(|| self.value(node, value, old, level))??;
+            walk.accepts(node, converted.view()).then_some(converted)
+        })
+    }
+
+    fn reference(&self, target: Option<TypeId>, value: Val<'_>, level: usize) -> Option<Value> {
+        let Some(target) = target else {
+            // A link names its type for the check below; a stored DBRef does not.
+            return DbRef::parts(value).map(|_| {
+                Value::from_entries(value.entries().filter(|(key, _)| *key != CLASS_KEY.as_bytes()))
+            });
+        };
+        let id = match DbRef::parts(value) {
+            Some((_, id))
+                if self.model.is_a(self.model.linked_type(value)?, target) && value.get("$db").is_none() =>
+            {
+                id
+            }
+            Some(_) => return None,
+            None => value,
+        };
+        let converted = match self.model.id_field(target) {
+            Some(key) if !key.is_implicit => self.value(key.node, id, None, level + 1),
+            _ => self.model.convert_scalar(Scalar::ObjectId, id).filter(|_| id == value),
+        };
+        Some(converted.unwrap_or_else(|| id.to_value()))
+    }
+
+    fn dict(&self, dict: &Dict, value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
+        let old = old.filter(|old| old.is_doc());
+        let stored: foldhash::HashMap<&[u8], Val<'_>> = old.iter().flat_map(|old| old.entries()).collect();
+        let mut converted = Builder::like(value);
+        for (key, child) in value.entries() {
+            let was = stored.get(key).copied();
+            match dict.node_for(key) {
+                Some(node) => converted
+                    .put(key, self.value(node, child, was, level + 1).as_ref().map_or(child, Value::view)),
+                None if dict.extra == Extra::Drop
+                    && was != Some(child)
+                    && self.purpose != Purpose::Compare =>
+                {
+                    was.into_iter().for_each(|was| converted.put(key, was));
+                }
+                None => converted.put(key, child),
+            }
+        }
+        if self.purpose == Purpose::Replace || self.purpose == Purpose::Edit && old.is_none() {
+            for field in &dict.fields {
+                let Some(default) = self.model.nodes[field.node]
+                    .default
+                    .as_ref()
+                    .filter(|_| value.get(&field.name).is_none())
+                else {
+                    continue;
+                };
+                let kept =
+                    stored.get(field.name.as_bytes()).filter(|_| !matches!(default, DefaultValue::Fixed(_)));
+                if let Some(filled) =
+                    kept.map(|kept| kept.to_value()).or_else(|| self.default(field.node, default, level + 1))
+                {
+                    converted.put(&field.name, filled.view());
+                }
+            }
+        }
+        Some(converted.finish())
+    }
+
+    fn default(&self, node: NodeId, default: &DefaultValue, level: usize) -> Option<Value> {
+        let value = match default {
+            // A recursive type that defaults to itself twice over would never end.
+            DefaultValue::Fixed(value)
+                if value.view().is_container() && self.effort.replace(self.effort.get() + 1) > 1_000_000 =>
+            {
+                return None;
+            }
+            DefaultValue::Fixed(value) => value.clone(),
+            DefaultValue::Now => Value::date(dates::now()),
+            DefaultValue::NewUuid => self.model.codec.write_uuid(bson::Uuid::new()),
+            DefaultValue::NewObjectId => ObjectId::new().into(),
+            DefaultValue::Call(generate) => Value::from_bson(&generate()).ok()?,
+        };
+        Some(self.value(node, value.view(), None, level).unwrap_or(value))
+    }
+}
+
+fn wrap_coordinates(value: Val<'_>, geometry: Geometry) -> Option<Value> {
+    let key = if geometry == Geometry::Collection { "geometries" } else { "coordinates" };
+    (value.tag == Tag::Array)
+        .then(|| Builder::doc().with("type", geometry.word()).with_val(key, value).finish())
+}

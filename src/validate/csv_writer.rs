@@ -1,0 +1,165 @@
+//! Documents as CSV that a spreadsheet shows safely and our own import reads back unchanged.
+
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+
+use bson::RawDocument;
+use indexmap::IndexMap;
+
+use super::cells::CellReader;
+use super::{Purpose, Schema};
+use crate::codec::cell::{self, Spelling};
+use crate::codec::{JsonFormat, dates, json};
+use crate::limits::MAX_STORED_DEPTH;
+use crate::schema::{ANY, Extra, Model, NodeId};
+use crate::value::{Path, Tag, Utf8, Val, Value, check, index_of};
+
+/// Writes documents of one type as CSV.
+///
+/// The header is known only after the last document, so they wait in a temporary file until
+/// [`finish`](Self::finish).
+#[derive(Debug)]
+pub struct CsvWriter {
+    schema: Schema,
+    waiting: BufWriter<File>,
+    count: u64,
+    columns: IndexMap<Path, ()>,
+}
+
+impl CsvWriter {
+    /// A writer for documents of `schema`.
+    pub fn new(schema: &Schema) -> io::Result<Self> {
+        Ok(CsvWriter {
+            schema: schema.clone(),
+            waiting: BufWriter::new(tempfile::tempfile()?),
+            count: 0,
+            columns: IndexMap::new(),
+        })
+    }
+
+    /// Adds a document.
+    pub fn push(&mut self, document: &RawDocument) -> io::Result<()> {
+        let document = Val::doc(document.as_bytes());
+        check(document, MAX_STORED_DEPTH, Utf8::Required).map_err(io::Error::other)?;
+        let mut previous = None;
+        each_cell(
+            self.schema.model(),
+            self.schema.def().root,
+            document,
+            &Path::default(),
+            &mut |path, _, _| {
+                // A new column goes after its neighbour, so that rows read back in their own key order.
+                let position =
+                    self.columns.get_index_of(&path).unwrap_or(previous.map_or(0, |previous| previous + 1));
+                self.columns.shift_insert(position, path, ());
+                previous = Some(position);
+            },
+        );
+        self.count += 1;
+        self.waiting.write_all(document.bytes)
+    }
+
+    /// Writes the header and the rows.
+    pub fn finish(self, output: impl Write) -> io::Result<()> {
+        let mut file = self.waiting.into_inner()?;
+        file.rewind()?;
+        let (mut waiting, mut table) = (BufReader::new(file), csv::Writer::from_writer(output));
+        let unwrapped = |error: csv::Error| match error.into_kind() {
+            csv::ErrorKind::Io(error) => error,
+            _ => io::Error::other("a row does not match the header"),
+        };
+        if self.count > 0 {
+            let header = self.columns.keys().map(Path::to_string);
+            table
+                .write_record(header.map(|name| {
+                    if cell::looks_like_formula(name.trim_start_matches('\'')) {
+                        format!("'{name}")
+                    } else {
+                        name
+                    }
+                }))
+                .map_err(unwrapped)?;
+        }
+        let reader = CellReader { model: self.schema.model(), spelling: Spelling::default() };
+        for _ in 0..self.count {
+            let mut bytes = vec![0; 4];
+            waiting.read_exact(&mut bytes)?;
+            bytes.resize(u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]) as usize, 0);
+            waiting.read_exact(&mut bytes[4..])?;
+            let mut row = vec![String::new(); self.columns.len()];
+            each_cell(
+                reader.model,
+                self.schema.def().root,
+                Val::doc(&bytes),
+                &Path::default(),
+                &mut |path, node, value| {
+                    if let Some(column) = self.columns.get_index_of(&path) {
+                        row[column] = spell(&reader, node, value);
+                    }
+                },
+            );
+            table.write_record(&row).map_err(unwrapped)?;
+        }
+        table.flush()
+    }
+}
+
+/// A dict with fixed keys gets a column for each. Anything else is one cell.
+fn each_cell(
+    model: &Model,
+    node: NodeId,
+    value: Val<'_>,
+    path: &Path,
+    visit: &mut impl FnMut(Path, NodeId, Val<'_>),
+) {
+    let suits_a_header =
+        |key: &str| !key.is_empty() && key.trim() == key && !key.contains('[') && index_of(key).is_none();
+    let is_spread = |extra: Extra| {
+        extra == Extra::Refuse && !value.is_empty() && value.fields().all(|(key, _)| suits_a_header(&key))
+    };
+    match model
+        .dict_for(node, value)
+        .filter(|dict| value.is_doc() && (path.is_root() || is_spread(dict.extra)))
+    {
+        Some(dict) => value.fields().for_each(|(key, child)| {
+            each_cell(model, dict.node_for(&*key).unwrap_or(ANY), child, &path.join(key), visit)
+        }),
+        None => visit(path.clone(), node, value),
+    }
+}
+
+/// The plainest spelling that reads back as `value` and is no formula.
+fn spell(reader: &CellReader<'_>, node: NodeId, value: Val<'_>) -> String {
+    let as_json = |format| {
+        let mut text = String::new();
+        json::write(&mut text, value, format, &jiff::tz::TimeZone::UTC);
+        text
+    };
+    let plain = match value.to_bson() {
+        bson::Bson::Null => cell::NULL.to_owned(),
+        bson::Bson::String(text) => text,
+        bson::Bson::ObjectId(id) => id.to_hex(),
+        bson::Bson::Decimal128(number) => number.to_string(),
+        bson::Bson::DateTime(date) => {
+            dates::show(date.timestamp_millis(), &reader.model.codec.zone).unwrap_or_default()
+        }
+        _ => reader
+            .model
+            .codec
+            .read_uuid(value)
+            .map_or_else(|| as_json(JsonFormat::Relaxed), |uuid| uuid.to_string()),
+    };
+    let reads_back = |text: &str| {
+        let read = reader.cell(node, text).unwrap_or_else(|_| Value::null());
+        !text.is_empty() && reader.model.convert(node, read.view(), None, Purpose::Compare).view() == value
+    };
+    if value.tag == Tag::String {
+        let is_safe = !cell::looks_like_formula(&plain)
+            && (reads_back(&plain) || !plain.is_empty() && !reads_back(&format!("'{plain}")));
+        return if is_safe { plain } else { format!("'{plain}") };
+    }
+    [plain, as_json(JsonFormat::Relaxed)]
+        .into_iter()
+        .find(|text| reads_back(text))
+        .unwrap_or_else(|| as_json(JsonFormat::Canonical))
+}

@@ -1,0 +1,83 @@
+//! The seven GeoJSON geometries.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use super::input::{Fields, Input};
+use crate::schema::Geometry;
+use crate::value::{Tag, Val};
+
+/// The error says what was expected.
+type Checked<T = ()> = Result<T, &'static str>;
+
+/// The geometry that a value is, if it is a sound one.
+pub(crate) fn geometry_of(value: Val<'_>) -> Option<Geometry> {
+    check(value, None).ok()
+}
+
+pub(super) fn check<'a>(value: impl Input<'a>, wanted: Option<Geometry>) -> Checked<Geometry> {
+    let member = |key| value.fields().and_then(|fields| fields.get(key));
+    let name = member("type").and_then(Input::text);
+    let named =
+        Geometry::WORDS.iter().find(|(word, _)| Some(word.as_bytes()) == name).map(|(_, geometry)| *geometry);
+    let geometry = named
+        .filter(|&named| wanted.is_none_or(|wanted| wanted == named))
+        .ok_or("a geometry with the declared GeoJSON `type`")?;
+    if geometry == Geometry::Collection {
+        each(member("geometries").ok_or("a list of `geometries`")?, 1, |inner| check(inner, None).map(drop))?;
+        return Ok(geometry);
+    }
+    let coordinates = member("coordinates").ok_or("a geometry with `coordinates`")?;
+    let point = |value| position(value).map(drop);
+    match geometry {
+        Geometry::Point | Geometry::Collection => point(coordinates),
+        Geometry::MultiPoint => each(coordinates, 1, point),
+        Geometry::LineString => line(coordinates),
+        Geometry::MultiLineString => each(coordinates, 1, line),
+        Geometry::Polygon => each(coordinates, 1, ring),
+        Geometry::MultiPolygon => each(coordinates, 1, |polygon| each(polygon, 1, ring)),
+    }?;
+    Ok(geometry)
+}
+
+fn each<'a, I: Input<'a>>(list: I, at_least: usize, mut visit: impl FnMut(I) -> Checked) -> Checked {
+    if list.tag() != Tag::Array {
+        return Err("coordinates in lists, nested as the geometry requires");
+    }
+    let (mut outcome, mut count) = (Ok(()), 0);
+    let _ = list.each_item(|item| {
+        (outcome, count) = (visit(item), count + 1);
+        if outcome.is_ok() { Continue(()) } else { Break(()) }
+    });
+    outcome.and(if count >= at_least {
+        Ok(())
+    } else {
+        Err("enough coordinates: 2 numbers in a position, 2 positions in a line, 4 in a ring")
+    })
+}
+
+fn position<'a>(value: impl Input<'a>) -> Checked<[f64; 3]> {
+    let (mut numbers, mut count) = ([0.0; 3], 0);
+    each(value, 2, |item| {
+        let number = item.number().map(|number| number.to_f64()).filter(|number| number.is_finite());
+        *numbers.get_mut(count).ok_or("at most 3 numbers in a position")? =
+            number.ok_or("a position made of numbers")?;
+        count += 1;
+        Ok(())
+    })?;
+    let is_on_earth = numbers[0].abs() <= 180.0 && numbers[1].abs() <= 90.0;
+    if is_on_earth { Ok(numbers) } else { Err("a longitude within ±180, then a latitude within ±90") }
+}
+
+fn line<'a>(value: impl Input<'a>) -> Checked {
+    each(value, 2, |item| position(item).map(drop))
+}
+
+fn ring<'a>(value: impl Input<'a>) -> Checked {
+    let (mut first, mut last) = (None, None);
+    each(value, 4, |item| {
+        last = Some(position(item)?);
+        first = first.or(last);
+        Ok(())
+    })?;
+    if first == last { Ok(()) } else { Err("a ring that ends where it starts") }
+}

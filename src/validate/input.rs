@@ -1,0 +1,236 @@
+//! One view of decoded and raw BSON, so that one validator serves both.
+
+use std::borrow::Cow;
+use std::ops::ControlFlow;
+
+use bson::{Bson, Document};
+
+use crate::value::{Flaw, Number, Tag, Utf8, Val, Value, check};
+
+pub(super) type Flow = ControlFlow<()>;
+
+/// How a walk over a container ended.
+pub(super) type Walked = ControlFlow<(), Result<(), Flaw>>;
+
+pub(super) trait Input<'a>: Copy {
+    type Fields: Fields<'a, Value = Self>;
+
+    fn tag(self) -> Tag;
+    fn fields(self) -> Option<Self::Fields>;
+    fn each_item(self, visit: impl FnMut(Self) -> Flow) -> Walked;
+    fn text(self) -> Option<&'a [u8]>;
+    fn number(self) -> Option<Number>;
+    fn millis(self) -> Option<i64>;
+    fn binary(self) -> Option<(u8, &'a [u8])>;
+    /// Items of a list or keys of a dict.
+    fn count(self) -> Option<usize>;
+    /// Checks a value that the validator will not walk into.
+    fn check(self, levels_left: usize) -> Result<(), Flaw>;
+    fn to_value(self) -> Value;
+    fn to_bson(self) -> Cow<'a, Bson>;
+}
+
+pub(super) trait Fields<'a>: Copy {
+    type Value: Input<'a>;
+
+    fn each(self, visit: impl FnMut(&'a [u8], Self::Value) -> Flow) -> Walked;
+    fn get(self, key: &str) -> Option<Self::Value>;
+    fn to_document(self) -> Cow<'a, Document>;
+}
+
+#[inline(always)]
+fn walk_raw<'a>(container: Val<'a>, mut visit: impl FnMut(&'a [u8], Val<'a>) -> Flow) -> Walked {
+    let mut entries = container.entries();
+    for (key, value) in &mut entries {
+        visit(key, value)?;
+    }
+    let is_whole = entries.rest() == [0];
+    ControlFlow::Continue(if is_whole {
+        Ok(())
+    } else {
+        Err(Flaw::Malformed("an element runs past its document"))
+    })
+}
+
+impl<'a> Input<'a> for Val<'a> {
+    type Fields = Self;
+
+    #[inline]
+    fn tag(self) -> Tag {
+        self.tag
+    }
+
+    #[inline]
+    fn fields(self) -> Option<Self> {
+        self.is_doc().then_some(self)
+    }
+
+    #[inline(always)]
+    fn each_item(self, mut visit: impl FnMut(Self) -> Flow) -> Walked {
+        walk_raw(self, |_, item| visit(item))
+    }
+
+    #[inline]
+    fn text(self) -> Option<&'a [u8]> {
+        Val::text(self).filter(|_| self.tag == Tag::String)
+    }
+
+    #[inline]
+    fn number(self) -> Option<Number> {
+        self.as_number()
+    }
+
+    fn millis(self) -> Option<i64> {
+        self.as_millis()
+    }
+
+    fn binary(self) -> Option<(u8, &'a [u8])> {
+        self.as_binary()
+    }
+
+    fn count(self) -> Option<usize> {
+        self.is_container().then(|| self.entries().count())
+    }
+
+    #[inline(always)]
+    fn check(self, levels_left: usize) -> Result<(), Flaw> {
+        match (self.tag, self.bytes) {
+            (Tag::Int32 | Tag::Int64 | Tag::Double | Tag::ObjectId | Tag::DateTime, _) => Ok(()),
+            (Tag::String, [_, _, _, _, text @ .., 0]) if text.is_ascii() => Ok(()),
+            _ => check(self, levels_left, Utf8::Required),
+        }
+    }
+
+    fn to_value(self) -> Value {
+        // What cannot be decoded safely is reported as malformed elsewhere.
+        check(self, crate::limits::MAX_STORED_DEPTH, Utf8::Unchecked)
+            .map_or(Value::null(), |()| Val::to_value(self))
+    }
+
+    fn to_bson(self) -> Cow<'a, Bson> {
+        Cow::Owned(Val::to_bson(Input::to_value(self).view()))
+    }
+}
+
+impl<'a> Fields<'a> for Val<'a> {
+    type Value = Self;
+
+    #[inline(always)]
+    fn each(self, visit: impl FnMut(&'a [u8], Self) -> Flow) -> Walked {
+        walk_raw(self, visit)
+    }
+
+    fn get(self, key: &str) -> Option<Self> {
+        Val::get(self, key)
+    }
+
+    fn to_document(self) -> Cow<'a, Document> {
+        Cow::Owned(Val::to_document(Input::to_value(self).view()))
+    }
+}
+
+impl<'a> Input<'a> for &'a Bson {
+    type Fields = &'a Document;
+
+    #[inline]
+    fn tag(self) -> Tag {
+        self.element_type()
+    }
+
+    #[inline]
+    fn fields(self) -> Option<&'a Document> {
+        self.as_document()
+    }
+
+    #[inline(always)]
+    fn each_item(self, visit: impl FnMut(Self) -> Flow) -> Walked {
+        self.as_array().map_or(&[][..], Vec::as_slice).iter().try_for_each(visit)?;
+        ControlFlow::Continue(Ok(()))
+    }
+
+    #[inline]
+    fn text(self) -> Option<&'a [u8]> {
+        self.as_str().map(str::as_bytes)
+    }
+
+    #[inline]
+    fn number(self) -> Option<Number> {
+        match *self {
+            Bson::Int32(number) => Some(Number::Int(number.into())),
+            Bson::Int64(number) => Some(Number::Int(number)),
+            Bson::Double(number) => Some(Number::Double(number)),
+            Bson::Decimal128(number) => Some(Number::Decimal(number)),
+            _ => None,
+        }
+    }
+
+    fn millis(self) -> Option<i64> {
+        self.as_datetime().map(|date| date.timestamp_millis())
+    }
+
+    fn binary(self) -> Option<(u8, &'a [u8])> {
+        if let Bson::Binary(binary) = self { Some((binary.subtype.into(), &binary.bytes)) } else { None }
+    }
+
+    fn count(self) -> Option<usize> {
+        self.as_array().map(Vec::len).or(self.as_document().map(Document::len))
+    }
+
+    #[inline(always)]
+    fn check(self, levels_left: usize) -> Result<(), Flaw> {
+        match self {
+            Bson::Array(_) | Bson::Document(_) | Bson::JavaScriptCodeWithScope(_) => {
+                check_inside(self, levels_left)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn to_value(self) -> Value {
+        Value::from_stored_bson(self).unwrap_or_else(|_| Value::null())
+    }
+
+    fn to_bson(self) -> Cow<'a, Bson> {
+        Cow::Borrowed(self)
+    }
+}
+
+fn check_inside(container: &Bson, levels_left: usize) -> Result<(), Flaw> {
+    let levels_left = levels_left.checked_sub(1).ok_or(Flaw::TooDeep(0))?;
+    match container {
+        Bson::Document(fields)
+        | Bson::JavaScriptCodeWithScope(bson::JavaScriptCodeWithScope { scope: fields, .. }) => fields
+            .iter()
+            .try_for_each(|(key, value)| check_key(key.as_bytes()).and_then(|()| value.check(levels_left))),
+        list => list.as_array().into_iter().flatten().try_for_each(|item| item.check(levels_left)),
+    }
+}
+
+#[inline]
+pub(super) fn check_key(key: &[u8]) -> Result<(), Flaw> {
+    if key.iter().fold(true, |is_plain, byte| is_plain & matches!(byte, 1..128)) {
+        return Ok(());
+    }
+    let text = std::str::from_utf8(key).map_err(|_| Flaw::Utf8)?;
+    if text.contains('\0') { Err(Flaw::NulInKey(text.into())) } else { Ok(()) }
+}
+
+impl<'a> Fields<'a> for &'a Document {
+    type Value = &'a Bson;
+
+    #[inline(always)]
+    fn each(self, mut visit: impl FnMut(&'a [u8], &'a Bson) -> Flow) -> Walked {
+        for (key, value) in self {
+            visit(key.as_bytes(), value)?;
+        }
+        ControlFlow::Continue(Ok(()))
+    }
+
+    fn get(self, key: &str) -> Option<&'a Bson> {
+        Document::get(self, key)
+    }
+
+    fn to_document(self) -> Cow<'a, Document> {
+        Cow::Borrowed(self)
+    }
+}

@@ -1,0 +1,279 @@
+//! Loads schemas from files, text or a value.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fmt, fs, io};
+
+use bson::{Bson, Document};
+
+use super::walk::{Trail, Walk};
+use super::{Purpose, Schemas, Violation};
+use crate::codec::yaml::{self, Position};
+use crate::codec::{Codec, CodecError, JsonSyntax, Place, json, text};
+use crate::limits::{MAX_DEPTH, MAX_SCHEMA_BYTES};
+use crate::schema::{
+    self, Check, DefaultValue, Kind, Model, Origin, Registry, SchemaFault, SchemaFaults, Source,
+};
+use crate::value::Value;
+use crate::{Error, Result};
+
+/// Loads schemas that call the program's own functions, or use its own types.
+///
+/// ```
+/// use coconut::{Schemas, bson::doc};
+///
+/// let schemas = Schemas::loader()
+///     .validator("even", |value| match value.as_i32() {
+///         Some(number) if number % 2 == 0 => Ok(()),
+///         _ => Err("it is odd".into()),
+///     })
+///     .yaml("Pair: {size: {int: any, validators: [even]}}")?;
+/// assert!(!schemas.get("Pair")?.is_valid(&doc! { "size": 3 }));
+/// # Ok::<(), coconut::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct SchemaLoader(pub(super) Registry);
+
+impl fmt::Debug for SchemaLoader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SchemaLoader").finish_non_exhaustive()
+    }
+}
+
+type Verdict = std::result::Result<(), String>;
+type Parsed = std::result::Result<Vec<(Arc<Source>, yaml::Node)>, SchemaFault>;
+
+impl SchemaLoader {
+    /// Registers a name for a field's `validators`. It never sees null.
+    pub fn validator(mut self, name: &str, check: impl Fn(&Bson) -> Verdict + Send + Sync + 'static) -> Self {
+        self.0.validators.insert(name.into(), Arc::new(check));
+        self
+    }
+
+    /// Registers a name for a type's `validators`. It sees the whole document.
+    pub fn rule(mut self, name: &str, check: impl Fn(&Document) -> Verdict + Send + Sync + 'static) -> Self {
+        self.0.rules.insert(name.into(), Arc::new(check));
+        self
+    }
+
+    /// Registers a name for `default: {$call: name}`.
+    pub fn default(mut self, name: &str, generate: impl Fn() -> Bson + Send + Sync + 'static) -> Self {
+        self.0.defaults.insert(name.into(), Arc::new(generate));
+        self
+    }
+
+    /// Registers a name for the migration step `call`. It sees the document under its stored keys.
+    pub fn migration(
+        mut self,
+        name: &str,
+        change: impl Fn(&mut Document) -> Verdict + Send + Sync + 'static,
+    ) -> Self {
+        self.0.migrations.insert(name.into(), Arc::new(change));
+        self
+    }
+
+    /// The codec whose registered types, time zone, UUID representation and handling of bad UTF-8
+    /// hold for these schemas, and for a database opened with them.
+    pub fn codec(mut self, codec: Codec) -> Self {
+        self.0.codec = codec;
+        self
+    }
+
+    /// Goes on without the names that nobody registered: their checks are not made.
+    /// [`Schemas::skipped`] lists them.
+    pub fn skip_unregistered(mut self) -> Self {
+        self.0.skips_unregistered = true;
+        self
+    }
+
+    /// Reads a file, or every `.yaml`, `.yml` and `.json` file in a folder and below, as one set.
+    pub fn load(&self, path: impl AsRef<Path>) -> Result<Schemas> {
+        let path = path.as_ref();
+        let mut files = Vec::new();
+        list_files(path, 0, &mut files)
+            .map_err(|error| whole_file_fault(path, format!("cannot read the schemas: {error}")))?;
+        if files.is_empty() {
+            return Err(whole_file_fault(path, "this folder has no .yaml, .yml or .json file").into());
+        }
+        self.build(files.iter().map(|file| self.read_file(file)))
+    }
+
+    /// Reads YAML.
+    pub fn yaml(&self, text: &str) -> Result<Schemas> {
+        self.build([parse_yaml(source("<yaml>", text))])
+    }
+
+    /// Reads JSON.
+    pub fn json(&self, text: &str) -> Result<Schemas> {
+        self.build([self.parse_json(source("<json>", text))])
+    }
+
+    /// Reads a document that maps type names to schemas.
+    pub fn value(&self, value: impl Into<Bson>) -> Result<Schemas> {
+        let source = source("<value>", "");
+        let value = Value::from_stored_bson(&value.into())
+            .map_err(|flaw| SchemaFault::new(&source, Position::default(), flaw.to_string()));
+        self.build([value.map(|value| vec![(source, yaml::Node::from_value(value.view()))])])
+    }
+
+    fn read_file(&self, path: &Path) -> Parsed {
+        let mut bytes = Vec::new();
+        let read = fs::File::open(path).and_then(|file| {
+            io::Read::read_to_end(&mut io::Read::take(file, MAX_SCHEMA_BYTES as u64 + 1), &mut bytes)
+        });
+        let text = read.map_err(|error| error.to_string()).and_then(|_| text::decode_schema(&bytes));
+        let source = source(&path.display().to_string(), &text.map_err(|why| whole_file_fault(path, why))?);
+        check_size(&source, bytes.len())?;
+        if extension(path) == "json" { self.parse_json(source) } else { parse_yaml(source) }
+    }
+
+    /// JSON is checked by its own parser, and then read as the YAML that it also is, for the places.
+    fn parse_json(&self, source: Arc<Source>) -> Parsed {
+        check_size(&source, source.text.len())?;
+        let value = json::parse(&source.text, JsonSyntax::Strict, &self.0.codec)
+            .map_err(|error| syntax_fault(&source, &error))?;
+        parse_yaml(source.clone()).or_else(|_| Ok(vec![(source, yaml::Node::from_value(value.view()))]))
+    }
+
+    fn build(&self, files: impl IntoIterator<Item = Parsed>) -> Result<Schemas> {
+        let (mut parsed, mut faults) = (Vec::new(), Vec::new());
+        files.into_iter().for_each(|file| {
+            file.map_or_else(|fault| faults.push(fault), |documents| parsed.extend(documents))
+        });
+        if faults.is_empty() {
+            let (mut model, origins, found) = schema::parse(&parsed, &self.0);
+            faults = found;
+            if has_sound_keys(&model, &origins, &mut faults) {
+                check_literals(&mut model, &origins, &mut faults);
+            }
+            if faults.is_empty() {
+                return Ok(Schemas::new(model));
+            }
+        }
+        faults.sort_by(|a, b| (a.file(), a.at).cmp(&(b.file(), b.at)));
+        faults.dedup();
+        Err(Error::Schema(SchemaFaults(faults)))
+    }
+}
+
+impl From<SchemaFault> for Error {
+    fn from(fault: SchemaFault) -> Self {
+        Error::Schema(SchemaFaults(vec![fault]))
+    }
+}
+
+fn source(name: &str, text: &str) -> Arc<Source> {
+    // A lone CR ends a line in YAML, but not for `str::lines`.
+    Arc::new(Source {
+        name: name.into(),
+        text: text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"),
+    })
+}
+
+fn whole_file_fault(path: &Path, message: impl Into<String>) -> SchemaFault {
+    SchemaFault::new(&source(&path.display().to_string(), ""), Position::default(), message)
+}
+
+fn syntax_fault(source: &Arc<Source>, error: &CodecError) -> SchemaFault {
+    let line = if let Some(Place::Line(line)) = error.place() { line } else { 0 };
+    SchemaFault::new(source, Position { line, column: error.column().unwrap_or(1) }, error.message())
+}
+
+fn check_size(source: &Arc<Source>, size: usize) -> std::result::Result<(), SchemaFault> {
+    if size > MAX_SCHEMA_BYTES {
+        let mut fault = SchemaFault::new(
+            source,
+            Position::default(),
+            format!("a schema file has at most {MAX_SCHEMA_BYTES} bytes"),
+        );
+        fault.suggest("split it into a folder of files");
+        return Err(fault);
+    }
+    Ok(())
+}
+
+fn parse_yaml(source: Arc<Source>) -> Parsed {
+    check_size(&source, source.text.len())?;
+    let documents = yaml::parse(&source.text, 0).map_err(|error| syntax_fault(&source, &error))?;
+    Ok(documents.into_iter().map(|document| (source.clone(), document)).collect())
+}
+
+fn extension(path: &Path) -> String {
+    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
+}
+
+fn list_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    const MAX_FOLDER_DEPTH: usize = 8;
+    if depth == 0 && !fs::metadata(path)?.is_dir()
+        || !path.is_dir() && matches!(extension(path).as_str(), "yaml" | "yml" | "json")
+    {
+        files.push(path.to_owned());
+    } else if path.is_dir() {
+        if depth > MAX_FOLDER_DEPTH {
+            return Err(io::Error::other(format!("folders nest more than {MAX_FOLDER_DEPTH} deep")));
+        }
+        let mut entries = fs::read_dir(path)?.collect::<io::Result<Vec<_>>>()?;
+        entries.retain(|entry| !entry.file_name().to_string_lossy().starts_with('.'));
+        entries.sort_by_key(fs::DirEntry::file_name);
+        entries.iter().try_for_each(|entry| list_files(&entry.path(), depth + 1, files))?;
+    }
+    Ok(())
+}
+
+/// A key may be a reference to another type's key, but the chain must end.
+fn has_sound_keys(model: &Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) -> bool {
+    let targets = |id| {
+        let kinds = model.alternatives(model.id_node(id)).into_iter().map(|node| &model.nodes[node].kind);
+        kinds.filter_map(|kind| if let Kind::Reference { target, .. } = kind { *target } else { None })
+    };
+    let before = faults.len();
+    for id in 0..model.types.len() {
+        let mut reached = std::collections::BTreeSet::from([id]);
+        (0..8).for_each(|_| reached = reached.iter().flat_map(|&id| targets(id)).collect());
+        if !reached.is_empty() {
+            let Origin { source, at } = &origins[model.id_node(id)];
+            faults
+                .push_mut(SchemaFault::new(
+                    source,
+                    *at,
+                    "this key refers to itself, or through more than 7 other keys",
+                ))
+                .suggest("give it a plain type");
+        }
+    }
+    faults.len() == before
+}
+
+/// Converts choices to their field's type, and checks that they and defaults fit it.
+fn check_literals(model: &mut Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) {
+    for (id, Origin { source, at }) in origins.iter().enumerate() {
+        let (mut checks, mut literals) = (model.nodes[id].checks.clone(), Vec::new());
+        for check in &mut checks {
+            if let Check::Choices(choices) = check {
+                *choices = choices
+                    .iter()
+                    .map(|choice| model.convert(id, choice.view(), None, Purpose::Compare))
+                    .collect();
+                literals.extend(choices.iter().map(|choice| ("a choice", choice.clone())));
+            }
+        }
+        model.nodes[id].checks = checks;
+        if let Some(DefaultValue::Fixed(default)) = &model.nodes[id].default {
+            literals.push(("the default", model.convert(id, default.view(), None, Purpose::Edit)));
+        }
+        for (what, literal) in literals {
+            let mut violations: Vec<Violation> = Vec::new();
+            let _ = Walk::new(model).value(id, literal.view(), &Trail::Root, MAX_DEPTH - 1, &mut violations);
+            if let Some(violation) = violations.first() {
+                let message = format!(
+                    "{what} breaks its own field: expected {}, found {}",
+                    violation.expected(),
+                    violation.found()
+                );
+                faults
+                    .push_mut(SchemaFault::new(source, *at, message))
+                    .suggest(format!("change {what}, or the field"));
+            }
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Runs a type's migrations on one stored document.
+
+use super::Schema;
+use super::cells::CellReader;
+use crate::codec::cell::Spelling;
+use crate::codec::{dates, json};
+use crate::schema::{Migration, Scalar};
+use crate::value::{Path, Tag, Tree, Val, Value};
+
+impl Schema {
+    /// `stored`, which was written under `version` of its type, as today's version has it.
+    pub(crate) fn upgrade(&self, stored: Val<'_>, version: u32) -> Result<Value, String> {
+        let mut tree = Tree::from(stored);
+        for step in self.def().migrations_after(version) {
+            match step {
+                Migration::Rename { from, to } => rename(&mut tree, from, to)?,
+                Migration::Set(path, value) => fill(&mut tree, path.parts(), value),
+                Migration::Unset(path) => {
+                    tree.each_parent(path.parts(), &mut |parent, last| drop(parent.remove(last)))
+                }
+                Migration::Convert(path, scalar) => {
+                    let mut failure = None;
+                    tree.each_parent(path.parts(), &mut |parent, last| {
+                        let Some(slot) = parent.at_mut(last) else { return };
+                        match self.cast(slot.to_value().view(), *scalar) {
+                            Some(cast) => *slot = cast.into(),
+                            None => failure = Some(json::show(slot.to_value().view())),
+                        }
+                    });
+                    failure.map_or(Ok(()), |value| {
+                        Err(format!("`{path}` holds {value}, which does not convert to {}", scalar.word()))
+                    })?;
+                }
+                Migration::Call(name, function) => {
+                    let function = function
+                        .as_ref()
+                        .ok_or_else(|| format!("the migration `{name}` is not registered"))?;
+                    let mut document = tree.to_value().view().to_document();
+                    function(&mut document).map_err(|why| format!("the migration `{name}` failed: {why}"))?;
+                    tree = Value::from_document(&document)
+                        .map_err(|flaw| format!("the migration `{name}` made {flaw}"))?
+                        .into();
+                }
+            }
+        }
+        Ok(tree.into_value())
+    }
+
+    /// Converts through text, and only where nothing is lost.
+    fn cast(&self, value: Val<'_>, scalar: Scalar) -> Option<Value> {
+        if value.is_list() {
+            let items: Vec<Value> =
+                value.items().map(|item| self.cast(item, scalar)).collect::<Option<_>>()?;
+            return Some(Value::list(items.iter().map(Value::view)));
+        }
+        let text = match (value.tag, value.to_bson()) {
+            (tag, _) if tag == Tag::Null || tag == scalar.tags()[0] => return Some(value.to_value()),
+            (_, bson::Bson::String(text)) => text,
+            (_, bson::Bson::Decimal128(number)) => number.to_string(),
+            (Tag::DateTime, _) => dates::show(value.as_millis()?, &self.model().codec.zone)?,
+            (Tag::Int32 | Tag::Int64 | Tag::Double | Tag::Boolean | Tag::ObjectId, _) => json::show(value),
+            _ => self.model().codec.read_uuid(value)?.to_string(),
+        };
+        let cast = match scalar {
+            Scalar::Str => text.as_str().into(),
+            _ => CellReader { model: self.model(), spelling: Spelling::default() }
+                .scalar(scalar, text.trim())
+                .ok()??,
+        };
+        (scalar != Scalar::Float || cast.tag == Tag::Double).then_some(cast)
+    }
+}
+
+fn rename(tree: &mut Tree, from: &Path, to: &Path) -> Result<(), String> {
+    let shared = from.parts().iter().zip(to.parts()).take_while(|(a, b)| a == b).count();
+    let (old, new) = (&from.parts()[shared..], &to.parts()[shared..]);
+    let mut outcome = Ok(());
+    tree.each_parent(&from.parts()[..=shared], &mut |parent, _| {
+        if parent.at_mut(old).is_none() || outcome.is_err() {
+            return;
+        }
+        if parent.at_mut(new).is_some() {
+            outcome = Err(format!("renaming `{from}` would overwrite `{to}`"));
+        } else if let (Tree::Doc(fields), [old], [new]) = (parent.open(), old, new) {
+            if let Some((position, _, value)) = fields.shift_remove_full(old.as_bytes()) {
+                fields.shift_insert(position, new.clone().into_bytes(), value);
+            }
+        } else if let Some(value) = parent.remove(old) {
+            outcome = parent
+                .set(new, value.into_value())
+                .map_err(|why| format!("cannot rename `{from}` to `{to}`: {why}"));
+        }
+    });
+    outcome
+}
+
+fn fill(tree: &mut Tree, parts: &[String], value: &Value) {
+    match (tree.open(), parts) {
+        (Tree::List(items), _) => items.iter_mut().for_each(|item| fill(item, parts, value)),
+        (Tree::Doc(fields), [first, rest @ ..]) => {
+            let absent = || if rest.is_empty() { value.clone().into() } else { Val::EMPTY_DOC.into() };
+            fill(fields.entry(first.clone().into_bytes()).or_insert_with(absent), rest, value);
+        }
+        _ => {}
+    }
+}

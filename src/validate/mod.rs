@@ -1,0 +1,21 @@
+//! Schemas at work: loading, validation, and the conversions that come before it.
+
+mod cells;
+mod checks;
+mod convert;
+mod csv_writer;
+mod geo;
+mod input;
+mod load;
+mod migrate;
+mod schemas;
+mod violation;
+mod walk;
+
+pub(crate) use convert::Purpose;
+pub use csv_writer::CsvWriter;
+pub(crate) use geo::geometry_of;
+pub use load::SchemaLoader;
+pub(crate) use schemas::parse_path;
+pub use schemas::{Schema, Schemas};
+pub use violation::{Violation, ViolationCode, Violations};

@@ -1,0 +1,379 @@
+//! The handles on loaded schemas.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bson::{Bson, Document, RawDocument, RawDocumentBuf};
+
+use super::cells::CellReader;
+use super::walk::{StopAtFirst, Trail, Walk};
+use super::{Purpose, SchemaLoader, Violation, ViolationCode, Violations};
+use crate::codec::cell::Spelling;
+use crate::codec::{Codec, Record, json};
+use crate::limits::MAX_DOCUMENT_BYTES;
+use crate::schema::{
+    self, ANY, CLASS_KEY, Dialect, JsonSchema, Kind, Model, Naming, NodeId, TypeDef, TypeId, closest,
+};
+use crate::value::{Builder, Path, Step, Val, Value, same};
+use crate::{Error, Result};
+
+/// A set of types that may refer to each other. Cheap to clone.
+///
+/// ```
+/// use coconut::{Schemas, bson::doc};
+///
+/// let schemas = Schemas::from_yaml("Person: {name: str, age: {int: any, min: 0}}")?;
+/// let violations = schemas.get("Person")?.validate(&doc! { "name": "Ann", "age": -1 });
+/// assert_eq!(violations.to_string(), "age: expected at least 0, found int -1");
+/// # Ok::<(), coconut::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Schemas(Arc<Model>);
+
+/// One type of a set of [`Schemas`]. Cheap to clone.
+#[derive(Clone)]
+pub struct Schema {
+    schemas: Schemas,
+    pub(crate) id: TypeId,
+}
+
+impl Schemas {
+    pub(super) fn new(model: Model) -> Self {
+        Schemas(Arc::new(model))
+    }
+
+    /// Reads a file, or every `.yaml`, `.yml` and `.json` file in a folder and below, as one set.
+    pub fn load(path: impl AsRef<std::path::Path>) -> Result<Self> {
+        Self::loader().load(path)
+    }
+
+    /// Reads YAML.
+    pub fn from_yaml(text: &str) -> Result<Self> {
+        Self::loader().yaml(text)
+    }
+
+    /// Reads JSON.
+    pub fn from_json(text: &str) -> Result<Self> {
+        Self::loader().json(text)
+    }
+
+    /// Reads a document that maps type names to schemas.
+    pub fn from_value(value: impl Into<Bson>) -> Result<Self> {
+        Self::loader().value(value)
+    }
+
+    /// A loader to register functions and types with.
+    pub fn loader() -> SchemaLoader {
+        SchemaLoader(Default::default())
+    }
+
+    /// The type called `name`.
+    pub fn get(&self, name: &str) -> Result<Schema> {
+        self.0.types.get_index_of(name).map(|id| self.by_id(id)).ok_or_else(|| {
+            let names = self.0.types.keys().map(String::as_str);
+            Error::Usage(match closest(name, names.clone()) {
+                Some(near) => format!("there is no type `{name}`; did you mean `{near}`?"),
+                None => format!(
+                    "there is no type `{name}`; the schemas have: {}",
+                    names.take(30).collect::<Vec<_>>().join(", ")
+                ),
+            })
+        })
+    }
+
+    /// The types, in the order they were declared.
+    pub fn iter(&self) -> impl Iterator<Item = Schema> {
+        (0..self.0.types.len()).map(|id| self.by_id(id))
+    }
+
+    /// The names that [`SchemaLoader::skip_unregistered`] went on without.
+    pub fn skipped(&self) -> &[String] {
+        &self.0.skipped
+    }
+
+    /// The codec that the schemas were loaded with.
+    pub fn codec(&self) -> &Codec {
+        &self.0.codec
+    }
+
+    pub(crate) fn model(&self) -> &Model {
+        &self.0
+    }
+
+    pub(crate) fn by_id(&self, id: TypeId) -> Schema {
+        Schema { schemas: self.clone(), id }
+    }
+}
+
+impl Schema {
+    /// The type's name.
+    pub fn name(&self) -> &str {
+        &self.def().name
+    }
+
+    /// The collection that stores it. `None` for an embedded type.
+    pub fn collection(&self) -> Option<&str> {
+        (!self.def().is_embedded).then_some(&self.def().collection)
+    }
+
+    /// The name of the type that it extends.
+    pub fn parent(&self) -> Option<&str> {
+        self.def().parent.map(|parent| self.model().types[parent].name.as_str())
+    }
+
+    /// Whether `document` is valid as it stands: text is not converted, and no default is filled.
+    pub fn is_valid(&self, document: &Document) -> bool {
+        Walk::new(self.model()).document(self.def().root, document, &mut StopAtFirst).is_continue()
+    }
+
+    /// The same for BSON bytes, which need not be well-formed.
+    pub fn is_valid_raw(&self, document: &RawDocument) -> bool {
+        self.accepts(Val::doc(document.as_bytes()))
+    }
+
+    /// Every violation in `document`.
+    pub fn validate(&self, document: &Document) -> Violations {
+        let mut violations = Vec::new();
+        let _ = Walk::new(self.model()).document(self.def().root, document, &mut violations);
+        Violations(violations)
+    }
+
+    /// The same for BSON bytes.
+    pub fn validate_raw(&self, document: &RawDocument) -> Violations {
+        Violations(self.violations(Val::doc(document.as_bytes())))
+    }
+
+    /// What creating a document from `record` would be refused for, after conversions and defaults.
+    pub fn validate_record(&self, record: &Record) -> Violations {
+        let document = record.document.view();
+        if record.spelling.is_none()
+            && document.bytes.len() < MAX_DOCUMENT_BYTES / 2
+            && self.accepts(document)
+        {
+            return Violations::default();
+        }
+        self.convert(record).err().unwrap_or_default()
+    }
+
+    /// The document that `record` would be stored as, with conversions made and defaults filled.
+    pub fn convert(&self, record: &Record) -> std::result::Result<RawDocumentBuf, Violations> {
+        self.admit(self.type_cells(record)?.view(), None, Purpose::Edit).map(Value::into_raw)
+    }
+
+    /// Reads text, such as a command-line argument, as the type that `path` has.
+    pub fn parse_value(&self, path: &str, text: &str) -> Result<Bson> {
+        let nodes =
+            self.model().resolve(self.def().root, &parse_path(path)?).map_or(vec![ANY], |place| place.nodes);
+        let value = match self.model().nodes[nodes[0]].kind {
+            Kind::Scalar(schema::Scalar::Str) if text != crate::codec::cell::NULL => Ok(text.into()),
+            Kind::Any if text == "null" => Ok(Value::null()),
+            _ => CellReader { model: self.model(), spelling: Spelling::default() }.cell(nodes[0], text),
+        };
+        let steps = || parse_path(path).unwrap_or_default().parts().iter().cloned().map(Step::Key).collect();
+        let violation = |why| {
+            Violation::new(
+                steps(),
+                ViolationCode::Text,
+                self.model().describe(nodes[0]),
+                format!("that {why}"),
+            )
+        };
+        Ok(value.map_err(|why| self.invalid(vec![violation(why)]))?.view().to_bson())
+    }
+
+    /// The type as JSON Schema, with a list of what that cannot express.
+    pub fn json_schema(&self, dialect: Dialect) -> JsonSchema {
+        schema::export(self.model(), self.id, dialect)
+    }
+
+    pub(crate) fn model(&self) -> &Model {
+        self.schemas.model()
+    }
+
+    pub(crate) fn def(&self) -> &TypeDef {
+        &self.model().types[self.id]
+    }
+
+    pub(crate) fn invalid(&self, violations: impl IntoIterator<Item = Violation>) -> Error {
+        Error::Invalid {
+            type_name: self.name().to_owned(),
+            violations: Violations(violations.into_iter().collect()),
+        }
+    }
+
+    /// The field that is stored as `_id`.
+    pub(crate) fn id_name(&self) -> &str {
+        self.model().id_field(self.id).map_or("_id", |field| &field.name)
+    }
+
+    /// The type that `document` says it is: this one, or one that extends it.
+    pub(crate) fn class_of(&self, document: Val<'_>) -> Schema {
+        let class = (!self.def().descendants.is_empty())
+            .then(|| self.model().class_named(self.id, document.get(CLASS_KEY)?.text()?));
+        self.schemas.by_id(class.flatten().unwrap_or(self.id))
+    }
+
+    /// `None` if no field has two names.
+    pub(crate) fn rename(&self, document: Val<'_>, to: Naming) -> Option<Value> {
+        self.def().has_renames.then(|| self.model().rename(self.def().root, document, to))
+    }
+
+    pub(crate) fn accepts(&self, document: Val<'_>) -> bool {
+        Walk::new(self.model()).document(self.def().root, document, &mut StopAtFirst).is_continue()
+    }
+
+    pub(crate) fn violations(&self, document: Val<'_>) -> Vec<Violation> {
+        let mut violations = Vec::new();
+        let _ = Walk::new(self.model()).document(self.def().root, document, &mut violations);
+        violations
+    }
+
+    /// The record with its cells, if it has any, read as their types.
+    pub(crate) fn type_cells(&self, record: &Record) -> std::result::Result<Value, Violations> {
+        let Some(spelling) = record.spelling else { return Ok(record.document.clone()) };
+        let mut violations = Vec::new();
+        let typed = CellReader { model: self.model(), spelling }.group(
+            self.def().root,
+            record.document.view(),
+            &Trail::Root,
+            &mut violations,
+        );
+        if violations.is_empty() { Ok(typed) } else { Err(Violations(violations)) }
+    }
+
+    /// Converts `new`, and gives a document that has none yet its `_cls` and the name of its key.
+    pub(crate) fn converted(&self, new: Val<'_>, old: Option<Val<'_>>, purpose: Purpose) -> Value {
+        let lacks_class = self.def().parent.is_some() && new.get(CLASS_KEY).is_none();
+        let is_keyed_by_id =
+            self.id_name() != "_id" && new.get(self.id_name()).is_none() && new.get("_id").is_some();
+        if !lacks_class && !is_keyed_by_id {
+            return self.model().convert(self.def().root, new, old, purpose);
+        }
+        let mut named = Builder::like(new);
+        new.entries().for_each(|(key, value)| {
+            named.put(if is_keyed_by_id && key == b"_id" { self.id_name().as_bytes() } else { key }, value)
+        });
+        let named = if lacks_class { named.with(CLASS_KEY, self.name()) } else { named };
+        self.model().convert(self.def().root, named.finish().view(), old, purpose)
+    }
+
+    /// Converts `new` and refuses it for any violation that `old` did not have.
+    pub(crate) fn admit(
+        &self,
+        new: Val<'_>,
+        old: Option<Val<'_>>,
+        purpose: Purpose,
+    ) -> std::result::Result<Value, Violations> {
+        let converted = self.converted(new, old, purpose);
+        let violations = self.new_violations(converted.view(), old);
+        if violations.is_empty() { Ok(converted) } else { Err(Violations(violations)) }
+    }
+
+    pub(crate) fn new_violations(&self, new: Val<'_>, old: Option<Val<'_>>) -> Vec<Violation> {
+        let mut violations = if self.accepts(new) { Vec::new() } else { self.violations(new) };
+        if let Some(old) = old {
+            let tolerated = if violations.is_empty() { Vec::new() } else { self.violations(old) };
+            let mut remaining = foldhash::HashMap::<_, usize>::default();
+            tolerated.iter().for_each(|violation| *remaining.entry(violation.identity()).or_default() += 1);
+            let is_new = |violation| {
+                remaining
+                    .get_mut(&Violation::identity(violation))
+                    .filter(|count| **count > 0)
+                    .map(|count| *count -= 1)
+                    .is_none()
+            };
+            violations = violations
+                .iter()
+                .map(is_new)
+                .zip(&violations)
+                .filter(|(is_new, _)| *is_new)
+                .map(|(_, violation)| violation.clone())
+                .collect();
+            self.check_immutable(self.def().root, old, Some(new), &Trail::Root, &mut violations);
+        }
+        if new.bytes.len() > MAX_DOCUMENT_BYTES {
+            let expected = format!("at most {MAX_DOCUMENT_BYTES} bytes (16 MiB less 64 KiB)");
+            violations.push(Violation::new(
+                Vec::new(),
+                ViolationCode::Malformed,
+                expected,
+                new.bytes.len().to_string(),
+            ));
+        }
+        violations
+    }
+
+    /// A field that is absent or null may be set once. Items of a list that changes its length have
+    /// no identity to hold them to.
+    fn check_immutable(
+        &self,
+        node: NodeId,
+        old: Val<'_>,
+        new: Option<Val<'_>>,
+        trail: &Trail<'_>,
+        violations: &mut Vec<Violation>,
+    ) {
+        if new == Some(old) {
+            return;
+        }
+        if let (Kind::List(items), Some(new)) =
+            (&self.model().nodes[node].kind, new.filter(|new| new.items().count() == old.items().count()))
+        {
+            let stored: foldhash::HashSet<Val<'_>> = old.items().collect();
+            for (index, (was, is)) in
+                old.items().zip(new.items()).enumerate().filter(|(_, (_, is))| !stored.contains(is))
+            {
+                self.check_immutable(
+                    items.at(index).unwrap_or(ANY),
+                    was,
+                    Some(is),
+                    &Trail::Index(trail, index),
+                    violations,
+                );
+            }
+        }
+        let Some(dict) = self.model().dict_for(node, old) else { return };
+        for field in &dict.fields {
+            let inner = &self.model().nodes[field.node];
+            let is_key = field.stored_as == "_id" && matches!(trail, Trail::Root);
+            if !is_key
+                && !inner.is_immutable
+                && !matches!(inner.kind, Kind::Dict(_) | Kind::Embed(_) | Kind::List(_))
+            {
+                continue;
+            }
+            let Some(was) = old.get(&field.name) else { continue };
+            let (is, trail) =
+                (new.and_then(|new| new.get(&field.name)), Trail::Key(trail, field.name.as_bytes()));
+            if !is_key && !inner.is_immutable {
+                self.check_immutable(field.node, was, is, &trail, violations);
+            } else if (is_key || !was.is_null())
+                && !is.is_some_and(|is| if is_key { is == was } else { same(is, was) })
+            {
+                let expected = format!("{}, which cannot change", json::show(was));
+                violations.push(Violation::new(
+                    trail.steps(),
+                    ViolationCode::Immutable,
+                    expected,
+                    is.map_or("nothing".into(), json::show),
+                ));
+            }
+        }
+    }
+}
+
+pub(crate) fn parse_path(text: &str) -> Result<Path> {
+    Path::parse(text).map_err(Error::Usage)
+}
+
+impl fmt::Debug for Schemas {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.0.types.keys()).finish()
+    }
+}
+
+impl fmt::Debug for Schema {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Schema").field(&self.name()).finish()
+    }
+}

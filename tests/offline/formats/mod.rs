@@ -1,0 +1,1 @@
+//! BSON, Extended JSON and the files that people bring.

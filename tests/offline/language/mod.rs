@@ -1,0 +1,1 @@
+//! The schema language and its validator.

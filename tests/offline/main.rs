@@ -1,0 +1,4 @@
+//! Tests that open no Coconut database: the codec, the readers and the schema language.
+
+mod formats;
+mod language;
