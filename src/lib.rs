@@ -1,5 +1,6 @@
 //! Coconut.
 pub mod codec;
 pub mod limits;
+mod query;
 mod value;
 pub use bson;

@@ -1,0 +1,24 @@
+//! The values that `distinct` takes from one document.
+
+use super::operand::{entry, is_digits};
+use crate::value::{Path, Val};
+
+/// In document order, repeats included.
+pub(crate) fn distinct_values<'a>(doc: Val<'a>, path: &Path) -> Vec<Val<'a>> {
+    let mut values = Vec::new();
+    collect(doc, path.parts(), &mut values);
+    values
+}
+
+fn collect<'a>(container: Val<'a>, parts: &[String], values: &mut Vec<Val<'a>>) {
+    let Some((part, rest)) = parts.split_first() else { return };
+    let Some(value) = entry(container, part) else { return };
+    match rest.first() {
+        None if value.is_list() => values.extend(value.items()),
+        None => values.push(value),
+        Some(next) if value.is_list() && !is_digits(next) => {
+            value.items().for_each(|item| collect(item, rest, values));
+        }
+        Some(_) => collect(value, rest, values),
+    }
+}

@@ -1,0 +1,204 @@
+//! A parsed filter, and its evaluation.
+
+use super::pattern::Pattern;
+use super::scalar::{self, Bits};
+use super::walk::{Leaf, Walk};
+use crate::query::error::Result;
+use crate::query::operand::is_nullish;
+use crate::value::{Collator, Path, Tag, Val, Value, compare_with};
+
+#[derive(Debug, Clone)]
+pub(in crate::query) enum Node {
+    And(Vec<Node>),
+    Or(Vec<Node>),
+    Not(Box<Node>),
+    Field(Path, Test),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::query) enum Comparison {
+    Eq,
+    Lte,
+    Lt,
+    Gt,
+    Gte,
+}
+
+#[derive(Debug, Clone)]
+pub(in crate::query) enum Test {
+    Compare(Comparison, Value),
+    /// The values are sorted and distinct.
+    In {
+        values: Vec<Value>,
+        patterns: Vec<Pattern>,
+    },
+    Regex(Pattern),
+    Exists,
+    Type(Vec<Tag>),
+    Mod {
+        divisor: i64,
+        remainder: i64,
+    },
+    Bits(Bits),
+    Size(usize),
+    /// `$elemMatch` with a filter, for items that have fields.
+    ItemMatches(Box<Node>),
+    /// `$elemMatch` with operators, which test the item itself. Their paths are not used.
+    ItemIs(Box<Node>),
+}
+
+impl Node {
+    /// Flattened, and in MongoDB's order: the last clause to match in a list decides `$`.
+    pub fn all(nodes: Vec<Node>) -> Node {
+        let mut clauses = Vec::with_capacity(nodes.len());
+        for node in nodes {
+            match node {
+                Node::And(inner) => clauses.extend(inner),
+                other => clauses.push(other),
+            }
+        }
+        clauses.sort_by(|left, right| left.precedence().cmp(&right.precedence()));
+        <[Node; 1]>::try_from(clauses).map_or_else(Node::And, |[only]| only)
+    }
+
+    pub fn any(nodes: Vec<Node>) -> Node {
+        <[Node; 1]>::try_from(nodes).map_or_else(Node::Or, |[only]| only)
+    }
+
+    pub fn negated(self) -> Node {
+        Node::Not(Box::new(self))
+    }
+
+    /// The nodes that must all match.
+    pub fn clauses(&self) -> &[Node] {
+        match self {
+            Node::And(clauses) => clauses,
+            other => std::slice::from_ref(other),
+        }
+    }
+
+    fn precedence(&self) -> Option<(u8, &Path)> {
+        let Node::Field(path, test) = self else { return None };
+        let place = match test {
+            Test::ItemMatches(_) => 0,
+            Test::ItemIs(_) => 1,
+            Test::Size(_) => 2,
+            Test::Compare(comparison, _) => 3 + *comparison as u8,
+            Test::Regex(_) => 8,
+            Test::Mod { .. } => 9,
+            Test::Exists => 10,
+            Test::In { .. } => 11,
+            Test::Bits(bits) => 12 + bits.rule as u8,
+            Test::Type(_) => 16,
+        };
+        Some((place, path))
+    }
+
+    /// Notes in `position` the item of the outermost list that the match went through.
+    pub fn matches(
+        &self,
+        doc: Val<'_>,
+        collator: Option<&Collator>,
+        position: &mut Option<usize>,
+    ) -> Result<bool> {
+        match self {
+            Node::And(nodes) => Ok(!some(nodes, |node| Ok(!node.matches(doc, collator, position)?))?),
+            Node::Or(nodes) => some(nodes, |node| node.matches(doc, collator, &mut None)),
+            Node::Not(node) => Ok(!node.matches(doc, collator, &mut None)?),
+            Node::Field(path, test) => {
+                let leaf = match test {
+                    Test::Size(_) | Test::ItemMatches(_) | Test::ItemIs(_) => Leaf::Whole,
+                    _ => Leaf::ItemsThenWhole,
+                };
+                let visit = |value: Option<Val<'_>>, through: Option<usize>| {
+                    let mut item = None;
+                    let passes = test.passes(value, collator, &mut item)?;
+                    if passes {
+                        *position = through.or(item).or(*position);
+                    }
+                    Ok(passes)
+                };
+                Walk { leaf, visit }.fields(doc, path.parts(), None)
+            }
+        }
+    }
+
+    fn holds_for(&self, item: Val<'_>, collator: Option<&Collator>) -> Result<bool> {
+        match self {
+            Node::And(nodes) => Ok(!some(nodes, |node| Ok(!node.holds_for(item, collator)?))?),
+            Node::Or(nodes) => some(nodes, |node| node.holds_for(item, collator)),
+            Node::Not(node) => Ok(!node.holds_for(item, collator)?),
+            Node::Field(_, test) => test.passes(Some(item), collator, &mut None),
+        }
+    }
+}
+
+impl Test {
+    pub fn one_of(mut values: Vec<Value>, mut patterns: Vec<Pattern>, collator: Option<&Collator>) -> Test {
+        values.sort_by(|left, right| compare_with(left.view(), right.view(), collator));
+        values.dedup_by(|left, right| compare_with(left.view(), right.view(), collator).is_eq());
+        // MongoDB reads a list of one as an equality, which an upsert then takes into its document.
+        match (values.len(), patterns.len()) {
+            (1, 0) => Test::Compare(Comparison::Eq, values.remove(0)),
+            (0, 1) => Test::Regex(patterns.remove(0)),
+            _ => Test::In { values, patterns },
+        }
+    }
+
+    fn passes(
+        &self,
+        value: Option<Val<'_>>,
+        collator: Option<&Collator>,
+        position: &mut Option<usize>,
+    ) -> Result<bool> {
+        let is_present = value.is_some();
+        // Comparisons treat a missing field as they do `undefined`.
+        let value = value.unwrap_or(Val::unit(Tag::Undefined));
+        Ok(match self {
+            Test::Compare(comparison, operand) => {
+                scalar::compares(value, *comparison, operand.view(), collator)
+            }
+            Test::In { values, patterns } => {
+                let wanted = if is_nullish(value) { Val::NULL } else { value };
+                values.binary_search_by(|known| compare_with(known.view(), wanted, collator)).is_ok()
+                    || some(patterns, |pattern| pattern.matches(value))?
+            }
+            Test::Regex(pattern) => pattern.matches(value)?,
+            Test::Exists => is_present,
+            Test::Type(tags) => is_present && tags.contains(&value.tag),
+            Test::Mod { divisor, remainder } => (value.as_number().and_then(|number| number.truncate()))
+                .is_some_and(|number| number.wrapping_rem(*divisor) == *remainder),
+            Test::Bits(bits) => bits.matches(value),
+            Test::Size(size) => value.is_list() && value.items().count() == *size,
+            Test::ItemMatches(node) => find_item(value, position, |item| {
+                Ok(item.is_container() && node.matches(item, collator, &mut None)?)
+            })?,
+            Test::ItemIs(node) => find_item(value, position, |item| node.holds_for(item, collator))?,
+        })
+    }
+}
+
+fn find_item(
+    list: Val<'_>,
+    position: &mut Option<usize>,
+    test: impl Fn(Val<'_>) -> Result<bool>,
+) -> Result<bool> {
+    Ok(list.is_list()
+        && some(list.items().enumerate(), |(index, item)| {
+            *position = Some(index);
+            test(item)
+        })?)
+}
+
+/// `Iterator::any` for a test that can fail.
+pub(super) fn some<T>(
+    items: impl IntoIterator<Item = T>,
+    mut test: impl FnMut(T) -> Result<bool>,
+) -> Result<bool> {
+    for item in items {
+        if test(item)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

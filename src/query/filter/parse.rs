@@ -1,0 +1,198 @@
+//! Reads a filter document, refusing what MongoDB refuses.
+
+use super::pattern::Pattern;
+use super::scalar::{self, BitRule, Bits};
+use super::{Comparison, Node, Test};
+use crate::query::error::{Result, invalid, require};
+use crate::query::operand::{self, is_dbref_key, leading_operator, wrong};
+use crate::value::{Collator, Path, Tag, Val};
+
+const LOGICAL: &[&str] = &["$and", "$or", "$nor", "$comment", "$alwaysTrue", "$alwaysFalse"];
+const LACKING_AT_TOP: &[&str] = &["$expr", "$jsonSchema", "$text", "$where", "$sampleRate"];
+const LACKING_ON_FIELDS: &[&str] = &[
+    "$geoWithin",
+    "$geoIntersects",
+    "$within",
+    "$near",
+    "$nearSphere",
+    "$geoNear",
+    "$maxDistance",
+    "$minDistance",
+];
+
+/// Whether `key` is an operator that goes under a field, as `$gt` does and `$or` does not.
+pub(in crate::query) fn is_field_operator(key: &str) -> bool {
+    key.starts_with('$') && !is_dbref_key(key) && !LOGICAL.contains(&key) && !LACKING_AT_TOP.contains(&key)
+}
+
+/// Also gives the first operator that we lack. The node then says nothing of that clause.
+pub(super) fn parse(filter: Val<'_>, collator: Option<&Collator>) -> Result<(Node, Option<String>)> {
+    require!(filter.is_doc(), "a filter must be a dict");
+    let mut parser = Parser { collator, lacking: None };
+    Ok((parser.filter(filter)?, parser.lacking))
+}
+
+struct Parser<'c> {
+    collator: Option<&'c Collator>,
+    lacking: Option<String>,
+}
+
+/// A DBRef has keys that start with `$`, and is a value all the same.
+fn is_operators(value: Val<'_>) -> bool {
+    leading_operator(value).is_some() && !(value.get("$ref").is_some() && value.get("$id").is_some())
+}
+
+fn comparison(comparison: Comparison, operand: Val<'_>) -> Result<Test> {
+    require!(operand.tag != Tag::Undefined, "a filter cannot compare with `undefined`");
+    require!(
+        comparison == Comparison::Eq || operand.tag != Tag::RegularExpression,
+        "a regular expression cannot be the bound of a range"
+    );
+    Ok(Test::Compare(comparison, operand.to_value()))
+}
+
+/// What `{field: value}` asks.
+fn implicit(value: Val<'_>) -> Result<Test> {
+    match value.as_regex() {
+        Some((source, options)) => Pattern::new(source, options).map(Test::Regex),
+        None => comparison(Comparison::Eq, value),
+    }
+}
+
+fn regex(operand: Val<'_>, options: Option<Val<'_>>) -> Result<Test> {
+    let options = options.map(|options| operand::text("$options", options)).transpose()?.unwrap_or("");
+    let (source, own) = match operand.as_regex() {
+        Some(regex) => regex,
+        None => (operand::text("$regex", operand)?.as_bytes(), &[][..]),
+    };
+    require!(own.is_empty() || options.is_empty(), "options are set in both `$regex` and `$options`");
+    Pattern::new(source, &[own, options.as_bytes()].concat()).map(Test::Regex)
+}
+
+fn modulo(operand: Val<'_>) -> Result<Test> {
+    let numbers: Option<Vec<i64>> =
+        operand::list("$mod", operand)?.items().map(|item| item.as_number()?.truncate()).collect();
+    match numbers.as_deref() {
+        Some(&[divisor, remainder]) if divisor != 0 => Ok(Test::Mod { divisor, remainder }),
+        _ => Err(wrong("$mod", "a divisor other than 0 and a remainder", operand)),
+    }
+}
+
+impl Parser<'_> {
+    fn skip(&mut self, operator: &str) -> Node {
+        self.lacking.get_or_insert_with(|| operator.to_owned());
+        Node::And(Vec::new())
+    }
+
+    fn filter(&mut self, filter: Val<'_>) -> Result<Node> {
+        filter.fields().map(|(key, value)| self.clause(&key, value)).collect::<Result<_>>().map(Node::all)
+    }
+
+    fn clause(&mut self, key: &str, value: Val<'_>) -> Result<Node> {
+        Ok(match key {
+            "$and" => Node::all(self.branches(key, value)?),
+            "$or" => Node::any(self.branches(key, value)?),
+            "$nor" => Node::any(self.branches(key, value)?).negated(),
+            "$comment" => Node::And(Vec::new()),
+            "$alwaysTrue" | "$alwaysFalse" => {
+                require!(operand::integer(key, value)? == 1, "`{key}` takes only 1");
+                if key == "$alwaysTrue" { Node::And(Vec::new()) } else { Node::Or(Vec::new()) }
+            }
+            _ if LACKING_AT_TOP.contains(&key) => self.skip(key),
+            _ if is_field_operator(key) => {
+                return Err(invalid!("`{key}` is not an operator that can start a filter"));
+            }
+            _ if is_operators(value) => self.operators(&operand::path(key)?, value)?,
+            _ => Node::Field(operand::path(key)?, implicit(value)?),
+        })
+    }
+
+    fn branches(&mut self, operator: &str, list: Val<'_>) -> Result<Vec<Node>> {
+        if !list.is_list() || list.is_empty() || !list.items().all(Val::is_doc) {
+            return Err(wrong(operator, "a list of one or more filters", list));
+        }
+        list.items().map(|branch| self.filter(branch)).collect()
+    }
+
+    fn operators(&mut self, path: &Path, all: Val<'_>) -> Result<Node> {
+        let nodes = all.fields().map(|(name, operand)| self.operator(path, &name, operand, all));
+        nodes.collect::<Result<_>>().map(Node::all)
+    }
+
+    fn operator(&mut self, path: &Path, name: &str, operand: Val<'_>, siblings: Val<'_>) -> Result<Node> {
+        let field = |test| Node::Field(path.clone(), test);
+        let bits = |rule| Bits::parse(name, rule, operand).map(Test::Bits).map(field);
+        Ok(match name {
+            "$eq" => field(comparison(Comparison::Eq, operand)?),
+            "$lt" => field(comparison(Comparison::Lt, operand)?),
+            "$lte" => field(comparison(Comparison::Lte, operand)?),
+            "$gt" => field(comparison(Comparison::Gt, operand)?),
+            "$gte" => field(comparison(Comparison::Gte, operand)?),
+            "$ne" => {
+                require!(operand.as_regex().is_none(), "`$ne` cannot take a regular expression; use `$not`");
+                field(comparison(Comparison::Eq, operand)?).negated()
+            }
+            "$in" => field(self.one_of(name, operand)?),
+            "$nin" => field(self.one_of(name, operand)?).negated(),
+            "$not" if operand.is_doc() && !operand.is_empty() => self.operators(path, operand)?.negated(),
+            "$not" if operand.as_regex().is_some() => field(implicit(operand)?).negated(),
+            "$not" => return Err(wrong(name, "operators or a regular expression", operand)),
+            "$exists" if operand::is_truthy(operand) => field(Test::Exists),
+            "$exists" => field(Test::Exists).negated(),
+            "$type" => field(Test::Type(scalar::types(operand)?)),
+            "$regex" => field(regex(operand, siblings.get("$options"))?),
+            "$options" => {
+                require!(siblings.get("$regex").is_some(), "`$options` needs a `$regex`");
+                Node::And(Vec::new())
+            }
+            "$mod" => field(modulo(operand)?),
+            "$size" => field(Test::Size(scalar::small_count(name, operand)?)),
+            "$all" => self.all(path, operand)?,
+            "$elemMatch" => field(self.item(operand)?),
+            "$bitsAllSet" => bits(BitRule::AllSet)?,
+            "$bitsAllClear" => bits(BitRule::AllClear)?,
+            "$bitsAnySet" => bits(BitRule::AnySet)?,
+            "$bitsAnyClear" => bits(BitRule::AnyClear)?,
+            _ if LACKING_ON_FIELDS.contains(&name) => self.skip(name),
+            _ => return Err(invalid!("`{name}` is not an operator that can test `{path}`")),
+        })
+    }
+
+    fn one_of(&self, operator: &str, list: Val<'_>) -> Result<Test> {
+        let (mut values, mut patterns) = (Vec::new(), Vec::new());
+        for item in operand::list(operator, list)?.items() {
+            require!(!is_operators(item), "`{operator}` takes values, not operators");
+            require!(item.tag != Tag::Undefined, "a filter cannot compare with `undefined`");
+            match item.as_regex() {
+                Some((source, options)) => patterns.push(Pattern::new(source, options)?),
+                None => values.push(item.to_value()),
+            }
+        }
+        Ok(Test::one_of(values, patterns, self.collator))
+    }
+
+    fn all(&mut self, path: &Path, list: Val<'_>) -> Result<Node> {
+        let Some(first) = operand::list("$all", list)?.items().next() else {
+            return Ok(Node::Or(Vec::new()));
+        };
+        let is_searching = matches!(leading_operator(first), Some(("$elemMatch", _)));
+        let tests = list.items().map(|item| match leading_operator(item) {
+            Some(("$elemMatch", operand)) if is_searching => self.item(operand),
+            operator if is_searching || operator.is_some_and(|(name, _)| is_field_operator(name)) => {
+                Err(invalid!("`$all` takes either values or `$elemMatch` conditions"))
+            }
+            _ => implicit(item),
+        });
+        tests.map(|test| Ok(Node::Field(path.clone(), test?))).collect::<Result<_>>().map(Node::all)
+    }
+
+    fn item(&mut self, condition: Val<'_>) -> Result<Test> {
+        let condition = operand::doc("$elemMatch", condition)?;
+        Ok(match leading_operator(condition) {
+            Some((name, _)) if is_field_operator(name) => {
+                Test::ItemIs(Box::new(self.operators(&Path::default(), condition)?))
+            }
+            _ => Test::ItemMatches(Box::new(self.filter(condition)?)),
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! Comparisons, types and bit masks: the tests that look at one value.
+
+use super::Comparison;
+use crate::query::error::{Result, invalid};
+use crate::query::operand::{self, wrong};
+use crate::value::{Collator, Number, Tag, Val, compare_with, rank};
+
+pub(super) fn compares(
+    value: Val<'_>,
+    comparison: Comparison,
+    operand: Val<'_>,
+    collator: Option<&Collator>,
+) -> bool {
+    let allows_equal = !matches!(comparison, Comparison::Lt | Comparison::Gt);
+    if rank(value.tag) != rank(operand.tag) {
+        return match operand.tag {
+            Tag::Null => allows_equal && value.tag == Tag::Undefined,
+            Tag::MinKey => matches!(comparison, Comparison::Gt | Comparison::Gte),
+            Tag::MaxKey => matches!(comparison, Comparison::Lt | Comparison::Lte),
+            _ => false,
+        };
+    }
+    let order = compare_with(value, operand, collator);
+    // NaN sorts below all numbers, but a filter finds it neither less nor greater.
+    let is_nan = |value: Val<'_>| value.as_number().is_some_and(Number::is_nan);
+    match comparison {
+        _ if order.is_eq() => allows_equal,
+        Comparison::Eq => false,
+        Comparison::Lt | Comparison::Lte => order.is_lt() && !is_nan(value),
+        Comparison::Gt | Comparison::Gte => order.is_gt() && !is_nan(operand),
+    }
+}
+
+const TYPE_NAMES: [(&str, Tag); 21] = [
+    ("double", Tag::Double),
+    ("string", Tag::String),
+    ("object", Tag::EmbeddedDocument),
+    ("array", Tag::Array),
+    ("binData", Tag::Binary),
+    ("undefined", Tag::Undefined),
+    ("objectId", Tag::ObjectId),
+    ("bool", Tag::Boolean),
+    ("date", Tag::DateTime),
+    ("null", Tag::Null),
+    ("regex", Tag::RegularExpression),
+    ("dbPointer", Tag::DbPointer),
+    ("javascript", Tag::JavaScriptCode),
+    ("symbol", Tag::Symbol),
+    ("javascriptWithScope", Tag::JavaScriptCodeWithScope),
+    ("int", Tag::Int32),
+    ("timestamp", Tag::Timestamp),
+    ("long", Tag::Int64),
+    ("decimal", Tag::Decimal128),
+    ("minKey", Tag::MinKey),
+    ("maxKey", Tag::MaxKey),
+];
+
+pub(super) fn types(operand: Val<'_>) -> Result<Vec<Tag>> {
+    let names = if operand.is_list() { operand.items().collect() } else { vec![operand] };
+    let mut tags = Vec::new();
+    for name in names {
+        if name.as_str() == Some("number") {
+            tags.extend([Tag::Int32, Tag::Int64, Tag::Double, Tag::Decimal128]);
+            continue;
+        }
+        let code = name.as_number().and_then(Number::to_exact_int);
+        let known = (TYPE_NAMES.iter())
+            .find(|(alias, tag)| name.as_str() == Some(alias) || code == Some(i64::from(*tag as u8 as i8)));
+        tags.push(known.ok_or_else(|| wrong("$type", "the name or number of a BSON type", name))?.1);
+    }
+    if tags.is_empty() { Err(invalid!("`$type` needs at least one type")) } else { Ok(tags) }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(in crate::query) enum BitRule {
+    AllSet,
+    AllClear,
+    AnySet,
+    AnyClear,
+}
+
+#[derive(Debug, Clone)]
+pub(in crate::query) struct Bits {
+    pub rule: BitRule,
+    positions: Vec<usize>,
+}
+
+fn bit_of(bytes: &[u8], position: usize) -> bool {
+    bytes.get(position / 8).is_some_and(|byte| byte >> (position % 8) & 1 == 1)
+}
+
+impl Bits {
+    pub fn parse(operator: &str, rule: BitRule, mask: Val<'_>) -> Result<Bits> {
+        let set_in = |bytes: &[u8]| (0..bytes.len() * 8).filter(|&bit| bit_of(bytes, bit)).collect();
+        let positions = match mask.as_binary() {
+            Some((_, bytes)) => set_in(bytes),
+            None if mask.is_list() => {
+                mask.items().map(|item| small_count(operator, item)).collect::<Result<_>>()?
+            }
+            None => set_in(&operand::count(operator, mask)?.to_le_bytes()),
+        };
+        Ok(Bits { rule, positions })
+    }
+
+    pub fn matches(&self, value: Val<'_>) -> bool {
+        match (value.as_binary(), value.as_number().and_then(Number::to_exact_int)) {
+            (Some((_, bytes)), _) => self.holds(|position| bit_of(bytes, position)),
+            // The sign extends without end.
+            (_, Some(number)) => self.holds(|position| number >> position.min(63) & 1 == 1),
+            _ => false,
+        }
+    }
+
+    fn holds(&self, is_set: impl Fn(usize) -> bool) -> bool {
+        let mut bits = self.positions.iter().map(|&position| is_set(position));
+        match self.rule {
+            BitRule::AllSet => bits.all(|set| set),
+            BitRule::AllClear => bits.all(|set| !set),
+            BitRule::AnySet => bits.any(|set| set),
+            BitRule::AnyClear => bits.any(|set| !set),
+        }
+    }
+}
+
+pub(super) fn small_count(operator: &str, value: Val<'_>) -> Result<usize> {
+    let count = i32::try_from(operand::count(operator, value)?);
+    count.map(|count| count as usize).map_err(|_| wrong(operator, "a number that fits in 32 bits", value))
+}

@@ -1,0 +1,9 @@
+//! What an index holds for a document, and which part of which index a query reads.
+
+mod bounds;
+mod keys;
+mod planner;
+
+pub(super) use keys::each_key;
+pub(crate) use keys::{IndexKeys, index_keys};
+pub(crate) use planner::{IndexShape, Plan, PlanOrder, plan};

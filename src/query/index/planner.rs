@@ -1,0 +1,110 @@
+//! Chooses an index for a filter and a sort.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use super::bounds::{Field, after};
+use crate::query::{Direction, Filter, Sort};
+use crate::value::{Key, Path};
+
+/// Lists of values on several fields multiply. Past this, the later fields are left to the filter.
+const MAX_RANGES: usize = 4096;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct IndexShape<'a> {
+    pub fields: &'a [(Path, Direction)],
+    pub is_multikey: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Plan {
+    /// A position in the indexes that were offered.
+    pub index: usize,
+    /// Ascending and disjoint, and empty if nothing can match. They hold every match, perhaps more
+    /// than once, among other rows.
+    pub ranges: Vec<Range<Key>>,
+    pub order: PlanOrder,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum PlanOrder {
+    /// The store sorts, if there is a sort.
+    Unsorted,
+    Forward,
+    Backward,
+}
+
+/// Better is greater, field by field.
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Merit {
+    equalities: usize,
+    has_range: bool,
+    is_sorted: bool,
+}
+
+/// `None` if no index beats a scan.
+pub(crate) fn plan(filter: &Filter, sort: &Sort, indexes: &[IndexShape<'_>]) -> Option<Plan> {
+    let plans = indexes.iter().enumerate().map(|(index, shape)| {
+        let Narrowed { ranges, mut merit, constant } = narrow(filter, shape);
+        let order = order(sort, shape, &constant).unwrap_or(PlanOrder::Unsorted);
+        merit.is_sorted = order != PlanOrder::Unsorted;
+        (merit, Reverse(shape.fields.len()), Plan { index, ranges, order })
+    });
+    (plans.filter(|(merit, ..)| *merit != Merit::default()))
+        .min_by(|left, right| (&right.0, right.1).cmp(&(&left.0, left.1)))
+        .map(|(.., plan)| plan)
+}
+
+struct Narrowed<'a> {
+    ranges: Vec<Range<Key>>,
+    merit: Merit,
+    /// The fields that have one value throughout the ranges.
+    constant: Vec<&'a Path>,
+}
+
+fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
+    let (mut prefixes, mut merit, mut constant) = (vec![Key::new()], Merit::default(), Vec::new());
+    let IndexShape { fields, is_multikey } = *shape;
+    for (place, (path, direction)) in fields.iter().enumerate() {
+        // Fields under one list are keyed item by item, while a filter may match them in different items.
+        let shares_root = |(earlier, _): &(Path, Direction)| earlier.parts().first() == path.parts().first();
+        if is_multikey && fields[..place].iter().any(shares_root) {
+            break;
+        }
+        let field = Field { direction: *direction, is_multikey, is_collated: filter.collator.is_some() };
+        let Some(spans) = field.spans(&filter.root, path.parts()) else { break };
+        if place > 0 && prefixes.len().saturating_mul(spans.len()) > MAX_RANGES.max(prefixes.len()) {
+            break;
+        }
+        let pairs = prefixes.iter().flat_map(|prefix| spans.iter().map(move |span| (&prefix[..], span)));
+        if !spans.iter().all(|span| span.is_point) {
+            merit.has_range = true;
+            let ranges =
+                pairs.map(|(prefix, span)| [prefix, &span.start].concat()..[prefix, &span.end].concat());
+            return Narrowed { ranges: ranges.collect(), merit, constant };
+        }
+        prefixes = pairs.map(|(prefix, span)| [prefix, &span.start].concat()).collect();
+        merit.equalities += 1;
+        constant.extend((spans.len() == 1).then_some(path));
+    }
+    let ranges = prefixes.iter().map(|prefix| prefix.clone()..after(prefix)).collect();
+    Narrowed { ranges, merit, constant }
+}
+
+fn order(sort: &Sort, shape: &IndexShape<'_>, constant: &[&Path]) -> Option<PlanOrder> {
+    // The key by which a list sorts may lie outside the ranges.
+    if sort.is_empty() || sort.collator.is_some() || shape.is_multikey {
+        return None;
+    }
+    let varies = |(path, _): &&(Path, Direction)| !constant.contains(&path);
+    let mut stored = shape.fields.iter().filter(varies);
+    let mut is_forward = None;
+    for (path, direction) in sort.fields.iter().filter(varies) {
+        let (_, stored_direction) = stored.next().filter(|(stored, _)| stored == path)?;
+        let agrees = direction == stored_direction;
+        if *is_forward.get_or_insert(agrees) != agrees {
+            return None;
+        }
+    }
+    Some(if is_forward == Some(false) { PlanOrder::Backward } else { PlanOrder::Forward })
+}

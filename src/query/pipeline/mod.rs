@@ -1,0 +1,66 @@
+//! Aggregation.
+
+mod expression;
+mod group;
+mod lookup;
+mod reshape;
+mod run;
+mod stage;
+mod unwind;
+
+use std::ops::ControlFlow;
+
+use stage::Stage;
+
+use super::error::{Result, require};
+use super::{Filter, QueryError};
+use crate::value::{Val, Value};
+
+const MAX_STAGES: usize = 1000;
+/// Between stages a value may outgrow a document, as `$lookup` before `$unwind` needs.
+const MAX_WORKING_BYTES: usize = 100 * 1024 * 1024;
+
+/// Where a pipeline reads documents.
+pub(crate) trait Source {
+    type Error: From<QueryError>;
+
+    /// Visits the documents that match, until `visit` breaks. `visit` may call `scan` again.
+    fn scan(
+        &self,
+        collection: &str,
+        filter: &Filter,
+        visit: &mut dyn FnMut(Val<'_>) -> Result<ControlFlow<()>, Self::Error>,
+    ) -> Result<(), Self::Error>;
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Pipeline {
+    /// The leading `$match` stages, which the source answers.
+    filter: Filter,
+    stages: Vec<Stage>,
+}
+
+impl Pipeline {
+    pub fn parse(stages: &[Value]) -> Result<Pipeline> {
+        require!(stages.len() <= MAX_STAGES, "a pipeline has at most {MAX_STAGES} stages");
+        let mut pipeline = Pipeline { filter: Filter::everything(), stages: Vec::new() };
+        for stage in stages {
+            match Stage::parse(stage.view())? {
+                Stage::Match(next) if pipeline.stages.is_empty() => {
+                    pipeline.filter.root = super::filter::Node::all(vec![pipeline.filter.root, next.root]);
+                }
+                stage => pipeline.stages.push(stage),
+            }
+        }
+        Ok(pipeline)
+    }
+
+    pub fn run<S: Source>(&self, source: &S, collection: &str) -> Result<Vec<Value>, S::Error> {
+        run::run(self, source, collection)
+    }
+}
+
+fn check_size(size: usize) -> Result<()> {
+    require!(size <= MAX_WORKING_BYTES, "a value in the pipeline grew past {MAX_WORKING_BYTES} bytes");
+    Ok(())
+}

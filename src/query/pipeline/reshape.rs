@@ -1,0 +1,110 @@
+//! `$addFields`, and a `$project` that computes fields.
+
+use super::check_size;
+use super::expression::Expression;
+use crate::query::error::{Result, require};
+use crate::query::field_tree::{Branch, FieldTree, flatten};
+use crate::query::projection::{flag, is_id};
+use crate::value::{Builder, Path, Val, Value};
+
+#[derive(Debug, Clone)]
+pub(super) struct Reshape {
+    keeps_others: bool,
+    /// A field without an expression is kept as it is.
+    fields: FieldTree<Option<Expression>>,
+}
+
+impl Reshape {
+    pub fn add_fields(spec: Val<'_>) -> Result<Reshape> {
+        let mut fields = FieldTree::default();
+        for (path, value) in flatten(spec)? {
+            fields.insert(&path, Some(Expression::parse(value)?))?;
+        }
+        Ok(Reshape { keeps_others: true, fields })
+    }
+
+    pub fn project(entries: &[(Path, Val<'_>)]) -> Result<Reshape> {
+        let mut fields = FieldTree::default();
+        for (path, value) in entries {
+            require!(*value != Val::EMPTY_DOC, "the projection of `{path}` is empty");
+            let expression = match flag(*value) {
+                Some(true) => None,
+                Some(false) => {
+                    require!(is_id(path), "a projection that computes fields cannot exclude `{path}`");
+                    Some(Expression::Missing)
+                }
+                None => Some(Expression::parse(*value)?),
+            };
+            fields.insert(path, expression)?;
+        }
+        fields.0.entry(b"_id".into()).or_insert(Branch::Leaf(None));
+        Ok(Reshape { keeps_others: false, fields })
+    }
+
+    pub fn apply(&self, doc: Val<'_>) -> Result<Value> {
+        self.doc(&self.fields, doc, doc)
+    }
+
+    fn doc(&self, tree: &FieldTree<Option<Expression>>, doc: Val<'_>, root: Val<'_>) -> Result<Value> {
+        let mut result = Builder::like(doc);
+        let mut is_done = vec![false; tree.0.len()];
+        for (key, value) in doc.entries() {
+            match tree.0.get_full(key) {
+                None if self.keeps_others => result.put(key, value),
+                // `$project` puts a computed field after the kept ones, even if it was there before.
+                Some((_, _, Branch::Leaf(Some(_)))) if !self.keeps_others => {}
+                Some((place, _, branch)) => {
+                    is_done[place] = true;
+                    self.put(&mut result, key, branch, Some(value), root)?;
+                }
+                None => {}
+            }
+        }
+        for ((key, branch), _) in tree.0.iter().zip(is_done).filter(|(_, is_done)| !is_done) {
+            self.put(&mut result, key, branch, None, root)?;
+        }
+        Ok(result.finish())
+    }
+
+    fn put(
+        &self,
+        result: &mut Builder,
+        key: &[u8],
+        branch: &Branch<Option<Expression>>,
+        current: Option<Val<'_>>,
+        root: Val<'_>,
+    ) -> Result<()> {
+        let value = match branch {
+            Branch::Leaf(None) => current.map(Val::to_value),
+            Branch::Leaf(Some(expression)) => expression.evaluate(root)?,
+            Branch::Nested(tree) => self.nested(tree, current.unwrap_or(Val::NULL), root)?,
+        };
+        if let Some(value) = value {
+            result.put(key, value.view());
+        }
+        check_size(result.size())
+    }
+
+    fn nested(
+        &self,
+        tree: &FieldTree<Option<Expression>>,
+        value: Val<'_>,
+        root: Val<'_>,
+    ) -> Result<Option<Value>> {
+        if value.is_doc() {
+            return self.doc(tree, value, root).map(Some);
+        }
+        if !value.is_list() {
+            // A scalar gives way to a dict if there is something to put in one.
+            return tree.has_leaf(&Option::is_some).then(|| self.doc(tree, Val::EMPTY_DOC, root)).transpose();
+        }
+        let mut list = Builder::like(value);
+        for item in value.items() {
+            if let Some(item) = self.nested(tree, item, root)? {
+                list.push(item.view());
+                check_size(list.size())?;
+            }
+        }
+        Ok(Some(list.finish()))
+    }
+}
