@@ -34,18 +34,19 @@ fn digits(number: &BigUint) -> i32 {
     number.to_string().len() as i32
 }
 
+fn divide_to_even(number: &BigUint, unit: &BigUint) -> BigUint {
+    let (quotient, twice_dropped) = (number / unit, number % unit * 2_u8);
+    let rounds_up = twice_dropped > *unit || (twice_dropped == *unit && quotient.bit(0));
+    quotient + u8::from(rounds_up)
+}
+
 impl Decimal {
     const NAN: Decimal = Decimal { is_negative: false, magnitude: Nan };
 
     fn rounded(is_negative: bool, mut coefficient: BigUint, mut exponent: i32) -> Decimal {
         let excess = (digits(&coefficient) - PRECISION as i32).max(MIN_EXPONENT - exponent);
         if excess > 0 {
-            let unit = power(excess as u32);
-            let twice_dropped = &coefficient % &unit * 2_u8;
-            coefficient /= &unit;
-            if twice_dropped > unit || (twice_dropped == unit && coefficient.bit(0)) {
-                coefficient += 1_u8;
-            }
+            coefficient = divide_to_even(&coefficient, &power(excess as u32));
             exponent += excess;
         }
         let limit = 10_u128.pow(PRECISION);
@@ -97,6 +98,16 @@ impl Decimal {
             None => Infinite,
         };
         Decimal { is_negative: number.is_sign_negative(), magnitude }
+    }
+
+    /// The nearest integer, half to even, if it fits.
+    pub fn round(self) -> Option<i64> {
+        let Finite(coefficient, exponent) = self.magnitude else { return None };
+        let scale = power(exponent.unsigned_abs());
+        let whole =
+            if exponent < 0 { divide_to_even(&coefficient.into(), &scale) } else { scale * coefficient };
+        let whole = i128::try_from(whole).ok()?;
+        i64::try_from(if self.is_negative { -whole } else { whole }).ok()
     }
 
     pub fn plus(self, other: Decimal) -> Decimal {

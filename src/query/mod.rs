@@ -14,6 +14,8 @@ mod operand;
 mod pipeline;
 mod projection;
 mod sort;
+#[cfg(test)]
+mod tests;
 mod update;
 
 pub(crate) use distinct::distinct_values;

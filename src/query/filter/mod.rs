@@ -70,10 +70,7 @@ impl Filter {
     }
 
     /// The paths that must equal one value, from which an upsert starts.
-    pub(super) fn equalities(&self) -> impl Iterator<Item = (&Path, &Value)> {
-        self.root.clauses().iter().filter_map(|clause| match clause {
-            Node::Field(path, Test::Compare(Comparison::Eq, value)) => Some((path, value)),
-            _ => None,
-        })
+    pub(super) fn equalities(&self) -> Vec<(&Path, &Value)> {
+        self.root.equalities()
     }
 }

@@ -77,6 +77,37 @@ impl Node {
         }
     }
 
+    /// The answer, if the logic alone gives it, as with `$all: []`.
+    fn constant(&self) -> Option<bool> {
+        let (nodes, decisive) = match self {
+            Node::And(nodes) => (nodes, false),
+            Node::Or(nodes) => (nodes, true),
+            Node::Not(_) | Node::Field(..) => return None,
+        };
+        let answers: Vec<_> = nodes.iter().map(Node::constant).collect();
+        if answers.contains(&Some(decisive)) {
+            Some(decisive)
+        } else {
+            (!answers.contains(&None)).then_some(!decisive)
+        }
+    }
+
+    /// The equalities that are left once MongoDB has simplified the logic.
+    pub fn equalities(&self) -> Vec<(&Path, &Value)> {
+        match self {
+            Node::Field(path, Test::Compare(Comparison::Eq, value)) => vec![(path, value)],
+            _ if self.constant().is_some() => Vec::new(),
+            Node::And(nodes) => nodes.iter().flat_map(Node::equalities).collect(),
+            Node::Or(nodes) => {
+                match nodes.iter().filter(|node| node.constant().is_none()).collect::<Vec<_>>()[..] {
+                    [only] => only.equalities(),
+                    _ => Vec::new(),
+                }
+            }
+            _ => Vec::new(),
+        }
+    }
+
     fn precedence(&self) -> Option<(u8, &Path)> {
         let Node::Field(path, test) = self else { return None };
         let place = match test {

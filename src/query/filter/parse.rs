@@ -8,6 +8,29 @@ use crate::query::operand::{self, is_dbref_key, leading_operator, wrong};
 use crate::value::{Collator, Path, Tag, Val};
 
 const LOGICAL: &[&str] = &["$and", "$or", "$nor", "$comment", "$alwaysTrue", "$alwaysFalse"];
+const ON_FIELDS: &[&str] = &[
+    "$eq",
+    "$ne",
+    "$lt",
+    "$lte",
+    "$gt",
+    "$gte",
+    "$in",
+    "$nin",
+    "$not",
+    "$exists",
+    "$type",
+    "$regex",
+    "$options",
+    "$mod",
+    "$size",
+    "$all",
+    "$elemMatch",
+    "$bitsAllSet",
+    "$bitsAllClear",
+    "$bitsAnySet",
+    "$bitsAnyClear",
+];
 const LACKING_AT_TOP: &[&str] = &["$expr", "$jsonSchema", "$text", "$where", "$sampleRate"];
 const LACKING_ON_FIELDS: &[&str] = &[
     "$geoWithin",
@@ -176,9 +199,10 @@ impl Parser<'_> {
             return Ok(Node::Or(Vec::new()));
         };
         let is_searching = matches!(leading_operator(first), Some(("$elemMatch", _)));
+        let is_known = |name| ON_FIELDS.contains(&name) || LACKING_ON_FIELDS.contains(&name);
         let tests = list.items().map(|item| match leading_operator(item) {
             Some(("$elemMatch", operand)) if is_searching => self.item(operand),
-            operator if is_searching || operator.is_some_and(|(name, _)| is_field_operator(name)) => {
+            operator if is_searching || operator.is_some_and(|(name, _)| is_known(name)) => {
                 Err(invalid!("`$all` takes either values or `$elemMatch` conditions"))
             }
             _ => implicit(item),

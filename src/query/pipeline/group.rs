@@ -79,7 +79,13 @@ impl Group {
     }
 
     pub fn add(&self, groups: &mut Groups, doc: Val<'_>) -> Result<()> {
-        let id = self.id.evaluate(doc)?.unwrap_or_else(Value::null);
+        let id = match (&self.id, self.id.evaluate(doc)?) {
+            // MongoDB groups by the one field itself, so that there too a missing value is null.
+            (Expression::Doc(fields), Some(id)) if fields.len() == 1 && id.view().is_empty() => {
+                Value::from_entries([(&fields[0].0, Val::NULL)])
+            }
+            (_, id) => id.unwrap_or_else(Value::null),
+        };
         let (_, accumulators) = (groups.0.entry(key_of(id.view())))
             .or_insert_with(|| (id, self.fields.iter().map(|(.., fresh)| fresh.clone()).collect()));
         (accumulators.iter_mut().zip(&self.fields))

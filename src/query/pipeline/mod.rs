@@ -25,6 +25,7 @@ pub(crate) trait Source {
     type Error: From<QueryError>;
 
     /// Visits the documents that match, until `visit` breaks. `visit` may call `scan` again.
+    #[expect(clippy::type_complexity, reason = "an alias would hide what implementors must write")]
     fn scan(
         &self,
         collection: &str,
@@ -46,7 +47,8 @@ impl Pipeline {
         let mut pipeline = Pipeline { filter: Filter::everything(), stages: Vec::new() };
         for stage in stages {
             match Stage::parse(stage.view())? {
-                Stage::Match(next) if pipeline.stages.is_empty() => {
+                // Filtering before a sort gives the same answer, and lets an index serve it.
+                Stage::Match(next) if pipeline.stages.iter().all(|stage| matches!(stage, Stage::Sort(_))) => {
                     pipeline.filter.root = super::filter::Node::all(vec![pipeline.filter.root, next.root]);
                 }
                 stage => pipeline.stages.push(stage),

@@ -1,9 +1,10 @@
 //! `$addFields`, and a `$project` that computes fields.
 
 use super::check_size;
-use super::expression::Expression;
+use super::expression::{Expression, field_name};
 use crate::query::error::{Result, require};
 use crate::query::field_tree::{Branch, FieldTree, flatten};
+use crate::query::operand::leading_operator;
 use crate::query::projection::{flag, is_id};
 use crate::value::{Builder, Path, Val, Value};
 
@@ -14,10 +15,20 @@ pub(super) struct Reshape {
     fields: FieldTree<Option<Expression>>,
 }
 
+/// Unlike `$project`, `$addFields` takes a dot path only at the top.
+fn check_nested_keys(value: Val<'_>) -> Result<()> {
+    if !value.is_doc() || leading_operator(value).is_some() {
+        return Ok(());
+    }
+    value.fields().try_for_each(|(key, child)| field_name(&key).and_then(|_| check_nested_keys(child)))
+}
+
 impl Reshape {
     pub fn add_fields(spec: Val<'_>) -> Result<Reshape> {
         let mut fields = FieldTree::default();
+        spec.items().try_for_each(check_nested_keys)?;
         for (path, value) in flatten(spec)? {
+            require!(value != Val::EMPTY_DOC, "an empty dict for `{path}` needs `$literal`");
             fields.insert(&path, Some(Expression::parse(value)?))?;
         }
         Ok(Reshape { keeps_others: true, fields })

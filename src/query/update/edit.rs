@@ -113,6 +113,11 @@ impl Editor<'_> {
                 check_size(size)?;
             }
             match (change, current) {
+                (Change::Set(_), _) if level == 0 && key.starts_with('$') => {
+                    return Err(invalid!(
+                        "an update cannot write `{key}`: a top-level key cannot start with `$`"
+                    ));
+                }
                 (Change::Set(value), None) => added.push((key, value)),
                 (Change::Keep, _) | (Change::Remove, None) => {}
                 (change, Some(_)) => drop(replaced.insert(key.as_bytes(), change)),

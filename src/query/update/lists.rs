@@ -56,7 +56,9 @@ impl ListAction {
             "$pullAll" => {
                 ListAction::PullEqual(operand::list(operator, operand)?.items().map(key_of).collect())
             }
-            _ if operand.as_regex().is_some() || leading.is_some_and(|(name, _)| is_field_operator(name)) => {
+            _ if operand.as_regex().is_some()
+                || leading.is_some_and(|(name, _)| name != "$not" && is_field_operator(name)) =>
+            {
                 ListAction::PullItems(parse_filter(Value::from_entries([(ITEM, operand)]).view())?)
             }
             _ if operand.is_doc() => ListAction::PullDicts(parse_filter(operand)?),

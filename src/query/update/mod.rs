@@ -90,7 +90,7 @@ impl Update {
     }
 
     fn seed(&self) -> Result<Value> {
-        let mut equalities: Vec<_> = self.filter.equalities().collect();
+        let mut equalities = self.filter.equalities();
         equalities.sort_by_key(|(path, _)| *path);
         for pair in equalities.windows(2) {
             let path = pair[0].0;

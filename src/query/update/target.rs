@@ -36,7 +36,7 @@ pub(super) fn parse(key: &str) -> Result<Vec<Part>> {
     let mut parts = Vec::new();
     for part in operand::path(key)?.parts() {
         require!(!part.is_empty(), "the path {key:?} has an empty part");
-        require!(!parts.is_empty() || !part.starts_with('$'), "the path {key:?} cannot start with `$`");
+
         parts.push(match part.strip_prefix("$[").and_then(|rest| rest.strip_suffix(']')) {
             Some(name) => Part::Items(name.to_owned()),
             None if part == "$" => {
@@ -46,6 +46,7 @@ pub(super) fn parse(key: &str) -> Result<Vec<Part>> {
             None => Part::Key(part.clone()),
         });
     }
+    require!(matches!(parts.first(), Some(Part::Key(_))), "the path {key:?} cannot start with a position");
     Ok(parts)
 }
 

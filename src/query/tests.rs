@@ -1,0 +1,91 @@
+//! Cases in which MongoDB surprises. Each expected value is the answer of a 6.0.5 server.
+
+use std::ops::ControlFlow;
+
+use super::error::Result;
+use super::*;
+use crate::codec::json::{self, JsonSyntax};
+use crate::value::{Val, Value};
+
+fn value(text: &str) -> Value {
+    json::parse(text, JsonSyntax::Lenient, &Default::default()).unwrap()
+}
+
+struct Documents(Value);
+
+impl Source for Documents {
+    type Error = QueryError;
+
+    fn scan(
+        &self,
+        _: &str,
+        filter: &Filter,
+        visit: &mut dyn FnMut(Val<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        for doc in self.0.view().items() {
+            if filter.matches(doc)? && visit(doc)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn aggregate(docs: &str, stages: &str) -> Result<Value> {
+    let stages: Vec<Value> = value(stages).view().items().map(Val::to_value).collect();
+    let results = Pipeline::parse(&stages)?.run(&Documents(value(docs)), "docs")?;
+    Ok(Value::list(results.iter().map(Value::view)))
+}
+
+fn update(filter: &str, update: &str) -> Result<Update> {
+    Update::parse(value(update).view(), &[], value(filter).view())
+}
+
+#[test]
+fn bit_tests_round_a_decimal_but_not_a_double() {
+    let filter = Filter::parse(value("{a: {$bitsAnyClear: [1, 8]}}").view(), None).unwrap();
+    assert_eq!(filter.matches(value("{a: NumberDecimal('2.5')}").view()), Ok(true));
+    assert_eq!(filter.matches(value("{a: 2.5}").view()), Ok(false));
+}
+
+#[test]
+fn an_upsert_starts_from_the_simplified_filter() {
+    let upsert = |filter| update(filter, "{$set: {z: 1}}")?.upsert(0);
+    assert_eq!(upsert("{a: 1, b: {$all: []}}"), Ok(value("{z: 1}")));
+    assert_eq!(upsert("{$or: [{a: 1}, {b: {$all: []}}]}"), Ok(value("{a: 1, z: 1}")));
+}
+
+#[test]
+fn pull_refuses_a_leading_not() {
+    assert!(matches!(update("{}", "{$pull: {a: {$not: {$gt: 2}}}}"), Err(QueryError::Invalid(_))));
+}
+
+#[test]
+fn the_only_field_of_a_group_id_is_null_when_missing() {
+    assert_eq!(aggregate("[{}, {a: null}]", "[{$group: {_id: {b: '$a'}}}]"), Ok(value("[{_id: {b: null}}]")));
+}
+
+#[test]
+fn a_match_runs_before_the_sort_that_it_follows() {
+    let stages = "[{$sort: {a: 1, b: 1}}, {$match: {a: 3}}]";
+    assert_eq!(aggregate("[{a: [1], b: [2]}]", stages), Ok(value("[]")));
+}
+
+#[test]
+fn add_fields_refuses_an_empty_dict_and_a_nested_dot_path() {
+    for stages in ["[{$addFields: {b: {}}}]", "[{$addFields: {b: {'c.d': 1}}}]"] {
+        assert!(matches!(aggregate("[]", stages), Err(QueryError::Invalid(_))), "{stages}");
+    }
+}
+
+#[test]
+fn all_takes_an_unknown_operator_for_a_value() {
+    assert!(Filter::parse(value("{a: {$all: [{$foo: 1}]}}").view(), None).is_ok());
+}
+
+#[test]
+fn a_top_level_dollar_key_can_be_unset_but_not_set() {
+    let apply = |change| update("{}", change)?.apply(value("{a: 1}").view(), 0);
+    assert_eq!(apply("{$unset: {$x: 1}}"), Ok(value("{a: 1}")));
+    assert!(apply("{$set: {$x: 1}}").is_err());
+}
