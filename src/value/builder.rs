@@ -2,6 +2,7 @@
 
 use super::{Tag, Val, Value};
 
+#[derive(Clone)]
 pub(crate) struct Builder {
     bytes: Vec<u8>,
     tag: Tag,

@@ -1,0 +1,84 @@
+//! What the runtime asks of a store. A store knows bytes, ids, versions and indexes, but no schema.
+
+mod data;
+#[cfg(feature = "mongodb")]
+pub(crate) mod mongo;
+pub(crate) mod sqlite;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bson::oid::ObjectId;
+pub(crate) use data::*;
+pub use data::{Explanation, IndexState, IndexStatus};
+use futures_util::TryStreamExt;
+use futures_util::stream::BoxStream;
+
+use crate::Result;
+use crate::revision::KeyRange;
+use crate::schema::IndexSpec;
+use crate::value::{Path, Val, Value};
+
+pub(crate) type Batches<T> = BoxStream<'static, Result<Vec<T>>>;
+
+pub(crate) async fn gather<T>(batches: Batches<T>) -> Result<Vec<T>> {
+    batches.try_concat().await
+}
+
+/// Every future may be dropped at any await: the work is then done whole or not at all.
+#[async_trait]
+pub(crate) trait Store: Send + Sync {
+    /// The documents with these ids, tombstones too, in any order, as the newest write left them.
+    async fn fetch(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<Stored>>;
+    async fn select(&self, target: &Target, select: Select) -> Result<Batches<Stored>>;
+    async fn count(&self, target: &Target, select: Select) -> Result<u64>;
+    /// The values at `path`, in any order, perhaps with repeats.
+    async fn distinct(&self, target: &Target, select: Select, path: Path) -> Result<Vec<Value>>;
+    async fn explain(&self, target: &Target, select: Select) -> Result<Explanation>;
+    /// Runs over live documents without reserved keys.
+    async fn aggregate(&self, target: &Target, stages: Vec<Value>) -> Result<Batches<Value>>;
+
+    /// Stores each change with its revision, or neither. Goes in order and stops at the first
+    /// write that is neither stored nor stale, so there may be fewer outcomes than writes.
+    async fn commit(&self, target: &Target, writes: Arc<Vec<Write>>) -> Result<Vec<Outcome>>;
+
+    /// Encoded revisions in key order. Those still pending in their documents may be missing.
+    async fn revisions(&self, keys: KeyRange, order: Order, limit: Option<u64>) -> Result<Batches<Value>>;
+    /// Encoded revisions, pending ones too, newest first by date and then token.
+    async fn log(&self, filter: LogFilter) -> Result<Batches<Value>>;
+    /// Python Coconut's records of a document, oldest first.
+    async fn python_revisions(&self, _target: &Target, _id: Val<'_>) -> Result<Vec<Value>> {
+        Ok(Vec::new())
+    }
+    /// Adds revisions that were made elsewhere. One that is here already is left alone.
+    async fn graft_revisions(&self, revisions: Vec<Value>) -> Result<()>;
+    /// Stores documents as they are, heads included, in place of any with the same id.
+    async fn graft_documents(&self, target: &Target, documents: Vec<Stored>) -> Result<()>;
+    async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()>;
+
+    /// Makes a collection ready for writes, creating those of `indexes` that it lacks.
+    async fn prepare(&self, target: &Target, indexes: &[IndexSpec]) -> Result<()>;
+    async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>>;
+    async fn drop_index(&self, target: &Target, name: &str) -> Result<()>;
+    /// The collections that were ever prepared.
+    async fn collections(&self) -> Result<Vec<String>>;
+
+    async fn put_chunk(&self, file: ObjectId, number: u32, data: Vec<u8>) -> Result<()>;
+    async fn chunk(&self, file: ObjectId, number: u32) -> Result<Option<Vec<u8>>>;
+    /// Makes a file visible. `description` is a document of GridFS's `fs.files`.
+    async fn put_file(&self, file: ObjectId, description: Value) -> Result<()>;
+    /// The descriptions of these files, or of all.
+    async fn files(&self, ids: Option<Vec<ObjectId>>) -> Result<Vec<Value>>;
+    async fn delete_file(&self, file: ObjectId) -> Result<()>;
+
+    /// A store whose work is one transaction, or `None` where there are no transactions. Dropped
+    /// unfinished, it rolls back; once finished, it acts as this store does.
+    async fn begin(&self) -> Result<Option<Arc<dyn Store>>>;
+    async fn finish(&self, ending: Ending) -> Result<()>;
+
+    /// Damage below the level of documents.
+    async fn check(&self) -> Result<Vec<String>>;
+    /// Waits until no revision that this store wrote is pending.
+    async fn flush(&self) -> Result<()>;
+    async fn close(&self) -> Result<()>;
+}

@@ -1,0 +1,333 @@
+//! Sends writes, and finds out what became of each.
+//!
+//! Every statement is conditional on the head that it replaces, so sending it again can never
+//! apply it twice. A reply gives only a count; in any doubt each token is looked up.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use super::layout::{self, among, bytes, find, in_batches, object};
+use super::server::{DUPLICATE_KEY, Refusal, write_errors};
+use super::statement::{self, Append, Statement};
+use super::{Mongo, revisions};
+use crate::limits::MAX_STORED_BYTES;
+use crate::revision::RevisionKey;
+use crate::store::{Outcome, Pending, Target, Write, gather, log_position};
+use crate::value::{Builder, Path, Value, key_of};
+use crate::{Error, Result};
+
+/// The bounds of a document's pending list.
+const MAX_PENDING: usize = 32;
+const MAX_PENDING_BYTES: usize = 256 << 10;
+/// A single creation up to this size carries its first snapshot, so the next save need not wait for the copy.
+const MAX_CARRIED_BYTES: usize = 64 << 10;
+/// How long to go on resending after interruptions; an election takes about 12 seconds.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+struct Prepared<'w> {
+    write: &'w Write,
+    statement: Statement,
+    /// What the document's pending list will be.
+    pending: Vec<Arc<Pending>>,
+}
+
+fn uncopied(write: &Write) -> &[Arc<Pending>] {
+    let pending = write.prior.as_ref().map_or(&[][..], |prior| &prior.pending);
+    &pending[pending.iter().take_while(|entry| entry.is_copied.load(SeqCst)).count()..]
+}
+
+fn needs_room(write: &Write) -> bool {
+    let waiting = uncopied(write);
+    let size: usize = waiting.iter().map(|entry| entry.revision.bytes.len()).sum();
+    let total = size + write.revision.bytes.len() + write.next.fields.bytes.len() + 4096;
+    !waiting.is_empty()
+        && (waiting.len() >= MAX_PENDING
+            || size > MAX_PENDING_BYTES
+            || total > MAX_STORED_BYTES
+            || waiting.iter().any(|entry| entry.is_lean))
+}
+
+fn prepare(write: &Write, is_in_bulk: bool, is_in_transaction: bool) -> Prepared<'_> {
+    let mut pending = uncopied(write).to_vec();
+    if is_in_transaction {
+        return Prepared { write, statement: statement::build(write, None), pending };
+    }
+    let is_first_snapshot = write.is_whole
+        && write.next.is_live
+        && write.prior.as_ref().is_none_or(|prior| !prior.is_live || prior.head.is_none());
+    let is_lean = is_first_snapshot
+        && (write.next.fields.bytes.len() > MAX_CARRIED_BYTES || is_in_bulk && write.prior.is_none());
+    let lean = is_lean.then(|| layout::lean(write.revision.view()));
+    let append =
+        Append { revision: lean.as_ref().unwrap_or(&write.revision).view(), is_lean, keep: pending.len() };
+    let statement = statement::build(write, Some(append));
+    pending.push(Arc::new(Pending {
+        revision: write.revision.clone(),
+        is_lean,
+        is_settled: false.into(),
+        is_copied: false.into(),
+    }));
+    Prepared { write, statement, pending }
+}
+
+fn command(target: &Target, batch: &[&Prepared<'_>]) -> Builder {
+    let mut statements = Builder::with_capacity(
+        crate::value::Tag::Array,
+        batch.iter().map(|prepared| prepared.statement.size() + 8).sum(),
+    );
+    batch.iter().for_each(
+        |Prepared { statement: Statement::Insert(item) | Statement::Update(item, _), .. }| {
+            statements.push(item.view())
+        },
+    );
+    match &batch[0].statement {
+        Statement::Insert(_) => Builder::doc().with("insert", &*target.name).with("documents", statements),
+        Statement::Update(_, variables) => Builder::doc()
+            .with("update", &*target.name)
+            .with("updates", statements)
+            .with_some("let", variables.as_ref().map(Value::view)),
+    }
+}
+
+impl Mongo {
+    pub(super) async fn commit_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
+        let is_in_transaction = self.server.is_in_transaction().await;
+        let crowded =
+            writes.iter().filter(|write| needs_room(write)).filter_map(|write| write.prior.as_deref());
+        self.copier.secure(target, crowded.collect()).await?;
+        let prepared: Vec<Prepared<'_>> =
+            writes.iter().map(|write| prepare(write, writes.len() > 1, is_in_transaction)).collect();
+        let travel_together = |a: &Prepared<'_>, b: &Prepared<'_>| {
+            matches!(
+                (&a.statement, &b.statement),
+                (Statement::Insert(_), Statement::Insert(_))
+                    | (Statement::Update(_, None), Statement::Update(_, None))
+            )
+        };
+        let mut outcomes = Vec::with_capacity(writes.len());
+        let batches: Vec<_> = prepared
+            .chunk_by(travel_together)
+            .flat_map(|run| in_batches(run, |prepared| prepared.statement.size()))
+            .collect();
+        for batch in batches {
+            let settled = self.send_batch(target, batch, is_in_transaction).await;
+            let stored = || {
+                batch
+                    .iter()
+                    .zip(&settled)
+                    .filter(|(_, outcome)| matches!(outcome, Outcome::Stored(_)))
+                    .map(|(prepared, _)| prepared)
+            };
+            let is_stopped = matches!(settled.last(), Some(Outcome::Duplicate(_) | Outcome::Failed(_)));
+            if is_in_transaction && !is_stopped {
+                revisions::insert(
+                    &self.server,
+                    &stored().map(|prepared| prepared.write.revision.view()).collect::<Vec<_>>(),
+                )
+                .await?;
+            }
+            let queued = stored()
+                .filter(|prepared| !prepared.pending.is_empty())
+                .map(|prepared| (&prepared.write.next, &prepared.pending[..]));
+            match is_in_transaction {
+                true => self
+                    .after_commit
+                    .lock()
+                    .await
+                    .extend(queued.map(|(next, _)| (target.name.clone(), next.id().to_value()))),
+                false => self.copier.enqueue(&target.name, queued),
+            }
+            outcomes.extend(settled);
+            if is_stopped {
+                break;
+            }
+        }
+        self.copier.keep_up().await;
+        Ok(outcomes)
+    }
+
+    /// The outcomes, in order, up to the first that stops the batch.
+    async fn send_batch(
+        &self,
+        target: &Target,
+        batch: &[Prepared<'_>],
+        is_in_transaction: bool,
+    ) -> Vec<Outcome> {
+        let mut outcomes: Vec<Option<Outcome>> = batch.iter().map(|_| None).collect();
+        if let Err(error) = self.resolve(target, batch, &mut outcomes, is_in_transaction).await {
+            // An unknown outcome may have left revisions for the copier.
+            let open = batch.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_none());
+            self.copier.revisit(
+                open.map(|(prepared, _)| (target.name.clone(), prepared.write.next.id().to_value())),
+            );
+            outcomes
+                .iter_mut()
+                .find(|outcome| outcome.is_none())
+                .map(|first| first.insert(Outcome::Failed(error)));
+        }
+        let stop = outcomes
+            .iter()
+            .position(|outcome| matches!(outcome, Some(Outcome::Duplicate(_) | Outcome::Failed(_))));
+        outcomes
+            .into_iter()
+            .take(stop.map_or(usize::MAX, |stop| stop + 1))
+            .map_while(|outcome| outcome)
+            .collect()
+    }
+
+    async fn resolve(
+        &self,
+        target: &Target,
+        batch: &[Prepared<'_>],
+        outcomes: &mut [Option<Outcome>],
+        is_in_transaction: bool,
+    ) -> Result<()> {
+        let (concern, is_settling) = self.server.write_concern(target.concerns.write);
+        let (started, mut doubt, mut unconfirmed) = (Instant::now(), None::<Refusal>, 0);
+        loop {
+            let open: Vec<usize> = (0..batch.len()).filter(|&index| outcomes[index].is_none()).collect();
+            let sent: Vec<&Prepared<'_>> = open.iter().map(|&index| &batch[index]).collect();
+            if sent.is_empty() {
+                return Ok(());
+            }
+            let reply =
+                self.server.write_once(command(target, &sent), concern.clone()).await.and_then(|reply| {
+                    let unmet = reply
+                        .get_document("writeConcernError")
+                        .ok()
+                        .map(|error| Refusal { is_interruption: true, ..Refusal::from_reply(error) });
+                    unconfirmed += usize::from(unmet.is_some());
+                    let interrupted =
+                        write_errors(&reply).map(Refusal::from_reply).find(|refusal| refusal.is_interruption);
+                    interrupted.or(unmet).map_or(Ok(reply), Err)
+                });
+            let reply = match reply {
+                Ok(reply) => reply,
+                Err(refusal) if is_in_transaction || !refusal.is_interruption && doubt.is_none() => {
+                    return Err(self.server.explain(refusal));
+                }
+                Err(refusal)
+                    if !refusal.is_interruption || unconfirmed > 2 || started.elapsed() > PATIENCE =>
+                {
+                    return Err(self.server.unknown_outcome(&refusal));
+                }
+                Err(refusal) => {
+                    tokio::time::sleep(if doubt.replace(refusal).is_some() {
+                        Duration::from_millis(100)
+                    } else {
+                        Duration::ZERO
+                    })
+                    .await;
+                    continue;
+                }
+            };
+            let error = write_errors(&reply).next();
+            let tried = error
+                .and_then(|error| error.get_i32("index").ok())
+                .map_or(sent.len(), |index| index as usize);
+            let count = reply.get_i32("n").map_or(0, |count| count as usize);
+            let applied = if doubt.is_none()
+                && (count == tried || count == 0 || is_in_transaction && error.is_some())
+            {
+                (0..sent.len()).map(|place| place < count).collect()
+            } else {
+                self.look_up(target, &sent).await.map_err(|error| Error::UnknownOutcome(error.to_string()))?
+            };
+            for (place, &index) in open.iter().enumerate() {
+                outcomes[index] = if applied[place] {
+                    batch[index].pending.iter().for_each(|entry| {
+                        _ = entry.is_settled.fetch_or(is_settling && !is_in_transaction, SeqCst)
+                    });
+                    Some(Outcome::Stored(batch[index].pending.clone()))
+                } else if place < tried {
+                    Some(Outcome::Stale)
+                } else {
+                    error
+                        .filter(|_| place == tried)
+                        .map(|error| self.refused(target, error, is_in_transaction))
+                };
+            }
+            if outcomes
+                .iter()
+                .any(|outcome| matches!(outcome, Some(Outcome::Duplicate(_) | Outcome::Failed(_))))
+            {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Whether each write was stored. Documents are read before `Revision`, the way that revisions move.
+    async fn look_up(&self, target: &Target, sent: &[&Prepared<'_>]) -> Result<Vec<bool>> {
+        let found = self
+            .fetch_newest(target, sent.iter().map(|prepared| prepared.write.next.id().to_value()).collect())
+            .await?;
+        let mut tokens = foldhash::HashSet::default();
+        for stored in &found {
+            tokens.extend(stored.head.map(|head| head.token.bytes()));
+            tokens.extend(stored.pending.iter().map(|entry| log_position(entry.revision.view()).1));
+        }
+        let token = |prepared: &Prepared<'_>| log_position(prepared.write.revision.view()).1;
+        let heads: foldhash::HashMap<_, _> =
+            found.iter().map(|stored| (key_of(stored.id()), stored.version())).collect();
+        let is_overtaken = |prepared: &Prepared<'_>| {
+            heads
+                .get(&key_of(prepared.write.next.id()))
+                .is_none_or(|&version| version > prepared.write.next.version())
+        };
+        let unseen =
+            sent.iter().filter(|prepared| !tokens.contains(&token(prepared)) && is_overtaken(prepared));
+        let keys: Vec<Value> = unseen
+            .filter_map(|prepared| RevisionKey::of(prepared.write.revision.view()))
+            .map(|key| bytes(&key.0))
+            .collect();
+        if !keys.is_empty() {
+            let command =
+                find(layout::REVISIONS, object("_id", among(keys))).with("projection", object("token", 1));
+            tokens.extend(
+                gather(self.server.cursor(command, None, |copy| Ok(log_position(copy).1)).await?).await?,
+            );
+        }
+        Ok(sent.iter().map(|prepared| tokens.contains(&token(prepared))).collect())
+    }
+
+    fn refused(&self, target: &Target, error: &bson::Document, is_in_transaction: bool) -> Outcome {
+        const PATH_NOT_VIABLE: i32 = 28;
+        let refusal = Refusal::from_reply(error);
+        let paths: Vec<Path> = error
+            .get_document("keyPattern")
+            .into_iter()
+            .flat_map(|keys| keys.keys())
+            .map(|path| path.split('.').collect())
+            .collect();
+        let is_on_nulls = error
+            .get_document("keyValue")
+            .is_ok_and(|values| values.values().all(|value| *value == bson::Bson::Null));
+        let is_stale = refusal.code == Some(PATH_NOT_VIABLE)
+            || refusal.code == Some(DUPLICATE_KEY) && matches!(&paths[..], [path] if path.parts() == ["_id"]);
+        match refusal.code {
+            // Any write error has aborted a transaction, so it has to start again.
+            _ if is_stale && is_in_transaction => Outcome::Failed(Error::transient(refusal.message)),
+            _ if is_stale => Outcome::Stale,
+            Some(DUPLICATE_KEY) if is_on_nulls => {
+                let index = refusal
+                    .message
+                    .split("index: ")
+                    .nth(1)
+                    .and_then(|rest| rest.split(" dup key").next())
+                    .unwrap_or("?");
+                Outcome::Failed(Error::Refused(format!(
+                    "the unique index `{index}` of {} counts absent values, so it refuses a second deleted document or a second without the field; declare the field `index: unique`, and `indexes --apply` replaces it",
+                    target.name
+                )))
+            }
+            Some(DUPLICATE_KEY) => Outcome::Duplicate(paths),
+            // A validator, parallel lists in one index, or a geometry that an index cannot take.
+            Some(121 | 171 | 16755) => Outcome::Failed(Error::Refused(format!(
+                "{} refuses the document: {}",
+                target.name, refusal.message
+            ))),
+            _ => Outcome::Failed(self.server.explain(refusal)),
+        }
+    }
+}

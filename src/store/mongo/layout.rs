@@ -1,0 +1,140 @@
+//! How a document, its head and its pending revisions lie in MongoDB.
+
+use std::sync::Arc;
+
+use crate::limits::MAX_STORED_DEPTH;
+use crate::revision::{Entry, Head};
+use crate::store::{Pending, Stored};
+use crate::value::{Builder, Edit, Utf8, Val, Value, check};
+use crate::{Error, Result};
+
+pub(super) const VERSION: &str = "__version__";
+pub(super) const HEAD: &str = "__head__";
+pub(super) const PENDING: &str = "__pending__";
+/// True while there are pending revisions. A partial index on it finds them after a crash.
+pub(super) const QUEUED: &str = "__queued__";
+pub(super) const ACTIVE: &str = "__active__";
+pub(super) const RESERVED: [&str; 5] = [VERSION, HEAD, PENDING, QUEUED, ACTIVE];
+
+pub(super) const REVISIONS: &str = "Revision";
+pub(super) const FENCES: &str = "Revision.fences";
+pub(super) const COLLECTIONS: &str = "Revision.collections";
+
+/// How many bytes of documents or statements one command carries, unless it has only one.
+pub(super) const BATCH_BYTES: usize = 4 << 20;
+
+pub(super) fn object(key: &str, value: impl Into<Value>) -> Value {
+    Builder::doc().with(key, value).finish()
+}
+
+pub(super) fn list(items: impl IntoIterator<Item = impl Into<Value>>) -> Value {
+    let mut list = Builder::list();
+    items.into_iter().for_each(|item| list.push(item.into().view()));
+    list.finish()
+}
+
+pub(super) fn among(values: impl IntoIterator<Item = impl Into<Value>>) -> Value {
+    object("$in", list(values))
+}
+
+pub(super) fn bytes(bytes: &[u8]) -> Value {
+    Value::binary(0, bytes)
+}
+
+pub(super) fn find(collection: &str, filter: impl Into<Value>) -> Builder {
+    Builder::doc().with("find", collection).with("filter", filter)
+}
+
+pub(super) fn update(collection: &str, statement: Builder) -> Builder {
+    Builder::doc().with("update", collection).with("updates", list([statement]))
+}
+
+pub(super) fn upsert(collection: &str, filter: Value, change: impl Into<Value>) -> Builder {
+    update(collection, Builder::doc().with("q", filter).with("u", change).with("upsert", true))
+}
+
+pub(super) fn delete(collection: &str, filter: impl Into<Value>) -> Builder {
+    Builder::doc()
+        .with("delete", collection)
+        .with("deletes", list([Builder::doc().with("q", filter).with("limit", 0)]))
+}
+
+/// Splits `items` into runs that each fit one command.
+pub(super) fn in_batches<T>(items: &[T], size: impl Fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
+    let mut rest = items;
+    std::iter::from_fn(move || {
+        let mut total = 0;
+        let fits = |item: &&T| {
+            total += size(item) + 64;
+            total <= BATCH_BYTES
+        };
+        let count = rest.iter().take_while(fits).count().max(1);
+        rest.split_off(..count)
+    })
+}
+
+pub(super) fn plain(document: Val<'_>) -> Result<Value> {
+    check(document, MAX_STORED_DEPTH, Utf8::Unchecked)
+        .map_err(|flaw| Error::Corrupt(format!("the server sent {flaw}")))?;
+    Ok(document.to_value())
+}
+
+/// Parts the user's fields from ours.
+pub(super) fn read(document: Val<'_>) -> Result<Stored> {
+    check(document, MAX_STORED_DEPTH, Utf8::Unchecked)
+        .map_err(|flaw| Error::Corrupt(format!("the server sent {flaw}")))?;
+    let (mut fields, mut head, mut active, mut pending) =
+        (Builder::like(document), None, None, Val::EMPTY_LIST);
+    for (key, value) in document.entries() {
+        match if key.starts_with(b"__") { std::str::from_utf8(key).unwrap_or_default() } else { "" } {
+            HEAD => head = Some(Head::from_bytes(value.as_binary().unwrap_or_default().1)?),
+            ACTIVE => active = Some(value.as_bool() != Some(false)),
+            PENDING => pending = value,
+            VERSION | QUEUED => {}
+            _ => fields.put(key, value),
+        }
+    }
+    let fields = fields.finish();
+    let pending = pending.items().map(|revision| {
+        let is_lean = revision.get("lean").is_some();
+        let revision =
+            if is_lean { with_first_snapshot(revision, fields.view())? } else { revision.to_value() };
+        Ok(Arc::new(Pending { revision, is_lean, is_settled: false.into(), is_copied: false.into() }))
+    });
+    let pending = pending.collect::<Result<_>>()?;
+    Ok(Stored {
+        fields,
+        is_live: active != Some(false),
+        head,
+        is_from_python: head.is_none() && active.is_some(),
+        pending,
+    })
+}
+
+/// A revision that creates a document, without its copy of that document.
+pub(super) fn lean(revision: Val<'_>) -> Value {
+    let mut lean = Builder::doc();
+    revision
+        .entries()
+        .for_each(|(key, value)| lean.put(key, if key == b"changes" { Val::EMPTY_LIST } else { value }));
+    lean.with("lean", true).finish()
+}
+
+fn with_first_snapshot(lean: Val<'_>, fields: Val<'_>) -> Result<Value> {
+    Ok(Entry { edits: vec![Edit::new(Vec::new(), None, Some(fields))], ..Entry::decode(lean)? }.encode())
+}
+
+/// Adds the keys that say what state a document is in.
+pub(super) fn with_state(document: Builder, stored: &Stored) -> Builder {
+    let document = if stored.is_live { document } else { document.with(ACTIVE, false) };
+    stored.head.into_iter().fold(document, |document, head| {
+        document.with(VERSION, head.version as i64).with(HEAD, bytes(&head.to_bytes()))
+    })
+}
+
+/// The whole document, but for pending revisions.
+pub(super) fn whole(stored: &Stored) -> Builder {
+    let mut document = Builder::with_capacity(stored.fields.tag, stored.fields.bytes.len() + 512);
+    stored.fields.view().entries().for_each(|(key, value)| document.put(key, value));
+    with_state(document, stored)
+}
