@@ -66,6 +66,16 @@ pub enum Error {
     #[error("{}", printable(.0))]
     Refused(String),
 
+    /// An import with `sync` would delete more than half of the collection.
+    #[error("syncing would delete {doomed} of {total} documents; the input may be empty or cut off")]
+    #[non_exhaustive]
+    MassDelete {
+        /// How many it would delete.
+        doomed: u64,
+        /// How many there are.
+        total: u64,
+    },
+
     /// History does not reach that version or moment: it was pruned, or had not begun.
     #[error("{}", printable(.0))]
     NoHistory(String),

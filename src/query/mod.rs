@@ -4,6 +4,7 @@
 //! and an expression all disagree about nested lists and numeric parts.
 
 mod arithmetic;
+mod check;
 mod decimal;
 mod distinct;
 mod error;
@@ -18,6 +19,7 @@ mod sort;
 mod tests;
 mod update;
 
+pub(crate) use check::{Checker, refuse_code};
 pub(crate) use distinct::distinct_values;
 pub(crate) use error::QueryError;
 pub(crate) use filter::Filter;

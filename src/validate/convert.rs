@@ -57,6 +57,10 @@ impl Model {
         }
     }
 
+    pub(crate) fn accepts(&self, node: NodeId, value: Val<'_>) -> bool {
+        Walk::new(self).accepts(node, value)
+    }
+
     /// The type of the document that a link points to.
     fn linked_type(&self, link: Val<'_>) -> Option<TypeId> {
         let base = self.owner_of(DbRef::parts(link)?.0)?;

@@ -1,0 +1,224 @@
+//! Holds a query against its schema: paths must exist, and values are converted as a write would
+//! convert them.
+
+use crate::codec::DbRef;
+use crate::schema::{ANY, Kind, Model, Naming, NodeId, is_reserved};
+use crate::validate::Purpose;
+use crate::value::{Builder, Path, Tag, Val, Value};
+
+use super::QueryError;
+
+type Checked<T = Value> = Result<T, QueryError>;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Checker<'m> {
+    pub model: &'m Model,
+    pub root: NodeId,
+    /// The names that the result should use.
+    pub naming: Naming,
+    /// Take paths and values as they are.
+    pub is_raw: bool,
+}
+
+/// Refuses server-side JavaScript anywhere in `value`.
+pub(crate) fn refuse_code(value: Val<'_>) -> Checked<()> {
+    value.fields().try_for_each(|(key, inner)| match &*key {
+        "$where" | "$function" | "$accumulator" => {
+            Err(QueryError::Invalid(format!("`{key}` runs JavaScript on the server, and is refused")))
+        }
+        "$eq" | "$literal" => Ok(()),
+        _ => refuse_code(inner),
+    })
+}
+
+fn is_operator_set(value: Val<'_>) -> bool {
+    value.is_doc()
+        && DbRef::parts(value).is_none()
+        && value.entries().next().is_some_and(|(key, _)| key.starts_with(b"$"))
+}
+
+fn map_list(list: Val<'_>, change: impl FnMut(Val<'_>) -> Checked) -> Checked {
+    if !list.is_list() {
+        return Ok(list.to_value());
+    }
+    Ok(Value::list(list.items().map(change).collect::<Checked<Vec<_>>>()?.iter().map(Value::view)))
+}
+
+impl Checker<'_> {
+    fn resolve(&self, text: &str) -> Checked<(Path, Vec<NodeId>)> {
+        let path = Path::parse(text).map_err(QueryError::Invalid)?;
+        if path.parts().first().is_none_or(|first| is_reserved(first.as_bytes())) {
+            return Err(QueryError::Invalid(format!("{text:?} is not a path that a query can name")));
+        }
+        if self.is_raw {
+            return Ok((path, vec![ANY]));
+        }
+        let place = self.model.resolve(self.root, &path).map_err(QueryError::Invalid)?;
+        Ok((if self.naming == Naming::Stored { place.stored } else { path }, place.nodes))
+    }
+
+    fn place(&self, text: &str) -> Checked<(String, Vec<NodeId>)> {
+        let (path, nodes) = self.resolve(text)?;
+        if path.parts().iter().any(|part| part.contains(['.', '\\'])) {
+            return Err(QueryError::Invalid(format!(
+                "MongoDB cannot query `{text}`, which has a dot or backslash in a key"
+            )));
+        }
+        Ok((path.to_string(), nodes))
+    }
+
+    pub fn path(&self, text: &str) -> Checked<String> {
+        Ok(self.place(text)?.0)
+    }
+
+    /// A sort or projection, whose keys are paths.
+    pub fn keyed_by_path(&self, document: Val<'_>) -> Checked {
+        let mut checked = Builder::like(document);
+        for (key, value) in document.fields() {
+            let (path, nodes) =
+                if key == "$natural" { (key.to_string(), Vec::new()) } else { self.place(&key)? };
+            checked.put(
+                path,
+                if value.get("$elemMatch").is_some() {
+                    self.condition(&nodes, value)?
+                } else {
+                    value.to_value()
+                }
+                .view(),
+            );
+        }
+        Ok(checked.finish())
+    }
+
+    pub fn filter(&self, filter: Val<'_>) -> Checked {
+        if !filter.is_doc() {
+            return Ok(filter.to_value());
+        }
+        let mut checked = Builder::like(filter);
+        for (key, value) in filter.fields() {
+            match &*key {
+                "$and" | "$or" | "$nor" => {
+                    checked.put(&*key, map_list(value, |clause| self.filter(clause))?.view())
+                }
+                _ if key.starts_with('$') => checked.put(&*key, value),
+                _ => {
+                    let (path, nodes) = self.place(&key)?;
+                    checked.put(path, self.condition(&nodes, value)?.view());
+                }
+            }
+        }
+        Ok(checked.finish())
+    }
+
+    fn condition(&self, nodes: &[NodeId], condition: Val<'_>) -> Checked {
+        if !is_operator_set(condition) {
+            return self.operand(nodes, condition);
+        }
+        let mut checked = Builder::like(condition);
+        for (operator, operand) in condition.fields() {
+            let operand = match &*operator {
+                "$eq" | "$ne" | "$gt" | "$gte" | "$lt" | "$lte" => self.operand(nodes, operand)?,
+                "$in" | "$nin" | "$each" => map_list(operand, |item| self.operand(nodes, item))?,
+                "$all" => map_list(operand, |item| self.condition(nodes, item))?,
+                "$not" => self.condition(nodes, operand)?,
+                "$elemMatch" => self.item_condition(nodes, operand)?,
+                _ => operand.to_value(),
+            };
+            checked.put(&*operator, operand.view());
+        }
+        Ok(checked.finish())
+    }
+
+    fn items_of(&self, nodes: &[NodeId]) -> Vec<NodeId> {
+        let kinds = nodes
+            .iter()
+            .flat_map(|&node| self.model.alternatives(node))
+            .map(|node| &self.model.nodes[node].kind);
+        kinds
+            .flat_map(|kind| if let Kind::List(items) = kind { items.nodes() } else { &[] })
+            .copied()
+            .collect()
+    }
+
+    /// What `$elemMatch` and `$pull` take: a condition on an item, or a filter on its fields.
+    fn item_condition(&self, lists: &[NodeId], condition: Val<'_>) -> Checked {
+        let items = Some(self.items_of(lists)).filter(|items| !items.is_empty()).unwrap_or(vec![ANY]);
+        let is_logical = ["$and", "$or", "$nor"].iter().any(|key| condition.get(key).is_some());
+        if !condition.is_doc()
+            || DbRef::parts(condition).is_some()
+            || is_operator_set(condition) && !is_logical
+        {
+            return self.condition(&items, condition);
+        }
+        let mut tries = items.iter().map(|&root| Checker { root, ..*self }.filter(condition));
+        let first = tries.next().unwrap_or_else(|| Ok(condition.to_value()));
+        first.or_else(|error| tries.find(Result::is_ok).unwrap_or(Err(error)))
+    }
+
+    fn operand(&self, nodes: &[NodeId], value: Val<'_>) -> Checked {
+        if value.is_list() {
+            return map_list(value, |item| self.operand(nodes, item));
+        }
+        if self.is_raw || !matches!(value.tag, Tag::String | Tag::EmbeddedDocument | Tag::Binary) {
+            return Ok(value.to_value());
+        }
+        let candidates = [nodes, &self.items_of(nodes)].concat();
+        for &node in &candidates {
+            let converted = self.model.convert_operand(node, value);
+            if converted.view() != value || self.model.nodes[node].accepts(value.tag) {
+                let is_wrong_link =
+                    matches!(self.model.nodes[node].kind, Kind::Reference { target: Some(_), .. })
+                        && DbRef::parts(converted.view()).is_some();
+                if is_wrong_link {
+                    return Err(QueryError::Invalid(format!(
+                        "expected {}, found a link to another type",
+                        self.model.describe(node)
+                    )));
+                }
+                return Ok(if self.naming == Naming::Stored {
+                    self.model.rename(node, converted.view(), Naming::Stored)
+                } else {
+                    converted
+                });
+            }
+        }
+        Ok(value.to_value())
+    }
+
+    /// An update, under declared names. What it sets is converted later, with the document.
+    pub fn update(&self, update: Val<'_>) -> Checked {
+        let mut checked = Builder::like(update);
+        for (operator, fields) in update.fields() {
+            if !operator.starts_with('$') || !fields.is_doc() {
+                checked.put(&*operator, fields);
+                continue;
+            }
+            let mut operands = Builder::like(fields);
+            for (path, operand) in fields.fields() {
+                let (_, nodes) = self.resolve(&path)?;
+                let operand = match (&*operator, operand.as_str()) {
+                    ("$rename", Some(target)) => self.resolve(target).map(|_| operand.to_value())?,
+                    ("$pull", _) => self.item_condition(&nodes, operand)?,
+                    ("$addToSet", _) => self.condition(&nodes, operand)?,
+                    ("$pullAll" | "$min" | "$max", _) => self.operand(&nodes, operand)?,
+                    _ => operand.to_value(),
+                };
+                operands.put(&*path, operand.view());
+            }
+            checked.put(&*operator, operands.finish().view());
+        }
+        Ok(checked.finish())
+    }
+}
+
+impl Model {
+    /// As a write would convert it; and hex text for an `_id` of no declared type is an ObjectId.
+    pub(crate) fn convert_operand(&self, node: NodeId, value: Val<'_>) -> Value {
+        let node_data = &self.nodes[node];
+        let is_open_id = matches!(node_data.kind, Kind::Any)
+            && node_data.checks.iter().any(|check| matches!(check, crate::schema::Check::Id));
+        let id =
+            value.as_str().filter(|_| is_open_id).and_then(|text| bson::oid::ObjectId::parse_str(text).ok());
+        id.map_or_else(|| self.convert(node, value, None, Purpose::Compare), Value::from)
+    }
+}

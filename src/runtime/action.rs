@@ -1,0 +1,90 @@
+//! A write that has not started yet, and takes options until it is awaited.
+
+use std::fmt;
+use std::future::{Future, IntoFuture};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::Database;
+use crate::{OperationId, Result};
+
+type Run<'a, T, O> = Box<dyn FnOnce(Database, O) -> BoxFuture<'a, Result<T>> + Send + 'a>;
+
+/// A call that writes. Chain options, then `.await` it.
+///
+/// ```
+/// # use coconut::{Database, Schemas, bson::doc};
+/// # coconut::Blocking::new()?.run(async {
+/// # let db = Database::open(":memory:", Schemas::from_yaml("Note: any")?).await?;
+/// let notes = db.collection("Note")?;
+/// let note = notes.create(doc! { "text": "Hi" }).author("ann").message("first note").await?;
+/// assert_eq!(note.history("").first().await?.unwrap().author(), Some("ann"));
+/// # Ok::<(), coconut::Error>(()) })?;
+/// # Ok::<(), coconut::Error>(())
+/// ```
+#[must_use = "nothing is written until this is awaited"]
+pub struct Action<'a, T, O = ()> {
+    db: Database,
+    pub(super) options: O,
+    run: Run<'a, T, O>,
+}
+
+/// What a call on many documents did.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Written {
+    /// The operation that its revisions share.
+    pub operation: OperationId,
+    /// How many documents it was asked to work on.
+    pub matched: u64,
+    /// How many it created, changed or deleted, delete rules included.
+    pub written: u64,
+}
+
+impl<'a, T, O> Action<'a, T, O> {
+    pub(super) fn new<F>(db: &Database, run: impl FnOnce(Database, O) -> F + Send + 'a) -> Self
+    where
+        O: Default,
+        F: Future<Output = Result<T>> + Send + 'a,
+    {
+        Action {
+            db: db.clone(),
+            options: O::default(),
+            run: Box::new(|db, options| run(db, options).boxed()),
+        }
+    }
+
+    /// Who makes this change.
+    pub fn author(mut self, author: impl AsRef<str>) -> Self {
+        self.db = self.db.with_author(author);
+        self
+    }
+
+    /// Why it is made.
+    pub fn message(mut self, message: impl AsRef<str>) -> Self {
+        self.db = self.db.with_message(message);
+        self
+    }
+
+    /// Anything else to keep with its revisions.
+    pub fn metadata(mut self, metadata: bson::Document) -> Self {
+        self.db = self.db.with_metadata(metadata);
+        self
+    }
+}
+
+impl<'a, T, O> IntoFuture for Action<'a, T, O> {
+    type Output = Result<T>;
+    type IntoFuture = BoxFuture<'a, Result<T>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        (self.run)(self.db, self.options)
+    }
+}
+
+impl<T, O> fmt::Debug for Action<'_, T, O> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Action").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,342 @@
+//! Creating and updating many documents, a batch at a time, each with its revision.
+
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+
+use super::commit::{BATCH, BATCH_BYTES, Operation, Staged};
+use super::loaded::Loaded;
+use super::transaction::Retries;
+use super::{Action, Collection, Query, Written};
+use crate::codec::{Place, dates};
+use crate::query::{self, Checker};
+use crate::revision::RevisionKind;
+use crate::schema::Naming;
+use crate::store::{Select, gather};
+use crate::validate::Purpose;
+use crate::value::{Builder, Path, Val, Value, key_of};
+use crate::{Error, Result};
+
+/// The options of [`Collection::update_many`], [`Collection::update_one`] and [`Query::update`].
+#[derive(Debug, Default)]
+pub struct Update {
+    upserts: bool,
+    is_raw: bool,
+    array_filters: Vec<bson::Document>,
+}
+
+impl<T> Action<'_, T, Update> {
+    /// Creates a document from the filter and the update if nothing matches.
+    pub fn upsert(mut self) -> Self {
+        self.options.upserts = true;
+        self
+    }
+
+    /// The conditions for the `$[name]` parts of the update's paths.
+    pub fn array_filters(mut self, filters: impl IntoIterator<Item = bson::Document>) -> Self {
+        self.options.array_filters = filters.into_iter().collect();
+        self
+    }
+
+    /// Does not check paths against the schema. The changed documents are validated all the same.
+    pub fn raw(mut self) -> Self {
+        self.options.is_raw = true;
+        self
+    }
+}
+
+/// Takes items until they fill a batch.
+pub(super) fn take_batch<T>(items: &mut impl Iterator<Item = T>, size: impl Fn(&T) -> usize) -> Vec<T> {
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    while batch.len() < BATCH && bytes < BATCH_BYTES {
+        let Some(item) = items.next() else { break };
+        bytes += size(&item);
+        batch.push(item);
+    }
+    batch
+}
+
+/// A short stand-in for an id or a key, for sets that must hold millions.
+pub(super) type Digest = [u32; 3];
+
+pub(super) fn digest(key: &[u8]) -> Digest {
+    let hash = xxhash_rust::xxh3::xxh3_128(key);
+    [hash as u32, (hash >> 32) as u32, (hash >> 64) as u32]
+}
+
+impl Collection {
+    /// Creates documents in order. If one is refused, those before it in earlier batches of 1,000
+    /// are stored, and the error is an [`Error::Partial`] that says how many.
+    pub fn create_many<'a>(
+        &self,
+        documents: impl IntoIterator<Item = bson::Document, IntoIter: Send + 'a>,
+    ) -> Action<'a, Written> {
+        let documents = documents.into_iter();
+        self.act(|collection, ()| async move {
+            let mut operation = collection.db().operation()?;
+            let mut encoded = documents.map(|fields| collection.encode(&fields));
+            loop {
+                let first = operation.written;
+                let batch =
+                    take_batch(&mut encoded, |fields| fields.as_ref().map_or(0, |fields| fields.bytes.len()));
+                let outcome = match batch
+                    .into_iter()
+                    .enumerate()
+                    .map(|(place, fields)| fields.map_err(|error| (place, error)))
+                    .collect::<Result<Vec<_>, _>>()
+                {
+                    Ok(batch) if batch.is_empty() => return Ok(operation.report(first)),
+                    Ok(batch) => collection.create_batch(&mut operation, &batch).await,
+                    Err(refused) => Err(refused),
+                };
+                if let Err((place, cause)) = outcome {
+                    let error = Error::Record {
+                        place: Place::Record(first + place as u64 + 1),
+                        cause: Box::new(cause),
+                    };
+                    return Err(collection.db().stopped(&operation, error));
+                }
+            }
+        })
+    }
+
+    /// An id that was deleted comes back with its history. The error says which document failed.
+    pub(super) async fn create_batch(
+        &self,
+        operation: &mut Operation,
+        batch: &[Value],
+    ) -> Result<Vec<Loaded>, (usize, Error)> {
+        let stage = |(place, fields): (usize, &Value)| {
+            self.stage(None, fields.view(), Purpose::Edit, RevisionKind::Create)
+                .map_err(|error| (place, error))
+                .transpose()
+        };
+        let mut staged: Vec<Staged> = batch.iter().enumerate().filter_map(stage).collect::<Result<_, _>>()?;
+        let taken = |change: &Staged| {
+            self.duplicate(
+                &[Path::from_iter(["_id"])],
+                change.body.as_ref().map_or(Val::EMPTY_DOC, Value::view),
+            )
+        };
+        // A refused insert would abort a transaction, and would let the rest of a batch overtake it.
+        let has_own_ids = batch.iter().any(|fields| fields.view().get(self.schema().id_name()).is_some());
+        let mut looks_first = has_own_ids && (batch.len() > 1 || self.db().open_transaction().is_some());
+        let mut created = Vec::with_capacity(batch.len());
+        while !staged.is_empty() {
+            let done = created.len();
+            if std::mem::replace(&mut looks_first, true) {
+                let mut found = self
+                    .load_many(staged.iter().map(|change| change.id.clone()).collect())
+                    .await
+                    .map_err(|error| (done, error))?;
+                let mut seen = foldhash::HashSet::default();
+                for (place, change) in staged.iter_mut().enumerate() {
+                    change.prior = found.remove(&key_of(change.id.view()));
+                    if !seen.insert(key_of(change.id.view()))
+                        || change.prior.as_ref().is_some_and(|prior| prior.stored.is_live)
+                    {
+                        return Err((done + place, taken(change)));
+                    }
+                    change.keep_first_id();
+                }
+            }
+            let outcomes = self.commit(operation, &mut staged).await.map_err(|error| (done, error))?;
+            let mut outcomes = outcomes.into_iter().enumerate();
+            let mut stale = Vec::new();
+            for change in staged {
+                match outcomes.next() {
+                    Some((_, Ok(Some(loaded)))) => created.push(loaded),
+                    Some((place, Err(error))) => return Err((done + place, error)),
+                    _ => stale.push(change),
+                }
+            }
+            staged = stale;
+        }
+        Ok(created)
+    }
+
+    /// Applies MongoDB's update operators to every match. Each changed document is validated and
+    /// gets its revision.
+    pub fn update_many(
+        &self,
+        filter: bson::Document,
+        update: bson::Document,
+    ) -> Action<'static, Written, Update> {
+        self.find(filter).update(update)
+    }
+
+    /// The same for the first match.
+    pub fn update_one(
+        &self,
+        filter: bson::Document,
+        update: bson::Document,
+    ) -> Action<'static, Written, Update> {
+        self.find(filter).limit(1).update(update)
+    }
+
+    /// Those of `ids` that match now.
+    async fn match_again(&self, select: &Select, ids: &[Value]) -> Result<Vec<Loaded>> {
+        let pinned = Builder::doc()
+            .with("_id", Builder::doc().with("$in", Value::list(ids.iter().map(Value::view))))
+            .finish();
+        let filter = Builder::doc()
+            .with("$and", Value::list(select.filter.iter().chain([&pinned]).map(Value::view)))
+            .finish();
+        let select = Select {
+            filter: Some(filter),
+            collation: select.collation.clone(),
+            needs_primary: true,
+            ..Select::default()
+        };
+        gather(self.db().store.select(self.target(), select).await?)
+            .await?
+            .into_iter()
+            .map(|stored| Loaded::new(self.schema(), Arc::new(stored)))
+            .collect()
+    }
+
+    /// Writes what `stage` makes of each match, and tries again those that a rival changed first.
+    /// Returns how many matched.
+    pub(super) async fn rewrite_matches(
+        &self,
+        operation: &mut Operation,
+        select: Select,
+        stage: impl Fn(&Loaded) -> Result<Option<Staged>>,
+    ) -> Result<u64> {
+        self.prepare().await?;
+        let (mut seen, mut retries) = (foldhash::HashSet::default(), Retries::new());
+        loop {
+            let mut batches = self
+                .db()
+                .store
+                .select(self.target(), Select { needs_primary: true, ..select.clone() })
+                .await?;
+            let mut lost = 0;
+            while let Some(found) = batches.try_next().await? {
+                // A document that we change can move ahead in the index that is being walked.
+                let mut found = found
+                    .into_iter()
+                    .filter(|stored| seen.insert(digest(&key_of(stored.id()))))
+                    .collect::<Vec<_>>()
+                    .into_iter();
+                while !found.as_slice().is_empty() {
+                    let batch = take_batch(&mut found, |stored| stored.fields.bytes.len());
+                    let mut batch: Vec<Loaded> = batch
+                        .into_iter()
+                        .map(|stored| Loaded::new(self.schema(), Arc::new(stored)))
+                        .collect::<Result<_>>()?;
+                    while !batch.is_empty() {
+                        let mut staged: Vec<Staged> = batch
+                            .iter()
+                            .filter_map(|loaded| stage(loaded).transpose())
+                            .collect::<Result<_>>()?;
+                        let outcomes = self
+                            .commit(operation, &mut staged)
+                            .await?
+                            .into_iter()
+                            .collect::<Result<Vec<_>>>()?;
+                        let stale: Vec<Value> = staged
+                            .into_iter()
+                            .zip(outcomes)
+                            .filter(|(_, outcome)| outcome.is_none())
+                            .map(|(change, _)| change.id)
+                            .collect();
+                        if stale.is_empty() {
+                            retries = Retries::new();
+                            break;
+                        }
+                        retries.after(self.conflict(&batch[0].stored)).await?;
+                        batch = self.match_again(&select, &stale).await?;
+                        let still: foldhash::HashSet<_> =
+                            batch.iter().map(|loaded| key_of(loaded.stored.id())).collect();
+                        for key in stale.iter().map(|id| key_of(id.view())).filter(|key| !still.contains(key))
+                        {
+                            lost += u64::from(seen.remove(&digest(&key)));
+                        }
+                    }
+                }
+            }
+            // Asked for one, and that one was taken by a rival: another may match.
+            if (select.limit, lost) != (Some(1), 1) {
+                return Ok(seen.len() as u64);
+            }
+        }
+    }
+}
+
+impl Query {
+    /// Applies MongoDB's update operators to the matches. See [`Collection::update_many`].
+    pub fn update(self, update: bson::Document) -> Action<'static, Written, Update> {
+        self.collection.clone().act(|collection, options: Update| async move {
+            let mut operation = collection.db().operation()?;
+            let query =
+                Query { collection: collection.clone(), ..if options.is_raw { self.raw() } else { self } };
+            let matched = query.run_update(&mut operation, &update, &options).await;
+            matched
+                .map(|matched| operation.report(matched))
+                .map_err(|error| collection.db().stopped(&operation, error))
+        })
+    }
+
+    async fn run_update(
+        &self,
+        operation: &mut Operation,
+        update: &bson::Document,
+        options: &Update,
+    ) -> Result<u64> {
+        let (collection, select) = (&self.collection, Select { projection: None, ..self.select()? });
+        let update = Value::from_document(update)?;
+        let compares_text = |(operator, fields): (&[u8], Val<'_>)| {
+            !matches!(
+                operator,
+                b"$set"
+                    | b"$unset"
+                    | b"$inc"
+                    | b"$mul"
+                    | b"$rename"
+                    | b"$currentDate"
+                    | b"$setOnInsert"
+                    | b"$pop"
+            ) || fields.entries().any(|(path, _)| path.contains(&b'$'))
+        };
+        if select.collation.is_some() && update.view().entries().any(compares_text) {
+            return Err(Error::Usage(
+                "with a collation, an update cannot use positional paths or operators that compare values"
+                    .into(),
+            ));
+        }
+        let checker = Checker { naming: Naming::Declared, ..self.checker() };
+        let array_filters: Vec<Value> =
+            options.array_filters.iter().map(Value::from_document).collect::<Result<_, _>>()?;
+        let update = query::Update::parse(
+            checker.update(update.view())?.view(),
+            &array_filters,
+            self.conditions(checker)?.view(),
+        )?;
+        let now = dates::now();
+        let stage = |loaded: &Loaded| {
+            let updated = update.apply(loaded.view(), now).map_err(|error| {
+                Error::Refused(format!(
+                    "cannot update {} {}: {error}",
+                    collection.schema().name(),
+                    crate::codec::json::show(loaded.stored.id())
+                ))
+            })?;
+            collection.stage(Some(loaded), updated.view(), Purpose::Edit, RevisionKind::Update)
+        };
+        let matched = collection.rewrite_matches(operation, select.clone(), stage).await?;
+        if matched > 0 || !options.upserts {
+            return Ok(matched);
+        }
+        match collection.create_batch(operation, &[update.upsert(now)?]).await {
+            Ok(_) => Ok(0),
+            // A rival upsert may have created the document first.
+            Err((_, duplicate @ Error::Duplicate { .. })) if collection.db().open_transaction().is_none() => {
+                Some(collection.rewrite_matches(operation, select, stage).await?)
+                    .filter(|&matched| matched > 0)
+                    .ok_or(duplicate)
+            }
+            Err((_, error)) => Err(error),
+        }
+    }
+}

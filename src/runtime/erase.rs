@@ -1,0 +1,334 @@
+//! The only calls that remove history: redact, prune and purge.
+
+use std::sync::Arc;
+
+use bson::Bson;
+use bson::oid::ObjectId;
+use futures_util::TryStreamExt;
+
+use super::attachment::collect_ids;
+use super::commit::Staged;
+use super::ledger::Ledger;
+use super::transaction::Retries;
+use super::{Action, Collection};
+use crate::revision::{Entry, Head, Redaction, RevisionKey, RevisionKind, mark_path, without_marks};
+use crate::schema::Kind;
+use crate::store::{Erasure, ErasureKind, Order, Stored, gather};
+use crate::value::{Edit, Path, Val, Value, index_of};
+use crate::{Error, Result};
+
+/// The options of [`Collection::prune`].
+#[derive(Debug, Default)]
+pub struct Prune {
+    before: Option<i64>,
+    keep: Option<u64>,
+    id: Option<Bson>,
+}
+
+/// What [`Collection::prune`] removed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Pruned {
+    /// How many documents lost revisions.
+    pub documents: u64,
+    /// How many revisions went.
+    pub revisions: u64,
+}
+
+impl<T> Action<'_, T, Prune> {
+    /// Keeps all that is needed to read `moment` and later.
+    pub fn before(mut self, moment: impl Into<bson::DateTime>) -> Self {
+        self.options.before = Some(moment.into().timestamp_millis());
+        self
+    }
+
+    /// Keeps at least the newest `count` revisions of each document.
+    pub fn keep(mut self, count: u64) -> Self {
+        self.options.keep = Some(count.max(1));
+        self
+    }
+
+    /// Prunes only this document.
+    pub fn id(mut self, id: impl Into<Bson>) -> Self {
+        self.options.id = Some(id.into());
+        self
+    }
+}
+
+type FileIds = foldhash::HashSet<ObjectId>;
+
+impl Collection {
+    fn check_erasable(&self) -> Result<()> {
+        self.db().check_writable()?;
+        self.db()
+            .open_transaction()
+            .map_or(Ok(()), |_| Err(Error::Usage("history cannot be erased inside a transaction".into())))
+    }
+
+    /// The document's ledger, and those of any earlier lives that another program cut off.
+    async fn all_ledgers(&self, id: Val<'_>, stored: Option<&Arc<Stored>>) -> Result<Vec<Ledger>> {
+        let mut ledgers: Vec<Ledger> = stored
+            .and_then(|stored| Some(Ledger::at(self, stored.clone(), stored.head?)))
+            .into_iter()
+            .collect();
+        let mut keys = RevisionKey::of_document(&self.target().name, id);
+        while let Some(record) =
+            gather(self.db().store.revisions(keys.clone(), Order::NewestFirst, Some(1)).await?).await?.pop()
+        {
+            let newest = Entry::decode(record.view())?;
+            keys = *keys.start()..=newest.key.lineage().at(0);
+            if ledgers.iter().all(|ledger| ledger.lineage != newest.key.lineage()) {
+                let head = Head { fingerprint: 1, ..Head::after(&newest, None) };
+                ledgers.push(Ledger::at(self, Arc::new(Stored::new(id, None, head)), head));
+            }
+        }
+        Ok(ledgers)
+    }
+
+    /// Erases, and notes the attachments that the erased revisions named.
+    async fn erase(
+        &self,
+        ledger: &Ledger,
+        through: u64,
+        kind: ErasureKind,
+        files: &mut FileIds,
+    ) -> Result<()> {
+        let (mut entries, mut ids) = (ledger.entries(1..=through, Order::OldestFirst), FileIds::default());
+        while let Some(entry) = entries.next_unchecked().await? {
+            entry
+                .edits
+                .iter()
+                .flat_map(|edit| edit.before.iter().chain(&edit.after))
+                .for_each(|value| collect_ids(value.view(), &mut ids));
+        }
+        files.extend(self.db().attachments_among(ids).await?.into_keys());
+        self.db()
+            .store
+            .erase(
+                self.target(),
+                Erasure { id: ledger.stored.id().to_value(), lineage: ledger.lineage, kind },
+            )
+            .await
+    }
+
+    /// Removes the value at a dot path from a document and from all its history, under its old
+    /// names too, and records that it did. The path runs through every item of a list.
+    pub fn redact(&self, id: impl Into<Bson>, path: &str) -> Action<'static, ()> {
+        let (id, text) = (id.into(), path.to_owned());
+        self.act(|collection, ()| async move {
+            collection.check_erasable()?;
+            let (path, _) = collection.stored_path(&text)?;
+            let (mut operation, mut retries, mut files) =
+                (collection.db().operation()?, Retries::new(), FileIds::default());
+            loop {
+                let current = collection.load_any(&id).await?;
+                let ledgers = collection.all_ledgers(current.stored.id(), Some(&current.stored)).await?;
+                collection.check_redactable(&text, &path, &ledgers, current.stored.fields.view()).await?;
+                let fields = current.upgraded().unwrap_or(&current.stored.fields);
+                let now =
+                    if current.upgraded().is_some() { u32::MAX } else { current.stored.schema_version() };
+                let [before_upgrade, live_path] = [current.stored.schema_version(), now]
+                    .map(|version| collection.schema().def().path_at_version(&path, version));
+                let body = without_marks(mark_path(fields.view(), live_path.parts()).view(), None)
+                    .filter(|_| current.stored.is_live);
+                // The revisions that catch up with the document are redacted as they are made.
+                let redactions =
+                    [before_upgrade, live_path].map(|path| Redaction { path, versions: 0..=u64::MAX }).into();
+                let (class, id) =
+                    (collection.schema().class_of(fields.view()), current.stored.id().to_value());
+                let mut staged = Staged {
+                    class,
+                    id,
+                    prior: Some(current.clone()),
+                    body,
+                    kind: RevisionKind::Redact,
+                    redactions,
+                };
+                let Some(saved) = collection.commit_one(&mut operation, &mut staged).await? else {
+                    retries.after(collection.conflict(&current.stored)).await?;
+                    continue;
+                };
+                for ledger in collection.all_ledgers(saved.stored.id(), Some(&saved.stored)).await? {
+                    let redactions = collection.redactions(&ledger, &path).await?;
+                    collection
+                        .erase(&ledger, ledger.head.version, ErasureKind::Redact(redactions), &mut files)
+                        .await?;
+                }
+                return collection.db().delete_unused(files).await;
+            }
+        })
+    }
+
+    /// A path that the schema lacks may have had values once. One that never did is a slip.
+    async fn check_redactable(
+        &self,
+        text: &str,
+        path: &Path,
+        ledgers: &[Ledger],
+        fields: Val<'_>,
+    ) -> Result<()> {
+        let (model, root) = (self.schema().model(), self.schema().def().root);
+        if path.parts().first().is_none_or(|first| first == "_id" || first == crate::schema::CLASS_KEY) {
+            return Err(Error::Usage(
+                "a document's id and type cannot be redacted; `purge` removes it whole".into(),
+            ));
+        }
+        let declared = crate::validate::parse_path(text)?;
+        for depth in (0..declared.parts().len()).filter(|&depth| index_of(&declared.parts()[depth]).is_some())
+        {
+            let nodes = model
+                .resolve(root, &Path::from_iter(&declared.parts()[..depth]))
+                .map(|place| place.nodes)
+                .unwrap_or_default();
+            let is_list = nodes
+                .iter()
+                .flat_map(|&node| model.alternatives(node))
+                .any(|node| matches!(model.nodes[node].kind, Kind::List(_)));
+            if is_list || fields.at(&Path::from_iter(&path.parts()[..depth])).is_some_and(Val::is_list) {
+                return Err(Error::Usage(format!(
+                    "an item's index changes over time, so `{text}` cannot be redacted; leave the index out to redact every item"
+                )));
+            }
+        }
+        let Err(unknown) = model.resolve(root, &declared) else { return Ok(()) };
+        for ledger in ledgers {
+            let mut entries = ledger.entries(1..=u64::MAX, Order::OldestFirst);
+            while let Some(mut entry) = entries.next_unchecked().await? {
+                if crate::revision::redact(
+                    &mut entry,
+                    &[Redaction { path: path.clone(), versions: 0..=u64::MAX }],
+                ) {
+                    return Ok(());
+                }
+            }
+        }
+        if mark_path(fields, path.parts()).view() == fields { Err(Error::Usage(unknown)) } else { Ok(()) }
+    }
+
+    /// The name that `path` had in each run of versions. The migration between two runs holds both.
+    async fn redactions(&self, ledger: &Ledger, path: &Path) -> Result<Vec<Redaction>> {
+        let (mut entries, mut runs) =
+            (ledger.entries(1..=u64::MAX, Order::OldestFirst), Vec::<Redaction>::new());
+        while let Some(entry) = entries.next_unchecked().await? {
+            let named = self.schema().def().path_at_version(path, entry.schema);
+            if let Some(run) = runs.last_mut() {
+                run.versions = *run.versions.start()..=entry.version();
+            }
+            if runs.last().is_none_or(|run| run.path != named) {
+                runs.push(Redaction { path: named, versions: entry.version()..=entry.version() });
+            }
+        }
+        Ok(runs)
+    }
+
+    /// Removes old revisions, [by age](Action::before), [by count](Action::keep) or both. The
+    /// oldest one that is kept becomes a baseline, which holds the whole document.
+    pub fn prune(&self) -> Action<'static, Pruned, Prune> {
+        self.act(|collection, options: Prune| async move {
+            collection.check_erasable()?;
+            if options.before.is_none() && options.keep.is_none() {
+                return Err(Error::Usage(
+                    "say what to prune: revisions before a date, or all but the newest few".into(),
+                ));
+            }
+            let (mut pruned, mut files) = (Pruned::default(), FileIds::default());
+            if let Some(id) = &options.id {
+                collection
+                    .prune_one(collection.load_any(id).await?.stored, &options, &mut pruned, &mut files)
+                    .await?;
+            } else {
+                let mut batches = collection.everything().await?;
+                while let Some(batch) = batches.try_next().await? {
+                    for stored in batch.into_iter().filter(|stored| {
+                        stored
+                            .body()
+                            .map_or(collection.schema().parent().is_none(), |body| collection.includes(body))
+                    }) {
+                        collection.prune_one(Arc::new(stored), &options, &mut pruned, &mut files).await?;
+                    }
+                }
+            }
+            collection.db().delete_unused(files).await.map(|()| pruned)
+        })
+    }
+
+    async fn prune_one(
+        &self,
+        stored: Arc<Stored>,
+        options: &Prune,
+        pruned: &mut Pruned,
+        files: &mut FileIds,
+    ) -> Result<()> {
+        let Some(ledger) =
+            stored.head.filter(|head| head.version > 1).map(|head| Ledger::at(self, stored, head))
+        else {
+            return Ok(());
+        };
+        let (mut floor, oldest) =
+            ((ledger.head.version + 1).saturating_sub(options.keep.unwrap_or(1)), ledger.oldest().await?);
+        if let Some(moment) = options.before {
+            floor = floor.min(if moment < oldest.date {
+                0
+            } else {
+                ledger.entry_at(moment).await?.map_or(0, |entry| entry.version())
+            });
+        }
+        if floor <= oldest.version() {
+            return Ok(());
+        }
+        let entry = ledger.entry(floor).await?;
+        let edits =
+            vec![Edit::new(Vec::new(), None, ledger.state_after(&entry).await?.as_ref().map(Value::view))];
+        let since = oldest.pruned_since.unwrap_or(if oldest.kind == RevisionKind::Create {
+            oldest.date
+        } else {
+            i64::MIN
+        });
+        let baseline = Entry { edits, snapshot: None, base: floor, pruned_since: Some(since), ..entry };
+        self.erase(&ledger, floor, ErasureKind::Prune(baseline.encode()), files).await?;
+        (pruned.documents, pruned.revisions) =
+            (pruned.documents + 1, pruned.revisions + floor - oldest.version());
+        Ok(())
+    }
+
+    /// Removes a document and all its history. A live one is deleted first, under its delete rules.
+    pub fn purge(&self, id: impl Into<Bson>) -> Action<'static, ()> {
+        let id = id.into();
+        self.act(|collection, ()| async move {
+            collection.check_erasable()?;
+            let (mut files, mut is_found) = (FileIds::default(), false);
+            loop {
+                let stored = collection.find_stored(&id).await?;
+                match &stored {
+                    Some(stored) if stored.is_live => drop(collection.delete(&id).await?),
+                    Some(stored) if stored.head.is_none() => drop(
+                        collection
+                            .record_findings(&mut collection.db().operation()?, std::slice::from_ref(stored))
+                            .await?,
+                    ),
+                    _ => {
+                        let key = stored
+                            .as_ref()
+                            .map_or_else(|| Value::from_bson(&id), |stored| Ok(stored.id().to_value()))?;
+                        let ledgers = collection.all_ledgers(key.view(), stored.as_ref()).await?;
+                        if ledgers.is_empty() {
+                            return if is_found {
+                                collection.db().delete_unused(files).await
+                            } else {
+                                Err(collection.not_found(&id))
+                            };
+                        }
+                        for ledger in ledgers {
+                            let kind = ErasureKind::Purge {
+                                through: ledger.head.version,
+                                tombstone: Some(ledger.head),
+                            };
+                            collection.erase(&ledger, ledger.head.version, kind, &mut files).await?;
+                        }
+                        is_found = true;
+                    }
+                }
+            }
+        })
+    }
+}

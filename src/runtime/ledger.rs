@@ -1,0 +1,305 @@
+//! One document's revisions, wherever they lie, and its state at any of them.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+
+use super::Collection;
+use crate::codec::json;
+use crate::revision::{Entry, Head, Lineage, RevisionKey, RevisionKind, State};
+use crate::store::{Batches, Order, Store, Stored, gather};
+use crate::value::Value;
+use crate::{Error, Result};
+
+#[derive(Clone)]
+pub(super) struct Ledger {
+    store: Arc<dyn Store>,
+    /// Read before any of its copied revisions, so that none is missed as it moves.
+    pub stored: Arc<Stored>,
+    pub head: Head,
+    pub lineage: Lineage,
+    /// The document's type and id, for messages.
+    pub name: Arc<str>,
+}
+
+/// A walk over a range of versions. It fails at a gap, and ends early where history was pruned.
+pub(super) struct Entries {
+    ledger: Ledger,
+    left: RangeInclusive<u64>,
+    order: Order,
+    /// How many versions to ask for next. It starts small, for callers who want only the newest.
+    window: u64,
+    batches: Option<Batches<Value>>,
+    batch: std::vec::IntoIter<Value>,
+    expected: Option<u64>,
+}
+
+impl Ledger {
+    /// `None` if the document has no history.
+    pub async fn open(collection: &Collection, stored: Arc<Stored>) -> Result<Option<Ledger>> {
+        let head = match stored.head {
+            Some(head) => Some(head),
+            // Another program may have replaced the document whole, head and all.
+            None if !stored.is_from_python => {
+                let keys = RevisionKey::of_document(&collection.target().name, stored.id());
+                let newest =
+                    gather(collection.db().store.revisions(keys, Order::NewestFirst, Some(1)).await?).await?;
+                newest
+                    .first()
+                    .map(|record| Entry::decode(record.view()))
+                    .transpose()?
+                    .map(|entry| Head::after(&entry, None))
+            }
+            None => None,
+        };
+        Ok(head.map(|head| Ledger::at(collection, stored, head)))
+    }
+
+    pub fn at(collection: &Collection, stored: Arc<Stored>, head: Head) -> Ledger {
+        let name = format!("{} {}", collection.schema().name(), json::show(stored.id())).into();
+        Ledger {
+            store: collection.db().store.clone(),
+            lineage: head.lineage(&collection.target().name, stored.id()),
+            stored,
+            head,
+            name,
+        }
+    }
+
+    pub fn entries(&self, versions: RangeInclusive<u64>, order: Order) -> Entries {
+        let left = *versions.start().max(&1)..=*versions.end().min(&self.head.version);
+        let expected = (order == Order::NewestFirst).then_some(*left.end());
+        let window = if order == Order::NewestFirst { 16 } else { u64::MAX };
+        Entries {
+            ledger: self.clone(),
+            left,
+            order,
+            window,
+            batches: None,
+            batch: Vec::new().into_iter(),
+            expected,
+        }
+    }
+
+    /// The oldest revision that is kept.
+    pub async fn oldest(&self) -> Result<Entry> {
+        let copied = gather(
+            self.store
+                .revisions(self.lineage.versions(1..=self.head.version), Order::OldestFirst, Some(1))
+                .await?,
+        )
+        .await?;
+        let record = copied.first().or(self.stored.pending.first().map(|pending| &pending.revision));
+        Entry::decode(record.ok_or_else(|| self.gap(1))?.view())
+    }
+
+    pub fn gap(&self, version: u64) -> Error {
+        Error::Corrupt(format!("revision {version} of {} is missing; run `verify`", self.name))
+    }
+
+    pub async fn entry(&self, version: u64) -> Result<Entry> {
+        if !(1..=self.head.version).contains(&version) {
+            return Err(Error::NoHistory(format!(
+                "{} has no version {version}; its newest is {}",
+                self.name, self.head.version
+            )));
+        }
+        let mut walk = Entries { expected: None, ..self.entries(version..=version, Order::NewestFirst) };
+        match walk.next().await? {
+            Some(entry) => Ok(entry),
+            None => Err(match self.oldest().await? {
+                oldest if oldest.pruned_since.is_some() && oldest.version() > version => {
+                    Error::NoHistory(format!(
+                        "version {version} of {} was pruned; the oldest is {}",
+                        self.name,
+                        oldest.version()
+                    ))
+                }
+                _ => self.gap(version),
+            }),
+        }
+    }
+
+    /// The stored fields at a version, with the marks of redactions. `None` if it was deleted.
+    pub async fn state_at(&self, version: u64) -> Result<Option<Value>> {
+        if version == self.head.version && self.stored.is_as_we_left_it() {
+            return Ok(self.stored.body().map(crate::value::Val::to_value));
+        }
+        self.state_after(&self.entry(version).await?).await
+    }
+
+    pub async fn state_after(&self, entry: &Entry) -> Result<Option<Value>> {
+        let mut state = State::default();
+        if entry.whole().is_none() {
+            let (mut earlier, mut last) =
+                (self.entries(entry.base..=entry.version() - 1, Order::OldestFirst), None);
+            while let Some(step) = earlier.next().await? {
+                if last.replace(step.version()).is_none() && step.whole().is_none() {
+                    return Err(self.gap(step.version() - 1));
+                }
+                state.advance(&step)?;
+            }
+            if last != Some(entry.version() - 1) {
+                return Err(self.gap(entry.version() - 1));
+            }
+        }
+        state.advance(entry)?;
+        Ok(state.to_value())
+    }
+
+    /// The revision in force at `moment`. `None` if the document had not been created yet.
+    pub async fn entry_at(&self, moment: i64) -> Result<Option<Entry>> {
+        let mut recent =
+            self.entries(self.head.version.saturating_sub(15)..=self.head.version, Order::NewestFirst);
+        let mut later = None;
+        while let Some(entry) = recent.next().await? {
+            if entry.date <= moment {
+                return Ok(Some(entry));
+            }
+            later = Some(entry);
+        }
+        let mut after = later.as_ref().map_or(1, Entry::version);
+        let mut found =
+            if let Some(first) = later.filter(Entry::is_first) { first } else { self.oldest().await? };
+        if found.date > moment {
+            let is_known_absent = found
+                .pruned_since
+                .map_or(found.kind == RevisionKind::Create && found.version() == 1, |since| moment < since);
+            let why = if found.pruned_since.is_some() { "was pruned up to" } else { "begins at" };
+            let refusal = || {
+                Error::NoHistory(format!(
+                    "the history of {} {why} {}",
+                    self.name,
+                    json::show(Value::date(found.date).view())
+                ))
+            };
+            return if is_known_absent { Ok(None) } else { Err(refusal()) };
+        }
+        // A document's dates never run backwards, so they can be bisected.
+        while found.version() + 1 < after {
+            match self.entry(found.version().midpoint(after)).await? {
+                middle if middle.date <= moment => found = middle,
+                middle => after = middle.version(),
+            }
+        }
+        Ok(Some(found))
+    }
+}
+
+impl Entries {
+    async fn next_record(&mut self) -> Result<Option<Value>> {
+        loop {
+            if let Some(record) = self.batch.next() {
+                return Ok(Some(record));
+            }
+            if let Some(batches) = &mut self.batches {
+                match batches.try_next().await? {
+                    Some(batch) => self.batch = batch.into_iter(),
+                    None => self.batches = None,
+                }
+            } else if self.left.is_empty() {
+                return Ok(None);
+            } else {
+                self.open_window().await?;
+            }
+        }
+    }
+
+    async fn open_window(&mut self) -> Result<()> {
+        let Ledger { store, stored, lineage, .. } = &self.ledger;
+        let version = |pending: &Arc<crate::store::Pending>| {
+            RevisionKey::of(pending.revision.view()).map_or(0, |key| key.version())
+        };
+        // A transaction writes past the pending list, so that may lie anywhere in the range.
+        let in_document = stored.pending.first().map_or(0, version)
+            ..stored.pending.last().map_or(0, |last| version(last) + 1);
+        let (start, end) = (*self.left.start(), *self.left.end());
+        let is_pending = in_document.contains(if self.order == Order::NewestFirst { &end } else { &start });
+        let window = match (self.order, is_pending) {
+            (Order::NewestFirst, true) => start.max(in_document.start)..=end,
+            (Order::NewestFirst, false) => {
+                start.max(end.saturating_sub(self.window - 1)).max(if end >= in_document.end {
+                    in_document.end
+                } else {
+                    0
+                })..=end
+            }
+            (Order::OldestFirst, true) => start..=end.min(in_document.end - 1),
+            (Order::OldestFirst, false) => {
+                start..=if start < in_document.start { end.min(in_document.start - 1) } else { end }
+            }
+        };
+        self.left = if self.order == Order::NewestFirst {
+            start..=window.start() - 1
+        } else {
+            window.end() + 1..=end
+        };
+        if is_pending {
+            let mut records: Vec<Value> = stored
+                .pending
+                .iter()
+                .filter(|pending| window.contains(&version(pending)))
+                .map(|pending| pending.revision.clone())
+                .collect();
+            if self.order == Order::NewestFirst {
+                records.reverse();
+            }
+            self.batch = records.into_iter();
+
+            return self.fill_holes(window).await;
+        }
+        self.window = self.window.saturating_mul(32);
+        self.batches = Some(store.revisions(lineage.versions(window), self.order, None).await?);
+        Ok(())
+    }
+
+    /// The versions that a transaction wrote between two pending ones are only in the store.
+    async fn fill_holes(&mut self, window: RangeInclusive<u64>) -> Result<()> {
+        if self.batch.len() as u64 == window.end() - window.start() + 1 {
+            return Ok(());
+        }
+        let copied = gather(
+            self.ledger.store.revisions(self.ledger.lineage.versions(window), self.order, None).await?,
+        )
+        .await?;
+        let by_key: std::collections::BTreeMap<_, _> = copied
+            .into_iter()
+            .chain(&mut self.batch)
+            .map(|record| (RevisionKey::of(record.view()), record))
+            .collect();
+        let records = by_key.into_values();
+        self.batch = if self.order == Order::NewestFirst {
+            records.rev().collect::<Vec<_>>()
+        } else {
+            records.collect()
+        }
+        .into_iter();
+        Ok(())
+    }
+
+    /// Every record in the range, gaps or not.
+    pub async fn next_unchecked(&mut self) -> Result<Option<Entry>> {
+        self.next_record().await?.map(|record| Entry::decode(record.view())).transpose()
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Entry>> {
+        let wanted = self.expected;
+        let entry = self.next_unchecked().await?;
+        match (&entry, wanted) {
+            (Some(entry), Some(wanted)) if entry.version() != wanted => return Err(self.ledger.gap(wanted)),
+            (None, Some(wanted)) if self.order == Order::NewestFirst && wanted >= *self.left.start() => {
+                return Err(self.ledger.gap(wanted));
+            }
+            _ => {}
+        }
+        self.expected = entry.as_ref().and_then(|entry| match self.order {
+            Order::OldestFirst => Some(entry.version() + 1),
+            Order::NewestFirst => (!entry.is_first()).then(|| entry.version() - 1),
+        });
+        if self.expected.is_none() {
+            (self.left, self.batches, self.batch) = (RangeInclusive::new(1, 0), None, Vec::new().into_iter());
+        }
+        Ok(entry)
+    }
+}

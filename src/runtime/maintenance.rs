@@ -1,0 +1,216 @@
+//! Work on a whole collection: indexes, migration and adoption.
+
+use std::sync::Arc;
+
+use bson::Bson;
+use futures_util::TryStreamExt;
+
+use super::commit::Operation;
+use super::{Action, Collection, Written};
+use crate::schema::Naming;
+use crate::store::{Batches, Select, Stored, Write};
+use crate::value::Value;
+use crate::{Error, IndexState, IndexStatus, OperationId, Result};
+
+/// The options of [`Collection::apply_indexes`].
+#[derive(Debug, Default)]
+pub struct ApplyIndexes {
+    drops_undeclared: bool,
+}
+
+impl<T> Action<'_, T, ApplyIndexes> {
+    /// Also drops the indexes that the schema does not declare.
+    pub fn drop_undeclared(mut self) -> Self {
+        self.options.drops_undeclared = true;
+        self
+    }
+}
+
+/// The options of [`Collection::migrate`].
+#[derive(Debug, Default)]
+pub struct Migrate {
+    is_dry_run: bool,
+}
+
+impl<T> Action<'_, T, Migrate> {
+    /// Reports what would happen, and writes nothing.
+    pub fn dry_run(mut self) -> Self {
+        self.options.is_dry_run = true;
+        self
+    }
+}
+
+/// What [`Collection::migrate`] did.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Migrated {
+    /// The operation that its revisions share.
+    pub operation: OperationId,
+    /// How many documents it carried to today's version.
+    pub migrated: u64,
+    /// The id of each document that it left as it was, and why.
+    pub failures: Vec<(Bson, Error)>,
+}
+
+impl Collection {
+    /// The declared indexes beside those that exist.
+    pub async fn indexes(&self) -> Result<Vec<IndexStatus>> {
+        self.db().store.indexes(self.target(), &self.schema().def().indexes).await
+    }
+
+    /// Creates the missing indexes, and replaces those that are [obstructing](IndexState::Obstructing).
+    pub fn apply_indexes(&self) -> Action<'static, (), ApplyIndexes> {
+        self.act(|collection, options: ApplyIndexes| async move {
+            let (store, target, declared) =
+                (&collection.db().store, collection.target(), &collection.schema().def().indexes);
+            collection.db().check_writable()?;
+            // Ours are built first, so that uniqueness never lapses.
+            store.prepare(target, declared).await?;
+            for IndexStatus { name, state } in collection.indexes().await? {
+                if state == IndexState::Obstructing
+                    || state == IndexState::Undeclared && options.drops_undeclared
+                {
+                    store.drop_index(target, &name).await?;
+                }
+            }
+            store.prepare(target, declared).await
+        })
+    }
+
+    /// Every document of the stored collection, tombstones too.
+    pub(super) async fn everything(&self) -> Result<Batches<Stored>> {
+        self.db()
+            .store
+            .select(self.target(), Select { with_tombstones: true, needs_primary: true, ..Select::default() })
+            .await
+    }
+
+    /// Records documents as other programs left them. `None` stands for one that changed meanwhile.
+    pub(super) async fn record_findings(
+        &self,
+        operation: &mut Operation,
+        found: &[Arc<Stored>],
+    ) -> Result<Vec<Option<Arc<Stored>>>> {
+        self.prepare().await?;
+        let mut writes = Vec::new();
+        for stored in found {
+            writes.push(self.finding(operation, stored, &[]).await?);
+        }
+        let outcomes = self.send(writes).await?;
+        operation.written += outcomes.iter().filter(|outcome| matches!(outcome, Ok(Some(_)))).count() as u64;
+        outcomes.into_iter().collect()
+    }
+
+    /// Starts the history of each document that another program wrote, carrying over any that
+    /// Python Coconut kept. Running it again changes nothing.
+    pub fn adopt(&self) -> Action<'static, Written> {
+        self.act(|collection, ()| async move {
+            let (mut operation, mut matched) = (collection.db().operation()?, 0);
+            let outcome = async {
+                collection.prepare().await?;
+                let mut batches = collection.everything().await?;
+                while let Some(batch) = batches.try_next().await? {
+                    let foreign: Vec<Arc<Stored>> =
+                        batch.into_iter().filter(|stored| stored.head.is_none()).map(Arc::new).collect();
+                    matched += foreign.len() as u64;
+                    collection.record_findings(&mut operation, &foreign).await?;
+                }
+                Ok(())
+            };
+            outcome
+                .await
+                .map(|()| operation.report(matched))
+                .map_err(|error| collection.db().stopped(&operation, error))
+        })
+    }
+
+    /// Carries every document to today's version of its type, with a revision for each. One that
+    /// cannot be migrated, or would be invalid, is left and reported. Run it again to resume.
+    pub fn migrate(&self) -> Action<'static, Migrated, Migrate> {
+        self.act(|collection, options: Migrate| async move {
+            let db = collection.db();
+            let collection = collection
+                .as_type(db.schemas().by_id(db.schemas().model().family_of(collection.schema().id)));
+            let mut operation = if options.is_dry_run { db.unattributed() } else { db.operation()? };
+            let mut report = Migrated { operation: operation.id, migrated: 0, failures: Vec::new() };
+            let outcome = async {
+                let mut batches = collection.everything().await?;
+                while let Some(batch) = batches.try_next().await? {
+                    let mut batch: Vec<Arc<Stored>> = batch.into_iter().map(Arc::new).collect();
+                    while !batch.is_empty() {
+                        let again =
+                            collection.migrate_batch(&mut operation, batch, &options, &mut report).await?;
+                        batch = collection
+                            .load_many(again)
+                            .await?
+                            .into_values()
+                            .map(|loaded| loaded.stored)
+                            .collect();
+                    }
+                }
+                Ok(())
+            };
+            outcome
+                .await
+                .map_err(|error| db.stopped(&Operation { written: report.migrated, ..operation }, error))
+                .map(|()| report)
+        })
+    }
+
+    /// Returns the ids to read and try again.
+    async fn migrate_batch(
+        &self,
+        operation: &mut Operation,
+        batch: Vec<Arc<Stored>>,
+        options: &Migrate,
+        report: &mut Migrated,
+    ) -> Result<Vec<Value>> {
+        let (mut ready, mut unrecorded): (Vec<(Value, Write)>, _) = (Vec::new(), Vec::new());
+        for stored in batch
+            .into_iter()
+            .filter(|stored| stored.is_live && stored.schema_version() < self.schema().def().version)
+        {
+            match self.checked_upgrade(&stored) {
+                Err(error) => report.failures.push((stored.id().to_bson(), error)),
+                Ok(_) if options.is_dry_run => report.migrated += 1,
+                Ok(_) if !stored.is_as_we_left_it() => unrecorded.push(stored),
+                Ok(upgraded) => ready.push((
+                    stored.id().to_value(),
+                    self.migration(operation, &stored, upgraded.view(), &[])?,
+                )),
+            }
+        }
+        if options.is_dry_run {
+            return Ok(Vec::new());
+        }
+        self.record_findings(operation, &unrecorded).await?;
+        let mut again: Vec<Value> = unrecorded.iter().map(|stored| stored.id().to_value()).collect();
+        let (ids, writes): (Vec<Value>, Vec<Write>) = ready.into_iter().unzip();
+        let mut outcomes = self.send(writes).await?.into_iter();
+        for id in ids {
+            match outcomes.next() {
+                Some(Ok(Some(_))) => report.migrated += 1,
+                Some(Err(error @ (Error::Duplicate { .. } | Error::Refused(_)))) => {
+                    report.failures.push((id.view().to_bson(), error))
+                }
+                Some(Err(error)) => return Err(error),
+                Some(Ok(None)) | None => again.push(id),
+            }
+        }
+        Ok(again)
+    }
+
+    /// A migration may not add a violation.
+    fn checked_upgrade(&self, stored: &Stored) -> Result<Value> {
+        let schema = self.schema();
+        let upgraded =
+            schema.upgrade(stored.fields.view(), stored.schema_version()).map_err(Error::Refused)?;
+        let [old, new] = [&stored.fields, &upgraded]
+            .map(|fields| schema.rename(fields.view(), Naming::Declared).unwrap_or_else(|| fields.clone()));
+        let mut violations = schema.new_violations(new.view(), Some(old.view()));
+        violations.retain(|violation| {
+            violation.code() != crate::ViolationCode::Immutable || violation.path() == schema.id_name()
+        });
+        if violations.is_empty() { Ok(upgraded) } else { Err(schema.invalid(violations)) }
+    }
+}
