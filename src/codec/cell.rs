@@ -30,8 +30,22 @@ pub(crate) struct Spelling {
     pub has_semicolons: bool,
 }
 
+impl Spelling {
+    pub fn favours_comma(self) -> bool {
+        self.decimal_mark.map_or(self.has_semicolons, |mark| mark == DecimalMark::Comma)
+    }
+}
+
+/// 192.168.100.200 would pass for a number with points between its thousands.
+pub(crate) fn is_address(text: &str) -> bool {
+    text.trim().parse::<std::net::Ipv4Addr>().is_ok()
+}
+
 /// How a cell says null, since an empty one says absent.
 pub(crate) const NULL: &str = "\\N";
+
+/// Where no schema says, `tags.3` is an item of a list and `sales.2021` a key of a dict.
+pub(crate) const GUESSED_INDEXES: usize = 1000;
 
 pub(crate) fn looks_like_formula(text: &str) -> bool {
     text.starts_with(['\t', '\r', '\n'])
@@ -43,7 +57,7 @@ pub(crate) fn looks_like_formula(text: &str) -> bool {
 pub(crate) fn unescape(cell: &str, is_special: impl Fn(&str) -> bool) -> Option<&str> {
     let bare = cell.trim_start_matches('\'');
     cell.strip_prefix('\'')
-        .filter(|_| bare.is_empty() || bare == NULL || looks_like_formula(bare) || is_special(bare))
+        .filter(|_| bare.trim().is_empty() || bare == NULL || looks_like_formula(bare) || is_special(bare))
 }
 
 /// A number that prints as it was written, give or take zeros after the point. So not `007`, `+1`,
@@ -80,12 +94,12 @@ pub(crate) fn structured(text: &str, codec: &Codec) -> Option<Value> {
 
 /// What a cell is when no schema says: `None` for text.
 pub(crate) fn guess(text: &str, spelling: Spelling, codec: &Codec) -> Option<Value> {
-    let has_comma = spelling.decimal_mark.map_or(spelling.has_semicolons, |mark| mark == DecimalMark::Comma);
+    let has_comma = spelling.favours_comma();
     match text {
         NULL => Some(Value::null()),
         "true" | "TRUE" | "True" => Some(true.into()),
         "false" | "FALSE" | "False" => Some(false.into()),
-        _ if has_comma && !text.starts_with(['[', '{']) => {
+        _ if has_comma && !text.starts_with(['[', '{']) && !is_address(text) => {
             plain_number(&normal_number(text, spelling).ok()?).or_else(|| structured(text, codec))
         }
         _ => plain_number(text).or_else(|| structured(text, codec)),
@@ -123,7 +137,8 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, St
     Ok(number.unwrap_or(text))
 }
 
-fn with_mark(text: &str, mark: char) -> Option<String> {
+/// `text` as a plain number if `mark` can be its decimal mark.
+pub(crate) fn with_mark(text: &str, mark: char) -> Option<String> {
     let (sign, rest) = text.strip_prefix('-').map_or(("", text), |rest| ("-", rest));
     let (whole, fraction) = rest.split_once(mark).map_or((rest, None), |(whole, rest)| (whole, Some(rest)));
     let groups: Vec<&str> = whole.split([',', '.', ' ', '\u{a0}', '\u{202f}', '\'']).collect();

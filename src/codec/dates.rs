@@ -134,6 +134,12 @@ fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Da
         return Ok(Some(named));
     }
     match (order, date(third, number(second), first), date(third, number(first), second)) {
+        (Some(DateOrder::DayFirst), None, Some(_)) => {
+            Err(format!("{text:?} has its month first, but --date-order dmy was given"))
+        }
+        (Some(DateOrder::MonthFirst), Some(_), None) => {
+            Err(format!("{text:?} has its day first, but --date-order mdy was given"))
+        }
         (Some(DateOrder::DayFirst), day_first, _) => Ok(day_first),
         (Some(DateOrder::MonthFirst), _, month_first) => Ok(month_first),
         (None, Some(one), Some(other)) if one != other => Err(format!(

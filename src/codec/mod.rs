@@ -17,6 +17,7 @@ mod custom;
 pub(crate) mod dates;
 mod dbref;
 mod error;
+pub(crate) mod header;
 pub(crate) mod json;
 mod options;
 mod reader;

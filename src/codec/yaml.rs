@@ -224,6 +224,14 @@ impl<'de> de::Visitor<'de> for ShapeVisitor {
         self.visit_i64(number.try_into().map_err(|_| E::custom(json::too_large(&number.to_string())))?)
     }
 
+    fn visit_u128<E: de::Error>(self, number: u128) -> Result<Shape, E> {
+        Err(E::custom(json::too_large(&number.to_string())))
+    }
+
+    fn visit_i128<E: de::Error>(self, number: i128) -> Result<Shape, E> {
+        Err(E::custom(json::too_large(&number.to_string())))
+    }
+
     fn visit_f64<E>(self, number: f64) -> Result<Shape, E> {
         Ok(Shape::Scalar(number.into()))
     }

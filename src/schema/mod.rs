@@ -2,6 +2,7 @@
 
 mod concerns;
 mod fault;
+pub(crate) mod geo;
 mod indexes;
 mod infer;
 mod json_schema;

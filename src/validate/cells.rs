@@ -42,14 +42,19 @@ impl CellReader<'_> {
             .fields()
             .map(|(key, _)| index_of(&key).filter(|&index| index <= MAX_LIST_PADDING))
             .collect();
-        if let Some(indexes) = indexes.filter(|_| dict.is_none()) {
-            let items = candidates.iter().find_map(|&node| {
-                if let Kind::List(items) = &self.model.nodes[node].kind { Some(items) } else { None }
-            });
+        let items = candidates.iter().find_map(|&node| {
+            if let Kind::List(items) = &self.model.nodes[node].kind { Some(items) } else { None }
+        });
+        let is_list = |indexes: &Vec<usize>| {
+            dict.is_none() && (items.is_some() || indexes.iter().all(|&index| index < cell::GUESSED_INDEXES))
+        };
+        if let Some(indexes) = indexes.filter(is_list) {
             let mut list = vec![Value::null(); indexes.iter().max().map_or(0, |last| last + 1)];
             for (index, cell) in indexes.into_iter().zip(cells.items()) {
                 let node = items.and_then(|items| items.at(index)).unwrap_or(ANY);
-                list[index] = self.group(node, cell, &Trail::Index(trail, index), violations);
+                if !self.is_padding(node, cell) {
+                    list[index] = self.group(node, cell, &Trail::Index(trail, index), violations);
+                }
             }
             return Value::list(list.iter().map(Value::view));
         }
@@ -57,9 +62,7 @@ impl CellReader<'_> {
         for (header, cell) in cells.fields() {
             let name = dict.and_then(|dict| field_for(dict, &header, cells)).unwrap_or(&header);
             let node = dict.and_then(|dict| dict.node_for(name)).unwrap_or(ANY);
-            let is_padding = cell.as_str().is_some_and(|text| text.trim().is_empty())
-                && !self.model.nodes[node].accepts(Tag::String);
-            if !is_padding {
+            if !self.is_padding(node, cell) {
                 typed.put(
                     name,
                     self.group(node, cell, &Trail::Key(trail, name.as_bytes()), violations).view(),
@@ -67,6 +70,13 @@ impl CellReader<'_> {
             }
         }
         typed.finish()
+    }
+
+    /// Spaces are an empty cell in a column that takes no text.
+    fn is_padding(&self, id: NodeId, cell: Val<'_>) -> bool {
+        let takes_text = |&node: &NodeId| self.model.nodes[node].accepts(Tag::String);
+        cell.as_str().is_some_and(|text| text.trim().is_empty())
+            && !self.model.alternatives(id).iter().any(takes_text)
     }
 
     /// Text that is not of the type comes back as text, for the validator to report. The error is
@@ -85,7 +95,7 @@ impl CellReader<'_> {
             Kind::Reference { target: Some(target), .. } => {
                 Some(self.cell(self.model.id_node(*target), text)?)
             }
-            Kind::OneOf(nodes) => self.union(id, nodes, text),
+            Kind::OneOf(nodes) => self.union(id, nodes, text)?,
             _ if text.trim().eq_ignore_ascii_case("null") => Some(Value::null()),
             Kind::Scalar(scalar) => {
                 structured().map_or_else(|| self.scalar(*scalar, text.trim()), |value| Ok(Some(value)))?
@@ -95,14 +105,17 @@ impl CellReader<'_> {
         Ok(typed.unwrap_or_else(|| text.into()))
     }
 
-    fn union(&self, id: NodeId, nodes: &[NodeId], text: &str) -> Option<Value> {
-        let walk = Walk::new(self.model);
-        let guessed = self.cell(ANY, text).ok().filter(|value| walk.accepts(id, value.view()));
-        guessed.or_else(|| {
-            nodes
-                .iter()
-                .find_map(|&node| self.cell(node, text).ok().filter(|value| walk.accepts(node, value.view())))
-        })
+    /// If no alternative takes the text, one that found it ambiguous gets to say so.
+    fn union(&self, id: NodeId, nodes: &[NodeId], text: &str) -> Result<Option<Value>, String> {
+        let (walk, mut doubt) = (Walk::new(self.model), None);
+        for (reader, judge) in [(ANY, id)].into_iter().chain(nodes.iter().map(|&node| (node, node))) {
+            match self.cell(reader, text) {
+                Ok(value) if walk.accepts(judge, value.view()) => return Ok(Some(value)),
+                Err(why) if why.contains(" --") => doubt = doubt.or(Some(why)),
+                _ => {}
+            }
+        }
+        doubt.map_or(Ok(None), Err)
     }
 
     pub fn scalar(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, String> {

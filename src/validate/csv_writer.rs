@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 use super::cells::CellReader;
 use super::{Purpose, Schema};
 use crate::codec::cell::{self, Spelling};
-use crate::codec::{JsonFormat, dates, json};
+use crate::codec::{JsonFormat, dates, header, json};
 use crate::limits::MAX_STORED_DEPTH;
 use crate::schema::{ANY, Extra, Model, NodeId};
 use crate::value::{Path, Tag, Utf8, Val, Value, check, index_of};
@@ -63,22 +63,18 @@ impl CsvWriter {
     pub fn finish(self, output: impl Write) -> io::Result<()> {
         let mut file = self.waiting.into_inner()?;
         file.rewind()?;
-        let (mut waiting, mut table) = (BufReader::new(file), csv::Writer::from_writer(output));
+        // A lone column has no comma to show that a semicolon in its cells is no delimiter.
+        let quotes =
+            if self.columns.len() == 1 { csv::QuoteStyle::Always } else { csv::QuoteStyle::Necessary };
+        let mut table = csv::WriterBuilder::new().quote_style(quotes).flexible(true).from_writer(output);
+        let mut waiting = BufReader::new(file);
         let unwrapped = |error: csv::Error| match error.into_kind() {
             csv::ErrorKind::Io(error) => error,
             _ => io::Error::other("a row does not match the header"),
         };
+        let names: Vec<String> = self.columns.keys().map(header::spell).collect();
         if self.count > 0 {
-            let header = self.columns.keys().map(Path::to_string);
-            table
-                .write_record(header.map(|name| {
-                    if cell::looks_like_formula(name.trim_start_matches('\'')) {
-                        format!("'{name}")
-                    } else {
-                        name
-                    }
-                }))
-                .map_err(unwrapped)?;
+            table.write_record(&names).map_err(unwrapped)?;
         }
         let reader = CellReader { model: self.schema.model(), spelling: Spelling::default() };
         for _ in 0..self.count {
@@ -98,6 +94,10 @@ impl CsvWriter {
                     }
                 },
             );
+            if row == names && row.len() > 1 {
+                // Or it would be skipped as a repeated header.
+                row.push(String::new());
+            }
             table.write_record(&row).map_err(unwrapped)?;
         }
         table.flush()
@@ -112,10 +112,12 @@ fn each_cell(
     path: &Path,
     visit: &mut impl FnMut(Path, NodeId, Val<'_>),
 ) {
-    let suits_a_header =
-        |key: &str| !key.is_empty() && key.trim() == key && !key.contains('[') && index_of(key).is_none();
+    let suits_a_header = |key: &str| header::is_ordinary(key) && index_of(key).is_none();
     let is_spread = |extra: Extra| {
-        extra == Extra::Refuse && !value.is_empty() && value.fields().all(|(key, _)| suits_a_header(&key))
+        extra == Extra::Refuse
+            && !value.is_empty()
+            && path.parts().iter().all(|key| header::is_ordinary(key))
+            && value.fields().all(|(key, _)| suits_a_header(&key))
     };
     match model
         .dict_for(node, value)
@@ -151,15 +153,19 @@ fn spell(reader: &CellReader<'_>, node: NodeId, value: Val<'_>) -> String {
     };
     let reads_back = |text: &str| {
         let read = reader.cell(node, text).unwrap_or_else(|_| Value::null());
-        !text.is_empty() && reader.model.convert(node, read.view(), None, Purpose::Compare).view() == value
+        !text.trim().is_empty()
+            && reader.model.convert(node, read.view(), None, Purpose::Compare).view() == value
     };
     if value.tag == Tag::String {
         let is_safe = !cell::looks_like_formula(&plain)
             && (reads_back(&plain) || !plain.is_empty() && !reads_back(&format!("'{plain}")));
         return if is_safe { plain } else { format!("'{plain}") };
     }
+    // To a spreadsheet `-5` is a number, but `-Infinity` is a formula.
+    let is_safe =
+        |text: &str| !cell::looks_like_formula(text) || text.parse::<f64>().is_ok_and(f64::is_finite);
     [plain, as_json(JsonFormat::Relaxed)]
         .into_iter()
-        .find(|text| reads_back(text))
+        .find(|text| is_safe(text) && reads_back(text))
         .unwrap_or_else(|| as_json(JsonFormat::Canonical))
 }

@@ -4,13 +4,14 @@ mod cells;
 mod checks;
 mod convert;
 mod csv_writer;
-mod geo;
-mod input;
 mod load;
 mod migrate;
 mod schemas;
 mod violation;
 mod walk;
+
+use crate::schema::geo;
+use crate::value::input;
 
 pub(crate) use convert::Purpose;
 pub use csv_writer::CsvWriter;

@@ -29,7 +29,24 @@ pub(crate) fn check(value: Val<'_>, max_depth: usize, utf8: Utf8) -> Result<(), 
 
 /// Levels of nesting in a checked value: 0 for a scalar.
 pub(crate) fn depth(value: Val<'_>) -> usize {
+    let value = value.as_scoped_code().map_or(value, |(_, scope)| scope);
     if value.is_container() { 1 + value.items().map(depth).max().unwrap_or(0) } else { 0 }
+}
+
+/// A key that some document inside a checked value has twice. Decoding would keep only one.
+pub(crate) fn repeated_key(value: Val<'_>) -> Option<&[u8]> {
+    fn search<'a>(value: Val<'a>, keys: &mut Vec<&'a [u8]>) -> Option<&'a [u8]> {
+        if value.is_doc() {
+            keys.clear();
+            keys.extend(value.entries().map(|(key, _)| key));
+            keys.sort_unstable_by_key(|key| (key.len(), *key));
+            if let Some(pair) = keys.windows(2).find(|pair| pair[0] == pair[1]) {
+                return Some(pair[0]);
+            }
+        }
+        value.items().filter(|item| item.is_container()).find_map(|item| search(item, keys))
+    }
+    search(value, &mut Vec::new())
 }
 
 struct Checker {

@@ -5,6 +5,7 @@ mod check;
 mod collation;
 mod convert;
 mod diff;
+pub(crate) mod input;
 mod key;
 mod merge;
 mod number;
@@ -14,7 +15,7 @@ mod raw;
 mod tree;
 
 pub(crate) use builder::Builder;
-pub(crate) use check::{Flaw, Utf8, check, depth};
+pub(crate) use check::{Flaw, Utf8, check, depth, repeated_key};
 pub use collation::Collation;
 pub(crate) use collation::Collator;
 pub(crate) use convert::repair_utf8;

@@ -122,7 +122,7 @@ impl<'a> Parser<'a> {
             Some(b'"') => self.string(),
             Some(b'{') => self.object(level + 1),
             Some(b'[') => self.array(level + 1),
-            Some(b'-' | b'0'..=b'9') => self.number(),
+            Some(b'-' | b'0'..=b'9') => self.number(level),
             Some(b'\'') if self.is_lenient() => self.string(),
             _ => self.word(level),
         }
@@ -342,7 +342,7 @@ impl<'a> Parser<'a> {
         Some(character)
     }
 
-    fn number(&mut self) -> Result<Tag> {
+    fn number(&mut self, level: usize) -> Result<Tag> {
         let rest = self.rest();
         let bytes = rest.as_bytes();
         let digits_from =
@@ -350,7 +350,7 @@ impl<'a> Parser<'a> {
         let first_digit = usize::from(bytes[0] == b'-');
         let whole_end = digits_from(first_digit);
         if whole_end == first_digit {
-            return self.word(0);
+            return self.word(level);
         }
         if bytes[first_digit] == b'0' && whole_end > first_digit + 1 {
             return Err(self.fault(format!(

@@ -78,8 +78,8 @@ pub(super) fn double(text: &str) -> Option<f64> {
 }
 
 pub(crate) fn decimal(text: &str) -> Option<bson::Decimal128> {
-    // The crate's parser slices by bytes.
-    text.is_ascii().then(|| text.parse().ok())?
+    // The crate's parser slices by bytes and takes `++1`. Rust's grammar of floats is the right one.
+    text.parse::<f64>().is_ok().then(|| text.parse().ok())?
 }
 
 pub(super) fn regex(pattern: &str, options: &str) -> Option<Value> {

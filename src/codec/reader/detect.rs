@@ -75,7 +75,11 @@ pub(super) fn is_bson(start: &[u8], named: Option<InputFormat>) -> bool {
         [a, b, c, 0, tag, ..] if Tag::from(tag).is_some() => {
             match start.get(..u32::from_le_bytes([a, b, c, 0]) as usize) {
                 Some(first) => first.last() == Some(&0) && !Val::doc(first).is_empty(),
-                None => crate::codec::text::detect(start).is_none(),
+                // A key has begun by the sixth byte, where UTF-16 has another zero.
+                None => {
+                    crate::codec::text::detect(start).is_none()
+                        || start.get(5).is_some_and(|&byte| byte != 0) && !start.starts_with(&[0xff, 0xfe])
+                }
             }
         }
         _ => false,
@@ -88,7 +92,8 @@ pub(super) fn by_text(sample: &str, named: Option<InputFormat>) -> InputFormat {
     let first_line =
         sample.lines().find(|line| !line.starts_with('#') && !line.trim().is_empty()).unwrap_or_default();
     let is_mapping = first_line.split_once(':').is_some_and(|(key, rest)| {
-        !key.contains([',', ';', '\t']) && (rest.is_empty() || rest.starts_with(' '))
+        let is_inside_quotes = key.matches('"').count() % 2 == 1;
+        !is_inside_quotes && !key.contains([',', ';', '\t']) && (rest.is_empty() || rest.starts_with(' '))
     });
     match named {
         Some(format) => format,

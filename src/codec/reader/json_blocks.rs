@@ -39,7 +39,7 @@ impl JsonBlock {
                 Err(fault) => fault,
             };
             let column = if line_start == 0 { self.column } else { 1 };
-            let Some(end) = self.end_of_broken_line(start) else {
+            let Some(end) = self.end_of_broken_line(start, &fault) else {
                 records.push(Err(fault.shifted_back(line_start).locate(&text[line_start..], line, column)));
                 break;
             };
@@ -65,7 +65,7 @@ impl JsonBlock {
     }
 
     /// Where the record at `start` ends, if it has its line to itself.
-    fn end_of_broken_line(&self, start: usize) -> Option<usize> {
+    fn end_of_broken_line(&self, start: usize, fault: &Fault) -> Option<usize> {
         let end = self.text[start..].find('\n').map_or(self.text.len(), |length| start + length);
         let next = self.text[end..].trim_start_matches(['\r', '\n']);
         let is_followed_by_record = next.starts_with('{') || next.trim().is_empty();
@@ -75,7 +75,8 @@ impl JsonBlock {
             self.text[..start].trim_end_matches([' ', '\t']).ends_with('\n')
         };
         // A last line without its closing brace is a file cut off, not one bad record.
-        let is_cut_off = end == self.text.len() && !self.text.trim_end().ends_with('}');
+        let is_cut_off = end == self.text.len() && fault.offset() >= end
+            || next.trim().is_empty() && !self.text.trim_end().ends_with('}');
         (self.layout == Layout::Documents && starts_line && is_followed_by_record && !is_cut_off)
             .then_some(end)
     }

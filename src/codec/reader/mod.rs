@@ -4,6 +4,7 @@ mod detect;
 mod json_blocks;
 mod json_source;
 mod table;
+mod tidy;
 mod window;
 mod yaml_source;
 
@@ -16,7 +17,7 @@ use self::json_blocks::JsonBlock;
 use super::cell::Spelling;
 use super::text::TextReader;
 use super::{Codec, CodecError, DateOrder, DecimalMark, Place};
-use crate::value::{Path, Value};
+use crate::value::{Path, Value, repeated_key};
 
 type Result<T> = std::result::Result<T, CodecError>;
 type Input = Box<dyn Read + Send>;
@@ -154,14 +155,46 @@ impl Record {
         let found = super::json::show(document.view());
         Err(CodecError::new(format!("expected a document, found {found}")).at(place).in_record(found))
     }
+
+    /// For formats whose parser lets a key through twice.
+    fn with_distinct_keys(place: Place, document: Value) -> Result<Record> {
+        let Some(key) = repeated_key(document.view()) else { return Record::typed(place, document) };
+        let message = format!("the key {:?} appears twice in one document", String::from_utf8_lossy(key));
+        Err(CodecError::new(message).at(place).in_record(""))
+    }
 }
 
 /// A run of records. Parsing waits until it is iterated, so batches can go to other threads.
+///
+/// After an error that concerns no single [record](CodecError::record), later batches mean nothing.
 pub struct Batch(Content);
 
 enum Content {
     Json(JsonBlock),
     Parsed(std::vec::IntoIter<Result<Record>>),
+}
+
+impl Batch {
+    /// Gathers about [`BATCH_BYTES`] of records, each given with its size. An error that ends the
+    /// input comes last, so that the records before it are not lost.
+    fn gather(mut next: impl FnMut() -> Result<Option<(Result<Record>, usize)>>) -> Option<Batch> {
+        let (mut records, mut total) = (Vec::new(), 0);
+        while total < BATCH_BYTES {
+            let Some(outcome) = next().transpose() else { break };
+            let (record, size) = outcome.unwrap_or_else(|error| (Err(error), BATCH_BYTES));
+            records.push(record);
+            total += size + size_of::<Record>();
+        }
+        (!records.is_empty()).then(|| records.into())
+    }
+
+    fn ends_the_input(&self) -> bool {
+        matches!(&self.0, Content::Parsed(records) if records.as_slice().last().is_some_and(is_fatal))
+    }
+}
+
+fn is_fatal(record: &Result<Record>) -> bool {
+    record.as_ref().is_err_and(|error| error.record().is_none())
 }
 
 impl Iterator for Batch {
@@ -237,7 +270,7 @@ impl Reader {
     pub fn next_batch(&mut self) -> Option<Batch> {
         self.current.take().or_else(|| {
             let batch = self.source.as_mut()?.next_batch();
-            if !matches!(batch, Ok(Some(_))) {
+            if !matches!(&batch, Ok(Some(batch)) if !batch.ends_the_input()) {
                 self.source = None;
             }
             batch.unwrap_or_else(|error| Some(vec![Err(error)].into()))
@@ -251,6 +284,9 @@ impl Iterator for Reader {
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             if let Some(record) = self.current.as_mut().and_then(Iterator::next) {
+                if is_fatal(&record) {
+                    (self.source, self.current) = (None, None);
+                }
                 return Some(record);
             }
             self.current = None;
@@ -274,20 +310,17 @@ struct BsonSource {
 
 impl Source for BsonSource {
     fn next_batch(&mut self) -> Result<Option<Batch>> {
-        let (mut records, mut size) = (Vec::new(), 0);
-        while size < BATCH_BYTES {
+        Ok(Batch::gather(|| {
             self.count += 1;
             let place = Place::Record(self.count);
-            let Some(bytes) = self.codec.read_document(&mut self.input).map_err(|error| error.at(place))?
-            else {
-                break;
-            };
-            size += bytes.len();
-            records.push(match self.codec.decoded(&bytes) {
-                Ok(decoded) => Record::typed(place, Value::doc(decoded.into_owned())),
-                Err(error) => Err(error.at(place).in_record("")),
-            });
-        }
-        Ok((!records.is_empty()).then(|| records.into()))
+            let bytes = self.codec.read_document(&mut self.input).map_err(|error| error.at(place))?;
+            Ok(bytes.map(|bytes| {
+                let record = match self.codec.decoded(&bytes) {
+                    Ok(decoded) => Record::with_distinct_keys(place, Value::doc(decoded.into_owned())),
+                    Err(error) => Err(error.at(place).in_record("")),
+                };
+                (record, bytes.len())
+            }))
+        }))
     }
 }

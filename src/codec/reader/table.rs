@@ -7,14 +7,16 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use csv::StringRecord;
 use indexmap::IndexMap;
 
-use super::{BATCH_BYTES, Batch, Input, ReadOptions, Record, Result, Source};
-use crate::codec::cell::{self, Spelling};
-use crate::codec::{CodecError, Place};
+use super::tidy::Tidy;
+use super::{Batch, Input, ReadOptions, Record, Result, Source};
+use crate::codec::cell::Spelling;
+use crate::codec::{CodecError, Place, header};
 use crate::limits::{MAX_DEPTH, MAX_STORED_BYTES};
-use crate::value::{Builder, Path, Value};
+use crate::value::{Builder, Value};
 
 /// Read after the input. If it does not come back as a row of its own, a quote was left open.
-const END_MARK: &str = "\u{1}end\u{1}";
+/// Unicode keeps these characters for such use, and no ASCII delimiter can split them.
+const END_MARK: &str = "\u{fdd0}\u{fdd1}";
 
 /// The columns under one prefix of the headers.
 #[derive(Default)]
@@ -70,9 +72,22 @@ fn layout(sample: &str, given: Option<u8>) -> (u8, usize) {
     scored.max_by_key(|(score, _)| *score).map_or((b',', 1), |((.., width), delimiter)| (delimiter, width))
 }
 
+/// How many columns hold anything. A spreadsheet may save many more.
+fn columns_in_use(sample: &str, delimiter: u8, width: usize) -> usize {
+    let mut is_used = vec![false; width];
+    for row in rows_of(sample.as_bytes(), delimiter).into_records().flatten().take(100) {
+        is_used.iter_mut().zip(&row).for_each(|(is_used, cell)| *is_used |= !cell.trim().is_empty());
+    }
+    is_used.into_iter().filter(|&is_used| is_used).count()
+}
+
 impl TableSource {
     pub fn new(input: Input, sample: &str, options: &ReadOptions) -> Result<Self> {
-        let (delimiter, width) = layout(sample, options.delimiter);
+        let (delimiter, _) = layout(sample, options.delimiter);
+        let input = Tidy::new(input, sample, delimiter);
+        let sample = &io::read_to_string(Tidy::new(sample.as_bytes(), sample, delimiter))?;
+        let (_, width) = layout(sample, Some(delimiter));
+        let in_use = columns_in_use(sample, delimiter, width);
         let row_bytes = Arc::<AtomicUsize>::default();
         let input = Box::new(input.chain(io::Cursor::new(format!("\n{END_MARK}\n"))));
         let mut table = TableSource {
@@ -85,8 +100,10 @@ impl TableSource {
         };
         while let Some((line, row)) = table.next_row()? {
             // A title or a comment above the header fills few of the table's columns.
+            // `,name` is a header whose index column has no name: skipping it would promote a row.
+            let lacks_one_name = row[0].is_empty() && filled(&row) + 1 == in_use;
             let is_title = row[0].starts_with("sep=")
-                || filled(&row) * 2 <= width
+                || filled(&row) * 2 <= in_use && !lacks_one_name
                 || row[0].starts_with("# ") && row.len() != width;
             if options.header_line.map_or(!is_title, |wanted| line >= wanted) {
                 table.set_header(row).map_err(|message| CodecError::new(message).at(Place::Line(line)))?;
@@ -101,7 +118,7 @@ impl TableSource {
 
     fn set_header(&mut self, header: StringRecord) -> std::result::Result<(), String> {
         for (index, name) in header.iter().map(str::trim).enumerate().filter(|(_, name)| !name.is_empty()) {
-            let path = Path::parse(&dotted(cell::unescape(name, |_| false).unwrap_or(name)))?;
+            let path = header::parse(name)?;
             if path.parts().len() > MAX_DEPTH {
                 return Err(format!("the column {name:?} nests more than {MAX_DEPTH} levels deep"));
             }
@@ -128,15 +145,14 @@ impl TableSource {
                 csv::ErrorKind::Io(error) => CodecError::from(error),
                 _ => CodecError::new("a row is not valid text"),
             })?;
-            // The reader's own start of a row lies before any blank lines, and before the LF of a CRLF.
+            // The reader's own start of a row lies before any blank lines.
             let inner_breaks = memchr::memchr_iter(b'\n', row.as_slice().as_bytes()).count() as u64;
-            let start = row.position().map_or(1, |position| position.line());
-            let line = self.rows.position().line().saturating_sub(inner_breaks + 1).max(start);
+            let line = self.rows.position().line().saturating_sub(inner_breaks + 1);
             if row.as_slice() == END_MARK {
                 self.has_ended = true;
             } else if row.as_slice().trim_end().ends_with(END_MARK) {
                 return Err(CodecError::new("a quote is never closed; the input may be cut off")
-                    .at(Place::Line(start)));
+                    .at(Place::Line(line + 1)));
             } else if filled(&row) > 0 {
                 return Ok(Some((line, row)));
             }
@@ -168,20 +184,6 @@ impl TableSource {
     }
 }
 
-/// `tags[0].name` as `tags.0.name`.
-fn dotted(header: &str) -> String {
-    let mut pieces = header.split('[');
-    let first = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(first, |path, piece| match piece.split_once(']') {
-        Some((index, rest))
-            if crate::value::index_of(index).is_some() && (rest.is_empty() || rest.starts_with('.')) =>
-        {
-            format!("{path}.{index}{rest}")
-        }
-        _ => format!("{path}[{piece}"),
-    })
-}
-
 fn nest(columns: &Columns, row: &StringRecord) -> std::result::Result<Builder, String> {
     let mut document = Builder::doc();
     for (key, column) in &columns.inside {
@@ -201,15 +203,14 @@ fn nest(columns: &Columns, row: &StringRecord) -> std::result::Result<Builder, S
 
 impl Source for TableSource {
     fn next_batch(&mut self) -> Result<Option<Batch>> {
-        let (mut records, mut size) = (Vec::new(), 0);
-        while size < BATCH_BYTES {
-            let Some((line, row)) = self.next_row()? else { break };
-            size += row.as_slice().len() + 64;
-            // Files that were joined repeat their header.
-            if row != self.header {
-                records.push(self.record(line, &row));
+        Ok(Batch::gather(|| {
+            while let Some((line, row)) = self.next_row()? {
+                // Files that were joined repeat their header. In one column it may well be a value.
+                if row != self.header || row.len() == 1 {
+                    return Ok(Some((self.record(line, &row), row.as_slice().len())));
+                }
             }
-        }
-        Ok((size > 0).then(|| records.into()))
+            Ok(None)
+        }))
     }
 }

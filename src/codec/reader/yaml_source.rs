@@ -61,7 +61,7 @@ impl Source for YamlSource {
         for document in yaml::parse(&self.window.take(length), lines_before)? {
             records.extend(self.records_in(&document)?.iter().map(|node| {
                 let value = node.to_value(&self.options.codec).map_err(|error| error.in_record(""))?;
-                Record::typed(Place::Line(node.at.line), value)
+                Record::with_distinct_keys(Place::Line(node.at.line), value)
             }));
         }
         Ok((length > 0).then(|| records.into()))

@@ -2,8 +2,8 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
-use super::input::{Fields, Input};
-use crate::schema::Geometry;
+use super::Geometry;
+use crate::value::input::{Fields, Input};
 use crate::value::{Tag, Val};
 
 /// The error says what was expected.
@@ -14,7 +14,7 @@ pub(crate) fn geometry_of(value: Val<'_>) -> Option<Geometry> {
     check(value, None).ok()
 }
 
-pub(super) fn check<'a>(value: impl Input<'a>, wanted: Option<Geometry>) -> Checked<Geometry> {
+pub(crate) fn check<'a>(value: impl Input<'a>, wanted: Option<Geometry>) -> Checked<Geometry> {
     let member = |key| value.fields().and_then(|fields| fields.get(key));
     let name = member("type").and_then(Input::text);
     let named =

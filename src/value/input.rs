@@ -7,12 +7,12 @@ use bson::{Bson, Document};
 
 use crate::value::{Flaw, Number, Tag, Utf8, Val, Value, check};
 
-pub(super) type Flow = ControlFlow<()>;
+pub(crate) type Flow = ControlFlow<()>;
 
 /// How a walk over a container ended.
-pub(super) type Walked = ControlFlow<(), Result<(), Flaw>>;
+pub(crate) type Walked = ControlFlow<(), Result<(), Flaw>>;
 
-pub(super) trait Input<'a>: Copy {
+pub(crate) trait Input<'a>: Copy {
     type Fields: Fields<'a, Value = Self>;
 
     fn tag(self) -> Tag;
@@ -30,7 +30,7 @@ pub(super) trait Input<'a>: Copy {
     fn to_bson(self) -> Cow<'a, Bson>;
 }
 
-pub(super) trait Fields<'a>: Copy {
+pub(crate) trait Fields<'a>: Copy {
     type Value: Input<'a>;
 
     fn each(self, visit: impl FnMut(&'a [u8], Self::Value) -> Flow) -> Walked;
@@ -207,7 +207,7 @@ fn check_inside(container: &Bson, levels_left: usize) -> Result<(), Flaw> {
 }
 
 #[inline]
-pub(super) fn check_key(key: &[u8]) -> Result<(), Flaw> {
+pub(crate) fn check_key(key: &[u8]) -> Result<(), Flaw> {
     if key.iter().fold(true, |is_plain, byte| is_plain & matches!(byte, 1..128)) {
         return Ok(());
     }
