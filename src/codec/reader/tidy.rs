@@ -27,7 +27,7 @@ impl State {
     }
 }
 
-/// Whether every delimiter has a space after it. A space here and there is part of its value.
+/// Whether every delimiter has a space after it, or a quote. A space here and there is part of its value.
 fn is_spaced(sample: &str, delimiter: u8) -> bool {
     let (mut state, mut has_spaces) = (State::RowStart, false);
     for pair in sample.as_bytes().windows(2) {
@@ -38,6 +38,7 @@ fn is_spaced(sample: &str, delimiter: u8) -> bool {
             match pair[1] {
                 next if next == delimiter || next == b'\r' || next == b'\n' => {}
                 b' ' => has_spaces = true,
+                b'"' if has_spaces => {}
                 _ => return false,
             }
         }

@@ -27,6 +27,7 @@ fn each_way_of_saving_gives_the_clean_result() {
         ("\u{feff}name,zip,price\r\n\r\n\"Zoë, Jr\",02134,\"1,234.50\"\r\n,,\r\nBo,,2", [3, 5]),
         ("name\tzip\tprice\nZoë, Jr\t02134\t1234.5\nBo\t\t2\n", [2, 3]),
         ("name,zip,price\r\r\"Zoë, Jr\",02134,1234.5\rBo,,2\r", [3, 4]),
+        ("name, zip, price\n\"Zoë, Jr\", 02134,\"1,234.5\"\nBo,, 2\n", [2, 3]),
         ("name|zip|price\nZoë, Jr|02134|1234.5\nBo||2\n", [2, 3]),
         ("name;zip;price\nZoë, Jr;02134;1.234,5\nBo;;2,0\n", [2, 3]),
         ("sep=;\nname;zip;price\nZoë, Jr;02134;1234,5\nBo;;2\n", [3, 4]),
