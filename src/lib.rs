@@ -1,6 +1,9 @@
 //! Coconut.
 pub mod codec;
 mod error;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod limits;
 mod schema;
 mod validate;
