@@ -34,10 +34,15 @@ pub(crate) fn spell(path: &Path) -> String {
     }
 }
 
+pub(crate) fn is_number(name: &str) -> bool {
+    name.parse::<f64>().is_ok_and(f64::is_finite)
+}
+
 /// Whether a key can be part of a dotted name.
 pub(crate) fn is_ordinary(key: &str) -> bool {
     !key.is_empty()
         && key.trim() == key
+        && !is_number(key)
         && !key.starts_with(['"', '\'', '{', '#', '/', '%', '\u{feff}'])
         && !key.starts_with("sep=")
         && !key.contains(|c: char| matches!(c, '[' | ':' | ';' | '|') || c.is_control())

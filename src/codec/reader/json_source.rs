@@ -40,7 +40,7 @@ impl Source for JsonSource {
             layout,
             codec: self.options.codec.clone(),
         };
-        Ok(Some(Batch(Content::Json(block))))
+        Ok(Some(Batch(Content::Json(Box::new(block)))))
     }
 }
 

@@ -170,7 +170,7 @@ impl Record {
 pub struct Batch(Content);
 
 enum Content {
-    Json(JsonBlock),
+    Json(Box<JsonBlock>),
     Parsed(std::vec::IntoIter<Result<Record>>),
 }
 

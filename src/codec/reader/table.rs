@@ -106,6 +106,14 @@ impl TableSource {
                 || filled(&row) * 2 <= in_use && !lacks_one_name
                 || row[0].starts_with("# ") && row.len() != width;
             if options.header_line.map_or(!is_title, |wanted| line >= wanted) {
+                // A table without a header, or one column of decimal commas below its name.
+                let is_data =
+                    row.iter().map(str::trim).all(|cell| cell.is_empty() || header::is_number(cell));
+                if is_data && options.header_line.is_none() {
+                    let advice = "add one, or settle it with --header-line or --delimiter";
+                    let message = format!("found only numbers where the header should be; {advice}");
+                    return Err(CodecError::new(message).at(Place::Line(line)));
+                }
                 table.set_header(row).map_err(|message| CodecError::new(message).at(Place::Line(line)))?;
                 return Ok(table);
             }

@@ -63,6 +63,12 @@ fn no_row_is_mistaken_for_the_header() {
         first_error(",name\n0,Ann\n1,Bo\n", ReadOptions::new()),
         "line 2: cell 1 holds \"0\", but its column has no header",
     );
+    for text in ["1,2.5\n3,4\n", "price\n1,5\n2,5\n"] {
+        assert_says(first_error(text, ReadOptions::new()), "only numbers where the header should be");
+    }
+    let prices = read("any", "price\n1,5\n", ReadOptions::new().delimiter(b';'));
+    assert_eq!(prices.unwrap(), [doc! { "price": 1.5 }]);
+    assert_eq!(read("any", "2020\n7\n", ReadOptions::new().header_line(1)).unwrap(), [doc! { "2020": 7 }]);
     assert_eq!(documents("word\nword\n"), [doc! { "word": "word" }]);
 }
 
