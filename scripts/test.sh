@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Runs every test: on the embedded store, a standalone MongoDB server and a replica set of one.
+#
+#   scripts/test.sh [FILTER…]      only the tests whose names contain a FILTER
+#
+# COCONUT_MONGOD names the mongod to use. COCONUT_TEST_DATA names the folder of real data sets
+# that the `with_data` tests read.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+# shellcheck source=scripts/mongod.sh
+source scripts/mongod.sh
+
+mongod_start_standalone
+export COCONUT_TEST_STANDALONE=$MONGOD_URL
+mongod_start_replica_set
+export COCONUT_TEST_REPLICA_SET=$MONGOD_URL
+
+# The tests that need a server or data show as ignored here, and run below.
+cargo test --locked -- "$@"
+
+if [[ -n ${COCONUT_TEST_DATA:-} ]]; then
+    cargo test --locked --test '*' -- --ignored "$@"
+else
+    cargo test --locked --test '*' -- --ignored --skip with_data "$@"
+    echo "notice: COCONUT_TEST_DATA is not set, so the tests on real data (with_data) did not run" >&2
+fi
