@@ -45,10 +45,14 @@ impl SchemaFault {
         found: &str,
         words: impl IntoIterator<Item = &'a str>,
     ) -> &mut Self {
+        const MAX_LISTED: usize = 30;
         let words: Vec<&str> = words.into_iter().collect();
         match closest(found, words.iter().copied()) {
             Some(word) => self.suggest(format!("did you mean `{word}`?")),
             None if words.is_empty() => self,
+            None if words.len() > MAX_LISTED => {
+                self.suggest(format!("expected one of: {}, …", words[..MAX_LISTED].join(", ")))
+            }
             None => self.suggest(format!("expected one of: {}", words.join(", "))),
         }
     }

@@ -49,10 +49,10 @@ impl Parser<'_> {
             let is_unique = *index == Some(Uniqueness::Unique);
             match path {
                 Some(path) => found.push((vec![(path, kind)], is_unique, self.origins[node].clone())),
-                None => drop(
+                None => {
                     self.fault_in(node, "the keys under `extra` are not known, so they cannot be indexed")
-                        .suggest("remove `index`"),
-                ),
+                        .suggest("remove `index`");
+                }
             }
         }
         for index in declared.map(|node| self.list(node, "a list of indexes")).unwrap_or_default() {
@@ -65,11 +65,11 @@ impl Parser<'_> {
         for (keys, is_unique, origin) in found {
             match self.stored_index(root, keys, is_unique) {
                 Ok(spec) => self.model.types[id].indexes.push(spec),
-                Err((message, suggestion)) => drop(
+                Err((message, suggestion)) => {
                     self.faults
                         .push_mut(SchemaFault::new(&origin.source, origin.at, message))
-                        .suggest(suggestion),
-                ),
+                        .suggest(suggestion);
+                }
             }
         }
     }
@@ -126,7 +126,10 @@ impl Parser<'_> {
     /// MongoDB would index such an item as null, and refuse a second document that has one.
     fn may_hold_null_item(&self, place: &super::navigate::Resolved) -> bool {
         let nodes = &self.model.nodes;
-        let has_nullable_items = |&id: &NodeId| matches!(&nodes[id].kind, Kind::List(items) if items.nodes().iter().any(|&item| nodes[item].is_nullable));
+        let has_nullable_items = |&id: &NodeId| match &nodes[id].kind {
+            Kind::List(items) => items.nodes().iter().any(|&item| nodes[item].is_nullable),
+            _ => false,
+        };
         place.may_skip_an_item || place.nodes.iter().any(has_nullable_items)
     }
 

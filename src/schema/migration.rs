@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::parse_options::one_or_many;
 use super::parse_type::Parser;
-use super::{Scalar, TypeDef};
+use super::{Scalar, TypeDef, is_reserved};
 use crate::codec::yaml::{self, Entry};
-use crate::value::{Path, Value};
+use crate::value::{Path, Val, Value};
 
 pub(crate) type Migrator = Arc<dyn Fn(&mut bson::Document) -> Result<(), String> + Send + Sync>;
 
@@ -58,9 +58,12 @@ impl Parser<'_> {
         migrations: Option<&yaml::Node>,
     ) -> (u32, Vec<(u32, Vec<Migration>)>) {
         let current = version
-            .and_then(|node| self.count::<u16>(node, "a version from 1 to 65535"))
-            .map_or(1, u32::from)
-            .max(1);
+            .and_then(|node| {
+                let number =
+                    node.scalar().and_then(Val::as_int).filter(|number| (1..=65535).contains(number));
+                self.expect(node, number, "a version from 1 to 65535")
+            })
+            .map_or(1, |number| number as u32);
         let mut parsed = Vec::new();
         for entry in migrations
             .map(|node| self.map(node, "versions with their steps, such as `2: [{unset: old}]`"))
@@ -84,11 +87,11 @@ impl Parser<'_> {
     }
 
     fn migrated_path(&mut self, text: &str, at: yaml::Position) -> Option<Path> {
-        let path =
-            Path::parse(text).ok().filter(|path| path.parts().first().is_some_and(|first| first != "_id"));
+        let may_change = |first: &String| first != "_id" && !is_reserved(first.as_bytes());
+        let path = Path::parse(text).ok().filter(|path| path.parts().first().is_some_and(may_change));
         if path.is_none() {
             self.fault(at, format!("a migration cannot change {text:?}"))
-                .suggest("name a field other than `_id`");
+                .suggest("name a field other than `_id` and the reserved `__name__` keys");
         }
         path
     }

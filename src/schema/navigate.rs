@@ -84,7 +84,10 @@ impl Model {
     }
 
     pub(super) fn renaming_nodes(&self) -> Vec<bool> {
-        self.containing(|node| matches!(&node.kind, Kind::Dict(dict) if dict.fields.iter().any(|field| field.name != field.stored_as)))
+        self.containing(|node| match &node.kind {
+            Kind::Dict(dict) => dict.fields.iter().any(|field| field.name != field.stored_as),
+            _ => false,
+        })
     }
 
     /// Each `wanted` node under `root` with its declared path, which skips list indexes as a

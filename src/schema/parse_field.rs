@@ -53,18 +53,22 @@ impl Parser<'_> {
         self.kind(name, &any, &yaml::Node::from_value(Val::EMPTY_DOC)).map(Node::new)
     }
 
-    fn unknown_type_key(&mut self, name: &str, at: Position) {
+    /// Reports `name`, or returns true if it passes as a type that the program would register.
+    fn unknown_type_key(&mut self, name: &str, at: Position) -> bool {
         let message = format!("`{name}` is not a type key");
         if self.model.types.contains_key(name) {
             let suggestion = format!(
                 "write `{{embed: {name}}}` or `{{id: {name}}}`; `extends` needs the full form, with `dict`"
             );
             self.fault(at, message).suggest(suggestion);
-        } else if closest(name, TYPE_KEYS).is_some() {
-            self.fault(at, message).suggest_among(name, TYPE_KEYS);
-        } else if let Some(fault) = self.unregistered(name, at, message) {
-            fault.suggest_among(name, TYPE_KEYS);
+            return false;
         }
+        let registered = self.registry.codec.types.registered.iter().map(|custom| custom.name.as_str());
+        let known: Vec<&str> = TYPE_KEYS.into_iter().chain(registered).collect();
+        let Some(fault) = self.unregistered(name, at, message) else { return true };
+        fault.is_unregistered = closest(name, known.iter().copied()).is_none();
+        fault.suggest_among(name, known);
+        false
     }
 
     fn mapping(&mut self, schema: &yaml::Node, entries: &[Entry], holder: Holder) -> Option<Node> {
@@ -88,8 +92,7 @@ impl Parser<'_> {
                 return None;
             }
             ([], [only]) if only.value.as_str() == Some("any") || closest(&only.key, TYPE_KEYS).is_some() => {
-                self.unknown_type_key(&only.key, only.at);
-                Kind::Any
+                self.unknown_type_key(&only.key, only.at).then_some(Kind::Any)?
             }
             ([], _) => {
                 self.fault(schema.at, "this schema has no type key")
@@ -196,8 +199,7 @@ impl Parser<'_> {
             (None, None) if constraint.as_str() == Some("any") => Extra::Admit(ANY),
             (None, None) => Extra::Refuse,
         };
-        let already_reported = self.faults.last().is_some_and(|fault| fault.at == constraint.at);
-        if constraint.as_map().is_none() && constraint.as_str() != Some("any") && !already_reported {
+        if constraint.as_map().is_none() && constraint.as_str() != Some("any") {
             self.fault(constraint.at, "expected `any` or a mapping of field names to schemas")
                 .suggest("for example `{name: str}`");
         }

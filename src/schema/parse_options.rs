@@ -52,7 +52,7 @@ fn applies_to(option: &str) -> Option<&'static [&'static str]> {
 }
 
 impl Parser<'_> {
-    fn expect<T>(&mut self, node: &yaml::Node, value: Option<T>, what: &str) -> Option<T> {
+    pub(super) fn expect<T>(&mut self, node: &yaml::Node, value: Option<T>, what: &str) -> Option<T> {
         if value.is_none() {
             let found = node
                 .to_value(&self.model.codec)
@@ -83,8 +83,11 @@ impl Parser<'_> {
     }
 
     pub(super) fn word<T: Copy>(&mut self, node: &yaml::Node, words: &[(&str, T)]) -> Option<T> {
-        let text =
-            node.as_str().map_or_else(|| node.scalar().map(json::show).unwrap_or_default(), str::to_owned);
+        let Some(scalar) = node.scalar() else {
+            let words: Vec<&str> = words.iter().map(|(word, _)| *word).collect();
+            return self.expect(node, None, &format!("one of {}", words.join(", ")));
+        };
+        let text = scalar.as_str().map_or_else(|| json::show(scalar), str::to_owned);
         let found = words.iter().find(|(word, _)| *word == text).map(|(_, meaning)| *meaning);
         if found.is_none() {
             self.fault(node.at, format!("`{text}` is not allowed here"))
@@ -94,7 +97,11 @@ impl Parser<'_> {
     }
 
     pub(super) fn value(&mut self, node: &yaml::Node) -> Option<Value> {
-        node.to_value(&self.model.codec).map_err(|error| drop(self.fault(node.at, error.message()))).ok()
+        let value = node.to_value(&self.model.codec);
+        if let Err(error) = &value {
+            self.fault(node.at, error.message());
+        }
+        value.ok()
     }
 
     pub(super) fn only_keys(&mut self, entries: &[Entry], allowed: &[&str]) {
@@ -129,14 +136,15 @@ impl Parser<'_> {
         role: &str,
     ) -> Option<(String, T)> {
         let name = self.text(node, "a function's name")?;
-        let found = known.get(name).map(|function| (name.to_owned(), function.clone()));
-        let message = || format!("no {role} called `{name}` is registered");
-        if let Some(fault) = found.is_none().then(|| self.unregistered(name, node.at, message())).flatten() {
-            fault
-                .suggest(format!("register it with `Schemas::loader().{role}(…)`"))
-                .suggest_among(name, known.keys().map(String::as_str));
+        if let Some(function) = known.get(name) {
+            return Some((name.to_owned(), function.clone()));
         }
-        found
+        let fault = self.unregistered(name, node.at, format!("no {role} called `{name}` is registered"))?;
+        match closest(name, known.keys().map(String::as_str)) {
+            Some(near) => fault.suggest(format!("did you mean `{near}`?")),
+            None => fault.suggest(format!("register it with `Schemas::loader().{role}(…)`")),
+        };
+        None
     }
 
     pub(super) fn rules(&mut self, names: &yaml::Node) -> Vec<Check> {

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use super::*;
 use crate::codec::yaml::{self, Entry, Position};
 
-const TYPE_OPTIONS: [&str; 16] = [
+const TYPE_OPTIONS: [&str; 15] = [
     "dict",
     "extra",
     "filter",
@@ -23,7 +23,6 @@ const TYPE_OPTIONS: [&str; 16] = [
     "read_concern",
     "write_concern",
     "read_preference",
-    "traverse",
 ];
 
 /// Where a node was written.
@@ -188,12 +187,11 @@ impl Parser<'_> {
         let mut root = Node::new(Kind::Any);
         let (mut fields, mut extra) = match (body.get("dict"), body.as_map()) {
             (Some(constraint), Some(entries)) => {
-                self.check_type_options(entries, constraint);
+                let has_fields = self.check_type_options(entries, constraint);
                 root.description =
                     body.get("description").and_then(|node| self.text(node, "text")).map(str::to_owned);
-                root.is_opaque = body.get("traverse").and_then(|node| self.flag(node)) == Some(false);
                 root.checks = body.get("validators").map(|names| self.rules(names)).unwrap_or_default();
-                self.dict_parts(constraint, body)
+                if has_fields { self.dict_parts(constraint, body) } else { Default::default() }
             }
             _ => self.dict_parts(body, &yaml::Node::from_value(crate::value::Val::EMPTY_DOC)),
         };
@@ -216,10 +214,12 @@ impl Parser<'_> {
             self.add(Node { kind, tags, is_nullable: false, ..root }, declaration.entry.at);
     }
 
-    fn check_type_options(&mut self, entries: &[Entry], constraint: &yaml::Node) {
+    /// Returns whether `constraint` can be read as fields.
+    fn check_type_options(&mut self, entries: &[Entry], constraint: &yaml::Node) -> bool {
         const FULL_FORM: &str =
             "a type with a field called `dict` needs the full form: `dict: {dict: …, other fields}`";
-        if constraint.as_map().is_none() && constraint.as_str() != Some("any") {
+        let has_fields = constraint.as_map().is_some() || constraint.as_str() == Some("any");
+        if !has_fields {
             self.fault(constraint.at, "`dict` takes `any` or a mapping of fields").suggest(FULL_FORM);
         }
         for entry in entries.iter().filter(|entry| !TYPE_OPTIONS.contains(&entry.key.as_str())) {
@@ -227,6 +227,7 @@ impl Parser<'_> {
                 .map_or(FULL_FORM.into(), |word| format!("did you mean `{word}`?"));
             self.fault(entry.at, format!("`{}` is not an option of a type", entry.key)).suggest(suggestion);
         }
+        has_fields
     }
 
     fn root_dict(&mut self, id: TypeId, mut fields: Vec<Field>, extra: Extra, at: Position) -> Dict {
@@ -248,7 +249,13 @@ impl Parser<'_> {
                 self.fault_in(key.node, "a child type shares its parent's primary key")
                     .suggest("declare it on the parent");
             }
-            Some(key) => self.model.nodes[key.node].checks.push(Check::Id),
+            Some(key) => {
+                // An inherited key is the parent's own node, which has the check already.
+                let checks = &mut self.model.nodes[key.node].checks;
+                if !checks.iter().any(|check| matches!(check, Check::Id)) {
+                    checks.push(Check::Id);
+                }
+            }
             None if is_embedded => {}
             None => {
                 let node = self.add(Node { checks: vec![Check::Id], ..Node::new(Kind::Any) }, at);
@@ -317,12 +324,16 @@ impl Parser<'_> {
         for def in self.model.types.values_mut() {
             def.has_renames = renaming[def.root];
         }
-        for id in 0..self.model.nodes.len() {
+        for (id, &is_renaming) in renaming.iter().enumerate() {
             match self.model.nodes[id].kind {
-                Kind::OneOf(_) if renaming[id] => {
+                Kind::OneOf(_) if is_renaming => {
                     let message = "`stored_as` cannot be used inside `one_of` or `range: any`";
                     self.fault_in(id, message)
                         .suggest("embed a parent type and let the alternatives extend it");
+                }
+                _ if is_renaming && self.model.nodes[id].is_opaque => {
+                    self.fault_in(id, "`stored_as` cannot be used inside `traverse: false`")
+                        .suggest("an opaque value is stored as it is; remove one of the two");
                 }
                 Kind::Reference { target: Some(target), .. } if self.model.types[target].is_embedded => {
                     let name = self.model.types[target].name.clone();

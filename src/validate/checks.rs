@@ -99,7 +99,9 @@ fn is_among<'a>(value: impl Input<'a>, choices: &[Value]) -> bool {
         return choices.any(|choice| choice.as_number().is_some_and(|choice| choice.compare(number).is_eq()));
     }
     let value = value.to_value();
-    choices.any(|choice| compare(choice, value.view()).is_eq() || crate::value::same(choice, value.view()))
+    choices
+        .filter(|choice| choice.tag == value.tag)
+        .any(|choice| compare(choice, value.view()).is_eq() || crate::value::same(choice, value.view()))
 }
 
 fn has_format(text: &str, format: Format) -> bool {

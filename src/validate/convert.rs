@@ -2,17 +2,21 @@
 //!
 //! What cannot be converted is left as it is, for the validator to report.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 
 use bson::oid::ObjectId;
 
-use super::walk::Walk;
+use super::walk::{TRIES_BEFORE_REMEMBERING, Walk, with_stack};
 use crate::codec::{DbRef, dates, json};
 use crate::limits::MAX_DEPTH;
 use crate::schema::{
     ANY, CLASS_KEY, DefaultValue, Dict, Extra, Geometry, Kind, Model, NodeId, Scalar, TypeId,
 };
 use crate::value::{Builder, Number, Tag, Val, Value};
+
+/// How many further defaults one default may bring in. A type that defaults to itself has no end.
+pub(super) const MAX_NESTED_DEFAULTS: u32 = 2_000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
@@ -33,8 +37,14 @@ impl Model {
         old: Option<Val<'_>>,
         purpose: Purpose,
     ) -> Value {
-        let converter = Converter { model: self, purpose, effort: Cell::new(0) };
-        converter.value(node, value, old, 0).unwrap_or_else(|| value.to_value())
+        Converter::new(self, purpose).value(node, value, old, 0).unwrap_or_else(|| value.to_value())
+    }
+
+    /// `default` with the defaults inside it filled, unless they are too many or never end.
+    pub(super) fn expand_default(&self, node: NodeId, default: Val<'_>) -> Option<Value> {
+        let defaults_left = Cell::new(MAX_NESTED_DEFAULTS);
+        let expanded = Converter::new(self, Purpose::Edit).fill(node, default.to_value(), 1, &defaults_left);
+        (defaults_left.get() > 0).then_some(expanded)
     }
 
     pub(super) fn convert_scalar(&self, scalar: Scalar, value: Val<'_>) -> Option<Value> {
@@ -67,10 +77,24 @@ impl Model {
 struct Converter<'m> {
     model: &'m Model,
     purpose: Purpose,
-    effort: Cell<u32>,
+    /// Inside a default, how many more it may bring in.
+    defaults_left: Option<&'m Cell<u32>>,
+    failed_tries: Cell<u32>,
+    /// What a union made of the container at an address.
+    outcomes: RefCell<BTreeMap<(NodeId, usize), Option<Value>>>,
 }
 
-impl Converter<'_> {
+impl<'m> Converter<'m> {
+    fn new(model: &'m Model, purpose: Purpose) -> Self {
+        Converter {
+            model,
+            purpose,
+            defaults_left: None,
+            failed_tries: Cell::new(0),
+            outcomes: RefCell::default(),
+        }
+    }
+
     /// `None` if the value stays as it is.
     fn value(&self, id: NodeId, value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
         let node = &self.model.nodes[id];
@@ -105,14 +129,21 @@ impl Converter<'_> {
             }
             Kind::List(_) => None,
             Kind::OneOf(nodes) => {
-                stacker::maybe_grow(64 << 10, 1 << 20, || self.union(nodes, value, old, level))
+                let place = (id, value.bytes.as_ptr().addr());
+                if let Some(outcome) = self.outcomes.borrow().get(&place).filter(|_| value.is_container()) {
+                    return outcome.clone();
+                }
+                let outcome = with_stack(|| self.union(nodes, value, old, level));
+                if value.is_container() && self.failed_tries.get() >= TRIES_BEFORE_REMEMBERING {
+                    self.outcomes.borrow_mut().insert(place, outcome.clone());
+                }
+                outcome
             }
         }
     }
 
     /// An alternative that takes the value as it is wins over one that would convert it.
     fn union(&self, nodes: &[NodeId], value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
-        const MAX_TRIES: u32 = 100_000;
         let walk = Walk::new(self.model);
         let keeps_type = |&node: &NodeId| match self.model.nodes[node].kind {
             Kind::Scalar(Scalar::Long | Scalar::Float | Scalar::Decimal) => {
@@ -124,10 +155,11 @@ impl Converter<'_> {
             return self.value(node, value, old, level);
         }
         nodes.iter().find_map(|&node| {
-            self.effort.set(self.effort.get() + u32::from(value.is_container()));
-            let converted =
-                (self.effort.get() < MAX_TRIES).then(|| self.value(node, value, old, level))??;
-            walk.accepts(node, converted.view()).then_some(converted)
+            let converted = self.value(node, value, old, level).filter(|new| walk.accepts(node, new.view()));
+            if converted.is_none() && value.is_container() {
+                self.failed_tries.update(|count| count.saturating_add(1));
+            }
+            converted
         })
     }
 
@@ -195,19 +227,29 @@ impl Converter<'_> {
 
     fn default(&self, node: NodeId, default: &DefaultValue, level: usize) -> Option<Value> {
         let value = match default {
-            // A recursive type that defaults to itself twice over would never end.
-            DefaultValue::Fixed(value)
-                if value.view().is_container() && self.effort.replace(self.effort.get() + 1) > 1_000_000 =>
-            {
-                return None;
-            }
             DefaultValue::Fixed(value) => value.clone(),
             DefaultValue::Now => Value::date(dates::now()),
             DefaultValue::NewUuid => self.model.codec.write_uuid(bson::Uuid::new()),
             DefaultValue::NewObjectId => ObjectId::new().into(),
             DefaultValue::Call(generate) => Value::from_bson(&generate()).ok()?,
         };
-        Some(self.value(node, value.view(), None, level).unwrap_or(value))
+        let fresh = Cell::new(MAX_NESTED_DEFAULTS);
+        let defaults_left = self.defaults_left.unwrap_or(&fresh);
+        if value.view().is_container() {
+            let left = if level < MAX_DEPTH { defaults_left.get() } else { 0 };
+            defaults_left.set(left.saturating_sub(1));
+            if left == 0 {
+                return None;
+            }
+        }
+        Some(self.fill(node, value, level, defaults_left))
+    }
+
+    /// Converts a default, with a converter of its own: what this one remembers is about its input.
+    fn fill(&self, node: NodeId, default: Value, level: usize, defaults_left: &Cell<u32>) -> Value {
+        let converter =
+            Converter { defaults_left: Some(defaults_left), ..Converter::new(self.model, self.purpose) };
+        converter.value(node, default.view(), None, level).unwrap_or(default)
     }
 }
 

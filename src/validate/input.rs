@@ -16,6 +16,8 @@ pub(super) trait Input<'a>: Copy {
     type Fields: Fields<'a, Value = Self>;
 
     fn tag(self) -> Tag;
+    /// Tells a container from every other in the same document.
+    fn address(self) -> usize;
     fn fields(self) -> Option<Self::Fields>;
     fn each_item(self, visit: impl FnMut(Self) -> Flow) -> Walked;
     fn text(self) -> Option<&'a [u8]>;
@@ -60,6 +62,10 @@ impl<'a> Input<'a> for Val<'a> {
         self.tag
     }
 
+    fn address(self) -> usize {
+        self.bytes.as_ptr().addr()
+    }
+
     #[inline]
     fn fields(self) -> Option<Self> {
         self.is_doc().then_some(self)
@@ -67,7 +73,15 @@ impl<'a> Input<'a> for Val<'a> {
 
     #[inline(always)]
     fn each_item(self, mut visit: impl FnMut(Self) -> Flow) -> Walked {
-        walk_raw(self, |_, item| visit(item))
+        // Nothing reads the keys of a list, but a decoder refuses ones that are not text.
+        let mut keys = Ok(());
+        let walked = walk_raw(self, |key, item| {
+            if let Err(flaw) = check_key(key) {
+                keys = Err(flaw);
+            }
+            visit(item)
+        })?;
+        ControlFlow::Continue(walked.and(keys))
     }
 
     #[inline]
@@ -135,6 +149,10 @@ impl<'a> Input<'a> for &'a Bson {
     #[inline]
     fn tag(self) -> Tag {
         self.element_type()
+    }
+
+    fn address(self) -> usize {
+        std::ptr::from_ref(self).addr()
     }
 
     #[inline]

@@ -1,18 +1,20 @@
 //! Loads schemas from files, text or a value.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, fs, io};
 
 use bson::{Bson, Document};
 
+use super::convert::MAX_NESTED_DEFAULTS;
 use super::walk::{Trail, Walk};
 use super::{Purpose, Schemas, Violation};
 use crate::codec::yaml::{self, Position};
 use crate::codec::{Codec, CodecError, JsonSyntax, Place, json, text};
 use crate::limits::{MAX_DEPTH, MAX_SCHEMA_BYTES};
 use crate::schema::{
-    self, Check, DefaultValue, Kind, Model, Origin, Registry, SchemaFault, SchemaFaults, Source,
+    self, Check, DefaultValue, Kind, Model, NodeId, Origin, Registry, SchemaFault, SchemaFaults, Source,
 };
 use crate::value::Value;
 use crate::{Error, Result};
@@ -118,12 +120,12 @@ impl SchemaLoader {
 
     fn read_file(&self, path: &Path) -> Parsed {
         let mut bytes = Vec::new();
-        let read = fs::File::open(path).and_then(|file| {
-            io::Read::read_to_end(&mut io::Read::take(file, MAX_SCHEMA_BYTES as u64 + 1), &mut bytes)
-        });
-        let text = read.map_err(|error| error.to_string()).and_then(|_| text::decode_schema(&bytes));
-        let source = source(&path.display().to_string(), &text.map_err(|why| whole_file_fault(path, why))?);
-        check_size(&source, bytes.len())?;
+        fs::File::open(path)
+            .and_then(|file| file.take(MAX_SCHEMA_BYTES as u64 + 1).read_to_end(&mut bytes))
+            .map_err(|error| whole_file_fault(path, format!("cannot read the file: {error}")))?;
+        let name = path.display().to_string();
+        check_size(&source(&name, ""), bytes.len())?;
+        let source = source(&name, &text::decode_schema(&bytes).map_err(|why| whole_file_fault(path, why))?);
         if extension(path) == "json" { self.parse_json(source) } else { parse_yaml(source) }
     }
 
@@ -137,9 +139,13 @@ impl SchemaLoader {
 
     fn build(&self, files: impl IntoIterator<Item = Parsed>) -> Result<Schemas> {
         let (mut parsed, mut faults) = (Vec::new(), Vec::new());
-        files.into_iter().for_each(|file| {
-            file.map_or_else(|fault| faults.push(fault), |documents| parsed.extend(documents))
-        });
+        for file in files {
+            match file {
+                Ok(documents) => parsed.extend(documents),
+                Err(fault) => faults.push(fault),
+            }
+        }
+        // Without the types of an unreadable file, the others would show faults that they do not have.
         if faults.is_empty() {
             let (mut model, origins, found) = schema::parse(&parsed, &self.0);
             faults = found;
@@ -204,9 +210,9 @@ fn extension(path: &Path) -> String {
 
 fn list_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
     const MAX_FOLDER_DEPTH: usize = 8;
-    if depth == 0 && !fs::metadata(path)?.is_dir()
-        || !path.is_dir() && matches!(extension(path).as_str(), "yaml" | "yml" | "json")
-    {
+    // A file that was asked for by name is read whatever its extension.
+    let is_named_file = depth == 0 && !fs::metadata(path)?.is_dir();
+    if is_named_file || (!path.is_dir() && matches!(extension(path).as_str(), "yaml" | "yml" | "json")) {
         files.push(path.to_owned());
     } else if path.is_dir() {
         if depth > MAX_FOLDER_DEPTH {
@@ -246,34 +252,48 @@ fn has_sound_keys(model: &Model, origins: &[Origin], faults: &mut Vec<SchemaFaul
 
 /// Converts choices to their field's type, and checks that they and defaults fit it.
 fn check_literals(model: &mut Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) {
+    // All choices first: a default may embed a type that is declared after it.
+    let choices: Vec<Vec<Value>> = (0..origins.len()).map(|id| convert_choices(model, id)).collect();
     for (id, Origin { source, at }) in origins.iter().enumerate() {
-        let (mut checks, mut literals) = (model.nodes[id].checks.clone(), Vec::new());
-        for check in &mut checks {
-            if let Check::Choices(choices) = check {
-                *choices = choices
-                    .iter()
-                    .map(|choice| model.convert(id, choice.view(), None, Purpose::Compare))
-                    .collect();
-                literals.extend(choices.iter().map(|choice| ("a choice", choice.clone())));
-            }
-        }
-        model.nodes[id].checks = checks;
+        let mut literals: Vec<_> = choices[id].iter().map(|choice| ("a choice", choice.clone())).collect();
         if let Some(DefaultValue::Fixed(default)) = &model.nodes[id].default {
-            literals.push(("the default", model.convert(id, default.view(), None, Purpose::Edit)));
+            match model.expand_default(id, default.view()) {
+                Some(expanded) => literals.push(("the default", expanded)),
+                None => {
+                    let message = format!(
+                        "the default brings in other defaults without end, or more than {MAX_NESTED_DEFAULTS}"
+                    );
+                    faults.push_mut(SchemaFault::new(source, *at, message)).suggest("remove a `default`");
+                }
+            }
         }
         for (what, literal) in literals {
             let mut violations: Vec<Violation> = Vec::new();
             let _ = Walk::new(model).value(id, literal.view(), &Trail::Root, MAX_DEPTH - 1, &mut violations);
-            if let Some(violation) = violations.first() {
-                let message = format!(
-                    "{what} breaks its own field: expected {}, found {}",
-                    violation.expected(),
-                    violation.found()
-                );
-                faults
-                    .push_mut(SchemaFault::new(source, *at, message))
-                    .suggest(format!("change {what}, or the field"));
-            }
+            let Some(first) = violations.first() else { continue };
+            let place =
+                if first.steps().is_empty() { String::new() } else { format!(" at `{}`", first.path()) };
+            let message = format!(
+                "{what} breaks its own field{place}: expected {}, found {}",
+                first.expected(),
+                first.found()
+            );
+            faults
+                .push_mut(SchemaFault::new(source, *at, message))
+                .suggest(format!("change {what}, or the field"));
         }
     }
+}
+
+/// Returns the converted choices of the node, if it has any.
+fn convert_choices(model: &mut Model, id: NodeId) -> Vec<Value> {
+    for (position, check) in model.nodes[id].checks.iter().enumerate() {
+        if let Check::Choices(choices) = check {
+            let convert = |choice: &Value| model.convert(id, choice.view(), None, Purpose::Compare);
+            let converted: Vec<Value> = choices.iter().map(convert).collect();
+            model.nodes[id].checks[position] = Check::Choices(converted.clone());
+            return converted;
+        }
+    }
+    Vec::new()
 }

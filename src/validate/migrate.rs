@@ -5,7 +5,7 @@ use super::cells::CellReader;
 use crate::codec::cell::Spelling;
 use crate::codec::{dates, json};
 use crate::schema::{Migration, Scalar};
-use crate::value::{Path, Tag, Tree, Val, Value};
+use crate::value::{Number, Path, Tag, Tree, Val, Value};
 
 impl Schema {
     /// `stored`, which was written under `version` of its type, as today's version has it.
@@ -67,7 +67,18 @@ impl Schema {
                 .scalar(scalar, text.trim())
                 .ok()??,
         };
-        (scalar != Scalar::Float || cast.tag == Tag::Double).then_some(cast)
+        (scalar != Scalar::Float || is_faithful_double(value, cast.view())).then_some(cast)
+    }
+}
+
+/// A decimal must read the same from its double: 0.1 does, and one with 30 digits does not.
+fn is_faithful_double(original: Val<'_>, cast: Val<'_>) -> bool {
+    match (original.as_number(), cast.as_number()) {
+        (Some(decimal @ Number::Decimal(_)), Some(Number::Double(double))) => {
+            json::decimal(&format!("{double:e}"))
+                .is_some_and(|back| decimal.compare(Number::Decimal(back)).is_eq())
+        }
+        _ => cast.tag == Tag::Double,
     }
 }
 
@@ -102,5 +113,80 @@ fn fill(tree: &mut Tree, parts: &[String], value: &Value) {
             fill(fields.entry(first.clone().into_bytes()).or_insert_with(absent), rest, value);
         }
         _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::{Document, doc};
+
+    use super::*;
+    use crate::Schemas;
+
+    fn schema(migrations: &str) -> Schema {
+        let loader = Schemas::loader().migration("count", |document| {
+            document.insert("keys", document.len() as i32);
+            Ok(())
+        });
+        loader
+            .yaml(&format!("T: {{dict: any, version: 3, migrations: {migrations}}}"))
+            .unwrap()
+            .get("T")
+            .unwrap()
+    }
+
+    /// As text, since `==` on documents ignores the order of keys.
+    fn upgrade(migrations: &str, stored: Document, version: u32) -> Result<String, String> {
+        let upgraded = schema(migrations).upgrade(Value::from_document(&stored).unwrap().view(), version)?;
+        Ok(json::show(upgraded.view()))
+    }
+
+    #[test]
+    fn each_step_does_its_one_thing() {
+        for (step, stored, expected) in [
+            ("rename: {a: z}", doc! { "a": 1, "b": 2 }, r#"{"z":1,"b":2}"#),
+            ("rename: {a: y.z}", doc! { "a": 1 }, r#"{"y":{"z":1}}"#),
+            ("rename: {l.a: l.z}", doc! { "l": [{ "a": 1 }, {}] }, r#"{"l":[{"z":1},{}]}"#),
+            ("set: {a: 0, b: 0, c.d: 0}", doc! { "a": null }, r#"{"a":null,"b":0,"c":{"d":0}}"#),
+            ("set: {l.a: 0}", doc! { "l": [{ "a": 1 }, {}] }, r#"{"l":[{"a":1},{"a":0}]}"#),
+            ("unset: [a, l.a, no.such]", doc! { "a": 1, "l": [{ "a": 1 }] }, r#"{"l":[{}]}"#),
+            (
+                "convert: {a: int, b: str}",
+                doc! { "a": ["1", 2.0, null], "b": 1.5 },
+                r#"{"a":[1,2,null],"b":"1.5"}"#,
+            ),
+            (
+                "convert: {a: float}",
+                doc! { "a": "0.10".parse::<bson::Decimal128>().unwrap() },
+                r#"{"a":0.1}"#,
+            ),
+            ("call: count", doc! { "a": 1 }, r#"{"a":1,"keys":1}"#),
+        ] {
+            assert_eq!(upgrade(&format!("{{2: {{{step}}}}}"), stored, 1).as_deref(), Ok(expected), "{step}");
+        }
+    }
+
+    #[test]
+    fn a_step_that_would_lose_data_fails() {
+        let precise: bson::Decimal128 = "0.12345678901234567890123".parse().unwrap();
+        for (step, stored, why) in [
+            ("rename: {a: b}", doc! { "a": 1, "b": 2 }, "would overwrite"),
+            ("convert: {a: int}", doc! { "a": 1.5 }, "does not convert"),
+            ("convert: {a: int}", doc! { "a": "007" }, "does not convert"),
+            ("convert: {a: float}", doc! { "a": i64::MAX }, "does not convert"),
+            ("convert: {a: float}", doc! { "a": precise }, "does not convert"),
+        ] {
+            let outcome = upgrade(&format!("{{2: {{{step}}}}}"), stored, 1);
+            assert!(outcome.as_ref().is_err_and(|error| error.contains(why)), "{step}: {outcome:?}");
+        }
+    }
+
+    #[test]
+    fn only_later_versions_run_and_in_order() {
+        let renames = "{3: {rename: {l.b: l.c}}, 2: {rename: {l.a: l.b}}}";
+        let from = |version| upgrade(renames, doc! { "l": { "a": 1 } }, version).unwrap();
+        assert_eq!([from(1), from(2)], [r#"{"l":{"c":1}}"#, r#"{"l":{"a":1}}"#]);
+        let old = schema(renames).def().path_at_version(&Path::parse("l.0.c.d").unwrap(), 1);
+        assert_eq!(old.to_string(), "l.0.a.d");
     }
 }

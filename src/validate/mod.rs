@@ -4,6 +4,8 @@ mod cells;
 mod checks;
 mod convert;
 mod csv_writer;
+#[cfg(test)]
+mod edit_tests;
 mod geo;
 mod input;
 mod load;

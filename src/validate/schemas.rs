@@ -275,20 +275,14 @@ impl Schema {
             let tolerated = if violations.is_empty() { Vec::new() } else { self.violations(old) };
             let mut remaining = foldhash::HashMap::<_, usize>::default();
             tolerated.iter().for_each(|violation| *remaining.entry(violation.identity()).or_default() += 1);
-            let is_new = |violation| {
-                remaining
-                    .get_mut(&Violation::identity(violation))
-                    .filter(|count| **count > 0)
-                    .map(|count| *count -= 1)
-                    .is_none()
-            };
-            violations = violations
-                .iter()
-                .map(is_new)
-                .zip(&violations)
-                .filter(|(is_new, _)| *is_new)
-                .map(|(_, violation)| violation.clone())
-                .collect();
+            let mut new_ones = Vec::new();
+            for violation in &violations {
+                match remaining.get_mut(&violation.identity()) {
+                    Some(count) if *count > 0 => *count -= 1,
+                    _ => new_ones.push(violation.clone()),
+                }
+            }
+            violations = new_ones;
             self.check_immutable(self.def().root, old, Some(new), &Trail::Root, &mut violations);
         }
         if new.bytes.len() > MAX_DOCUMENT_BYTES {

@@ -1,6 +1,7 @@
 //! The validator. The yes-or-no walk builds no path and no message.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
 
 use super::input::{Fields, Flow, Input, Walked, check_key};
@@ -12,8 +13,15 @@ use crate::schema::{
 };
 use crate::value::{Flaw, Step, Tag, type_name};
 
-/// Recursive unions can take exponential time. Past this many failed tries a document is refused.
-const MAX_FAILED_TRIES: u32 = 2_000_000;
+/// Recursive unions would take exponential time, so after this many failed tries they remember
+/// their verdicts. Most documents never get there, and allocate nothing.
+pub(super) const TRIES_BEFORE_REMEMBERING: u32 = 256;
+
+/// Unions nest without the document getting deeper, so its depth does not bound the stack. The
+/// margin is for the 100 levels that may follow without another union, in a debug build.
+pub(super) fn with_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(768 << 10, 4 << 20, work)
+}
 
 /// A path, linked through the stack.
 #[derive(Clone, Copy)]
@@ -70,19 +78,23 @@ pub(super) fn found<'a>(value: impl Input<'a>) -> String {
 pub(super) struct Walk<'m> {
     model: &'m Model,
     failed_tries: Cell<u32>,
+    /// Whether a node takes the container at an address.
+    verdicts: RefCell<BTreeMap<(NodeId, usize), bool>>,
 }
 
 impl<'m> Walk<'m> {
     pub fn new(model: &'m Model) -> Self {
-        Walk { model, failed_tries: Cell::new(0) }
+        Walk { model, failed_tries: Cell::new(0), verdicts: RefCell::default() }
     }
 
     pub fn document<'a, R: Report>(&self, root: NodeId, fields: impl Fields<'a>, report: &mut R) -> Flow {
         self.dict(&self.model.nodes[root], fields, &Trail::Root, MAX_DEPTH, report)
     }
 
+    /// Whether `value` may stand in a field that has `node` as its schema.
     pub fn accepts<'a>(&self, node: NodeId, value: impl Input<'a>) -> bool {
-        self.value(node, value, &Trail::Root, MAX_DEPTH, &mut StopAtFirst).is_continue()
+        // A new walk, since `value` may lie where an earlier one did.
+        Walk::new(self.model).value(node, value, &Trail::Root, MAX_DEPTH - 1, &mut StopAtFirst).is_continue()
     }
 
     #[inline(always)]
@@ -178,10 +190,20 @@ impl<'m> Walk<'m> {
     }
 
     fn tries<'a>(&self, node: NodeId, value: impl Input<'a>, levels: usize) -> bool {
-        let fits = self.failed_tries.get() < MAX_FAILED_TRIES
-            && self.value(node, value, &Trail::Root, levels, &mut StopAtFirst).is_continue();
-        if !fits && matches!(value.tag(), Tag::EmbeddedDocument | Tag::Array) {
-            self.failed_tries.set(self.failed_tries.get().saturating_add(1));
+        let walk =
+            || with_stack(|| self.value(node, value, &Trail::Root, levels, &mut StopAtFirst).is_continue());
+        if !matches!(value.tag(), Tag::EmbeddedDocument | Tag::Array) {
+            return walk();
+        }
+        let place = (node, value.address());
+        if let Some(&fits) = self.verdicts.borrow().get(&place) {
+            return fits;
+        }
+        let fits = walk();
+        if self.failed_tries.get() >= TRIES_BEFORE_REMEMBERING {
+            self.verdicts.borrow_mut().insert(place, fits);
+        } else if !fits {
+            self.failed_tries.update(|count| count + 1);
         }
         fits
     }
@@ -198,11 +220,9 @@ impl<'m> Walk<'m> {
         let mut of_this_type = nodes.iter().filter(|&&node| self.model.nodes[node].accepts(value.tag()));
         // With one candidate, its own violations say more than "none fits".
         if let (Some(&only), None) = (of_this_type.clone().next(), of_this_type.clone().nth(1)) {
-            return stacker::maybe_grow(64 << 10, 1 << 20, || self.value(only, value, trail, levels, report));
+            return with_stack(|| self.value(only, value, trail, levels, report));
         }
-        if of_this_type
-            .any(|&node| stacker::maybe_grow(64 << 10, 1 << 20, || self.tries(node, value, levels)))
-        {
+        if of_this_type.any(|&node| self.tries(node, value, levels)) {
             return Continue(());
         }
         report.report(trail, Code::OneOf, || (self.model.describe(id), found(value)))
