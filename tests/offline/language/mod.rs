@@ -1,1 +1,16 @@
 //! The schema language and its validator.
+
+mod agreement;
+mod cases;
+mod conversions;
+mod documents;
+mod examples;
+mod export;
+mod faults;
+mod limits;
+mod registered;
+mod samples;
+#[cfg(feature = "mongodb")]
+mod server;
+mod sources;
+mod support;
