@@ -4,13 +4,13 @@ mod cells;
 mod checks;
 mod convert;
 mod csv_writer;
-#[cfg(test)]
-mod edit_tests;
 mod geo;
 mod input;
 mod load;
 mod migrate;
 mod schemas;
+#[cfg(test)]
+mod tests;
 mod violation;
 mod walk;
 

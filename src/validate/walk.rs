@@ -151,8 +151,7 @@ impl<'m> Walk<'m> {
                     {
                         return mismatch(report, Code::Type);
                     }
-                    Kind::Scalar(Scalar::Uuid) if !matches!(value.binary(), Some((3 | 4, bytes)) if bytes.len() == 16) =>
-                    {
+                    Kind::Scalar(Scalar::Uuid) if !is_uuid(value) => {
                         return mismatch(report, Code::Type);
                     }
                     Kind::Geo(geometry) if !node.is_opaque => {
@@ -356,6 +355,10 @@ impl<'m> Walk<'m> {
             }),
         }
     }
+}
+
+fn is_uuid<'a>(value: impl Input<'a>) -> bool {
+    matches!(value.binary(), Some((3 | 4, bytes)) if bytes.len() == 16)
 }
 
 #[inline(always)]

@@ -108,7 +108,8 @@ fn defaults_fill_only_what_is_absent() {
 #[test]
 fn computed_defaults_are_new_for_each_document() {
     let stamped = schema(
-        "T: {at: {datetime: any, default: now}, u: {uuid: any, default: new}, o: {objectid: any, default: new}}",
+        "T: {at: {datetime: any, default: now}, u: {uuid: any, default: new},
+             o: {objectid: any, default: new}}",
     );
     let before = DateTime::now();
     let [first, second] = [(); 2].map(|()| convert(&stamped, &doc! {}).unwrap());

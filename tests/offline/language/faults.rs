@@ -132,7 +132,7 @@ fn faults_of_syntax() {
         "T:\n  a: str\n  a: int",
         "T:\n  a: *missing",
         "T:\n  a: !python/object str",
-        "T:\n  a: {int: any, max: 99999999999999999999}",
+        "T:\n  a: {int: any, max: 9999999999999999999}",
         "T:\n  a: {any: any, default: {$oid: 12}}",
     ];
     let json =
