@@ -7,6 +7,8 @@ mod csv_writer;
 mod load;
 mod migrate;
 mod schemas;
+#[cfg(test)]
+mod tests;
 mod violation;
 mod walk;
 
