@@ -1,0 +1,1 @@
+//! Queries, updates, references and transactions.

@@ -1,0 +1,15 @@
+//! Behaviour tests. Each is written once and runs on every store; `scripts/test.sh` starts the servers.
+
+#[macro_use]
+mod support;
+
+mod attachments;
+
+mod bulk;
+
+#[cfg(feature = "cli")]
+mod cli;
+
+mod documents;
+
+mod time_travel;

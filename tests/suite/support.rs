@@ -1,0 +1,135 @@
+//! A fresh database on each store, and the macro that runs a test on all of them.
+
+use std::path::PathBuf;
+
+use coconut::bson::{self, Bson};
+use coconut::{Database, Document, Schemas};
+
+pub type TestResult<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum StoreKind {
+    Embedded,
+    Standalone,
+    ReplicaSet,
+}
+
+/// An empty database that belongs to one test.
+pub struct Site {
+    pub kind: StoreKind,
+    /// What `Database::open` and `--db` take.
+    pub location: String,
+    /// For the test's own files too.
+    pub folder: tempfile::TempDir,
+}
+
+impl Site {
+    pub fn new(kind: StoreKind) -> Site {
+        let folder = tempfile::tempdir().unwrap();
+        let on_server = |variable: &str| {
+            let url = std::env::var(variable)
+                .unwrap_or_else(|_| panic!("{variable} is not set; run scripts/test.sh"));
+            url.replacen("/?", &format!("/t{}?", bson::oid::ObjectId::new()), 1)
+        };
+        let location = match kind {
+            StoreKind::Embedded => folder.path().join("test.db").display().to_string(),
+            StoreKind::Standalone => on_server("COCONUT_TEST_STANDALONE"),
+            StoreKind::ReplicaSet => on_server("COCONUT_TEST_REPLICA_SET"),
+        };
+        Site { kind, location, folder }
+    }
+
+    pub async fn open(&self, yaml: &str) -> coconut::Result<Database> {
+        Database::open(&self.location, Schemas::from_yaml(yaml)?).await
+    }
+
+    /// The same database through the bare driver, as another program would see it.
+    #[cfg(feature = "mongodb")]
+    pub async fn driver(&self) -> coconut::mongodb::Database {
+        coconut::mongodb::Client::with_uri_str(&self.location).await.unwrap().default_database().unwrap()
+    }
+}
+
+impl Drop for Site {
+    /// The server keeps files open for every collection and index, so each test takes its own away.
+    fn drop(&mut self) {
+        #[cfg(feature = "mongodb")]
+        if self.kind != StoreKind::Embedded {
+            let dropping = || {
+                coconut::Blocking::new()
+                    .map(|blocking| blocking.run(async { self.driver().await.drop().await }))
+            };
+            std::thread::scope(|scope| drop(scope.spawn(dropping).join()));
+        }
+    }
+}
+
+/// A file of the public test data.
+pub fn data(path: &str) -> PathBuf {
+    PathBuf::from(std::env::var("COCONUT_TEST_DATA").expect("COCONUT_TEST_DATA is not set")).join(path)
+}
+
+/// The values that `path` has had, newest first.
+pub async fn values(document: &Document, path: &str) -> coconut::Result<Vec<Option<Bson>>> {
+    Ok(document.history(path).all().await?.iter().map(|entry| entry.value().cloned()).collect())
+}
+
+/// Unlike `==` on documents, this tells key orders apart.
+#[track_caller]
+pub fn assert_identical(actual: &bson::Document, expected: &bson::Document) {
+    let bytes = |document: &bson::Document| document.to_vec().unwrap();
+    assert!(bytes(actual) == bytes(expected), "got      {actual:?}\nexpected {expected:?}");
+}
+
+pub fn run<F: Future<Output = TestResult>>(kind: StoreKind, test: impl FnOnce(Site) -> F) {
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
+    if let Err(error) = runtime.block_on(test(Site::new(kind))) {
+        panic!("{error}\n{error:?}");
+    }
+}
+
+/// Makes the tests `NAME::standalone` and `NAME::replica_set` of each `async fn NAME(Site) -> TestResult`.
+macro_rules! on_mongodb {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            on_servers!($name);
+        }
+    )*};
+}
+
+/// The same with `NAME::embedded` too, which `with_data:` before the names marks as ignored.
+macro_rules! on_every_store {
+    (with_data: $($name:ident),* $(,)?) => {$(
+        on_every_store!(@one $name, #[ignore = "needs COCONUT_TEST_DATA"]);
+    )*};
+    (@one $name:ident, $(#[$attribute:meta])?) => {
+        mod $name {
+            #[test]
+            $(#[$attribute])?
+            fn embedded() {
+                $crate::support::run($crate::support::StoreKind::Embedded, super::$name);
+            }
+
+            on_servers!($name);
+        }
+    };
+    ($($name:ident),* $(,)?) => {$(
+        on_every_store!(@one $name,);
+    )*};
+}
+
+macro_rules! on_servers {
+    ($name:ident) => {
+        #[test]
+        #[ignore = "needs a MongoDB server"]
+        fn standalone() {
+            $crate::support::run($crate::support::StoreKind::Standalone, super::$name);
+        }
+
+        #[test]
+        #[ignore = "needs a MongoDB server"]
+        fn replica_set() {
+            $crate::support::run($crate::support::StoreKind::ReplicaSet, super::$name);
+        }
+    };
+}

@@ -1,0 +1,1 @@
+//! Looking back, putting back, erasing and moving.
