@@ -7,6 +7,10 @@ use coconut::{Database, Document, Schemas};
 
 pub type TestResult<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
+/// A server has one `failCommand`, so the tests that set it take turns.
+#[cfg(feature = "mongodb")]
+pub static FAIL_POINT: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum StoreKind {
     Embedded,
