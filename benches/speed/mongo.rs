@@ -1,0 +1,149 @@
+//! Coconut beside the bare driver, under the server's default write concern. Our clock stops after `close`.
+
+use std::hint::black_box;
+
+use coconut::bson::{Document, doc, oid::ObjectId};
+use coconut::mongodb::{Client, Collection};
+use futures_util::TryStreamExt;
+
+use crate::Outcome;
+use crate::measure::{Table, timed};
+use crate::samples::{open, row, save_times};
+
+fn consume<T>(value: T) -> Outcome {
+    black_box(value);
+    Ok(())
+}
+
+/// A new database for each run.
+fn fresh(url: &str) -> String {
+    url.replacen("/?", &format!("/b{}?", ObjectId::new()), 1)
+}
+
+async fn bare(url: &str, collection: &str) -> Outcome<Collection<Document>> {
+    let database = Client::with_uri_str(url).await?.default_database().ok_or("no database")?;
+    database.run_command(doc! { "ping": 1 }).await?;
+    Ok(database.collection(collection))
+}
+
+async fn bare_updates(url: &str, documents: usize, each: usize) -> Outcome<std::time::Duration> {
+    let rows = bare(&fresh(url), "Row").await?;
+    let ids = rows.insert_many((0..documents).map(row)).await?.inserted_ids;
+    timed(async {
+        for (index, visits) in
+            (0..documents).flat_map(|index| (1..=each as i32).map(move |visits| (index, visits)))
+        {
+            rows.update_one(doc! { "_id": &ids[&index] }, doc! { "$set": { "visits": visits } }).await?;
+        }
+        Ok(())
+    })
+    .await
+}
+
+async fn our_saves(url: &str, documents: usize, each: usize) -> Outcome<std::time::Duration> {
+    let (db, rows) = open(&fresh(url), "Row").await?;
+    rows.create_many((0..documents).map(row)).await?;
+    db.flush().await?;
+    let mut loaded = rows.all().await?;
+    timed(async {
+        for document in &mut loaded {
+            save_times(document, each).await?;
+        }
+        Ok(db.close().await?)
+    })
+    .await
+}
+
+pub async fn run(table: &Table, server: &str, url: &str) -> Outcome {
+    for (name, documents, each) in [("one hot document", 1, 3000), ("10,000 documents once each", 10_000, 1)]
+    {
+        let name = format!("save on a {server}: {name}");
+        table
+            .row(
+                &name,
+                documents * each,
+                async || our_saves(url, documents, each).await,
+                async || bare_updates(url, documents, each).await,
+            )
+            .await?;
+    }
+    if server == "standalone" {
+        bulk(table, url).await?;
+        finds(table, url).await?;
+        walk(table, url).await?;
+    }
+    Ok(())
+}
+
+async fn bulk(table: &Table, url: &str) -> Outcome {
+    const COUNT: usize = 100_000;
+    let ours = async || {
+        let ((db, rows), documents) =
+            (open(&fresh(url), "Row").await?, (0..COUNT).map(row).collect::<Vec<_>>());
+        timed(async { Ok(rows.create_many(documents).await.and(db.close().await)?) }).await
+    };
+    let theirs = async || {
+        let (rows, documents) = (bare(&fresh(url), "Row").await?, (0..COUNT).map(row).collect::<Vec<_>>());
+        timed(async { Ok(rows.insert_many(documents).await.map(drop)?) }).await
+    };
+    table.row("bulk create 100,000", COUNT, ours, theirs).await
+}
+
+async fn finds(table: &Table, url: &str) -> Outcome {
+    const COUNT: usize = 10_000;
+    let (db, rows) = open(&fresh(url), "Row").await?;
+    let plain = bare(&fresh(url), "Row").await?;
+    rows.create_many((0..COUNT).map(row)).await?;
+    db.flush().await?;
+    plain.insert_many((0..COUNT).map(row)).await?;
+    let theirs =
+        async || timed(async { consume(plain.find(doc! {}).await?.try_collect::<Vec<_>>().await?) }).await;
+    let one = async || {
+        timed(async {
+            rows.all()
+                .await?
+                .iter()
+                .try_for_each(|row| black_box(row.get_path("visits")).map(drop).ok_or("no field".into()))
+        })
+        .await
+    };
+    table.row("find 10,000, read one field", COUNT, one, theirs).await?;
+    let all = async || {
+        timed(async {
+            consume(rows.all().await?.iter().map(|row| row.to_document()).collect::<Result<Vec<_>, _>>()?)
+        })
+        .await
+    };
+    table.row("find 10,000, read all fields", COUNT, all, theirs).await
+}
+
+async fn walk(table: &Table, url: &str) -> Outcome {
+    const NAME: &str = "walk 10,000 revisions of one path";
+    if !table.wants(NAME) {
+        return Ok(());
+    }
+    let url = fresh(url);
+    let (db, rows) = open(&url, "Row").await?;
+    let mut document = rows.create(row(0)).await?;
+    save_times(&mut document, 9_999).await?;
+    db.flush().await?;
+    let records = bare(&url, "Revision").await?;
+    let ours = async || timed(async { consume(document.history("visits").all().await?) }).await;
+    let theirs = async || {
+        timed(async {
+            consume(records.find(doc! {}).sort(doc! { "_id": -1 }).await?.try_collect::<Vec<_>>().await?)
+        })
+        .await
+    };
+    table.row(NAME, 10_000, ours, theirs).await?;
+    let sizes = records
+        .aggregate([doc! { "$group": { "_id": null, "bytes": { "$avg": { "$bsonSize": "$$ROOT" } } } }])
+        .await?
+        .try_next()
+        .await?;
+    println!(
+        "| bytes in each of those revisions, snapshots included | {:.0} | | |",
+        sizes.ok_or("no revisions")?.get_f64("bytes")?
+    );
+    Ok(())
+}

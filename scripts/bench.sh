@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# Times Coconut beside its baselines, on servers that this starts, and prints a table of ratios.
+#
+#   scripts/bench.sh [FILTER…]      only the rows whose names contain a FILTER
+#
+# COCONUT_TEST_DATA names the folder of real data sets that the rows on validation read.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+# shellcheck source=scripts/mongod.sh
+source scripts/mongod.sh
+
+cargo bench --locked --bench speed --no-run
+mongod_start_standalone
+export COCONUT_TEST_STANDALONE=$MONGOD_URL
+mongod_start_replica_set
+export COCONUT_TEST_REPLICA_SET=$MONGOD_URL
+cargo bench --locked --quiet --bench speed -- "$@"
