@@ -36,6 +36,18 @@ words! {
     }
 }
 
+impl std::fmt::Display for ReadConcern {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.word())
+    }
+}
+
+impl std::fmt::Display for ReadPreference {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.word())
+    }
+}
+
 /// When MongoDB acknowledges a write. There is no unacknowledged form: a save must learn of a conflict.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct WriteConcern {

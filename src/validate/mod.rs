@@ -17,7 +17,6 @@ use crate::value::input;
 
 pub(crate) use convert::Purpose;
 pub use csv_writer::CsvWriter;
-pub(crate) use geo::geometry_of;
 pub use load::SchemaLoader;
 pub(crate) use schemas::parse_path;
 pub use schemas::{Schema, Schemas};

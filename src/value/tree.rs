@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 
-use super::{Builder, Edit, Path, Step, Val, Value, index_of, type_name};
+use super::{Builder, Edit, Step, Val, Value, index_of, type_name};
 
 pub(crate) type Fields = IndexMap<Vec<u8>, Tree, foldhash::fast::RandomState>;
 
@@ -78,10 +78,6 @@ impl Tree {
 
     pub fn at_mut(&mut self, parts: &[String]) -> Option<&mut Tree> {
         parts.iter().try_fold(self, |tree, part| tree.child_mut(part))
-    }
-
-    pub fn read(&mut self, path: &Path) -> Option<Value> {
-        self.at_mut(path.parts()).map(|tree| tree.to_value())
     }
 
     /// Sets a value, making a dict of each parent that is absent or null. An index may be one past

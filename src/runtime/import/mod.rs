@@ -366,7 +366,7 @@ impl Collection {
                     match holders.get(&key).filter(|holder| **holder != id) {
                         Some(holder) if !is_replaced(holder) => verdict = Err(self.duplicate(&paths, body)),
                         Some(holder) if named.contains(holder) => {
-                            drop(waits_for.insert(id, (*holder, item.place)))
+                            waits_for.insert(id, (*holder, item.place));
                         }
                         _ => {}
                     }

@@ -28,13 +28,16 @@ use super::*;
 use crate::Error;
 use crate::value::Builder;
 
+/// A collection and an id.
+type DocumentName = (Arc<str>, Value);
+
 #[derive(Clone)]
 pub(crate) struct Mongo {
     server: Server,
     copier: Arc<Copier>,
     prepared: Arc<Prepared>,
     /// Documents that a transaction wrote while they had pending revisions from before it.
-    after_commit: Arc<Mutex<Vec<(Arc<str>, Value)>>>,
+    after_commit: Arc<Mutex<Vec<DocumentName>>>,
 }
 
 #[derive(Default)]

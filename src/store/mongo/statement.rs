@@ -71,7 +71,7 @@ fn unit_of(edit: &Edit) -> Vec<String> {
 }
 
 /// The paths to compare and write, none inside another, each with its edits.
-fn units<'w>(write: &'w Write) -> BTreeMap<Vec<String>, Vec<&'w Edit>> {
+fn units(write: &Write) -> BTreeMap<Vec<String>, Vec<&Edit>> {
     let mut added: BTreeMap<Vec<String>, Vec<&[u8]>> = BTreeMap::new();
     let mut units: Vec<(Vec<String>, &Edit)> = write.edits.iter().map(|edit| (unit_of(edit), edit)).collect();
     for (unit, edit) in

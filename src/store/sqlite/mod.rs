@@ -25,6 +25,9 @@ use crate::Error;
 use crate::query::{Pipeline, distinct_values};
 use crate::value::key_of;
 
+/// Reads a page, and returns the state that the next one starts from.
+type Pager<S, T> = fn(S, &Connection) -> Attempt<(Vec<T>, Option<S>)>;
+
 pub(crate) struct Sqlite(Worker);
 
 impl Sqlite {
@@ -32,12 +35,7 @@ impl Sqlite {
         Worker::start(location).await.map(Sqlite)
     }
 
-    /// Reads page after page. `page` returns the state that the next one starts from.
-    fn paged<S: Send + 'static, T: Send + 'static>(
-        &self,
-        start: S,
-        page: fn(S, &Connection) -> Attempt<(Vec<T>, Option<S>)>,
-    ) -> Batches<T> {
+    fn paged<S: Send + 'static, T: Send + 'static>(&self, start: S, page: Pager<S, T>) -> Batches<T> {
         stream::try_unfold((self.0.clone(), Some(start)), move |(worker, state)| async move {
             let Some(state) = state else { return Ok(None) };
             let (items, next) = worker.read(move |connection| page(state, connection)).await?;

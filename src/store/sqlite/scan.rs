@@ -83,7 +83,7 @@ impl Route {
 
     /// Visits rows until `visit` breaks, after which it can be resumed, or until there are no more.
     fn walk(&mut self, connection: &Connection, visit: Visit<'_>) -> Attempt<ControlFlow<()>> {
-        let mut visit_row = |row: i64, visit: Visit<'_>| {
+        let visit_row = |row: i64, visit: Visit<'_>| {
             let mut statement =
                 connection.prepare_cached("SELECT row, live, head, fields FROM documents WHERE row = ?")?;
             statement

@@ -149,7 +149,9 @@ impl Worker {
                 connection.prepare_cached("BEGIN")?.execute([])?;
                 let value = work(&connection)?;
                 connection.prepare_cached("COMMIT")?.execute([])?;
-                locked(&shared.readers).as_mut().map(|pool| pool.push(connection));
+                if let Some(pool) = locked(&shared.readers).as_mut() {
+                    pool.push(connection);
+                }
                 Ok(value)
             };
             let outcome = attempt().map_err(|failure| shared.location.explain(failure));
