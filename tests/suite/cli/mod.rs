@@ -1,1 +1,14 @@
-//! The command line, through the real binary.
+//! The command line, through the real binary. All stores share each snapshot.
+
+mod documents;
+mod files;
+mod history;
+mod manners;
+mod offline;
+#[cfg(feature = "mongodb")]
+mod other_programs;
+mod sandbox;
+#[cfg(target_os = "linux")]
+mod terminal;
+mod upkeep;
+mod with_data;

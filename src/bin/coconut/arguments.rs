@@ -1,0 +1,91 @@
+//! Arguments that several commands take.
+
+use coconut::Collection;
+use coconut::bson::{Bson, DateTime, Document, doc};
+use coconut::codec::{Codec, JsonSyntax};
+
+use crate::context::{Access, Context};
+use crate::failure::{Failure, Result};
+use crate::output::Output;
+use crate::{messages, render};
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The document's type
+    #[arg(value_name = "TYPE")]
+    pub type_name: String,
+    /// Its _id
+    #[arg(allow_negative_numbers = true)]
+    pub id: String,
+}
+
+impl Target {
+    pub async fn open(&self, context: &mut Context, access: Access) -> Result<(Collection, Bson)> {
+        let collection = context.collection(&self.type_name, access).await?;
+        let id = collection.parse_id(&self.id).await?;
+        Ok((collection, id))
+    }
+
+    /// Reports the version that a write left the document at. `before` is the one that it had.
+    pub fn report(&self, out: &mut Output, document: &coconut::Document, before: Option<u64>) -> Result {
+        let (id, version): (Bson, _) = (document.id().into(), document.version());
+        let is_changed = before != Some(version);
+        let state = if is_changed { "now" } else { "unchanged" };
+        out.report_write(
+            format!("{} is {state} at version {version}", render::named(out, &self.type_name, &id)?),
+            doc! { "type": &self.type_name, "id": id, "version": render::number(version) },
+            document.last_operation().filter(|_| is_changed),
+        )
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Consent {
+    /// Do not ask first
+    #[arg(long, short)]
+    yes: bool,
+}
+
+impl Consent {
+    pub fn require(&self, action: &str) -> Result {
+        if self.yes { Ok(()) } else { messages::confirm(action) }
+    }
+}
+
+/// Reads the argument called `name` as a document in Extended JSON or the shell's syntax.
+pub fn document(codec: &Codec, name: &str, text: &str) -> Result<Document> {
+    match json(codec, name, text)? {
+        Bson::Document(document) => Ok(document),
+        _ => Err(Failure::usage(format!("{name} must be a document, in braces"))),
+    }
+}
+
+/// The same for a list of documents. One alone needs no brackets.
+pub fn documents(codec: &Codec, name: &str, text: &str) -> Result<Vec<Document>> {
+    let items = match json(codec, name, text)? {
+        Bson::Array(items) => items,
+        one => vec![one],
+    };
+    let document = |item| match item {
+        Bson::Document(document) => Ok(document),
+        _ => Err(Failure::usage(format!("{name} must be a list of documents"))),
+    };
+    items.into_iter().map(document).collect()
+}
+
+/// Reads a time, written plainly or as it is printed inside a document.
+pub fn time(codec: &Codec, name: &str, text: Option<&str>) -> Result<Option<DateTime>> {
+    let read = |text| match codec.from_json(text, JsonSyntax::Lenient) {
+        Ok(Bson::DateTime(time)) => Ok(time),
+        _ => codec.parse_datetime(text).map_err(|error| Failure::usage(error).within(name)),
+    };
+    text.map(read).transpose()
+}
+
+fn json(codec: &Codec, name: &str, text: &str) -> Result<Bson> {
+    codec.from_json(text, JsonSyntax::Lenient).map_err(|error| {
+        Failure::usage(error)
+            .within(name)
+            .hint("write JSON, in single quotes so that the shell leaves it alone")
+    })
+}

@@ -1,0 +1,35 @@
+use coconut::Written;
+use coconut::bson::doc;
+
+use crate::context::{self, Access, Context};
+use crate::failure::Result;
+use crate::{progress, render};
+
+/// Start the history of documents that another program wrote
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  coconut adopt --db mongodb://localhost/shop
+  coconut adopt Person --db mongodb://localhost/shop")]
+pub struct Adopt {
+    /// Only this type
+    #[arg(value_name = "TYPE")]
+    type_name: Option<String>,
+}
+
+impl Adopt {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let database = context.open(Access::Write).await?;
+        let mut reported = Ok(());
+        for collection in context::collections(&database, self.type_name.as_deref())? {
+            let Written { operation, written, .. } = progress::during("adopting", collection.adopt()).await?;
+            let name = collection.schema().name();
+            // A closed pipe must not stop the work halfway through the types.
+            reported = reported.and(context.out.report_write(
+                format!("{name}: {written} adopted"),
+                doc! { "type": name, "adopted": render::number(written) },
+                (written > 0).then_some(operation),
+            ));
+        }
+        reported
+    }
+}

@@ -1,0 +1,70 @@
+use coconut::bson::doc;
+
+use crate::arguments::{self, Consent};
+use crate::context::{self, Access, Context};
+use crate::failure::Result;
+use crate::progress;
+use crate::render::{counted, number};
+
+/// Erase old revisions, leaving a baseline
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  coconut prune --before 2020-01-01
+  coconut prune Person ann --keep 10 --yes")]
+#[command(group = clap::ArgGroup::new("bound").required(true).multiple(true))]
+pub struct Prune {
+    /// Only documents of this type
+    #[arg(value_name = "TYPE")]
+    type_name: Option<String>,
+    /// Only the document with this _id
+    #[arg(allow_negative_numbers = true)]
+    id: Option<String>,
+    /// Erase the revisions older than this
+    #[arg(long, value_name = "TIME", group = "bound")]
+    before: Option<String>,
+    /// Keep the newest N revisions of each document
+    #[arg(long, value_name = "N", group = "bound")]
+    keep: Option<u64>,
+    #[command(flatten)]
+    consent: Consent,
+}
+
+impl Prune {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let before = arguments::time(&context.out.codec, "--before", self.before.as_deref())?;
+        let database = context.open(Access::Write).await?;
+        let collections = context::collections(&database, self.type_name.as_deref())?;
+        self.consent.require(&self.action(before.map(|time| context.out.codec.show_datetime(time))))?;
+        let (mut documents, mut revisions) = (0, 0);
+        for collection in collections {
+            let mut prune = collection.prune();
+            if let Some(id) = &self.id {
+                prune = prune.id(collection.parse_id(id).await?);
+            }
+            if let Some(time) = before {
+                prune = prune.before(time);
+            }
+            if let Some(count) = self.keep {
+                prune = prune.keep(count);
+            }
+            let pruned = progress::during("pruning", prune).await?;
+            documents += pruned.documents;
+            revisions += pruned.revisions;
+        }
+        context.out.report(
+            format!("erased {} of {}", counted(revisions, "revision"), counted(documents, "document")),
+            doc! { "documents": number(documents), "revisions": number(revisions) },
+        )
+    }
+
+    fn action(&self, before: Option<String>) -> String {
+        let whose = match (&self.type_name, &self.id) {
+            (Some(name), Some(id)) => format!("{name} {id}"),
+            (Some(name), None) => format!("every {name}"),
+            (None, _) => "every document".to_owned(),
+        };
+        let before = before.map(|time| format!(" before {time}")).unwrap_or_default();
+        let keep = self.keep.map(|count| format!(", keeping the newest {}", counted(count, "revision")));
+        format!("erase for good the history of {whose}{before}{}", keep.unwrap_or_default())
+    }
+}

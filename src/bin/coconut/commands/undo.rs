@@ -1,0 +1,29 @@
+use coconut::bson::doc;
+use coconut::{OperationId, Written};
+
+use crate::context::{Access, Context};
+use crate::failure::Result;
+use crate::{progress, render};
+
+/// Take back a whole operation, as new revisions
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  coconut log --operation 6765f3a1c2d94e0b8a41d7f2
+  coconut undo 6765f3a1c2d94e0b8a41d7f2")]
+pub struct Undo {
+    /// The id that the write printed, and that `log` shows
+    operation: String,
+}
+
+impl Undo {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let undone: OperationId = self.operation.parse()?;
+        let database = context.open(Access::Write).await?;
+        let Written { operation, written, .. } = progress::during("undoing", database.undo(undone)).await?;
+        context.out.report_write(
+            format!("put back {}", render::counted(written, "document")),
+            doc! { "written": render::number(written) },
+            (written > 0).then_some(operation),
+        )
+    }
+}

@@ -1,0 +1,77 @@
+//! The `coconut` command line. It uses the library's public API only.
+
+mod arguments;
+mod commands;
+mod context;
+mod failure;
+mod input;
+mod messages;
+mod output;
+mod parallel;
+mod progress;
+mod rejects;
+mod render;
+mod schema_faults;
+mod table;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::commands::Command;
+use crate::context::{Context, GlobalOptions};
+use crate::failure::{Exit, Failure, Result};
+
+/// The stack of each thread that we start. A document may nest 100 levels deep.
+const STACK_BYTES: usize = 8 * 1024 * 1024;
+
+/// Validated documents with built-in history, in one file or on MongoDB
+#[derive(Parser)]
+#[command(
+    name = "coconut",
+    bin_name = "coconut",
+    version,
+    after_help = "Examples:
+  mkdir schemas && coconut infer Person people.csv > schemas/person.yaml
+  coconut import Person people.csv --key email
+  coconut find Person '{age: {$lt: 30}}'
+  coconut log Person --limit 5
+
+Exit codes: 0 done, 1 the data said no, 2 bad usage or schemas, 3 the store or a file failed."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    options: GlobalOptions,
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::try_parse() {
+        Ok(cli) => run(cli),
+        Err(error) => {
+            messages::usage(&error);
+            if error.use_stderr() { Err(Failure::Quiet(Exit::Usage)) } else { Ok(()) }
+        }
+    };
+    ExitCode::from(outcome.map_or_else(Failure::report, |()| Exit::Done) as u8)
+}
+
+fn run(cli: Cli) -> Result {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_stack_size(STACK_BYTES)
+        .build()
+        .map_err(|error| Failure::io("cannot start", &error))?;
+    let mut context = Context::new(cli.options)?;
+    runtime.block_on(async {
+        let outcome = cli.command.run(&mut context).await;
+        let flushed = context.out.flush();
+        let closed = context.close().await;
+        match (outcome.and(flushed), closed) {
+            // The reader's leaving must not hide that the store failed.
+            (Err(Failure::ClosedPipe), Err(failure)) => Err(failure),
+            (outcome, closed) => outcome.and(closed),
+        }
+    })
+}

@@ -1,0 +1,51 @@
+//! Progress on standard error. It is drawn only on a terminal, and cleared when dropped.
+
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+/// For reading an input, whose size a pipe does not tell.
+pub fn bytes(verb: &'static str, total: Option<u64>) -> ProgressBar {
+    match total {
+        Some(total) => start(Some(total), verb, "{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left"),
+        None => start(None, verb, "{msg} {bytes}"),
+    }
+}
+
+/// For an unknown number of documents.
+pub fn documents(verb: &'static str) -> ProgressBar {
+    start(None, verb, "{spinner} {msg} {human_pos} documents")
+}
+
+/// Turns a bar to counting the documents written.
+pub fn show_written(bar: &ProgressBar, done: u64, total: u64) {
+    const VERB: &str = "writing";
+    if bar.message() != VERB {
+        bar.set_style(style("{msg} {wide_bar} {human_pos}/{human_len} documents, {eta} left"));
+        bar.set_message(VERB);
+        bar.reset();
+    }
+    bar.update(|state| {
+        state.set_len(total);
+        state.set_pos(done);
+    });
+}
+
+/// Shows that `work`, which reports no progress of its own, is going on.
+pub async fn during<T>(verb: &'static str, work: impl IntoFuture<Output = T>) -> T {
+    let bar = start(None, verb, "{spinner} {msg}, {elapsed}");
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(120));
+    }
+    let outcome = work.await;
+    bar.finish_and_clear();
+    outcome
+}
+
+fn start(total: Option<u64>, verb: &'static str, template: &str) -> ProgressBar {
+    total.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(style(template)).with_message(verb)
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner())
+}

@@ -1,0 +1,104 @@
+//! Values, changes and counts as text for people.
+
+use anstyle::{AnsiColor, Style};
+use coconut::Change;
+use coconut::bson::{Bson, Document, doc};
+
+use crate::failure::Result;
+use crate::output::Output;
+
+pub const HEADING: Style = AnsiColor::Yellow.on_default();
+pub const REMOVED: Style = AnsiColor::Red.on_default();
+const ADDED: Style = AnsiColor::Green.on_default();
+const KEY: Style = AnsiColor::Blue.on_default();
+
+pub const REDACTED: &str = "(redacted)";
+
+/// Such as `1 document` or `2 documents`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A count for `--json`. BSON has no unsigned integer.
+pub fn number(count: u64) -> i64 {
+    i64::try_from(count).unwrap_or(i64::MAX)
+}
+
+/// A value without the wrapper that JSON needs for an ObjectId or a date.
+pub fn plain(out: &Output, value: &Bson) -> Result<String> {
+    match value {
+        Bson::ObjectId(id) => Ok(id.to_hex()),
+        Bson::DateTime(date) => Ok(out.codec.show_datetime(*date)),
+        other => out.to_json(other),
+    }
+}
+
+/// A document's name in a sentence, such as `Person "ann"`.
+pub fn named(out: &Output, type_name: &str, id: &Bson) -> Result<String> {
+    Ok(format!("{type_name} {}", plain(out, id)?))
+}
+
+pub fn path(path: &str) -> &str {
+    if path.is_empty() { "(document)" } else { path }
+}
+
+/// Keeps one value from filling the screen.
+pub fn shortened(mut text: String) -> String {
+    const MAX_CHARACTERS: usize = 240;
+    if let Some((end, _)) = text.char_indices().nth(MAX_CHARACTERS) {
+        text.replace_range(end.., "…");
+    }
+    text
+}
+
+/// A `-` line for what was there and a `+` line for what is. `fit` may shorten the values.
+pub fn change_lines(out: &Output, change: &Change, fit: fn(String) -> String) -> Result<Vec<String>> {
+    let path = path(change.path());
+    let mut lines = Vec::new();
+    for (sign, style, value) in [('-', REMOVED, change.before()), ('+', ADDED, change.after())] {
+        if let Some(value) = value {
+            lines.push(out.paint(style, &format!("{sign} {path}: {}", fit(plain(out, value)?))));
+        }
+    }
+    if change.is_redacted() {
+        lines.push(out.paint(HEADING, &format!("! {path}: {REDACTED}")));
+    }
+    Ok(lines)
+}
+
+/// A change for `--json`. A side with no value has no key, since null is a value.
+pub fn change_fields(change: &Change) -> Document {
+    let mut fields = doc! { "path": change.path() };
+    fields.extend(change.before().map(|value| ("before".to_owned(), value.clone())));
+    fields.extend(change.after().map(|value| ("after".to_owned(), value.clone())));
+    if change.is_redacted() {
+        fields.insert("redacted", true);
+    }
+    fields
+}
+
+/// Relaxed Extended JSON with a line for each field. Short lists and dicts inside stay on one line.
+pub fn indented(out: &Output, value: &Bson) -> Result<String> {
+    indented_at(out, value, 0)
+}
+
+fn indented_at(out: &Output, value: &Bson, depth: usize) -> Result<String> {
+    const MAX_INLINE_BYTES: usize = 60;
+    let inline = out.to_json(value)?;
+    if inline.len() <= if depth == 0 { "{}".len() } else { MAX_INLINE_BYTES } {
+        return Ok(inline);
+    }
+    let field = |(key, value): (&String, &Bson)| {
+        let key = out.paint(KEY, &out.to_json(&key.as_str().into())?);
+        Ok(format!("{key}: {}", indented_at(out, value, depth + 1)?))
+    };
+    let (open, lines, close): (_, Result<Vec<String>>, _) = match value {
+        Bson::Document(fields) => ('{', fields.iter().map(field).collect(), '}'),
+        Bson::Array(items) => {
+            ('[', items.iter().map(|item| indented_at(out, item, depth + 1)).collect(), ']')
+        }
+        _ => return Ok(inline),
+    };
+    let margin = "  ".repeat(depth);
+    Ok(format!("{open}\n{margin}  {}\n{margin}{close}", lines?.join(&format!(",\n{margin}  "))))
+}
