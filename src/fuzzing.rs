@@ -1,6 +1,11 @@
 //! What must hold of the parts that are private to the crate. Only the fuzz targets call this.
 
+use std::ops::ControlFlow;
+
 use crate::limits::MAX_DEPTH;
+use crate::query::{
+    Filter, IndexShape, Pipeline, Projection, QueryError, Sort, Source, Update, index_keys, plan,
+};
 use crate::value::{
     Path, Tree, Utf8, Val, Value, check, compare, diff, diff_with, key_of, merge, patch, same, unpack,
 };
@@ -40,4 +45,59 @@ pub fn diff_patch(old: &[u8], new: &[u8]) {
 /// Whether two documents are equal in type and value, whatever the order of keys.
 pub fn is_same(left: &[u8], right: &[u8]) -> bool {
     same(Val::doc(left), Val::doc(right))
+}
+
+/// Runs each part of `query` on `document`. Any may be refused, but what it gives is sound BSON.
+pub fn query(query: &[u8], document: &[u8]) {
+    let (query, document) = (Val::doc(query), Val::doc(document));
+    let part = |name: &str| query.get(name).filter(|part| part.is_doc()).unwrap_or(Val::EMPTY_DOC);
+    let list = |name: &str| -> Vec<Value> {
+        query.get(name).iter().flat_map(|list| list.items()).map(Val::to_value).collect()
+    };
+    let mut results = Vec::new();
+    if let Ok(projection) = Projection::parse(part("projection")) {
+        results.push(projection.apply(document));
+    }
+    if let Ok(update) = Update::parse(part("update"), &list("array_filters"), part("filter")) {
+        results.extend(update.apply(document, 0));
+        results.extend(update.upsert(0));
+    }
+    if let Ok(pipeline) = Pipeline::parse(&list("pipeline")) {
+        results.extend(pipeline.run(&OneDocument(document), "any").unwrap_or_default());
+    }
+    for result in results {
+        assert_eq!(check(result.view(), 4 * MAX_DEPTH, Utf8::Required), Ok(()));
+    }
+    if let (Ok(filter), Ok(sort)) = (Filter::parse(part("filter"), None), Sort::parse(part("sort"), None)) {
+        drop(sort.key(document));
+        if filter.matches(document) == Ok(true) {
+            plan_covers(&filter, &sort, part("index"), document);
+        }
+    }
+}
+
+fn plan_covers(filter: &Filter, sort: &Sort, index: Val<'_>, matching: Val<'_>) {
+    let Some(index) = Sort::parse(index, None).ok().filter(|index| !index.is_empty()) else { return };
+    let Ok(entries) = index_keys(matching, &index.fields) else { return };
+    let shape = IndexShape { fields: &index.fields, is_multikey: entries.is_multikey };
+    let Some(plan) = plan(filter, sort, &[shape]) else { return };
+    assert!(plan.ranges.windows(2).all(|pair| pair[0].end <= pair[1].start), "{plan:?} overlaps");
+    let is_covered = entries.keys.iter().any(|key| plan.ranges.iter().any(|range| range.contains(key)));
+    assert!(is_covered, "{plan:?} misses a match");
+}
+
+/// Every collection holds just this.
+struct OneDocument<'a>(Val<'a>);
+
+impl Source for OneDocument<'_> {
+    type Error = QueryError;
+
+    fn scan(
+        &self,
+        _: &str,
+        filter: &Filter,
+        visit: &mut dyn FnMut(Val<'_>) -> Result<ControlFlow<()>, QueryError>,
+    ) -> Result<(), QueryError> {
+        if filter.matches(self.0)? { visit(self.0).map(drop) } else { Ok(()) }
+    }
 }

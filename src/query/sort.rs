@@ -28,7 +28,7 @@ impl Direction {
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Sort {
-    pub(super) fields: Vec<(Path, Direction)>,
+    pub fields: Vec<(Path, Direction)>,
     pub(super) collator: Option<Arc<Collator>>,
 }
 
