@@ -20,15 +20,29 @@ pub(crate) struct Checker<'m> {
     pub is_raw: bool,
 }
 
-/// Refuses server-side JavaScript anywhere in `value`.
-pub(crate) fn refuse_code(value: Val<'_>) -> Checked<()> {
-    value.fields().try_for_each(|(key, inner)| match &*key {
-        "$where" | "$function" | "$accumulator" => {
-            Err(QueryError::Invalid(format!("`{key}` runs JavaScript on the server, and is refused")))
-        }
-        "$eq" | "$literal" => Ok(()),
-        _ => refuse_code(inner),
+/// Refuses server-side JavaScript anywhere in a filter. What `$eq` takes there is only data.
+pub(crate) fn refuse_code(filter: Val<'_>) -> Checked<()> {
+    filter.fields().try_for_each(|(key, inner)| match &*key {
+        "$eq" => Ok(()),
+        "$expr" => refuse_code_in_expression(inner),
+        _ => refuse_code_operator(&key).and_then(|()| refuse_code(inner)),
     })
+}
+
+/// The same for a stage or an expression, where `$eq` evaluates what it takes.
+pub(crate) fn refuse_code_in_expression(expression: Val<'_>) -> Checked<()> {
+    expression.fields().try_for_each(|(key, inner)| match &*key {
+        "$literal" => Ok(()),
+        "$match" => refuse_code(inner),
+        _ => refuse_code_operator(&key).and_then(|()| refuse_code_in_expression(inner)),
+    })
+}
+
+fn refuse_code_operator(key: &str) -> Checked<()> {
+    if matches!(key, "$where" | "$function" | "$accumulator") {
+        return Err(QueryError::Invalid(format!("`{key}` runs JavaScript on the server, and is refused")));
+    }
+    Ok(())
 }
 
 fn is_operator_set(value: Val<'_>) -> bool {

@@ -19,7 +19,7 @@ mod sort;
 mod tests;
 mod update;
 
-pub(crate) use check::{Checker, refuse_code};
+pub(crate) use check::{Checker, refuse_code, refuse_code_in_expression};
 pub(crate) use distinct::distinct_values;
 pub(crate) use error::QueryError;
 pub(crate) use filter::Filter;

@@ -9,7 +9,7 @@ use crate::value::{Builder, Path, Tag, Val, Value};
 #[derive(Debug, Clone)]
 pub(crate) struct Projection {
     /// Whether the fields that are not named are dropped.
-    is_inclusion: bool,
+    pub is_inclusion: bool,
     fields: FieldTree<Rule>,
 }
 

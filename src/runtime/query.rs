@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use super::document::Origin;
 use super::loaded::Loaded;
 use super::{Collection, Document, Stream};
-use crate::query::{Checker, Projection, distinct_values, refuse_code};
+use crate::query::{Checker, Projection, distinct_values, refuse_code, refuse_code_in_expression};
 use crate::schema::{CLASS_KEY, Naming};
 use crate::store::{Batches, Select, Stored, gather};
 use crate::validate::parse_path;
@@ -114,7 +114,7 @@ impl Collection {
 }
 
 fn check_stage(stage: Val<'_>) -> Result<()> {
-    refuse_code(stage)?;
+    refuse_code_in_expression(stage)?;
     for (name, options) in stage.fields() {
         let text = |key| {
             options.get(key).and_then(Val::as_str).map(|path| format!("{}.", path.trim_start_matches('$')))

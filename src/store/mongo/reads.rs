@@ -3,6 +3,7 @@
 use bson::{Bson, Document};
 
 use super::layout::{self, ACTIVE, HEAD, RESERVED, list, object};
+use crate::query::Projection;
 use crate::schema::Concerns;
 use crate::store::{Explanation, Select, Target};
 use crate::value::{Builder, Val, Value};
@@ -33,14 +34,7 @@ pub(super) fn with_collation(command: Builder, select: &Select) -> Builder {
 
 pub(super) fn find(target: &Target, select: &Select) -> Builder {
     let projection = select.projection.as_ref().map(|projection| {
-        let includes = |value: Val<'_>| {
-            value.get("$elemMatch").is_some()
-                || value.as_bool() == Some(true)
-                || value.as_number().is_some_and(|flag| flag.to_f64() != 0.0)
-        };
-        let is_inclusive = projection.view().entries().any(|(key, value)| {
-            includes(value) && (key != b"_id" || projection.view().entries().count() == 1)
-        });
+        let is_inclusive = Projection::parse(projection.view()).is_ok_and(|parsed| parsed.is_inclusion);
         let head = Value::from(true);
         Value::from_entries(
             projection.view().entries().chain(is_inclusive.then_some((HEAD.as_bytes(), head.view()))),
@@ -70,10 +64,7 @@ pub(super) fn count(target: &Target, select: &Select) -> Builder {
 
 /// `stages`, reading only the user's fields of live documents.
 pub(super) fn over_live(stages: Vec<Val<'_>>) -> Value {
-    // Some stages must come first. A leading match stays ahead too, so that it can use `$text`.
-    const LEADING: [&str; 5] = ["$match", "$geoNear", "$search", "$vectorSearch", "$documents"];
-    let leading =
-        usize::from(stages.first().is_some_and(|first| LEADING.iter().any(|name| first.get(name).is_some())));
+    let leading = usize::from(stages.first().is_some_and(|first| must_lead(*first)));
     let hiding = [object("$match", live()), object("$unset", list(RESERVED))];
     let (first, rest) = stages.split_at(leading);
     list(
@@ -83,6 +74,15 @@ pub(super) fn over_live(stages: Vec<Val<'_>>) -> Value {
             .chain(hiding)
             .chain(rest.iter().map(|stage| joining_live(*stage))),
     )
+}
+
+/// Any other `$match` goes behind, where it cannot see our keys. The server still gives it an index.
+fn must_lead(stage: Val<'_>) -> bool {
+    fn searches_text(filter: Val<'_>) -> bool {
+        filter.entries().any(|(key, inner)| key == b"$text" || searches_text(inner))
+    }
+    ["$geoNear", "$search", "$vectorSearch", "$documents"].iter().any(|name| stage.get(name).is_some())
+        || stage.get("$match").is_some_and(searches_text)
 }
 
 /// The same for the other collections that a stage reads.
