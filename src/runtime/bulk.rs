@@ -14,7 +14,7 @@ use crate::revision::RevisionKind;
 use crate::schema::Naming;
 use crate::store::{Select, gather};
 use crate::validate::Purpose;
-use crate::value::{Builder, Path, Val, Value, key_of};
+use crate::value::{Builder, Key, Path, Val, Value, key_of};
 use crate::{Error, Result};
 
 /// The options of [`Collection::update_many`], [`Collection::update_one`] and [`Query::update`].
@@ -204,55 +204,23 @@ impl Collection {
         stage: impl Fn(&Loaded) -> Result<Option<Staged>>,
     ) -> Result<u64> {
         self.prepare().await?;
-        let (mut seen, mut retries) = (foldhash::HashSet::default(), Retries::new());
+        let select = Select { needs_primary: true, ..select };
+        let mut seen = foldhash::HashSet::default();
         loop {
-            let mut batches = self
-                .db()
-                .store
-                .select(self.target(), Select { needs_primary: true, ..select.clone() })
-                .await?;
+            let mut pages = self.db().store.select(self.target(), select.clone()).await?;
             let mut lost = 0;
-            while let Some(found) = batches.try_next().await? {
+            while let Some(mut page) = pages.try_next().await? {
                 // A document that we change can move ahead in the index that is being walked.
-                let mut found = found
-                    .into_iter()
-                    .filter(|stored| seen.insert(digest(&key_of(stored.id()))))
-                    .collect::<Vec<_>>()
-                    .into_iter();
-                while !found.as_slice().is_empty() {
-                    let batch = take_batch(&mut found, |stored| stored.fields.bytes.len());
-                    let mut batch: Vec<Loaded> = batch
+                page.retain(|stored| seen.insert(digest(&key_of(stored.id()))));
+                let mut page = page.into_iter();
+                while page.len() > 0 {
+                    let batch = take_batch(&mut page, |stored| stored.fields.bytes.len())
                         .into_iter()
                         .map(|stored| Loaded::new(self.schema(), Arc::new(stored)))
                         .collect::<Result<_>>()?;
-                    while !batch.is_empty() {
-                        let mut staged: Vec<Staged> = batch
-                            .iter()
-                            .filter_map(|loaded| stage(loaded).transpose())
-                            .collect::<Result<_>>()?;
-                        let outcomes = self
-                            .commit(operation, &mut staged)
-                            .await?
-                            .into_iter()
-                            .collect::<Result<Vec<_>>>()?;
-                        let stale: Vec<Value> = staged
-                            .into_iter()
-                            .zip(outcomes)
-                            .filter(|(_, outcome)| outcome.is_none())
-                            .map(|(change, _)| change.id)
-                            .collect();
-                        if stale.is_empty() {
-                            retries = Retries::new();
-                            break;
-                        }
-                        retries.after(self.conflict(&batch[0].stored)).await?;
-                        batch = self.match_again(&select, &stale).await?;
-                        let still: foldhash::HashSet<_> =
-                            batch.iter().map(|loaded| key_of(loaded.stored.id())).collect();
-                        for key in stale.iter().map(|id| key_of(id.view())).filter(|key| !still.contains(key))
-                        {
-                            lost += u64::from(seen.remove(&digest(&key)));
-                        }
+                    for key in self.rewrite_batch(operation, &select, batch, &stage).await? {
+                        seen.remove(&digest(&key));
+                        lost += 1;
                     }
                 }
             }
@@ -261,6 +229,36 @@ impl Collection {
                 return Ok(seen.len() as u64);
             }
         }
+    }
+
+    /// Returns the keys of the documents that a rival changed so that they no longer match.
+    async fn rewrite_batch(
+        &self,
+        operation: &mut Operation,
+        select: &Select,
+        mut batch: Vec<Loaded>,
+        stage: &impl Fn(&Loaded) -> Result<Option<Staged>>,
+    ) -> Result<Vec<Key>> {
+        let (mut lost, mut retries) = (Vec::new(), Retries::new());
+        while !batch.is_empty() {
+            let mut staged: Vec<Staged> =
+                batch.iter().filter_map(|loaded| stage(loaded).transpose()).collect::<Result<_>>()?;
+            let outcomes = self.commit(operation, &mut staged).await?;
+            let mut stale = Vec::new();
+            for (change, outcome) in staged.into_iter().zip(outcomes) {
+                if outcome?.is_none() {
+                    stale.extend(change.prior);
+                }
+            }
+            let Some(first) = stale.first() else { break };
+            retries.after(self.conflict(&first.stored)).await?;
+            let ids: Vec<Value> = stale.iter().map(|loaded| loaded.stored.id().to_value()).collect();
+            batch = self.match_again(select, &ids).await?;
+            let still: foldhash::HashSet<Key> =
+                batch.iter().map(|loaded| key_of(loaded.stored.id())).collect();
+            lost.extend(ids.iter().map(|id| key_of(id.view())).filter(|key| !still.contains(key)));
+        }
+        Ok(lost)
     }
 }
 
