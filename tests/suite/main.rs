@@ -10,6 +10,9 @@ mod bulk;
 #[cfg(feature = "cli")]
 mod cli;
 
+#[cfg(feature = "mongodb")]
+mod differential;
+
 mod documents;
 
 mod time_travel;

@@ -1,0 +1,70 @@
+//! Pipelines see the user's fields of live documents, and cannot write.
+
+use coconut::bson::doc;
+use coconut::{Collection, Error};
+
+use super::assert_fails;
+use crate::support::{Site, StoreKind, TestResult};
+
+on_every_store!(
+    pipelines_see_live_documents_without_reserved_keys,
+    a_leading_match_cannot_see_reserved_keys,
+    stages_that_write_or_run_code_are_refused,
+    other_stages_need_mongodb,
+);
+
+async fn items(site: &Site) -> TestResult<Collection> {
+    let items = site.open("Item: {n: int, next: int}").await?.collection("Item")?;
+    items.create_many((1..=3).map(|id| doc! { "_id": id, "n": id * 10, "next": id + 1 })).await?;
+    items.delete(3).await?;
+    Ok(items)
+}
+
+async fn pipelines_see_live_documents_without_reserved_keys(site: Site) -> TestResult {
+    let items = items(&site).await?;
+    let join =
+        doc! { "$lookup": { "from": "Item", "localField": "next", "foreignField": "_id", "as": "to" } };
+    assert_eq!(
+        items.aggregate([doc! { "$sort": { "_id": 1 } }, join]).all().await?,
+        [
+            doc! { "_id": 1, "n": 10, "next": 2, "to": [{ "_id": 2, "n": 20, "next": 3 }] },
+            doc! { "_id": 2, "n": 20, "next": 3, "to": [] },
+        ]
+    );
+    let total = doc! { "$group": { "_id": null, "sum": { "$sum": "$n" }, "count": { "$sum": 1 } } };
+    assert_eq!(items.aggregate([total]).all().await?, [doc! { "_id": null, "sum": 30, "count": 2 }]);
+    Ok(())
+}
+
+async fn a_leading_match_cannot_see_reserved_keys(site: Site) -> TestResult {
+    let items = items(&site).await?;
+    let matching = doc! { "$match": { "$or": [{ "__version__": { "$exists": true } }, { "n": 10 }] } };
+    assert_eq!(items.aggregate([matching]).all().await?.len(), 1);
+    Ok(())
+}
+
+async fn stages_that_write_or_run_code_are_refused(site: Site) -> TestResult {
+    let items = items(&site).await?;
+    let code = doc! { "$function": { "body": "function() {}", "args": [], "lang": "js" } };
+    for (stage, name) in [
+        (doc! { "$out": "copy" }, "$out"),
+        (doc! { "$facet": { "a": [{ "$merge": "copy" }] } }, "$merge"),
+        (doc! { "$addFields": { "a": &code } }, "$function"),
+        (doc! { "$addFields": { "a": { "$eq": [&code, 1] } } }, "$function"),
+        (doc! { "$match": { "$expr": { "$eq": [&code, 1] } } }, "$function"),
+    ] {
+        assert_fails!(items.aggregate([stage]).all().await, Error::Usage(_), name);
+    }
+    assert_fails!(items.find(doc! { "$expr": { "$eq": [code, 1] } }).await, Error::Usage(_), "$function");
+    Ok(())
+}
+
+async fn other_stages_need_mongodb(site: Site) -> TestResult {
+    let results = items(&site).await?.aggregate([doc! { "$unionWith": "Item" }]).all().await;
+    if site.kind == StoreKind::Embedded {
+        assert_fails!(results, Error::Unsupported(_), "$unionWith");
+    } else {
+        assert_eq!(results?.iter().map(|row| row.len()).collect::<Vec<_>>(), [3; 4]);
+    }
+    Ok(())
+}

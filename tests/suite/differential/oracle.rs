@@ -1,0 +1,51 @@
+//! The server's own answers, with none of our code in between.
+
+use coconut::bson::{Bson, Document, doc};
+use coconut::mongodb::{self, error::ErrorKind};
+
+use super::generate::GeneratedUpdate;
+
+/// The results, or why the server refused.
+pub type Answer<T = Vec<Document>> = Result<T, String>;
+
+pub struct Oracle(pub mongodb::Database);
+
+impl Oracle {
+    pub async fn command(&self, command: Document) -> Answer<Document> {
+        let reply = self.0.run_command(command.clone()).await.map_err(|error| match *error.kind {
+            ErrorKind::Command(refusal) => refusal.message,
+            failure => panic!("{failure} on {command}"),
+        })?;
+        reply.get("writeErrors").map(Bson::to_string).map_or(Ok(reply), Err)
+    }
+
+    pub async fn rows(&self, command: Document) -> Answer {
+        let reply = self.command(command).await?;
+        let cursor = reply.get_document("cursor").unwrap();
+        assert_eq!(cursor.get_i64("id").unwrap(), 0, "the results fit one batch");
+        Ok(cursor
+            .get_array("firstBatch")
+            .unwrap()
+            .iter()
+            .map(|row| row.as_document().unwrap().clone())
+            .collect())
+    }
+
+    pub async fn fill(&self, collection: &str, documents: &[Document]) -> Answer<()> {
+        self.command(doc! { "delete": collection, "deletes": [{ "q": {}, "limit": 0 }] }).await?;
+        self.command(doc! { "insert": collection, "documents": documents }).await.map(drop)
+    }
+
+    /// The collection's documents after an upsert.
+    pub async fn upsert(&self, collection: &str, update: &GeneratedUpdate) -> Answer {
+        let statement = doc! {
+            "q": &update.filter,
+            "u": &update.update,
+            "arrayFilters": &update.array_filters,
+            "upsert": true,
+            "multi": true,
+        };
+        self.command(doc! { "update": collection, "updates": [statement] }).await?;
+        self.rows(doc! { "find": collection, "sort": { "_id": 1 } }).await
+    }
+}
