@@ -188,9 +188,12 @@ impl Collection {
             needs_primary: true,
             ..Select::default()
         };
+        // Under a collation, `$in` also finds ids that differ only in case.
+        let wanted: foldhash::HashSet<Key> = ids.iter().map(|id| key_of(id.view())).collect();
         gather(self.db().store.select(self.target(), select).await?)
             .await?
             .into_iter()
+            .filter(|stored| wanted.contains(&key_of(stored.id())))
             .map(|stored| Loaded::new(self.schema(), Arc::new(stored)))
             .collect()
     }

@@ -4,7 +4,7 @@ use bson::Bson;
 use indexmap::IndexMap;
 
 use super::commit::{BATCH, Operation, Staged};
-use super::link::{Address, refers_to};
+use super::link::{Address, Reference, refers_to};
 use super::loaded::Loaded;
 use super::transaction::Retries;
 use super::{Action, Collection, Database, Query, Written};
@@ -67,13 +67,18 @@ impl Collection {
     ) -> Result<Written> {
         let find = &tokio::sync::Mutex::new(find);
         let work = |db: Database| async move {
-            let (collection, mut operation, mut retries, mut matched) =
-                (self.on(db.clone()), db.operation()?, Retries::new(), 0);
+            let (collection, mut operation) = (self.on(db.clone()), db.operation()?);
+            let (mut retries, mut chosen) = (Retries::new(), foldhash::HashSet::default());
             loop {
                 let attempt = async {
                     let finding = find.lock().await(collection.clone());
-                    let doomed = finding.await?;
-                    matched = matched.max(doomed.len() as u64);
+                    let mut doomed = finding.await?;
+                    if operation.written == 0 {
+                        chosen = doomed.iter().map(|loaded| key_of(loaded.stored.id())).collect();
+                    } else {
+                        // With some gone, a query with a limit would reach further than it was meant to.
+                        doomed.retain(|loaded| chosen.contains(&key_of(loaded.stored.id())));
+                    }
                     db.apply_changes(
                         &mut operation,
                         collection.plan_deletion(doomed, RevisionKind::Delete).await?,
@@ -81,7 +86,7 @@ impl Collection {
                     .await
                 };
                 match attempt.await {
-                    Ok(None) => return Ok(operation.report(matched)),
+                    Ok(None) => return Ok(operation.report(chosen.len() as u64)),
                     Ok(Some(conflict)) => {
                         retries.after(conflict).await.map_err(|error| db.stopped(&operation, error))?
                     }
@@ -191,12 +196,28 @@ impl Database {
         let mut changes = changes.into_iter().peekable();
         while let Some((collection, first)) = changes.next() {
             let is_deletion = first.body.is_none();
-            let is_alike = |(other, change): &(Collection, Staged)| {
-                other.target().name == collection.target().name && change.body.is_none() == is_deletion
-            };
-            let mut run = [first]
-                .into_iter()
-                .chain(std::iter::from_fn(|| changes.next_if(is_alike).map(|(_, change)| change)));
+            // Without a transaction the rest of a batch is stored even if one change conflicts, so
+            // a document waits for the batch after those that refer to it.
+            let keeps_order =
+                is_deletion && self.open_transaction().is_none() && collection.has_delete_rules();
+            let (model, root) = (collection.schema().model(), collection.schema().def().root);
+            let family = model.family_of(collection.schema().id);
+            let mut referred = foldhash::HashSet::default();
+            let mut first = Some(first);
+            let mut run = std::iter::from_fn(|| {
+                let joins = |(other, change): &(Collection, Staged)| {
+                    other.target().name == collection.target().name
+                        && change.body.is_none() == is_deletion
+                        && !(keeps_order && referred.contains(&(family, key_of(change.id.view()))))
+                };
+                let change = first.take().or_else(|| Some(changes.next_if(joins)?.1))?;
+                if keeps_order && let Some(prior) = &change.prior {
+                    let references = model.references(root, prior.view());
+                    let ruled = references.iter().filter(|reference| has_rule(reference.on_delete));
+                    referred.extend(ruled.flat_map(Reference::addresses));
+                }
+                Some(change)
+            });
             let mut batch = super::bulk::take_batch(&mut run, |change| {
                 change.prior.as_ref().map_or(0, |prior| prior.stored.fields.bytes.len())
             });

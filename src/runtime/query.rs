@@ -11,7 +11,9 @@ use serde::de::DeserializeOwned;
 use super::document::Origin;
 use super::loaded::Loaded;
 use super::{Collection, Document, Stream};
-use crate::query::{Checker, Projection, distinct_values, refuse_code, refuse_code_in_expression};
+use crate::query::{
+    Checker, Projection, QueryError, distinct_values, refuse_code, refuse_code_in_expression,
+};
 use crate::schema::{CLASS_KEY, Naming};
 use crate::store::{Batches, Select, Stored, gather};
 use crate::validate::parse_path;
@@ -278,7 +280,12 @@ impl Query {
         }
         let (schema, given) = (self.collection.schema(), Value::from_document(&self.projection)?);
         let stored = self.checker().keyed_by_path(given.view())?;
-        let projection = Projection::parse(stored.view())?;
+        let projection = Projection::parse(stored.view()).map_err(|error| match error {
+            QueryError::Unsupported(operator) => Error::Usage(format!(
+                "a document cannot be loaded through `{operator}`; use `aggregate` to compute fields"
+            )),
+            invalid => invalid.into(),
+        })?;
         // Migrations and `_cls` need the whole document, and a handle needs its id.
         let def = schema.def();
         let is_whole_needed = def.version > 1

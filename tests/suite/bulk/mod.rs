@@ -8,6 +8,7 @@ mod hooks;
 mod overrides;
 mod queries;
 mod references;
+mod rivals;
 mod transactions;
 mod updates;
 

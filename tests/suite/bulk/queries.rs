@@ -12,6 +12,8 @@ on_every_store!(
     first_one_and_distinct,
     results_stream_past_a_page,
     a_partly_loaded_document_saves_without_harm,
+    projections_mix_operators,
+    a_child_type_sees_only_its_own,
     collation_ignores_case,
     indexes_serve_equality_ranges_and_sorts,
     filters_are_checked_against_the_schema,
@@ -115,6 +117,30 @@ async fn a_partly_loaded_document_saves_without_harm(site: Site) -> TestResult {
         people.get(2).await?.to_document()?,
         doc! { "_id": 2, "name": "Bo", "age": 41, "tags": ["b"], "size": { "width": 5, "height": 2 } }
     );
+    Ok(())
+}
+
+async fn projections_mix_operators(site: Site) -> TestResult {
+    let ann = people(&site).await?.all().eq("_id", 1);
+    let mixed = doc! { "city": 0, "labels": { "$slice": 1 }, "tags": { "$elemMatch": { "$eq": "b" } } };
+    assert_eq!(
+        ann.clone().project(mixed).one().await?.to_document()?,
+        doc! { "_id": 1, "name": "ann", "age": 29, "labels": ["a"], "tags": ["b"] }
+    );
+    assert_fails!(ann.project(doc! { "name": { "$toUpper": "$name" } }).await, Error::Usage(_), "aggregate");
+    Ok(())
+}
+
+async fn a_child_type_sees_only_its_own(site: Site) -> TestResult {
+    let db = site.open("{Animal: {name: str}, Dog: {extends: Animal, dict: {breed: str}}}").await?;
+    let (animals, dogs) = (db.collection("Animal")?, db.collection("Dog")?);
+    animals.create(doc! { "name": "Rex" }).await?;
+    let done = dogs.update_one(doc! { "name": "Rex" }, doc! { "$set": { "breed": "pug" } }).upsert().await?;
+    assert_eq!((done.matched, done.written), (0, 1));
+    assert_eq!(animals.update_many(doc! {}, doc! { "$set": { "name": "Max" } }).await?.written, 2);
+    assert_eq!(dogs.aggregate([doc! { "$match": { "name": "Max" } }]).all().await?.len(), 1);
+    assert_eq!(dogs.delete_many(doc! {}).await?.written, 1);
+    assert_eq!(animals.all().one().await?.schema().name(), "Animal");
     Ok(())
 }
 
