@@ -13,7 +13,7 @@ use super::statement::{self, Append, Statement};
 use super::{Mongo, revisions};
 use crate::limits::MAX_STORED_BYTES;
 use crate::revision::RevisionKey;
-use crate::store::{Outcome, Pending, Target, Write, gather, log_position};
+use crate::store::{Outcome, Pending, Target, Write, gather, log_position, rival_revision};
 use crate::value::{Builder, Path, Value, key_of};
 use crate::{Error, Result};
 
@@ -49,10 +49,10 @@ fn needs_room(write: &Write) -> bool {
 }
 
 fn prepare(write: &Write, is_in_bulk: bool, is_in_transaction: bool) -> Prepared<'_> {
-    let mut pending = uncopied(write).to_vec();
     if is_in_transaction {
-        return Prepared { write, statement: statement::build(write, None), pending };
+        return Prepared { write, statement: statement::build(write, None), pending: Vec::new() };
     }
+    let mut pending = uncopied(write).to_vec();
     let is_first_snapshot = write.is_whole
         && write.next.is_live
         && write.prior.as_ref().is_none_or(|prior| !prior.is_live || prior.head.is_none());
@@ -92,10 +92,13 @@ fn command(target: &Target, batch: &[&Prepared<'_>]) -> Builder {
 
 impl Mongo {
     pub(super) async fn commit_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
+        let _writing = if self.server.session.is_some() { Some(self.writing.lock().await) } else { None };
         let is_in_transaction = self.server.is_in_transaction().await;
-        let crowded =
-            writes.iter().filter(|write| needs_room(write)).filter_map(|write| write.prior.as_deref());
-        self.copier.secure(target, crowded.collect()).await?;
+        if !is_in_transaction {
+            let crowded =
+                writes.iter().filter(|write| needs_room(write)).filter_map(|write| write.prior.as_deref());
+            self.copier.secure(target, crowded.collect()).await?;
+        }
         let prepared: Vec<Prepared<'_>> =
             writes.iter().map(|write| prepare(write, writes.len() > 1, is_in_transaction)).collect();
         let travel_together = |a: &Prepared<'_>, b: &Prepared<'_>| {
@@ -120,23 +123,13 @@ impl Mongo {
                     .map(|(prepared, _)| prepared)
             };
             let is_stopped = matches!(settled.last(), Some(Outcome::Duplicate(_) | Outcome::Failed(_)));
-            if is_in_transaction && !is_stopped {
-                revisions::insert(
-                    &self.server,
-                    &stored().map(|prepared| prepared.write.revision.view()).collect::<Vec<_>>(),
-                )
-                .await?;
-            }
-            let queued = stored()
-                .filter(|prepared| !prepared.pending.is_empty())
-                .map(|prepared| (&prepared.write.next, &prepared.pending[..]));
-            match is_in_transaction {
-                true => self
-                    .after_commit
-                    .lock()
-                    .await
-                    .extend(queued.map(|(next, _)| (target.name.clone(), next.id().to_value()))),
-                false => self.copier.enqueue(&target.name, queued),
+            if !is_in_transaction {
+                self.copier.enqueue(
+                    &target.name,
+                    stored().map(|prepared| (&prepared.write.next, &prepared.pending[..])),
+                );
+            } else if !is_stopped {
+                self.record_in_transaction(stored().map(|prepared| prepared.write).collect()).await?;
             }
             outcomes.extend(settled);
             if is_stopped {
@@ -145,6 +138,39 @@ impl Mongo {
         }
         self.copier.keep_up().await;
         Ok(outcomes)
+    }
+
+    /// A transaction's writes empty their pending lists, so it stores those revisions with its own.
+    async fn record_in_transaction(&self, writes: Vec<&Write>) -> Result<()> {
+        let inherited: Vec<_> =
+            writes.iter().flat_map(|write| uncopied(write)).map(|entry| entry.revision.view()).collect();
+        for batch in in_batches(&inherited, |revision| revision.bytes.len() + 128).collect::<Vec<_>>() {
+            // A copier may have been first, and a failed insert would abort the transaction.
+            let unless_there = batch.iter().map(|revision| {
+                let identity = Builder::doc()
+                    .with_some("_id", revision.get("_id"))
+                    .with_some("token", revision.get("token"));
+                Builder::doc()
+                    .with("q", identity)
+                    .with("u", Builder::doc().with_val("$setOnInsert", *revision))
+                    .with("upsert", true)
+            });
+            let reply = self
+                .server
+                .write(
+                    Builder::doc()
+                        .with("update", layout::REVISIONS)
+                        .with("updates", layout::list(unless_there)),
+                )
+                .await?;
+            if let Some(error) = write_errors(&reply).next() {
+                return Err(rival_revision(
+                    batch[(error.get_i32("index").unwrap_or(0) as usize).min(batch.len() - 1)],
+                ));
+            }
+        }
+        revisions::insert(&self.server, &writes.iter().map(|write| write.revision.view()).collect::<Vec<_>>())
+            .await
     }
 
     /// The outcomes, in order, up to the first that stops the batch.
@@ -236,9 +262,10 @@ impl Mongo {
             };
             for (place, &index) in open.iter().enumerate() {
                 outcomes[index] = if applied[place] {
-                    batch[index].pending.iter().for_each(|entry| {
-                        _ = entry.is_settled.fetch_or(is_settling && !is_in_transaction, SeqCst)
-                    });
+                    batch[index]
+                        .pending
+                        .iter()
+                        .for_each(|entry| _ = entry.is_settled.fetch_or(is_settling, SeqCst));
                     Some(Outcome::Stored(batch[index].pending.clone()))
                 } else if place < tried {
                     Some(Outcome::Stale)

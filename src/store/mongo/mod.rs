@@ -28,16 +28,13 @@ use super::*;
 use crate::Error;
 use crate::value::Builder;
 
-/// A collection and an id.
-type DocumentName = (Arc<str>, Value);
-
 #[derive(Clone)]
 pub(crate) struct Mongo {
     server: Server,
     copier: Arc<Copier>,
     prepared: Arc<Prepared>,
-    /// Documents that a transaction wrote while they had pending revisions from before it.
-    after_commit: Arc<Mutex<Vec<DocumentName>>>,
+    /// Held through each write of a transaction, so that it cannot end between a change and its revision.
+    writing: Arc<Mutex<()>>,
 }
 
 #[derive(Default)]
@@ -62,7 +59,7 @@ impl Mongo {
             copier: Copier::new(server.clone()),
             server,
             prepared: Arc::default(),
-            after_commit: Arc::default(),
+            writing: Arc::default(),
         };
         // Also the first command that needs a login, so a wrong or missing one fails the open.
         let collections = store.collections().await?;
@@ -299,13 +296,14 @@ impl Store for Mongo {
         let session = starting.await.map_err(|refusal| self.server.explain(refusal))?;
         let mut server = self.server.clone();
         server.session = Some(Arc::new(Mutex::new(Some(session))));
-        Ok(Some(Arc::new(Mongo { server, after_commit: Arc::default(), ..self.clone() })))
+        Ok(Some(Arc::new(Mongo { server, writing: Arc::default(), ..self.clone() })))
     }
 
     async fn finish(&self, ending: Ending) -> Result<()> {
         const PATIENCE: Duration = Duration::from_secs(30);
         let (Some(shared), store) = (self.server.session.clone(), self.clone()) else { return Ok(()) };
         uncancellable(async move {
+            let _between_writes = store.writing.lock().await;
             let Some(mut session) = shared.lock().await.take() else { return Ok(()) };
             if ending == Ending::Abort {
                 // The server aborts it by itself if this does not arrive.
@@ -325,7 +323,6 @@ impl Store for Mongo {
                 was_in_doubt = true;
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
-            store.copier.revisit(std::mem::take(&mut *store.after_commit.lock().await));
             Ok(())
         })
         .await

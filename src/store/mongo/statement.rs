@@ -33,6 +33,7 @@ pub(super) struct Append<'a> {
     pub keep: usize,
 }
 
+/// Without `append`, as in a transaction, the statement empties the pending list.
 pub(super) fn build(write: &Write, append: Option<Append<'_>>) -> Statement {
     let Some(prior) = &write.prior else {
         let document = layout::whole(&write.next);
@@ -172,6 +173,8 @@ fn by_operators(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> O
                 .with("$each", Value::list([append.revision]))
                 .with("$slice", -(append.keep as i32 + 1)),
         );
+    } else {
+        unset = unset.with(QUEUED, true).with(PENDING, true);
     }
     let operators = [("$set", set), ("$unset", unset), ("$push", push)]
         .into_iter()
@@ -233,7 +236,7 @@ fn by_pipeline(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> St
             let added = list([if is_shared { "$$revision".into() } else { literal(append.revision) }]);
             state.with(QUEUED, true).with(PENDING, object("$concatArrays", list([kept, added])))
         }
-        None => state.with(QUEUED, "$__queued__").with(PENDING, "$__pending__"),
+        None => state,
     };
     let pipeline = list([object("$replaceWith", object("$mergeObjects", list([fields, state.finish()])))]);
     Statement::Update(

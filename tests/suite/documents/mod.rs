@@ -3,6 +3,7 @@
 mod editing;
 mod history;
 mod indexes;
+mod interruptions;
 mod large;
 mod model;
 mod opening;
