@@ -28,13 +28,18 @@ pub(super) fn detect(start: &[u8]) -> Option<&'static Encoding> {
     })
 }
 
-/// A schema file's text. A wrong guess of Windows-1252 cannot corrupt data: the names would not
-/// match, and validation would say so.
+/// A schema file's text. No flag names its encoding, so it is taken for Windows-1252 only if it
+/// reads like a Western language: a wrong guess would put garbled defaults into documents.
 pub(crate) fn decode_schema(bytes: &[u8]) -> Result<String, String> {
-    let encoding =
-        detect(bytes).unwrap_or(if std::str::from_utf8(bytes).is_ok() { UTF_8 } else { WINDOWS_1252 });
-    let (text, encoding, is_damaged) = encoding.decode(bytes);
-    if is_damaged { Err(format!("the file is not valid {}", encoding.name())) } else { Ok(text.into_owned()) }
+    let has_utf8_letters = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    let has_foreign_words = bytes.split(u8::is_ascii).any(|run| run.len() > 2);
+    let guess = if has_utf8_letters || has_foreign_words { UTF_8 } else { WINDOWS_1252 };
+    let (text, encoding, is_damaged) = detect(bytes).unwrap_or(guess).decode(bytes);
+    if is_damaged {
+        let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1;
+        return Err(format!("line {line} is not valid {}; save the file as UTF-8", encoding.name()));
+    }
+    Ok(text.into_owned())
 }
 
 /// Decodes a stream, and fails at the first byte that its encoding does not allow.

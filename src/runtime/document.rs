@@ -16,7 +16,7 @@ use super::{Change, Collection};
 use crate::codec::{Codec, CodecError, JsonFormat, json};
 use crate::validate::{Purpose, parse_path};
 use crate::value::{Builder, Edit, Path, Tree, Val, Value, diff, index_of, merge};
-use crate::{Error, OperationId, Result, Schema, Violation, ViolationCode, Violations};
+use crate::{Error, OperationId, Result, Schema, ViolationCode, Violations};
 
 /// A document, with the changes that have not been saved yet. Its fields stay bytes until they are read.
 ///
@@ -92,8 +92,9 @@ impl Document {
 
     pub(super) fn unsaved(collection: &Collection, view: Value) -> Result<Document> {
         let mut violations = collection.schema().new_violations(view.view(), None);
-        violations
-            .retain(|violation| violation.code() != ViolationCode::Required && !is_from_rule(violation));
+        violations.retain(|violation| {
+            violation.code() != ViolationCode::Required && violation.code() != ViolationCode::Rule
+        });
         if violations.is_empty() {
             Ok(Document::new(collection, Origin::Unsaved, Some(view)))
         } else {
@@ -270,7 +271,7 @@ impl Document {
             let view = schema.converted(changed.view(), Some(current), Purpose::Edit);
             let mut violations = schema.new_violations(view.view(), self.loaded().map(Loaded::view));
             violations.retain(|violation| {
-                !is_from_rule(violation)
+                violation.code() != ViolationCode::Rule
                     && paths.iter().any(|path| path.overlaps(&Path::from_steps(violation.steps())))
             });
             if violations.is_empty() { Ok(view) } else { Err(self.class.invalid(violations)) }
@@ -395,11 +396,6 @@ impl Document {
         self.change(|current| Ok((merge(current, before.view(), after.view()), paths)))?;
         Ok(returned)
     }
-}
-
-/// A rule reports at the dict that it judges, and words what it found as a clause.
-fn is_from_rule(violation: &Violation) -> bool {
-    violation.code() == ViolationCode::Validator && violation.found().starts_with("that ")
 }
 
 fn field_path(text: &str) -> Result<Path> {

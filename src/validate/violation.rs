@@ -48,8 +48,10 @@ words! {
         Class = "class",
         /// An `_id` that MongoDB does not allow.
         Id = "id",
-        /// A registered validator or rule said no.
+        /// A field's registered validator said no.
         Validator = "validator",
+        /// A type's registered rule said no.
+        Rule = "rule",
         /// A change to an `immutable` field or to `_id`.
         Immutable = "immutable",
         /// Text that could mean two values, or none that is asked for.

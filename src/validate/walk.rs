@@ -313,7 +313,7 @@ impl<'m> Walk<'m> {
             if let Check::Rule(name, rule) = check
                 && let Err(why) = rule(&fields.to_document())
             {
-                report.report(trail, Code::Validator, || {
+                report.report(trail, Code::Rule, || {
                     (format!("what `{name}` accepts"), format!("that {why}"))
                 })?;
             }

@@ -12,4 +12,7 @@ mod cli;
 
 mod documents;
 
+#[cfg(all(unix, feature = "cli"))]
+mod readme;
+
 mod time_travel;

@@ -5,5 +5,5 @@ mod keys;
 mod planner;
 
 pub(super) use keys::each_key;
-pub(crate) use keys::{IndexKeys, index_keys};
-pub(crate) use planner::{IndexShape, Plan, PlanOrder, plan};
+pub(crate) use keys::index_keys;
+pub(crate) use planner::{IndexShape, PlanOrder, plan};

@@ -20,7 +20,10 @@ pub fn rarer_violations() -> Vec<String> {
     else {
         panic!("an ambiguous date was read");
     };
+    let odd =
+        Schemas::loader().validator("odd", |_| Err("no".into())).yaml("T: {v: {int: any, validators: odd}}");
     vec![
+        verdict(&odd.unwrap().get("T").unwrap(), &doc! { "v": 2 }),
         verdict(&schema("T: any"), &doc! { "_id": [], "__a__": 1 }),
         verdict(&never.unwrap().get("T").unwrap(), &doc! {}),
         summary(&text),
@@ -30,7 +33,10 @@ pub fn rarer_violations() -> Vec<String> {
 
 #[test]
 fn violations_of_whole_documents_have_their_paths() {
-    assert_eq!(rarer_violations(), ["_id:id __a__:reserved_key", ":validator", "v:text", "a\0:malformed"]);
+    assert_eq!(
+        rarer_violations(),
+        ["v:validator", "_id:id __a__:reserved_key", ":rule", "v:text", "a\0:malformed"]
+    );
 }
 
 #[test]

@@ -61,9 +61,9 @@ fn a_validator_sees_neither_null_nor_the_wrong_type() {
 fn rules_hold_for_children_and_where_the_type_is_embedded() {
     let schemas = loader().yaml(YAML).unwrap();
     let holder = schemas.get("Holder").unwrap();
-    assert_eq!(verdict(&holder, &doc! { "inner": { "low": 2, "high": 1, "at": 1 } }), "inner:validator");
-    assert_eq!(verdict(&holder, &doc! { "inner": { "_cls": "Child", "at": 1 } }), "inner:validator");
-    assert_eq!(verdict(&schemas.get("Child").unwrap(), &doc! { "low": 2, "high": 1, "at": 1 }), ":validator");
+    assert_eq!(verdict(&holder, &doc! { "inner": { "low": 2, "high": 1, "at": 1 } }), "inner:rule");
+    assert_eq!(verdict(&holder, &doc! { "inner": { "_cls": "Child", "at": 1 } }), "inner:rule");
+    assert_eq!(verdict(&schemas.get("Child").unwrap(), &doc! { "low": 2, "high": 1, "at": 1 }), ":rule");
 }
 
 #[test]

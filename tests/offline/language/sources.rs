@@ -107,11 +107,24 @@ fn what_is_no_schema_file_is_refused_by_name() {
     for (name, message) in [
         ("missing", "cannot read the schemas"),
         ("empty", "this folder has no .yaml, .yml or .json file"),
-        ("odd.yaml", "the file is not valid UTF-16LE"),
+        ("odd.yaml", "line 1 is not valid UTF-16LE; save the file as UTF-8"),
     ] {
         let found = faults(Schemas::load(files.path().join(name)));
         assert!(found[0].file().ends_with(name) && found[0].message().starts_with(message), "{found}");
     }
     let from_value = faults(Schemas::from_value(doc! { "T": { "a": "strr" } }));
     assert_eq!(from_value.to_string(), "<value>: `strr` is not a type key (did you mean `str`?)");
+}
+
+#[test]
+fn a_file_in_another_code_page_is_refused_and_not_garbled() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("schemas.yaml");
+    let cyrillic = encoding_rs::WINDOWS_1251.encode("T:\n  city: {str: any, default: Москва}").0.into_owned();
+    let stray_byte = ["T: # Zoë\n  city: {str: any, default: caf".as_bytes(), b"\xE9}"].concat();
+    for bytes in [cyrillic, stray_byte] {
+        std::fs::write(&path, bytes).unwrap();
+        let refusal = Schemas::load(&path).unwrap_err().to_string();
+        assert!(refusal.ends_with("line 2 is not valid UTF-8; save the file as UTF-8"), "{refusal}");
+    }
 }
