@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{FORMAT, OperationId, RevisionKey, Token, newer_format};
 use crate::limits::MAX_STORED_DEPTH;
 use crate::schema::words;
-use crate::value::{Builder, Edit, Step, Tag, Utf8, Val, Value, check};
+use crate::value::{Builder, Edit, Path, Step, Tag, Utf8, Val, Value, check};
 use crate::{Error, Result};
 
 words! {
@@ -71,6 +71,8 @@ pub(crate) struct Entry {
     pub snapshot: Option<Value>,
     /// The revisions from this date on were removed, and this one holds only the state that they led to.
     pub pruned_since: Option<i64>,
+    /// The stored paths that a redaction erased from this version and all before it.
+    pub redacted: Vec<Path>,
 }
 
 impl Entry {
@@ -113,6 +115,7 @@ impl Entry {
             .with_some("metadata", metadata.as_deref().map(Value::view))
             .with_some("undoes", self.undoes.map(|undone| Value::from(undone.0)).as_ref().map(Value::view))
             .with_some("pruned", self.pruned_since.map(Value::date).as_ref().map(Value::view))
+            .with_some("redacted", encode_paths(&self.redacted).as_ref().map(Value::view))
             .with("changes", changes)
             .with_some("snapshot", self.snapshot.as_ref().map(Value::view))
             .finish()
@@ -139,7 +142,7 @@ impl Entry {
     }
 
     fn read(record: Val<'_>) -> Option<Entry> {
-        const KEYS: [&[u8]; 17] = [
+        const KEYS: [&[u8]; 18] = [
             b"_id",
             b"token",
             b"date",
@@ -155,6 +158,7 @@ impl Entry {
             b"metadata",
             b"undoes",
             b"pruned",
+            b"redacted",
             b"changes",
             b"snapshot",
         ];
@@ -181,6 +185,7 @@ impl Entry {
             metadata,
             undoes,
             pruned,
+            redacted,
             changes,
             snapshot,
         ] = fields;
@@ -208,9 +213,24 @@ impl Entry {
             edits: changes?.items().map(decode_edit).collect::<Option<_>>()?,
             snapshot: snapshot.map(Val::to_value),
             pruned_since: pruned.and_then(Val::as_millis),
+            redacted: redacted
+                .into_iter()
+                .flat_map(Val::items)
+                .map(|path| path.items().map(Val::as_str).collect())
+                .collect::<Option<_>>()?,
         })
         .filter(|entry| (1..1 << 62).contains(&entry.version()))
     }
+}
+
+fn encode_paths(paths: &[Path]) -> Option<Value> {
+    let encode = |path: &Path| {
+        let mut parts = Builder::list();
+        path.parts().iter().for_each(|part| parts.push(Value::from(part.as_str()).view()));
+        parts.finish()
+    };
+    let paths: Vec<Value> = paths.iter().map(encode).collect();
+    (!paths.is_empty()).then(|| Value::list(paths.iter().map(Value::view)))
 }
 
 fn encode_edit(edit: &Edit) -> Value {

@@ -186,6 +186,7 @@ impl Collection {
                 edits,
                 snapshot: (version > 1 && base == version).then(|| state.clone()),
                 pruned_since: None,
+                redacted: Vec::new(),
             };
             revisions.push(entry.encode());
             last = Some((Head::after(&entry, Some(state.view())), state));

@@ -199,7 +199,7 @@ impl Collection {
     }
 
     /// The id as the schema would convert it, and as it was given if that differs.
-    fn spellings(&self, id: &Bson) -> Result<Vec<Value>> {
+    pub(super) fn spellings(&self, id: &Bson) -> Result<Vec<Value>> {
         let (given, model) = (Value::from_bson(id)?, self.schema().model());
         let converted = model.convert_operand(model.id_node(self.schema().id), given.view());
         Ok(if converted == given { vec![given] } else { vec![converted, given] })

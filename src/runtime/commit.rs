@@ -429,6 +429,11 @@ impl Collection {
             edits,
             snapshot: fields.clone().filter(|_| takes_snapshot),
             pruned_since: None,
+            redacted: redactions
+                .iter()
+                .filter(|_| kind == RevisionKind::Redact)
+                .map(|redaction| redaction.path.clone())
+                .collect(),
         };
         let unredacted = (!redactions.is_empty()).then(|| entry.edits.clone());
         let is_exact = unredacted.is_none() || !redact(&mut entry, redactions);

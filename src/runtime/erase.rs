@@ -1,4 +1,4 @@
-//! The only calls that remove history: redact, prune and purge.
+//! Removing revisions: prune and purge, and what they share with `redact`.
 
 use std::sync::Arc;
 
@@ -7,14 +7,11 @@ use bson::oid::ObjectId;
 use futures_util::TryStreamExt;
 
 use super::attachment::collect_ids;
-use super::commit::Staged;
 use super::ledger::Ledger;
-use super::transaction::Retries;
 use super::{Action, Collection};
-use crate::revision::{Entry, Head, Redaction, RevisionKey, RevisionKind, mark_path, without_marks};
-use crate::schema::Kind;
+use crate::revision::{Entry, Head, RevisionKey, RevisionKind};
 use crate::store::{Erasure, ErasureKind, Order, Stored, gather};
-use crate::value::{Edit, Path, Val, Value, index_of};
+use crate::value::{Edit, Val, Value};
 use crate::{Error, Result};
 
 /// The options of [`Collection::prune`].
@@ -55,10 +52,10 @@ impl<T> Action<'_, T, Prune> {
     }
 }
 
-type FileIds = foldhash::HashSet<ObjectId>;
+pub(super) type FileIds = foldhash::HashSet<ObjectId>;
 
 impl Collection {
-    fn check_erasable(&self) -> Result<()> {
+    pub(super) fn check_erasable(&self) -> Result<()> {
         self.db().check_writable()?;
         self.db()
             .open_transaction()
@@ -66,7 +63,7 @@ impl Collection {
     }
 
     /// The document's ledger, and those of any earlier lives that another program cut off.
-    async fn all_ledgers(&self, id: Val<'_>, stored: Option<&Arc<Stored>>) -> Result<Vec<Ledger>> {
+    pub(super) async fn all_ledgers(&self, id: Val<'_>, stored: Option<&Arc<Stored>>) -> Result<Vec<Ledger>> {
         let mut ledgers: Vec<Ledger> = stored
             .and_then(|stored| Some(Ledger::at(self, stored.clone(), stored.head?)))
             .into_iter()
@@ -86,7 +83,7 @@ impl Collection {
     }
 
     /// Erases, and notes the attachments that the erased revisions named.
-    async fn erase(
+    pub(super) async fn erase(
         &self,
         ledger: &Ledger,
         through: u64,
@@ -109,116 +106,6 @@ impl Collection {
                 Erasure { id: ledger.stored.id().to_value(), lineage: ledger.lineage, kind },
             )
             .await
-    }
-
-    /// Removes the value at a dot path from a document and from all its history, under its old
-    /// names too, and records that it did. The path runs through every item of a list.
-    pub fn redact(&self, id: impl Into<Bson>, path: &str) -> Action<'static, ()> {
-        let (id, text) = (id.into(), path.to_owned());
-        self.act(|collection, ()| async move {
-            collection.check_erasable()?;
-            let (path, _) = collection.stored_path(&text)?;
-            let (mut operation, mut retries, mut files) =
-                (collection.db().operation()?, Retries::new(), FileIds::default());
-            loop {
-                let current = collection.load_any(&id).await?;
-                let ledgers = collection.all_ledgers(current.stored.id(), Some(&current.stored)).await?;
-                collection.check_redactable(&text, &path, &ledgers, current.stored.fields.view()).await?;
-                let fields = current.upgraded().unwrap_or(&current.stored.fields);
-                let now =
-                    if current.upgraded().is_some() { u32::MAX } else { current.stored.schema_version() };
-                let [before_upgrade, live_path] = [current.stored.schema_version(), now]
-                    .map(|version| collection.schema().def().path_at_version(&path, version));
-                let body = without_marks(mark_path(fields.view(), live_path.parts()).view(), None)
-                    .filter(|_| current.stored.is_live);
-                // The revisions that catch up with the document are redacted as they are made.
-                let redactions =
-                    [before_upgrade, live_path].map(|path| Redaction { path, versions: 0..=u64::MAX }).into();
-                let (class, id) =
-                    (collection.schema().class_of(fields.view()), current.stored.id().to_value());
-                let mut staged = Staged {
-                    class,
-                    id,
-                    prior: Some(current.clone()),
-                    body,
-                    kind: RevisionKind::Redact,
-                    redactions,
-                };
-                let Some(saved) = collection.commit_one(&mut operation, &mut staged).await? else {
-                    retries.after(collection.conflict(&current.stored)).await?;
-                    continue;
-                };
-                for ledger in collection.all_ledgers(saved.stored.id(), Some(&saved.stored)).await? {
-                    let redactions = collection.redactions(&ledger, &path).await?;
-                    collection
-                        .erase(&ledger, ledger.head.version, ErasureKind::Redact(redactions), &mut files)
-                        .await?;
-                }
-                return collection.db().delete_unused(files).await;
-            }
-        })
-    }
-
-    /// A path that the schema lacks may have had values once. One that never did is a slip.
-    async fn check_redactable(
-        &self,
-        text: &str,
-        path: &Path,
-        ledgers: &[Ledger],
-        fields: Val<'_>,
-    ) -> Result<()> {
-        let (model, root) = (self.schema().model(), self.schema().def().root);
-        if path.parts().first().is_none_or(|first| first == "_id" || first == crate::schema::CLASS_KEY) {
-            return Err(Error::Usage(
-                "a document's id and type cannot be redacted; `purge` removes it whole".into(),
-            ));
-        }
-        let declared = crate::validate::parse_path(text)?;
-        for depth in (0..declared.parts().len()).filter(|&depth| index_of(&declared.parts()[depth]).is_some())
-        {
-            let nodes = model
-                .resolve(root, &Path::from_iter(&declared.parts()[..depth]))
-                .map(|place| place.nodes)
-                .unwrap_or_default();
-            let is_list = nodes
-                .iter()
-                .flat_map(|&node| model.alternatives(node))
-                .any(|node| matches!(model.nodes[node].kind, Kind::List(_)));
-            if is_list || fields.at(&Path::from_iter(&path.parts()[..depth])).is_some_and(Val::is_list) {
-                return Err(Error::Usage(format!(
-                    "an item's index changes over time, so `{text}` cannot be redacted; leave the index out to redact every item"
-                )));
-            }
-        }
-        let Err(unknown) = model.resolve(root, &declared) else { return Ok(()) };
-        for ledger in ledgers {
-            let mut entries = ledger.entries(1..=u64::MAX, Order::OldestFirst);
-            while let Some(mut entry) = entries.next_unchecked().await? {
-                if crate::revision::redact(
-                    &mut entry,
-                    &[Redaction { path: path.clone(), versions: 0..=u64::MAX }],
-                ) {
-                    return Ok(());
-                }
-            }
-        }
-        if mark_path(fields, path.parts()).view() == fields { Err(Error::Usage(unknown)) } else { Ok(()) }
-    }
-
-    /// The name that `path` had in each run of versions. The migration between two runs holds both.
-    async fn redactions(&self, ledger: &Ledger, path: &Path) -> Result<Vec<Redaction>> {
-        let (mut entries, mut runs) =
-            (ledger.entries(1..=u64::MAX, Order::OldestFirst), Vec::<Redaction>::new());
-        while let Some(entry) = entries.next_unchecked().await? {
-            let named = self.schema().def().path_at_version(path, entry.schema);
-            if let Some(run) = runs.last_mut() {
-                run.versions = *run.versions.start()..=entry.version();
-            }
-            if runs.last().is_none_or(|run| run.path != named) {
-                runs.push(Redaction { path: named, versions: entry.version()..=entry.version() });
-            }
-        }
-        Ok(runs)
     }
 
     /// Removes old revisions, [by age](Action::before), [by count](Action::keep) or both. The
@@ -307,10 +194,14 @@ impl Collection {
                             .await?,
                     ),
                     _ => {
-                        let key = stored
-                            .as_ref()
-                            .map_or_else(|| Value::from_bson(&id), |stored| Ok(stored.id().to_value()))?;
-                        let ledgers = collection.all_ledgers(key.view(), stored.as_ref()).await?;
+                        let keys = match &stored {
+                            Some(stored) => vec![stored.id().to_value()],
+                            None => collection.spellings(&id)?,
+                        };
+                        let mut ledgers = Vec::new();
+                        for key in keys {
+                            ledgers.extend(collection.all_ledgers(key.view(), stored.as_ref()).await?);
+                        }
                         if ledgers.is_empty() {
                             return if is_found {
                                 collection.db().delete_unused(files).await

@@ -199,12 +199,17 @@ impl Collection {
     pub async fn blame(&self, id: impl Into<Bson>) -> Result<Vec<Blame>> {
         let id = id.into();
         let ledger = self.ledger(&id).await?;
-        let fields = ledger.state_at(ledger.head.version).await?.ok_or_else(|| self.not_found(&id))?;
+        let newest = match self.db().scope.as_of {
+            Some(moment) => ledger.entry_at(moment).await?.ok_or_else(|| self.not_found(&id))?.version(),
+            None => ledger.head.version,
+        };
+        let fields = ledger.state_at(newest).await?.and_then(|fields| without_marks(fields.view(), None));
+        let fields = fields.ok_or_else(|| self.not_found(&id))?;
         let mut leaves = Vec::new();
         collect_leaves(fields.view(), &mut Vec::new(), &mut leaves);
         let mut blamed: Vec<Option<HistoryEntry>> = vec![None; leaves.len()];
         let mut open: Vec<(usize, Vec<Step>)> = leaves.iter().cloned().enumerate().collect();
-        let mut entries = ledger.entries(1..=u64::MAX, Order::NewestFirst);
+        let mut entries = ledger.entries(1..=newest, Order::NewestFirst);
         while let Some(entry) = if open.is_empty() { None } else { entries.next().await? } {
             let edits = leaf_edits(&entry);
             open.retain_mut(|(leaf, steps)| {
@@ -332,10 +337,11 @@ impl Walk {
         let is_redacted = after.is_some_and(|value| has_mark(value.view()));
         // Two erased values look alike, but the revision still says that it changed one.
         let changed_the_erased = || {
-            entry.edits.iter().any(|edit| {
-                may_touch(edit, &self.named.1)
-                    && edit.after.as_ref().is_some_and(|value| is_mark(value.view()))
-            })
+            entry.kind != RevisionKind::Migrate
+                && entry.edits.iter().any(|edit| {
+                    may_touch(edit, &self.named.1)
+                        && edit.after.as_ref().is_some_and(|value| is_mark(value.view()))
+                })
         };
         let is_same = before
             .zip(after)

@@ -110,6 +110,11 @@ impl Revision {
         self.entry.attribution.metadata.as_ref().map(|metadata| metadata.view().to_document())
     }
 
+    /// The stored paths that it erased, if it is a redaction.
+    pub fn redacted_paths(&self) -> Vec<String> {
+        self.entry.redacted.iter().map(ToString::to_string).collect()
+    }
+
     /// What it changed. A creation or deletion lists every top-level field.
     pub fn changes(&self) -> &[Change] {
         &self.changes

@@ -22,6 +22,7 @@ mod loaded;
 mod log;
 mod maintenance;
 mod query;
+mod redact;
 mod revert;
 mod save;
 mod stream;

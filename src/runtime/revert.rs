@@ -86,7 +86,7 @@ impl Collection {
         let schema = self.schema();
         let refusal = |why| Error::Refused(format!("the old {} cannot be migrated: {why}", schema.name()));
         let then = if schema_version < schema.def().version {
-            schema.upgrade(then, schema_version).map_err(refusal)?
+            schema.upgrade_between(then, schema_version, u32::MAX, is_mark).map_err(refusal)?
         } else {
             then.to_value()
         };

@@ -9,10 +9,10 @@ use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::transaction::Retries;
 use super::{Action, Collection, Database, Written};
-use crate::revision::{Entry, Lineage, RevisionKind, has_mark, is_mark};
+use crate::revision::{Entry, Lineage, RevisionKind, is_mark};
 use crate::store::{LogFilter, Order};
 use crate::value::{Edit, Step, Tree, Value, diff, key_of, show_steps};
-use crate::{Error, OperationId, Result};
+use crate::{Error, OperationId, Result, Schema};
 
 /// What an operation did to one document: a run of its versions.
 struct Touched {
@@ -130,75 +130,129 @@ impl Database {
     }
 }
 
+/// The document on both sides of an operation, in one version of its type.
+struct Sides {
+    before: Option<Value>,
+    after: Option<Value>,
+    schema: u32,
+}
+
+impl Sides {
+    /// The operation's edits, but for those to values that were redacted since.
+    fn edits(&self) -> Vec<Edit> {
+        let (Some(before), Some(after)) = (&self.before, &self.after) else { return Vec::new() };
+        let mut edits = diff(before.view(), after.view());
+        edits.retain(|edit| !edit.before.iter().chain(&edit.after).any(|value| is_mark(value.view())));
+        edits
+    }
+
+    fn migrate(&mut self, schema: &Schema, version: u32) -> std::result::Result<(), String> {
+        for side in [&mut self.before, &mut self.after].into_iter().flatten() {
+            *side = schema
+                .upgrade_between(side.view(), self.schema, version, is_mark)
+                .map_err(|why| format!("its old state cannot be migrated: {why}"))?;
+        }
+        self.schema = version;
+        Ok(())
+    }
+
+    /// Carries the operation past the `later` revisions and the `unrecorded` edits, and returns its
+    /// edits as they would be now, or what is in the way.
+    fn carry(
+        &mut self,
+        schema: &Schema,
+        later: &[Entry],
+        unrecorded: &[Edit],
+    ) -> std::result::Result<Vec<Edit>, String> {
+        let (is_creation, mut ours) = (self.before.is_none(), self.edits());
+        let check = |ours: &[Edit], theirs: &[Edit]| {
+            let is_erased = |edit: &Edit| edit.before.as_ref().is_some_and(|value| is_mark(value.view()));
+            let is_in_the_way = |edit: &&Edit| {
+                !is_erased(edit) && (is_creation || ours.iter().any(|ours| collides(ours, edit)))
+            };
+            match theirs.iter().find(is_in_the_way) {
+                None => Ok(()),
+                Some(edit) if edit.path.is_empty() => Err("it was deleted and came back since".to_owned()),
+                Some(edit) => Err(format!("`{}` changed since", show_steps(&edit.path))),
+            }
+        };
+        for entry in later {
+            if entry.schema > self.schema {
+                self.migrate(schema, entry.schema)?;
+                ours = self.edits();
+            }
+            if !matches!(entry.kind, RevisionKind::Redact | RevisionKind::Migrate) {
+                check(&ours, &leaf_edits(entry))?;
+            }
+        }
+        check(&ours, unrecorded)?;
+        Ok(ours)
+    }
+}
+
 impl Collection {
     async fn reversal(&self, undone: OperationId, current: &Loaded, touched: &Touched) -> Result<Reversal> {
         let Some(ledger) = Ledger::open(self, current.stored.clone()).await? else {
             return Ok(Err("its history is gone".into()));
         };
         let (first, last) = (*touched.versions.start(), *touched.versions.end());
-        let mut later: Vec<Entry> = Vec::new();
         let mut entries = ledger.entries(first..=u64::MAX, Order::OldestFirst);
-        let mut schema_version = 1;
+        let (mut later, mut oldest_schema, mut schema) = (Vec::new(), None, 1);
         while let Some(entry) = entries.next().await? {
-            if entry.undoes == Some(undone) {
-                return Ok(Ok(None));
-            } else if entry.version() > last {
+            if entry.version() > last {
                 later.push(entry);
             } else if entry.operation != undone {
                 return Ok(Err(format!("version {} came between its changes", entry.version())));
             } else {
-                schema_version = entry.schema;
+                schema = entry.schema;
+                oldest_schema.get_or_insert(schema);
             }
         }
+        if oldest_schema.is_some_and(|oldest| oldest != schema) {
+            return Ok(Err("it was migrated between the operation's changes".into()));
+        }
+        if is_undone(undone, &later) {
+            return Ok(Ok(None));
+        }
         let before = if first > 1 { ledger.state_at(first - 1).await? } else { None };
-        let (after, recorded) = (ledger.state_at(last).await?, ledger.state_at(ledger.head.version).await?);
-        let now = current.stored.body();
-        let unrecorded =
-            recorded.as_ref().zip(now).map(|(recorded, now)| diff(recorded.view(), now)).unwrap_or_default();
-        let is_real = |edit: &Edit| !edit.before.as_ref().is_some_and(|value| is_mark(value.view()));
-        let mut later_edits = later
-            .iter()
-            .filter(|entry| entry.kind != RevisionKind::Redact)
-            .flat_map(leaf_edits)
-            .chain(unrecorded)
-            .filter(is_real);
-        let (before, after, now) = match (before, after, now) {
-            (Some(before), Some(after), Some(now)) => (before, after, now),
+        let mut sides = Sides { before, after: ledger.state_at(last).await?, schema };
+        let now = match (&sides.before, &sides.after, current.stored.body()) {
+            (_, Some(_), Some(now)) => now,
             (None, _, None) => return Ok(Ok(None)),
-            (_, Some(_), None) => return Ok(Err("it was deleted since".into())),
-            (_, None, Some(_)) => return Ok(Err("it came back since".into())),
-            (None, Some(_), Some(_)) => {
-                return match later_edits.next() {
-                    Some(edit) => Ok(Err(format!("`{}` changed since its creation", show_steps(&edit.path)))),
-                    None => self.stage_delete(current, RevisionKind::Undo).map(|staged| Ok(Some(staged))),
-                };
+            (Some(_), Some(_), None) => return Ok(Err("it was deleted since".into())),
+            (Some(before), None, None) if later.iter().all(|entry| entry.whole() == Some(None)) => {
+                return self.stage_past(current, before.view(), schema, None, RevisionKind::Undo).map(Ok);
             }
-            (Some(_), None, None) if later.iter().any(|entry| entry.whole() != Some(None)) => {
-                return Ok(Err("it came back since".into()));
-            }
-            (Some(before), None, None) => {
-                return self
-                    .stage_past(current, before.view(), schema_version, None, RevisionKind::Undo)
-                    .map(Ok);
-            }
+            (_, None, _) => return Ok(Err("it came back since".into())),
         };
-        let mut ours = diff(before.view(), after.view());
-        ours.retain(|edit| !edit.before.iter().chain(&edit.after).any(|value| is_mark(value.view())));
-        if let Some(edit) = later_edits.find(|theirs| ours.iter().any(|ours| collides(ours, theirs))) {
-            return Ok(Err(format!("`{}` changed since", show_steps(&edit.path))));
+        let recorded = ledger.state_at(ledger.head.version).await?;
+        let unrecorded = recorded.map(|recorded| diff(recorded.view(), now)).unwrap_or_default();
+        let ours = match sides.carry(self.schema(), &later, &unrecorded) {
+            Ok(ours) => ours,
+            Err(why) => return Ok(Err(why)),
+        };
+        if sides.before.is_none() {
+            return self.stage_delete(current, RevisionKind::Undo).map(|staged| Ok(Some(staged)));
         }
         let mut tree = Tree::from(now);
         if ours.iter().rev().try_for_each(|edit| tree.undo(edit)).is_none() {
             return Ok(Err("its shape changed since".into()));
         }
-        let reverted = tree.into_value();
-        let version = if has_mark(reverted.view()) || current.upgraded().is_some() {
-            current.stored.schema_version()
-        } else {
-            u32::MAX
-        };
-        self.stage_past(current, reverted.view(), version, None, RevisionKind::Undo).map(Ok)
+        // A document whose migration fails stays in its old version, as it does when it is saved.
+        let version = if current.upgraded().is_some() { current.stored.schema_version() } else { u32::MAX };
+        self.stage_past(current, tree.into_value().view(), version, None, RevisionKind::Undo).map(Ok)
     }
+}
+
+/// Whether one of the `later` revisions took `operation` back, and was not taken back in its turn.
+fn is_undone(operation: OperationId, later: &[Entry]) -> bool {
+    let mut undone = foldhash::HashSet::default();
+    for entry in later.iter().rev() {
+        if !undone.contains(&entry.operation) {
+            undone.extend(entry.undoes);
+        }
+    }
+    undone.contains(&operation)
 }
 
 /// Whether a later edit touched what `ours` did, or moved it within its list.

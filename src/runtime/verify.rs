@@ -10,6 +10,7 @@ use super::bulk::{Digest, digest};
 use super::commit::Draft;
 use super::ledger::Ledger;
 use super::loaded::Loaded;
+use super::redact::Scope;
 use super::{Action, Collection, Database};
 use crate::codec::{json, printable};
 use crate::revision::{Entry, Head, RevisionKey, RevisionKind, State};
@@ -25,7 +26,8 @@ pub struct Verify {
 }
 
 impl<T> Action<'_, T, Verify> {
-    /// Records other programs' edits, creations and deletions as revisions.
+    /// Records other programs' edits, creations and deletions as revisions, and finishes
+    /// redactions that were interrupted.
     pub fn repair(mut self) -> Self {
         self.options.repairs = true;
         self
@@ -48,6 +50,8 @@ words! {
         OutsideDelete = "outside_delete",
         /// A reference leads to no live document.
         DanglingReference = "dangling_reference",
+        /// A redaction was interrupted, and old revisions still hold the value.
+        UnfinishedRedaction = "unfinished_redaction",
         /// The file itself is damaged.
         Damage = "damage",
     }
@@ -116,6 +120,14 @@ impl Database {
     }
 }
 
+/// What replaying one document showed.
+#[derive(Default)]
+struct Replayed {
+    count: u64,
+    faults: Vec<Fault>,
+    unfinished: Vec<Scope>,
+}
+
 impl Collection {
     fn fault(&self, kind: FaultKind, id: Val<'_>, message: impl Into<String>) -> Fault {
         Fault {
@@ -134,11 +146,21 @@ impl Collection {
             let batch: Vec<Arc<Stored>> = batch.into_iter().map(Arc::new).collect();
             let replays: Vec<_> = batch.iter().map(|stored| self.replay(stored.clone())).collect();
             let replayed: Vec<_> = stream::iter(replays).buffered(REPLAYS_AT_ONCE).try_collect().await?;
-            for (stored, (count, faults)) in batch.iter().zip(replayed) {
+            for (stored, Replayed { count, faults, unfinished }) in batch.iter().zip(replayed) {
                 (report.documents, report.revisions) = (report.documents + 1, report.revisions + count);
                 lineages.insert(digest(
                     &RevisionKey::of_document(&self.target().name, stored.id()).start().0[..20],
                 ));
+                for scope in unfinished {
+                    if repairs {
+                        self.check_erasable()?;
+                        self.redact_history(stored, &scope, Default::default()).await?;
+                    }
+                    let paths: Vec<String> = scope.paths.iter().map(|path| format!("`{path}`")).collect();
+                    let message =
+                        format!("the redaction of {} did not reach every revision", paths.join(", "));
+                    report.note(self.fault(FaultKind::UnfinishedRedaction, stored.id(), message), repairs);
+                }
                 for fault in faults {
                     let is_repaired = repairs
                         && matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Unadopted)
@@ -155,23 +177,24 @@ impl Collection {
         self.find_orphans(&lineages, repairs, report).await
     }
 
-    async fn replay(&self, stored: Arc<Stored>) -> Result<(u64, Vec<Fault>)> {
+    async fn replay(&self, stored: Arc<Stored>) -> Result<Replayed> {
         let fault = |kind, message: String| self.fault(kind, stored.id(), message);
         let Some(ledger) = Ledger::open(self, stored.clone()).await? else {
-            return Ok((
-                0,
-                vec![fault(FaultKind::Unadopted, "another program created it, and it has no history".into())],
-            ));
+            let unadopted =
+                fault(FaultKind::Unadopted, "another program created it, and it has no history".into());
+            return Ok(Replayed { faults: vec![unadopted], ..Replayed::default() });
         };
         let (mut entries, mut state, mut faults) =
             (ledger.entries(1..=u64::MAX, Order::OldestFirst), State::default(), Vec::new());
         let (mut count, mut last, mut is_tracking) = (0, None::<Entry>, true);
+        let mut redactions = Vec::new();
         loop {
             let entry = match entries.next_unchecked().await {
                 Ok(Some(entry)) => entry,
                 Ok(None) => break,
                 Err(Error::Corrupt(message)) => {
-                    return Ok((count, vec![fault(FaultKind::Mismatch, message)]));
+                    let faults = vec![fault(FaultKind::Mismatch, message)];
+                    return Ok(Replayed { count, faults, unfinished: Vec::new() });
                 }
                 Err(error) => return Err(error),
             };
@@ -192,6 +215,7 @@ impl Collection {
                     format!("revision {version} does not follow from the one before it"),
                 ));
             }
+            redactions.extend(Scope::of(&entry));
             is_tracking |= entry.whole().is_some();
             (count, last) = (count + 1, Some(entry));
         }
@@ -225,7 +249,13 @@ impl Collection {
                 ),
             ));
         }
-        Ok((count, faults))
+        let mut unfinished = Vec::new();
+        for scope in redactions {
+            if self.is_unfinished(&ledger, &scope).await? {
+                unfinished.push(scope);
+            }
+        }
+        Ok(Replayed { count, faults, unfinished })
     }
 
     async fn dangling(&self, batch: &[Arc<Stored>]) -> Result<Vec<Fault>> {
@@ -304,7 +334,7 @@ impl Collection {
         Ok(())
     }
 
-    async fn record_deletion(&self, newest: &Entry) -> Result<bool> {
+    pub(super) async fn record_deletion(&self, newest: &Entry) -> Result<bool> {
         let (head, id) = (Head::after(newest, None), newest.id.view());
         let state = Ledger::at(self, Arc::new(Stored::new(id, None, head)), head).state_after(newest).await?;
         let recorded = Some((head, state.as_ref().map(crate::value::Value::view)));

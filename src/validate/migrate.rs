@@ -10,8 +10,44 @@ use crate::value::{Number, Path, Tag, Tree, Val, Value};
 impl Schema {
     /// `stored`, which was written under `version` of its type, as today's version has it.
     pub(crate) fn upgrade(&self, stored: Val<'_>, version: u32) -> Result<Value, String> {
+        self.upgrade_between(stored, version, u32::MAX, |_| false)
+    }
+
+    fn steps_between(&self, older: u32, newer: u32) -> impl DoubleEndedIterator<Item = &Migration> {
+        let migrations = self.def().migrations.iter();
+        migrations.filter(move |(target, _)| older < *target && *target <= newer).flat_map(|(_, steps)| steps)
+    }
+
+    /// Everywhere that the values at `path`, in the `newer` version of the type, lay in the `older`.
+    /// There are several places if a rename moved something into it. `path` has no list indexes.
+    pub(crate) fn former_paths(&self, path: &Path, newer: u32, older: u32) -> Vec<Path> {
+        let mut paths = vec![path.clone()];
+        for step in self.steps_between(older, newer).rev() {
+            let Migration::Rename { from, to } = step else { continue };
+            let is_moved_in =
+                paths.iter().any(|path| path.parts().len() < to.parts().len() && path.overlaps(to));
+            for path in &mut paths {
+                if let Some(inside) = path.parts().strip_prefix(to.parts()) {
+                    *path = from.parts().iter().chain(inside).collect();
+                }
+            }
+            if is_moved_in && !paths.iter().any(|path| from.parts().starts_with(path.parts())) {
+                paths.push(from.clone());
+            }
+        }
+        paths
+    }
+
+    /// `stored` as the `newer` version has it. A conversion passes over values that are `is_erased`.
+    pub(crate) fn upgrade_between(
+        &self,
+        stored: Val<'_>,
+        older: u32,
+        newer: u32,
+        is_erased: fn(Val<'_>) -> bool,
+    ) -> Result<Value, String> {
         let mut tree = Tree::from(stored);
-        for step in self.def().migrations_after(version) {
+        for step in self.steps_between(older, newer) {
             match step {
                 Migration::Rename { from, to } => rename(&mut tree, from, to)?,
                 Migration::Set(path, value) => fill(&mut tree, path.parts(), value),
@@ -22,9 +58,11 @@ impl Schema {
                     let mut failure = None;
                     tree.each_parent(path.parts(), &mut |parent, last| {
                         let Some(slot) = parent.at_mut(last) else { return };
-                        match self.cast(slot.to_value().view(), *scalar) {
+                        let value = slot.to_value();
+                        match self.cast(value.view(), *scalar) {
+                            _ if is_erased(value.view()) => {}
                             Some(cast) => *slot = cast.into(),
-                            None => failure = Some(json::show(slot.to_value().view())),
+                            None => failure = Some(json::show(value.view())),
                         }
                     });
                     failure.map_or(Ok(()), |value| {

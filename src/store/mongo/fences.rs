@@ -173,7 +173,8 @@ async fn rewrite(
     Ok(())
 }
 
-/// The document's pending list must have been drained.
+/// The document's pending list must have been drained. Python's records go before the fence is
+/// raised: after that the erasure looks done to every reader, and nothing would come back for them.
 pub(super) async fn erase(
     server: &Server,
     collection: &str,
@@ -200,10 +201,10 @@ pub(super) async fn erase(
                     .with("through", *versions.end() as i64)
                     .finish()
             });
-            raise(0, work.collect()).await?;
             for record in python_records(server, collection, id.view()).await? {
                 rewrite(server, record, |record| Ok(redacted_python(record, &redactions))).await?;
             }
+            raise(0, work.collect()).await?;
         }
         ErasureKind::Prune(baseline) => {
             let floor = RevisionKey::of(baseline.view()).map_or(0, |key| key.version());
@@ -213,17 +214,17 @@ pub(super) async fn erase(
             {
                 rewrite(server, record, |_| Ok(Some(baseline.clone()))).await?;
             }
-            raise(floor, Vec::new()).await?;
             let until = log_position(baseline.view()).0.saturating_add(1) as f64 / 1000.0;
             if let Some(filter) = python {
                 server.write(delete(REVISIONS, filter.with("date", object("$lt", until)))).await?;
             }
+            raise(floor, Vec::new()).await?;
         }
         ErasureKind::Purge { through, tombstone } => {
-            raise(through + 1, Vec::new()).await?;
             if let Some(filter) = python {
                 server.write(delete(REVISIONS, filter)).await?;
             }
+            raise(through + 1, Vec::new()).await?;
             if let Some(head) = tombstone {
                 let filter = Builder::doc()
                     .with("_id", Builder::doc().with_val("$eq", id.view()))

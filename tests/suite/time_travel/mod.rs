@@ -1,1 +1,3 @@
-//! Looking back, putting back, erasing and moving.
+//! History: reading it, taking it back, erasing it, and carrying it along.
+
+mod model;
