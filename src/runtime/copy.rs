@@ -5,12 +5,13 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::commit::BATCH_BYTES;
+use super::erase::FileIds;
 use super::ledger::Ledger;
+use super::redact::Scope;
 use super::{Collection, Database};
 use crate::codec::json;
-use crate::revision::RevisionKind;
 use crate::store::{Order, Stored};
-use crate::value::key_of;
+use crate::value::{Value, key_of};
 use crate::{Error, Result};
 
 /// What [`Database::copy_to`] added to its target.
@@ -23,6 +24,16 @@ pub struct Copied {
     pub revisions: u64,
     /// Attachments.
     pub files: u64,
+}
+
+/// What the target lacks of one document's history.
+#[derive(Default)]
+struct Lacking {
+    count: u64,
+    /// Those of the revisions that have not been sent yet.
+    records: Vec<Value>,
+    /// The redactions among them, each with its document.
+    redactions: Vec<(Collection, Arc<Stored>, Scope)>,
 }
 
 impl Database {
@@ -41,7 +52,8 @@ impl Database {
     ///
     /// Running it again resumes it, or brings the copy up to date. Each document arrives whole with
     /// its history, but the copy is not one moment of a database that is being written. It is
-    /// refused where the target has a history of its own for a document.
+    /// refused where the target has a history of its own for a document. Redactions reach what an
+    /// earlier run copied; prunes and purges do not.
     pub async fn copy_to(&self, target: &Database) -> Result<Copied> {
         target.check_writable()?;
         let mut copied = Copied::default();
@@ -60,7 +72,7 @@ impl Database {
             target.store.put_file(file.id(), file.description.clone()).await?;
             copied.files += 1;
         }
-        let roots = self.root_collections();
+        let (roots, mut erased_files) = (self.root_collections(), FileIds::default());
         for name in self.collection_names().await? {
             // Copying reads no schema, so any type serves for a collection that has none.
             let declared = roots.iter().find(|collection| *collection.target().name == name);
@@ -72,7 +84,7 @@ impl Database {
             target.store.prepare(source.target(), &[]).await?;
             let mut batches = source.everything().await?;
             while let Some(batch) = batches.try_next().await? {
-                source.copy_batch(batch, target, &mut copied).await?;
+                source.copy_batch(batch, target, &mut copied, &mut erased_files).await?;
             }
             target
                 .store
@@ -82,13 +94,21 @@ impl Database {
                 )
                 .await?;
         }
+        // Only now is every document there that might still name one.
+        target.delete_unused(erased_files).await?;
         Ok(copied)
     }
 }
 
 impl Collection {
     /// Revisions go first, so that no document is ever there without its history.
-    async fn copy_batch(&self, batch: Vec<Stored>, target: &Database, copied: &mut Copied) -> Result<()> {
+    async fn copy_batch(
+        &self,
+        batch: Vec<Stored>,
+        target: &Database,
+        copied: &mut Copied,
+        erased_files: &mut FileIds,
+    ) -> Result<()> {
         const READS_AT_ONCE: usize = 8;
         let there = target
             .store
@@ -108,14 +128,21 @@ impl Collection {
             .map(|stored| self.revisions_to_copy(stored.clone(), there.get(&key_of(stored.id())), target))
             .collect();
         let (mut reads, mut revisions) = (stream::iter(reads).buffered(READS_AT_ONCE), Vec::new());
-        while let Some((count, rest)) = reads.try_next().await? {
-            copied.revisions += count;
-            revisions.extend(rest);
+        let mut redactions = Vec::new();
+        while let Some(lacking) = reads.try_next().await? {
+            copied.revisions += lacking.count;
+            revisions.extend(lacking.records);
+            redactions.extend(lacking.redactions);
             if revisions.iter().map(|revision| revision.bytes.len()).sum::<usize>() > BATCH_BYTES / 8 {
                 target.store.graft_revisions(std::mem::take(&mut revisions)).await?;
             }
         }
         target.store.graft_revisions(revisions).await?;
+        // An earlier run may have copied the values before they were erased.
+        for (collection, stored, scope) in redactions {
+            let stored = Arc::new(Stored { pending: Vec::new(), ..Stored::clone(&stored) });
+            collection.on(target.clone()).redact_history(&stored, &scope, erased_files).await?;
+        }
         copied.documents += missing.len() as u64;
         target
             .store
@@ -129,13 +156,13 @@ impl Collection {
             .await
     }
 
-    /// Counts the revisions that the target lacks. A long history is sent on the way; the rest is returned.
+    /// A long history is sent on the way; the rest is returned.
     async fn revisions_to_copy(
         &self,
         stored: Arc<Stored>,
         theirs: Option<&Stored>,
         target: &Database,
-    ) -> Result<(u64, Vec<crate::value::Value>)> {
+    ) -> Result<Lacking> {
         let name = format!("{} {}", self.target().name, json::show(stored.id()));
         let refusal = |why: &str| Error::Refused(format!("cannot copy {name}: {why}"));
         if stored.is_from_python {
@@ -143,7 +170,7 @@ impl Collection {
         }
         let (ledger, known) = (Ledger::open(self, stored).await?, theirs.and_then(|theirs| theirs.head));
         let Some(ledger) = ledger else {
-            return theirs.map_or(Ok((0, Vec::new())), |_| {
+            return theirs.map_or(Ok(Lacking::default()), |_| {
                 Err(refusal("the target has another document with that id"))
             });
         };
@@ -158,24 +185,28 @@ impl Collection {
                 "the target has a history for it that this one does not continue; copy to an empty target",
             ));
         }
-        let (mut entries, mut count, mut records, mut size) = (
-            ledger.entries(known.map_or(1, |known| known.version + 1)..=u64::MAX, Order::OldestFirst),
-            0,
-            Vec::new(),
-            0,
-        );
+        let first = known.map_or(1, |known| known.version + 1);
+        let mut entries = ledger.entries(first..=u64::MAX, Order::OldestFirst);
+        let (mut lacking, mut size) = (Lacking::default(), 0);
         while let Some(entry) = entries.next_unchecked().await? {
-            if entry.kind == RevisionKind::Redact && known.is_some() {
-                return Err(refusal(
-                    "it was redacted since the last copy, which still holds the values; copy to an empty target",
+            if let Some(scope) = Scope::of(&entry) {
+                // Its own type knows the old names, which ours may not.
+                let schema =
+                    self.db().schemas().get(&entry.type_name).unwrap_or_else(|_| self.schema().clone());
+                let family = schema.model().family_of(schema.id);
+                lacking.redactions.push((
+                    self.as_type(self.db().schemas().by_id(family)),
+                    ledger.stored.clone(),
+                    scope,
                 ));
             }
-            (count, size) = (count + 1, size + records.push_mut(entry.encode()).bytes.len());
+            lacking.count += 1;
+            size += lacking.records.push_mut(entry.encode()).bytes.len();
             if size > BATCH_BYTES / 8 {
                 size = 0;
-                target.store.graft_revisions(std::mem::take(&mut records)).await?;
+                target.store.graft_revisions(std::mem::take(&mut lacking.records)).await?;
             }
         }
-        Ok((count, records))
+        Ok(lacking)
     }
 }

@@ -47,13 +47,14 @@ impl Collection {
                 };
                 let mut ids = FileIds::default();
                 collect_ids(current.stored.fields.view(), &mut ids);
-                let files = collection.db().attachments_among(ids).await?.into_keys().collect();
+                let mut files = collection.db().attachments_among(ids).await?.into_keys().collect();
                 let scope = Scope {
                     paths: vec![path],
                     schema: collection.schema().def().version,
                     through: saved.stored.version(),
                 };
-                return collection.redact_history(&saved.stored, &scope, files).await;
+                collection.redact_history(&saved.stored, &scope, &mut files).await?;
+                return collection.db().delete_unused(files).await;
             }
         })
     }
@@ -147,15 +148,15 @@ impl Collection {
         &self,
         stored: &Arc<Stored>,
         scope: &Scope,
-        mut files: FileIds,
+        files: &mut FileIds,
     ) -> Result<()> {
         let ledgers = self.all_ledgers(stored.id(), Some(stored)).await?;
         for ledger in ledgers.iter().rev().collect::<Vec<_>>() {
             let through = if Some(ledger.head) == stored.head { scope.through } else { ledger.head.version };
             let redactions = self.redactions(ledger, scope, through).await?;
-            self.erase(ledger, through, ErasureKind::Redact(redactions), &mut files).await?;
+            self.erase(ledger, through, ErasureKind::Redact(redactions), files).await?;
         }
-        self.db().delete_unused(files).await
+        Ok(())
     }
 
     /// Whether a revision still holds a value that `scope` should have erased.

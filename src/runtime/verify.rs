@@ -154,7 +154,9 @@ impl Collection {
                 for scope in unfinished {
                     if repairs {
                         self.check_erasable()?;
-                        self.redact_history(stored, &scope, Default::default()).await?;
+                        let mut files = Default::default();
+                        self.redact_history(stored, &scope, &mut files).await?;
+                        self.db().delete_unused(files).await?;
                     }
                     let paths: Vec<String> = scope.paths.iter().map(|path| format!("`{path}`")).collect();
                     let message =

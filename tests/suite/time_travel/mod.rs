@@ -1,3 +1,84 @@
 //! History: reading it, taking it back, erasing it, and carrying it along.
 
+mod copying;
+mod erasure;
+mod interruption;
+mod migration;
 mod model;
+#[cfg(feature = "mongodb")]
+mod outside;
+mod past;
+#[cfg(feature = "mongodb")]
+mod python;
+mod taking_back;
+
+use std::fmt::Debug;
+
+use coconut::bson::{DateTime, Document, doc};
+use coconut::{Collection, Database, Error, FaultKind, OperationId};
+
+use crate::support::{Site, TestResult};
+
+fn at(second: i64) -> DateTime {
+    DateTime::from_millis(second * 1000)
+}
+
+async fn fields(collection: &Collection, id: i32) -> coconut::Result<Document> {
+    collection.get(id).await?.to_document()
+}
+
+async fn set(collection: &Collection, id: i32, values: Document) -> coconut::Result<OperationId> {
+    let written = collection.update_one(doc! { "_id": id }, doc! { "$set": values }).await?;
+    assert_eq!(written.written, 1);
+    Ok(written.operation)
+}
+
+#[track_caller]
+fn refusal<T: Debug>(outcome: coconut::Result<T>) -> String {
+    match outcome {
+        Err(Error::Refused(why)) => why,
+        other => panic!("expected a refusal, got {other:?}"),
+    }
+}
+
+async fn faults(db: &Database) -> coconut::Result<Vec<FaultKind>> {
+    Ok(db.verify().await?.faults.iter().map(|fault| fault.kind).collect())
+}
+
+async fn assert_sound(db: &Database) -> TestResult {
+    assert_eq!(db.verify().await?.faults, []);
+    Ok(())
+}
+
+/// Every live document of a type and every revision, as text to compare.
+async fn contents(db: &Database, type_name: &str) -> coconut::Result<Vec<String>> {
+    let mut lines = Vec::new();
+    for document in db.collection(type_name)?.all().sort(doc! { "_id": 1 }).await? {
+        lines.push(format!("{} {}", document.version(), document.to_document()?));
+    }
+    lines.extend(db.log().await?.iter().map(|revision| format!("{revision:?}")));
+    Ok(lines)
+}
+
+/// Whether `text` is in the bytes of the embedded store's files, or of any collection on MongoDB.
+async fn holds(site: &Site, text: &str) -> TestResult<bool> {
+    let mut bytes = Vec::new();
+    for file in std::fs::read_dir(site.folder.path())? {
+        // Closing the shared-memory index would drop this process's locks on it; it holds no values.
+        let path = file?.path();
+        if !path.to_string_lossy().ends_with("-shm") {
+            bytes.extend(std::fs::read(path)?);
+        }
+    }
+    #[cfg(feature = "mongodb")]
+    if site.kind != crate::support::StoreKind::Embedded {
+        let driver = site.driver().await;
+        for name in driver.list_collection_names().await? {
+            let mut documents = driver.collection::<Document>(&name).find(doc! {}).await?;
+            while documents.advance().await? {
+                bytes.extend(documents.current().as_bytes());
+            }
+        }
+    }
+    Ok(bytes.windows(text.len()).any(|window| window == text.as_bytes()))
+}
