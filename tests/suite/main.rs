@@ -15,4 +15,7 @@ mod differential;
 
 mod documents;
 
+#[cfg(all(unix, feature = "cli"))]
+mod readme;
+
 mod time_travel;
