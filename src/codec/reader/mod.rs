@@ -17,7 +17,7 @@ use self::json_blocks::JsonBlock;
 use super::cell::Spelling;
 use super::text::TextReader;
 use super::{Codec, CodecError, DateOrder, DecimalMark, Place};
-use crate::value::{Path, Value, repeated_key};
+use crate::value::{Builder, Path, Val, Value, repeated_key};
 
 type Result<T> = std::result::Result<T, CodecError>;
 type Input = Box<dyn Read + Send>;
@@ -316,11 +316,21 @@ impl Source for BsonSource {
             let bytes = self.codec.read_document(&mut self.input).map_err(|error| error.at(place))?;
             Ok(bytes.map(|bytes| {
                 let record = match self.codec.decoded(&bytes) {
-                    Ok(decoded) => Record::with_distinct_keys(place, Value::doc(decoded.into_owned())),
+                    Ok(decoded) => Record::with_distinct_keys(place, renumbered(Val::doc(&decoded))),
                     Err(error) => Err(error.at(place).in_record("")),
                 };
                 (record, bytes.len())
             }))
         }))
     }
+}
+
+/// BSON spells out a list's indexes and readers ignore them, so a file may have them wrong. Stored
+/// like that, one list would differ from an equal one.
+fn renumbered(value: Val<'_>) -> Value {
+    let mut copy = Builder::like(value);
+    for (key, child) in value.entries() {
+        copy.put(key, child.is_container().then(|| renumbered(child)).as_ref().map_or(child, Value::view));
+    }
+    copy.finish()
 }

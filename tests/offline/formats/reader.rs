@@ -220,3 +220,12 @@ fn errors_past_the_first_block_have_their_line() {
     let list = format!("[{{\"a\": ?}},\n{}]", good.replace('\n', ",\n"));
     assert_eq!(outcomes(list, ReadOptions::new()).len(), 1);
 }
+
+#[test]
+fn a_bson_list_with_wrong_indexes_is_renumbered() {
+    let right = doc! { "a": [true] }.to_vec().unwrap();
+    let wrong: Vec<u8> = right.iter().map(|&byte| if byte == b'0' { b'7' } else { byte }).collect();
+    let record =
+        Reader::new(std::io::Cursor::new(wrong), ReadOptions::new()).unwrap().next().unwrap().unwrap();
+    assert_eq!(record.as_raw().unwrap().as_bytes(), right);
+}
