@@ -1,11 +1,16 @@
 #!/usr/bin/env bash
 # Measures time and peak memory of `validate`, `import` and `export` on 100,000 documents and on a
 # million, on the embedded store. Needs GNU time and about 3 GB of free disk.
+#
+#   scripts/bench-scale.sh [BINARY]      an absolute path; by default it builds one
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
-cargo build --locked --release --quiet --bin coconut
-coconut=$(cd "${CARGO_TARGET_DIR:-target}" && pwd)/release/coconut
+coconut=${1:-}
+if [[ -z $coconut ]]; then
+    cargo build --locked --release --quiet --bin coconut
+    coconut=$(cd "${CARGO_TARGET_DIR:-target}" && pwd)/release/coconut
+fi
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
 cd "$folder"
