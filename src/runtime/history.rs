@@ -370,6 +370,9 @@ impl Walk {
                 value = self.read(&entry, last, last_value);
                 found = last.and_then(|later| self.yielded(later, value.as_ref(), last_value?.as_ref()));
             } else {
+                if last.is_none() && !entry.is_first() {
+                    return Err(self.entries.gap_before(&entry));
+                }
                 self.state.advance(&entry)?;
                 value = self.read(&entry, Some(&entry), last_value);
                 found = self.yielded(&entry, last_value.and_then(Option::as_ref), value.as_ref());

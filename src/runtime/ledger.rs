@@ -1,5 +1,6 @@
 //! One document's revisions, wherever they lie, and its state at any of them.
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -187,6 +188,10 @@ impl Ledger {
     }
 }
 
+fn version_of(record: &Value) -> u64 {
+    RevisionKey::of(record.view()).map_or(0, |key| key.version())
+}
+
 impl Entries {
     async fn next_record(&mut self) -> Result<Option<Value>> {
         loop {
@@ -206,76 +211,67 @@ impl Entries {
         }
     }
 
-    async fn open_window(&mut self) -> Result<()> {
-        let Ledger { store, stored, lineage, .. } = &self.ledger;
-        let version = |pending: &Arc<crate::store::Pending>| {
-            RevisionKey::of(pending.revision.view()).map_or(0, |key| key.version())
-        };
+    /// Takes the next run of versions off `left`, and says whether it lies within the pending list.
+    fn take_window(&mut self) -> (RangeInclusive<u64>, bool) {
+        let pending = &self.ledger.stored.pending;
         // A transaction writes past the pending list, so that may lie anywhere in the range.
-        let in_document = stored.pending.first().map_or(0, version)
-            ..stored.pending.last().map_or(0, |last| version(last) + 1);
+        let first_pending = pending.first().map_or(0, |first| version_of(&first.revision));
+        let after_pending = pending.last().map_or(0, |last| version_of(&last.revision) + 1);
         let (start, end) = (*self.left.start(), *self.left.end());
-        let is_pending = in_document.contains(if self.order == Order::NewestFirst { &end } else { &start });
-        let window = match (self.order, is_pending) {
-            (Order::NewestFirst, true) => start.max(in_document.start)..=end,
-            (Order::NewestFirst, false) => {
-                start.max(end.saturating_sub(self.window - 1)).max(if end >= in_document.end {
-                    in_document.end
-                } else {
-                    0
-                })..=end
+        match self.order {
+            Order::OldestFirst => {
+                let (last, is_pending) = match start {
+                    _ if start < first_pending => (end.min(first_pending - 1), false),
+                    _ if start < after_pending => (end.min(after_pending - 1), true),
+                    _ => (end, false),
+                };
+                self.left = last + 1..=end;
+                (start..=last, is_pending)
             }
-            (Order::OldestFirst, true) => start..=end.min(in_document.end - 1),
-            (Order::OldestFirst, false) => {
-                start..=if start < in_document.start { end.min(in_document.start - 1) } else { end }
+            Order::NewestFirst => {
+                let furthest = start.max(end.saturating_sub(self.window - 1));
+                let (first, is_pending) = match end {
+                    _ if end >= after_pending => (furthest.max(after_pending), false),
+                    _ if end >= first_pending => (start.max(first_pending), true),
+                    _ => (furthest, false),
+                };
+                self.left = start..=first - 1;
+                (first..=end, is_pending)
             }
-        };
-        self.left = if self.order == Order::NewestFirst {
-            start..=window.start() - 1
-        } else {
-            window.end() + 1..=end
-        };
-        if is_pending {
-            let mut records: Vec<Value> = stored
-                .pending
-                .iter()
-                .filter(|pending| window.contains(&version(pending)))
-                .map(|pending| pending.revision.clone())
-                .collect();
-            if self.order == Order::NewestFirst {
-                records.reverse();
-            }
-            self.batch = records.into_iter();
-
-            return self.fill_holes(window).await;
         }
-        self.window = self.window.saturating_mul(32);
-        self.batches = Some(store.revisions(lineage.versions(window), self.order, None).await?);
+    }
+
+    async fn open_window(&mut self) -> Result<()> {
+        let (window, is_pending) = self.take_window();
+        let Ledger { store, stored, lineage, .. } = &self.ledger;
+        let keys = lineage.versions(window.clone());
+        if !is_pending {
+            self.window = self.window.saturating_mul(32);
+            self.batches = Some(store.revisions(keys, self.order, None).await?);
+            return Ok(());
+        }
+        let mut records: BTreeMap<u64, Value> = stored
+            .pending
+            .iter()
+            .filter(|pending| window.contains(&version_of(&pending.revision)))
+            .map(|pending| (version_of(&pending.revision), pending.revision.clone()))
+            .collect();
+        // The versions that a transaction wrote between two pending ones are only in the store.
+        if records.len() as u64 <= window.end() - window.start() {
+            for record in gather(store.revisions(keys, self.order, None).await?).await? {
+                records.entry(version_of(&record)).or_insert(record);
+            }
+        }
+        let mut records: Vec<Value> = records.into_values().collect();
+        if self.order == Order::NewestFirst {
+            records.reverse();
+        }
+        self.batch = records.into_iter();
         Ok(())
     }
 
-    /// The versions that a transaction wrote between two pending ones are only in the store.
-    async fn fill_holes(&mut self, window: RangeInclusive<u64>) -> Result<()> {
-        if self.batch.len() as u64 == window.end() - window.start() + 1 {
-            return Ok(());
-        }
-        let copied = gather(
-            self.ledger.store.revisions(self.ledger.lineage.versions(window), self.order, None).await?,
-        )
-        .await?;
-        let by_key: std::collections::BTreeMap<_, _> = copied
-            .into_iter()
-            .chain(&mut self.batch)
-            .map(|record| (RevisionKey::of(record.view()), record))
-            .collect();
-        let records = by_key.into_values();
-        self.batch = if self.order == Order::NewestFirst {
-            records.rev().collect::<Vec<_>>()
-        } else {
-            records.collect()
-        }
-        .into_iter();
-        Ok(())
+    pub fn gap_before(&self, entry: &Entry) -> Error {
+        self.ledger.gap(entry.version() - 1)
     }
 
     /// Every record in the range, gaps or not.
@@ -286,12 +282,14 @@ impl Entries {
     pub async fn next(&mut self) -> Result<Option<Entry>> {
         let wanted = self.expected;
         let entry = self.next_unchecked().await?;
-        match (&entry, wanted) {
-            (Some(entry), Some(wanted)) if entry.version() != wanted => return Err(self.ledger.gap(wanted)),
-            (None, Some(wanted)) if self.order == Order::NewestFirst && wanted >= *self.left.start() => {
-                return Err(self.ledger.gap(wanted));
-            }
-            _ => {}
+        let missing = match (&entry, wanted, self.order) {
+            (Some(entry), Some(wanted), _) => (entry.version() != wanted).then_some(wanted),
+            (None, Some(wanted), Order::NewestFirst) => (wanted >= *self.left.start()).then_some(wanted),
+            (None, Some(wanted), Order::OldestFirst) => (wanted <= *self.left.end()).then_some(wanted),
+            (_, None, _) => None,
+        };
+        if let Some(version) = missing {
+            return Err(self.ledger.gap(version));
         }
         self.expected = entry.as_ref().and_then(|entry| match self.order {
             Order::OldestFirst => Some(entry.version() + 1),

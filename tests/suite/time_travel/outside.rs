@@ -10,6 +10,7 @@ on_mongodb!(
     edits_replacements_creations_and_deletions_are_found_and_repaired,
     a_save_keeps_an_outside_edit_to_another_field,
     gaps_and_dangling_references_are_reported_and_not_repaired,
+    a_gap_at_either_end_is_an_error_in_both_directions,
     the_time_before_adoption_is_unknown,
     erasure_reaches_a_document_that_another_program_deleted,
 );
@@ -73,6 +74,22 @@ async fn gaps_and_dangling_references_are_reported_and_not_repaired(site: Site) 
     assert!(matches!(people.history(1, "age").oldest_first().all().await, Err(Error::Corrupt(_))));
     assert!(matches!(people.get_version(1, 2).await, Err(Error::Corrupt(_))));
     set(&people, 1, doc! { "age": 4 }).await?;
+    Ok(())
+}
+
+async fn a_gap_at_either_end_is_an_error_in_both_directions(site: Site) -> TestResult {
+    let db = site.open(PEOPLE).await?;
+    let people = db.collection("Person")?;
+    for (id, lost) in [(1, vec![1, 2]), (2, vec![4])] {
+        people.create(doc! { "_id": id, "age": 1 }).await?.delete().await?;
+        people.create(doc! { "_id": id, "age": 2 }).await?;
+        set(&people, id, doc! { "age": 3 }).await?;
+        db.flush().await?;
+        bare(&site, "Revision").await.delete_many(doc! { "id": id, "version": { "$in": lost } }).await?;
+        assert!(matches!(people.history(id, "age").all().await, Err(Error::Corrupt(_))));
+        assert!(matches!(people.history(id, "age").oldest_first().all().await, Err(Error::Corrupt(_))));
+    }
+    assert_eq!(faults(&db).await?, [FaultKind::Gap, FaultKind::Gap]);
     Ok(())
 }
 

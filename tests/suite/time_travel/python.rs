@@ -135,8 +135,11 @@ mod with_data {
             (32..=38).rev().map(|age| Some(age.into())).collect::<Vec<_>>()
         );
         assert_sound(&db).await?;
-        let records =
-            driver.collection::<Document>("Revision").find(doc! { "item": { "$exists": true } }).await?;
+        let records = driver
+            .collection::<Document>("Revision")
+            .find(doc! { "item": { "$exists": true } })
+            .sort(doc! { "_id": 1 })
+            .await?;
         assert_eq!(records.try_collect::<Vec<_>>().await?, lines("Revision"));
         Ok(())
     }
