@@ -136,7 +136,10 @@ impl Mongo {
                 break;
             }
         }
-        self.copier.keep_up().await;
+        // The copier may be waiting for this very transaction.
+        if !is_in_transaction {
+            self.copier.keep_up().await;
+        }
         Ok(outcomes)
     }
 

@@ -47,6 +47,9 @@ pub(super) struct Copier {
     hurry: Notify,
     /// Held while a batch is under way, so that a flush waits for it.
     working: tokio::sync::Mutex<()>,
+    /// Held for the copy alone. A trim can be held up by an open transaction, so a writer, which
+    /// may be that transaction, must never wait for one.
+    copying: tokio::sync::Mutex<()>,
 }
 
 impl Copier {
@@ -56,6 +59,7 @@ impl Copier {
             queue: Mutex::default(),
             hurry: Notify::new(),
             working: Default::default(),
+            copying: Default::default(),
         })
     }
 
@@ -203,7 +207,6 @@ impl Copier {
         if documents.is_empty() {
             return Ok(());
         }
-        let _working = self.working.lock().await;
         let is_settled = |stored: &&Stored| {
             !self.server.is_replicated || stored.pending.iter().all(|entry| entry.is_settled.load(SeqCst))
         };
@@ -225,6 +228,7 @@ impl Copier {
     }
 
     async fn copy(&self, mut entries: Vec<&Arc<Pending>>) -> Result<()> {
+        let _copying = self.copying.lock().await;
         entries.retain(|entry| !entry.is_copied.load(SeqCst));
         let records: Vec<_> = entries.iter().map(|entry| entry.revision.view()).collect();
         revisions::insert(&self.server, &records).await?;

@@ -1,6 +1,7 @@
 //! Work on several documents that is stored whole or not at all.
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 use coconut::bson::doc;
 use coconut::{Database, Error};
@@ -8,7 +9,11 @@ use coconut::{Database, Error};
 use super::{assert_fails, revisions_in, revisions_of};
 use crate::support::{Site, StoreKind, TestResult};
 
-on_every_store!(all_is_stored_or_nothing, rival_transfers_keep_the_total);
+on_every_store!(
+    all_is_stored_or_nothing,
+    rival_transfers_keep_the_total,
+    a_slow_transaction_on_new_documents_does_not_stall
+);
 on_mongodb!(an_aborted_try_leaves_no_trace);
 
 async fn bank(site: &Site) -> TestResult<Database> {
@@ -76,5 +81,19 @@ async fn an_aborted_try_leaves_no_trace(site: Site) -> TestResult {
     outcome.await?;
     assert_eq!((tries.load(SeqCst), balances(db).await?), (2, [21, 121]));
     assert_eq!(revisions_of(&db.collection("Account")?, 1).await?, 2);
+    Ok(())
+}
+
+/// On a replica set the first write holds up the tidying of both documents' first revisions.
+async fn a_slow_transaction_on_new_documents_does_not_stall(site: Site) -> TestResult {
+    let db = bank(&site).await?;
+    let slow = db.transaction(|tx| async move {
+        add(&tx, 1, -1).await?;
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        add(&tx, 2, 1).await
+    });
+    let outcome = tokio::time::timeout(Duration::from_secs(30), slow.into_future()).await?;
+    let expected = if site.kind == StoreKind::Standalone { [20, 20] } else { [19, 21] };
+    assert_eq!(balances(&db).await?, expected, "{outcome:?}");
     Ok(())
 }
