@@ -111,7 +111,7 @@ async fn a_late_copier_brings_nothing_back(site: Site) -> TestResult {
             notes.create_many((1..=3).map(|id| doc! { "_id": id, "text": "first" })).await?;
             db.flush().await?;
             notes.update_many(doc! {}, doc! { "$set": { "text": "secret" } }).await?;
-            coconut::Result::Ok(db)
+            Ok::<_, coconut::Error>(db)
         };
         scope.spawn(|| frozen.block_on(writing)).join().unwrap()
     })?;
