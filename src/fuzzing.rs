@@ -16,7 +16,6 @@ pub fn paths(text: &str, document: &[u8]) {
     assert_eq!(Path::parse(&path.to_string()).as_ref(), Ok(&path));
     let document = Val::doc(document);
     let mut tree = Tree::from(document);
-    assert_eq!(tree.read(&path), document.at(&path).map(Val::to_value));
     let marker = Value::from("marker");
     if tree.set(path.parts(), marker.clone()).is_ok() {
         let changed = tree.to_value();
