@@ -1,6 +1,5 @@
 //! One document's revisions, wherever they lie, and its state at any of them.
 
-use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -213,28 +212,21 @@ impl Entries {
 
     /// Takes the next run of versions off `left`, and says whether it lies within the pending list.
     fn take_window(&mut self) -> (RangeInclusive<u64>, bool) {
-        let pending = &self.ledger.stored.pending;
-        // A transaction writes past the pending list, so that may lie anywhere in the range.
-        let first_pending = pending.first().map_or(0, |first| version_of(&first.revision));
-        let after_pending = pending.last().map_or(0, |last| version_of(&last.revision) + 1);
+        // The pending list holds the newest versions, without a hole.
+        let first_pending =
+            self.ledger.stored.pending.first().map_or(u64::MAX, |first| version_of(&first.revision));
         let (start, end) = (*self.left.start(), *self.left.end());
         match self.order {
             Order::OldestFirst => {
-                let (last, is_pending) = match start {
-                    _ if start < first_pending => (end.min(first_pending - 1), false),
-                    _ if start < after_pending => (end.min(after_pending - 1), true),
-                    _ => (end, false),
-                };
+                let is_pending = start >= first_pending;
+                let last = if is_pending { end } else { end.min(first_pending - 1) };
                 self.left = last + 1..=end;
                 (start..=last, is_pending)
             }
             Order::NewestFirst => {
-                let furthest = start.max(end.saturating_sub(self.window - 1));
-                let (first, is_pending) = match end {
-                    _ if end >= after_pending => (furthest.max(after_pending), false),
-                    _ if end >= first_pending => (start.max(first_pending), true),
-                    _ => (furthest, false),
-                };
+                let is_pending = end >= first_pending;
+                let first =
+                    start.max(if is_pending { first_pending } else { end.saturating_sub(self.window - 1) });
                 self.left = start..=first - 1;
                 (first..=end, is_pending)
             }
@@ -244,25 +236,14 @@ impl Entries {
     async fn open_window(&mut self) -> Result<()> {
         let (window, is_pending) = self.take_window();
         let Ledger { store, stored, lineage, .. } = &self.ledger;
-        let keys = lineage.versions(window.clone());
         if !is_pending {
             self.window = self.window.saturating_mul(32);
-            self.batches = Some(store.revisions(keys, self.order, None).await?);
+            self.batches = Some(store.revisions(lineage.versions(window), self.order, None).await?);
             return Ok(());
         }
-        let mut records: BTreeMap<u64, Value> = stored
-            .pending
-            .iter()
-            .filter(|pending| window.contains(&version_of(&pending.revision)))
-            .map(|pending| (version_of(&pending.revision), pending.revision.clone()))
-            .collect();
-        // The versions that a transaction wrote between two pending ones are only in the store.
-        if records.len() as u64 <= window.end() - window.start() {
-            for record in gather(store.revisions(keys, self.order, None).await?).await? {
-                records.entry(version_of(&record)).or_insert(record);
-            }
-        }
-        let mut records: Vec<Value> = records.into_values().collect();
+        let pending = stored.pending.iter().map(|pending| &pending.revision);
+        let mut records: Vec<Value> =
+            pending.filter(|revision| window.contains(&version_of(revision))).cloned().collect();
         if self.order == Order::NewestFirst {
             records.reverse();
         }

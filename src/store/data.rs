@@ -11,7 +11,6 @@ use crate::value::{Builder, Collation, Edit, Path, Val, Value};
 #[derive(Debug, Clone)]
 pub(crate) struct Target {
     pub name: Arc<str>,
-    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub concerns: Concerns,
 }
 
@@ -82,6 +81,7 @@ pub(crate) struct Select {
     pub collation: Option<Collation>,
     pub with_tombstones: bool,
     /// The documents are read to be written, or for their history.
+    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub needs_primary: bool,
 }
 

@@ -281,6 +281,9 @@ impl Store for Mongo {
         if !self.server.is_replicated {
             return Ok(None);
         }
+        // A copier that met this transaction's writes would be held up until it ends, and with it every
+        // writer that waits for the copier. If this fails, the transaction takes those revisions over.
+        let _ = self.copier.flush().await;
         let client = self.server.database.client().clone();
         let starting = uncancellable(async move {
             let mut session = client.start_session().await?;
