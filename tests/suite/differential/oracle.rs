@@ -31,6 +31,16 @@ impl Oracle {
             .collect())
     }
 
+    /// Runs each stage by itself, on the documents that the one before it returned.
+    pub async fn one_stage_at_a_time(&self, collection: &str, stages: &[Document]) -> Answer {
+        let mut rows = self.rows(doc! { "find": collection, "batchSize": 100_000 }).await?;
+        for stage in stages {
+            let pipeline = [&doc! { "$documents": { "$literal": rows } }, stage];
+            rows = self.rows(doc! { "aggregate": 1, "pipeline": pipeline.to_vec(), "cursor": { "batchSize": 100_000 } }).await?;
+        }
+        Ok(rows)
+    }
+
     pub async fn fill(&self, collection: &str, documents: &[Document]) -> Answer<()> {
         self.command(doc! { "delete": collection, "deletes": [{ "q": {}, "limit": 0 }] }).await?;
         self.command(doc! { "insert": collection, "documents": documents }).await.map(drop)

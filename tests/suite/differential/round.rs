@@ -5,7 +5,7 @@ use coconut::{Collation, Database, Query, Schemas};
 
 use super::generate::{EXTREME_FIELD, FOREIGN_COLLECTION, Generator, UNORDERED_FIELD};
 use super::oracle::Oracle;
-use super::tally::Tally;
+use super::tally::{Tally, first_difference};
 use crate::support::TestResult;
 
 /// Each type is stored under its own name. `edited` is the one that updates change.
@@ -142,7 +142,17 @@ impl Round<'_> {
         let command = doc! { "aggregate": "main", "pipeline": &stages, "cursor": { "batchSize": 100_000 } };
         let theirs = self.oracle.rows(command.clone()).await;
         let settle = |rows| settled(&stages, rows);
-        self.tally.record("pipeline", &command, ours.map(settle), theirs.map(settle));
+        let (ours, theirs) = (ours.map(settle), theirs.map(settle));
+        if let (Ok(ours), Ok(theirs)) = (&ours, &theirs)
+            && first_difference(ours, theirs).is_some()
+        {
+            // The server can contradict itself: it moves stages past each other, and keeps invisible
+            // holes in projected lists. Then ours must be its answer to one stage at a time.
+            let stepwise = self.oracle.one_stage_at_a_time("main", &stages).await.map(settle);
+            self.tally.record("pipeline, a stage at a time", &command, Ok(ours.clone()), stepwise);
+            return Ok(());
+        }
+        self.tally.record("pipeline", &command, ours, theirs);
         Ok(())
     }
 

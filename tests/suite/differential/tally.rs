@@ -63,7 +63,7 @@ impl Tally {
     }
 }
 
-fn first_difference(ours: &[Document], theirs: &[Document]) -> Option<String> {
+pub fn first_difference(ours: &[Document], theirs: &[Document]) -> Option<String> {
     let bytes = |row: Option<&Document>| row.map(|row| row.to_vec().unwrap());
     let show = |row: Option<&Document>| row.map_or("nothing".into(), Document::to_string);
     let place = (0..ours.len().max(theirs.len())).find(|&at| bytes(ours.get(at)) != bytes(theirs.get(at)))?;
