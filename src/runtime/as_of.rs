@@ -67,12 +67,7 @@ impl Collection {
     /// Indexes know only the present, so every document is rebuilt and matched here, on both stores.
     pub(super) async fn select_as_of(&self, moment: i64, select: Select) -> Result<Batches<Stored>> {
         const REBUILDS_AT_ONCE: usize = 8;
-        let collator = select
-            .collation
-            .as_ref()
-            .map(|collation| collation.collator().map(Arc::new))
-            .transpose()
-            .map_err(Error::Usage)?;
+        let collator = select.collator()?;
         let unsupported = |error| match error {
             crate::query::QueryError::Unsupported(operator) => {
                 Error::Unsupported(format!("a view of the past does not support `{operator}`"))

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use crate::Error;
 use crate::revision::{Head, KeyRange, Lineage, OperationId, Redaction, RevisionKey, fingerprint};
 use crate::schema::{Concerns, IndexSpec};
-use crate::value::{Builder, Collation, Edit, Path, Val, Value};
+use crate::value::{Builder, Collation, Collator, Edit, Path, Val, Value};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Target {
@@ -83,6 +83,16 @@ pub(crate) struct Select {
     /// The documents are read to be written, or for their history.
     #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub needs_primary: bool,
+}
+
+impl Select {
+    pub fn collator(&self) -> crate::Result<Option<Arc<Collator>>> {
+        self.collation
+            .as_ref()
+            .map(|collation| collation.collator().map(Arc::new))
+            .transpose()
+            .map_err(Error::Usage)
+    }
 }
 
 /// One change to one document.

@@ -152,12 +152,7 @@ pub(super) struct Scan {
 
 impl Scan {
     pub fn new(collection: &Arc<str>, select: &Select) -> Result<Scan> {
-        let collator = select
-            .collation
-            .as_ref()
-            .map(|collation| collation.collator().map(Arc::new))
-            .transpose()
-            .map_err(Error::Usage)?;
+        let collator = select.collator()?;
         fn or_empty(part: &Option<Value>) -> Val<'_> {
             part.as_ref().map_or(Val::EMPTY_DOC, Value::view)
         }

@@ -4,7 +4,7 @@ use coconut::bson::{Bson, bson, doc};
 use coconut::{Collection, Error, IndexState};
 
 use super::SCHEMAS;
-use crate::support::{Site, TestResult};
+use crate::support::{Site, StoreKind, TestResult};
 
 on_every_store!(
     a_duplicate_names_its_field_and_can_be_mended,
@@ -14,6 +14,7 @@ on_every_store!(
     lookups_ranges_and_sorts_use_a_unique_index,
     declared_indexes_are_shown_against_existing_ones,
     a_unique_index_is_not_built_over_duplicates,
+    a_geo_query_is_answered_by_mongodb_and_refused_by_name_elsewhere,
 );
 
 async fn a_duplicate_names_its_field_and_can_be_mended(site: Site) -> TestResult {
@@ -142,5 +143,23 @@ async fn a_unique_index_is_not_built_over_duplicates(site: Site) -> TestResult {
     let refusal = tags.create(doc! { "name": "b" }).await.unwrap_err().to_string();
     assert!(refusal.starts_with("cannot build the unique index `name_1_unique`"), "{refusal}");
     assert_eq!(tags.all().count().await?, 2);
+    Ok(())
+}
+
+async fn a_geo_query_is_answered_by_mongodb_and_refused_by_name_elsewhere(site: Site) -> TestResult {
+    let places = site.open("Place: {at: {geo: Point, index: true}}").await?.collection("Place")?;
+    places.create_many([1, 2, 3].map(|id| doc! { "_id": id, "at": [id, 0] })).await?;
+    places.delete(3).await?;
+    let near = places
+        .find(doc! { "at": { "$near": { "$geometry": { "type": "Point", "coordinates": [4, 0] } } } })
+        .await;
+    match site.kind {
+        StoreKind::Embedded => {
+            assert!(matches!(near, Err(Error::Unsupported(message)) if message.contains("`$near`")))
+        }
+        _ => {
+            assert_eq!(near?.iter().map(|place| place.id().clone()).collect::<Vec<_>>(), [bson!(2), bson!(1)])
+        }
+    }
     Ok(())
 }
