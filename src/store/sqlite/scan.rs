@@ -10,10 +10,10 @@ use super::catalog::Table;
 use super::connection::{Attempt, Failure};
 use super::documents::{COLUMNS, Found};
 use super::revisions::PAGE_BYTES;
+use crate::Result;
 use crate::query::{Filter, IndexShape, PlanOrder, Projection, Sort, Source, plan};
 use crate::store::{Explanation, Select, Stored};
 use crate::value::{Key, Val, Value, key_of};
-use crate::{Error, Result};
 
 type Visit<'v> = &'v mut dyn FnMut(&Found<'_>) -> Attempt<ControlFlow<()>>;
 
