@@ -28,3 +28,12 @@ macro_rules! require {
 }
 
 pub(super) use {invalid, require};
+
+impl From<QueryError> for crate::Error {
+    fn from(error: QueryError) -> Self {
+        match error {
+            QueryError::Invalid(_) => Self::Usage(error.to_string()),
+            QueryError::Unsupported(_) => Self::Unsupported(error.to_string()),
+        }
+    }
+}

@@ -80,7 +80,10 @@ impl Collection {
         stored: &Arc<Stored>,
         redactions: &[Redaction],
     ) -> Result<Write> {
+        let rejoined = self.rejoin(stored, redactions).await?;
+        let stored = rejoined.as_ref().map_or(stored, |rejoined| &rejoined.stored);
         let last = match Ledger::open(self, stored.clone()).await? {
+            Some(_) if let Some(rejoined) = &rejoined => Some((rejoined.head, rejoined.state.clone())),
             // A gap in the old history must not keep the document from being saved.
             Some(ledger) => {
                 Some((ledger.head, ledger.state_at(ledger.head.version).await.or_else(forgive_gap)?))
@@ -139,13 +142,11 @@ impl Collection {
         }
         if !stored.is_live {
             // Python keeps a deleted document's fields, and this is the last chance to record them.
-            let token = bson::oid::ObjectId::from_bytes(
-                *fingerprint(Some(stored.fields.view()))
-                    .to_be_bytes()
-                    .repeat(2)
-                    .first_chunk()
-                    .unwrap_or(&[0; 12]),
-            );
+            // Its token must be the same each time, and its first seven bytes a time in the past.
+            let earlier = states.last().map(|(token, ..)| *token).or(stored.id().as_object_id());
+            let mut token = earlier.map_or([0; 12], |earlier| earlier.bytes());
+            token[7..].copy_from_slice(&fingerprint(Some(stored.fields.view())).to_be_bytes()[..5]);
+            let token = bson::oid::ObjectId::from_bytes(token);
             let date = states.last().map_or_else(crate::codec::dates::now, |(_, date, _)| *date);
             states.push((token, date, stored.fields.clone()));
         }
@@ -219,6 +220,6 @@ impl Collection {
     }
 }
 
-fn forgive_gap(error: crate::Error) -> Result<Option<Value>> {
+pub(super) fn forgive_gap(error: crate::Error) -> Result<Option<Value>> {
     if matches!(error, crate::Error::Corrupt(_) | crate::Error::NoHistory(_)) { Ok(None) } else { Err(error) }
 }

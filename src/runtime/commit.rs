@@ -11,7 +11,7 @@ use crate::revision::{Attribution, Entry, Head, Redaction, RevisionKind, fingerp
 use crate::schema::Naming;
 use crate::store::{Outcome, Stored, Write};
 use crate::validate::Purpose;
-use crate::value::{Edit, Path, Val, Value, diff_with, patch, same};
+use crate::value::{Edit, Path, Tag, Val, Value, diff_with, patch, same};
 use crate::{Error, OperationId, Result, Schema, Violation, ViolationCode};
 
 /// How many documents a bulk call writes at once, and about how many bytes.
@@ -133,6 +133,17 @@ fn with_id_first(fields: Value) -> Value {
                 .chain(view.entries().filter(|(key, _)| *key != b"_id")),
         ),
     }
+}
+
+/// MongoDB puts the current time in place of a zero timestamp at the top level of a document.
+fn check_storable(class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) -> Result<()> {
+    let is_new_zero = |(key, value): &(&[u8], Val<'_>)| {
+        value.tag == Tag::Timestamp && value.bytes == [0; 8] && old.and_then(|old| old.get(key)) != Some(*value)
+    };
+    let Some((key, _)) = new.and_then(|new| new.entries().find(is_new_zero)) else { return Ok(()) };
+    let path = vec![crate::Step::Key(String::from_utf8_lossy(key).into())];
+    let expected = "a timestamp other than zero, which MongoDB would replace";
+    Err(class.invalid([Violation::new(path, ViolationCode::Malformed, expected, "zero")]))
 }
 
 impl Collection {
@@ -381,6 +392,7 @@ impl Collection {
                 prior.and_then(|prior| prior.head.map(|head| (Some(head), prior.body()))).unwrap_or_default()
             }
         };
+        check_storable(class, prior.and_then(|prior| prior.body()), body)?;
         let edits = self.edits(class, old, body);
         let describes_prior = recorded.is_none() && last.is_some();
         // The stored fields are what replay will give, whatever order `body` has its keys in.
@@ -440,6 +452,9 @@ impl Collection {
         let revision = entry.encode();
         // A first snapshot need not lie beside its document.
         let beside = if old.is_none() && is_exact { 0 } else { size };
+        // The values that a change replaces are sent again, as its condition.
+        let replaced = entry.edits.iter().filter(|_| !is_whole).filter_map(|edit| edit.before.as_ref());
+        let beside = beside.max(replaced.map(|value| value.bytes.len()).sum());
         if revision.bytes.len() + beside + 4096 > MAX_STORED_BYTES {
             let expected = "a change that fits in 16 MiB beside its document; make it in smaller steps";
             return Err(class.invalid([Violation::new(

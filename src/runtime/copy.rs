@@ -56,22 +56,7 @@ impl Database {
     /// earlier run copied; prunes and purges do not.
     pub async fn copy_to(&self, target: &Database) -> Result<Copied> {
         target.check_writable()?;
-        let mut copied = Copied::default();
-        let there: foldhash::HashSet<_> =
-            target.attachments(None).await?.iter().map(super::Attachment::id).collect();
-        for file in self
-            .attachments(None)
-            .await?
-            .into_iter()
-            .filter(|file| !there.contains(&file.id()))
-            .collect::<Vec<_>>()
-        {
-            for number in 0..file.chunk_count() {
-                target.store.put_chunk(file.id(), number, file.chunk(number).await?).await?;
-            }
-            target.store.put_file(file.id(), file.description.clone()).await?;
-            copied.files += 1;
-        }
+        let mut copied = Copied { files: self.copy_attachments(target).await?, ..Copied::default() };
         let (roots, mut erased_files) = (self.root_collections(), FileIds::default());
         for name in self.collection_names().await? {
             // Copying reads no schema, so any type serves for a collection that has none.
@@ -94,9 +79,31 @@ impl Database {
                 )
                 .await?;
         }
+        // A document that was saved meanwhile may name a newer one.
+        copied.files += self.copy_attachments(target).await?;
         // Only now is every document there that might still name one.
         target.delete_unused(erased_files).await?;
         Ok(copied)
+    }
+
+    async fn copy_attachments(&self, target: &Database) -> Result<u64> {
+        let mut count = 0;
+        let there: foldhash::HashSet<_> =
+            target.attachments(None).await?.iter().map(super::Attachment::id).collect();
+        for file in self
+            .attachments(None)
+            .await?
+            .into_iter()
+            .filter(|file| !there.contains(&file.id()))
+            .collect::<Vec<_>>()
+        {
+            for number in 0..file.chunk_count() {
+                target.store.put_chunk(file.id(), number, file.chunk(number).await?).await?;
+            }
+            target.store.put_file(file.id(), file.description.clone()).await?;
+            count += 1;
+        }
+        Ok(count)
     }
 }
 

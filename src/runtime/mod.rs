@@ -13,6 +13,7 @@ mod database;
 mod delete;
 mod document;
 mod erase;
+mod fork;
 mod history;
 mod hooks;
 mod import;

@@ -159,6 +159,21 @@ impl Collection {
         Ok(())
     }
 
+    /// Repeats the redactions made since `seen` was read. A baseline built from it has their values.
+    pub(super) async fn redact_again(&self, seen: &Ledger, files: &mut FileIds) -> Result<()> {
+        let found = self.db().store.fetch(self.target(), vec![seen.stored.id().to_value()]).await?.pop();
+        let Some((head, stored)) = found.and_then(|stored| Some((stored.head?, Arc::new(stored)))) else {
+            return Ok(());
+        };
+        let mut since = Ledger::at(self, stored.clone(), head).entries(seen.head.version..=u64::MAX, Order::OldestFirst);
+        while let Some(entry) = since.next_unchecked().await? {
+            if let Some(scope) = Scope::of(&entry) {
+                self.redact_history(&stored, &scope, files).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Whether a revision still holds a value that `scope` should have erased.
     pub(super) async fn is_unfinished(&self, ledger: &Ledger, scope: &Scope) -> Result<bool> {
         let redactions = self.redactions(ledger, scope, scope.through).await?;

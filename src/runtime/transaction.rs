@@ -36,6 +36,9 @@ impl Transaction {
     }
 }
 
+/// After this MongoDB aborts a transaction, unless it is set up otherwise.
+const TRANSACTION_LIFETIME: Duration = Duration::from_secs(60);
+
 /// Rolls back if the future is dropped, even while documents from inside are still held.
 struct Guard(Database);
 
@@ -120,15 +123,19 @@ impl Database {
         self.scope.transaction.as_ref().filter(|transaction| transaction.is_open.load(SeqCst))
     }
 
-    /// In a transaction if the store has them, and otherwise as it comes.
+    /// In a transaction if the store has them and the work fits in one, and otherwise as it comes.
     pub(super) async fn atomically<T, F: Future<Output = Result<T>>>(
         &self,
         mut work: impl FnMut(Database) -> F,
     ) -> Result<T> {
-        match if self.open_transaction().is_none() { self.try_transaction(&mut work).await? } else { None } {
-            Some(value) => Ok(value),
-            None => work(self.clone()).await,
+        if self.open_transaction().is_none() {
+            match self.try_transaction(&mut work).await {
+                Ok(Some(value)) => return Ok(value),
+                Ok(None) | Err(Error::Unsupported(_)) => {}
+                Err(error) => return Err(error),
+            }
         }
+        work(self.clone()).await
     }
 
     async fn try_transaction<T, F: Future<Output = Result<T>>>(
@@ -142,6 +149,7 @@ impl Database {
         let (mut retries, mut latest) = (Retries::new(), i64::MIN);
         loop {
             let Some(store) = self.store.begin().await? else { return Ok(None) };
+            let started = Instant::now();
             let transaction = Arc::new(Transaction {
                 operation: OperationId(self.shared.clock.tick(None)),
                 date: dates::now().max(latest),
@@ -171,6 +179,9 @@ impl Database {
                     transaction.after_commit.lock().unwrap_or_else(PoisonError::into_inner).clear();
                     if !matches!(error.cause(), Error::Store { is_transient: true, .. }) {
                         return Err(error);
+                    }
+                    if started.elapsed() > TRANSACTION_LIFETIME {
+                        return Err(Error::Unsupported(format!("the work takes too long for one transaction: {error}")));
                     }
                     retries.after(error).await?;
                 }

@@ -44,6 +44,8 @@ words! {
         Mismatch = "mismatch",
         /// Another program changed the document.
         OutsideEdit = "outside_edit",
+        /// Another program put an earlier copy of the document back, so its next versions are taken.
+        Fork = "fork",
         /// Another program created the document, and it has no history.
         Unadopted = "unadopted",
         /// Another program deleted the document.
@@ -165,7 +167,7 @@ impl Collection {
                 }
                 for fault in faults {
                     let is_repaired = repairs
-                        && matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Unadopted)
+                        && matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Fork | FaultKind::Unadopted)
                         && self
                             .record_findings(&mut self.db().operation()?, std::slice::from_ref(stored))
                             .await?
@@ -186,6 +188,11 @@ impl Collection {
                 fault(FaultKind::Unadopted, "another program created it, and it has no history".into());
             return Ok(Replayed { faults: vec![unadopted], ..Replayed::default() });
         };
+        if let Some(fork) = self.fork_of(&stored).await? {
+            let message =
+                format!("another program put an earlier copy back after version {}", fork.newest.version());
+            return Ok(Replayed { faults: vec![fault(FaultKind::Fork, message)], ..Replayed::default() });
+        }
         let (mut entries, mut state, mut faults) =
             (ledger.entries(1..=u64::MAX, Order::OldestFirst), State::default(), Vec::new());
         let (mut count, mut last, mut is_tracking) = (0, None::<Entry>, true);
@@ -226,7 +233,7 @@ impl Collection {
                 FaultKind::Gap,
                 format!("its newest revision, {}, is missing", ledger.head.version),
             )),
-            Some(last) if last.token != ledger.head.token => faults.push(fault(
+            Some(last) if (last.token, last.date, last.schema) != (ledger.head.token, ledger.head.date, ledger.head.schema) => faults.push(fault(
                 FaultKind::Mismatch,
                 format!("revision {} is not the one that made it", last.version()),
             )),

@@ -65,9 +65,11 @@ pub(crate) struct Pending {
     pub revision: Value,
     /// The document holds this revision without its snapshot, which is the document itself.
     pub is_lean: bool,
-    /// A majority is known to have the write, so no rollback can take it away.
+    /// It was read from its document, as opposed to written by this process.
+    pub was_read: bool,
+    /// The write is known to be durable, so no crash or rollback can take it away.
     pub is_settled: AtomicBool,
-    /// A majority is known to have its copy.
+    /// So is its copy.
     pub is_copied: AtomicBool,
 }
 
@@ -234,20 +236,11 @@ impl IndexSpec {
     }
 }
 
-impl From<crate::query::QueryError> for Error {
-    fn from(error: crate::query::QueryError) -> Self {
-        match error {
-            crate::query::QueryError::Invalid(_) => Error::Usage(error.to_string()),
-            crate::query::QueryError::Unsupported(_) => Error::Unsupported(error.to_string()),
-        }
-    }
-}
-
 /// Two different revisions claim one version of a document.
 pub(crate) fn rival_revision(revision: Val<'_>) -> Error {
     let [collection, id, version] = ["collection", "id", "version"]
         .map(|key| revision.get(key).map(crate::codec::json::show).unwrap_or_default());
     Error::Corrupt(format!(
-        "version {version} of {id} in {collection} is taken by another revision; run `verify`"
+        "version {version} of {id} in {collection} is taken by another revision; run `verify --repair`"
     ))
 }

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use super::layout::{self, among, bytes, find, in_batches, object};
+use super::layout::{self, in_batches};
 use super::server::{DUPLICATE_KEY, Refusal, write_errors};
 use super::statement::{self, Append, Statement};
 use super::{Mongo, revisions};
 use crate::limits::MAX_STORED_BYTES;
 use crate::revision::RevisionKey;
-use crate::store::{Outcome, Pending, Target, Write, gather, log_position, rival_revision};
-use crate::value::{Builder, Path, Value, key_of};
+use crate::store::{Outcome, Pending, Target, Write, log_position, rival_revision};
+use crate::value::{Builder, Path, Value};
 use crate::{Error, Result};
 
 /// The bounds of a document's pending list.
@@ -65,6 +65,7 @@ fn prepare(write: &Write, is_in_bulk: bool, is_in_transaction: bool) -> Prepared
     pending.push(Arc::new(Pending {
         revision: write.revision.clone(),
         is_lean,
+        was_read: false,
         is_settled: false.into(),
         is_copied: false.into(),
     }));
@@ -92,15 +93,31 @@ fn command(target: &Target, batch: &[&Prepared<'_>]) -> Builder {
 
 impl Mongo {
     pub(super) async fn commit_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
-        let _writing = if self.server.session.is_some() { Some(self.writing.lock().await) } else { None };
+        if self.server.session.is_none() {
+            return self.send_writes(target, writes).await;
+        }
+        // It takes its place in the queue at the first poll, ahead of the abort of a cancelled transaction.
+        let mut failure = tokio::task::unconstrained(self.writing.lock()).await;
+        // The caller may have been cancelled, so the transaction itself must learn of a failure.
+        self.send_writes(target, writes).await.inspect_err(|error| *failure = Some(error.clone()))
+    }
+
+    async fn send_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
         let is_in_transaction = self.server.is_in_transaction().await;
         if !is_in_transaction {
             let crowded =
                 writes.iter().filter(|write| needs_room(write)).filter_map(|write| write.prior.as_deref());
             self.copier.secure(target, crowded.collect()).await?;
         }
+        // Revisions that could not be secured have left their document, so the write is stale.
+        let is_stale: Vec<bool> = writes.iter().map(|write| !is_in_transaction && needs_room(write)).collect();
+        let current = writes.iter().zip(&is_stale).filter(|(_, is_stale)| !**is_stale);
         let prepared: Vec<Prepared<'_>> =
-            writes.iter().map(|write| prepare(write, writes.len() > 1, is_in_transaction)).collect();
+            current.map(|(write, _)| prepare(write, writes.len() > 1, is_in_transaction)).collect();
+        if prepared.iter().any(|prepared| prepared.statement.size() > MAX_STORED_BYTES) {
+            let refusal = "the change and the values that it replaces do not fit in 16 MiB; make it in smaller steps";
+            return Err(Error::Refused(refusal.into()));
+        }
         let travel_together = |a: &Prepared<'_>, b: &Prepared<'_>| {
             matches!(
                 (&a.statement, &b.statement),
@@ -140,7 +157,8 @@ impl Mongo {
         if !is_in_transaction {
             self.copier.keep_up().await;
         }
-        Ok(outcomes)
+        let mut outcomes = outcomes.into_iter();
+        Ok(is_stale.iter().map_while(|&is_stale| if is_stale { Some(Outcome::Stale) } else { outcomes.next() }).collect())
     }
 
     /// A transaction's writes empty their pending lists, so it stores those revisions with its own.
@@ -261,7 +279,13 @@ impl Mongo {
             {
                 (0..sent.len()).map(|place| place < count).collect()
             } else {
-                self.look_up(target, &sent).await.map_err(|error| Error::UnknownOutcome(error.to_string()))?
+                let found = self.look_up(target, &sent).await;
+                let found = found.map_err(|error| Error::UnknownOutcome(error.to_string()))?;
+                let is_counted = doubt.is_none() && found.iter().filter(|fate| **fate == Some(true)).count() == count;
+                if !is_counted && found.contains(&None) {
+                    return Err(Error::UnknownOutcome("its revision would have been erased since".into()));
+                }
+                found.into_iter().map(|fate| fate == Some(true)).collect::<Vec<_>>()
             };
             for (place, &index) in open.iter().enumerate() {
                 outcomes[index] = if applied[place] {
@@ -287,38 +311,29 @@ impl Mongo {
         }
     }
 
-    /// Whether each write was stored. Documents are read before `Revision`, the way that revisions move.
-    async fn look_up(&self, target: &Target, sent: &[&Prepared<'_>]) -> Result<Vec<bool>> {
+    /// Whether each write was stored, or `None` where an erasure has taken the evidence. Documents are
+    /// read before `Revision`, the way that revisions move.
+    async fn look_up(&self, target: &Target, sent: &[&Prepared<'_>]) -> Result<Vec<Option<bool>>> {
         let found = self
             .fetch_newest(target, sent.iter().map(|prepared| prepared.write.next.id().to_value()).collect())
             .await?;
-        let mut tokens = foldhash::HashSet::default();
-        for stored in &found {
-            tokens.extend(stored.head.map(|head| head.token.bytes()));
-            tokens.extend(stored.pending.iter().map(|entry| log_position(entry.revision.view()).1));
+        let (mut tokens, mut newest) = (foldhash::HashMap::default(), foldhash::HashMap::default());
+        for (stored, head) in found.iter().filter_map(|stored| Some((stored, stored.head?))) {
+            let lineage = head.lineage(&target.name, stored.id());
+            newest.insert(lineage, head.version);
+            tokens.insert(lineage.at(head.version), head.token.bytes());
+            let revisions = stored.pending.iter().map(|entry| entry.revision.view());
+            tokens.extend(revisions.filter_map(|revision| Some((RevisionKey::of(revision)?, log_position(revision).1))));
         }
-        let token = |prepared: &Prepared<'_>| log_position(prepared.write.revision.view()).1;
-        let heads: foldhash::HashMap<_, _> =
-            found.iter().map(|stored| (key_of(stored.id()), stored.version())).collect();
-        let is_overtaken = |prepared: &Prepared<'_>| {
-            heads
-                .get(&key_of(prepared.write.next.id()))
-                .is_none_or(|&version| version > prepared.write.next.version())
+        let ours = sent.iter().map(|prepared| prepared.write.revision.view());
+        let unseen = ours.clone().filter_map(RevisionKey::of).filter(|key| !tokens.contains_key(key)).collect();
+        tokens.extend(revisions::tokens_of(&self.server, unseen).await?);
+        let fate = |revision| {
+            let key = RevisionKey::of(revision)?;
+            let is_overtaken = newest.get(&key.lineage()).is_some_and(|&version| version > key.version());
+            tokens.get(&key).map(|token| *token == log_position(revision).1).or((!is_overtaken).then_some(false))
         };
-        let unseen =
-            sent.iter().filter(|prepared| !tokens.contains(&token(prepared)) && is_overtaken(prepared));
-        let keys: Vec<Value> = unseen
-            .filter_map(|prepared| RevisionKey::of(prepared.write.revision.view()))
-            .map(|key| bytes(&key.0))
-            .collect();
-        if !keys.is_empty() {
-            let command =
-                find(layout::REVISIONS, object("_id", among(keys))).with("projection", object("token", 1));
-            tokens.extend(
-                gather(self.server.cursor(command, None, |copy| Ok(log_position(copy).1)).await?).await?,
-            );
-        }
-        Ok(sent.iter().map(|prepared| tokens.contains(&token(prepared))).collect())
+        Ok(ours.map(fate).collect())
     }
 
     fn refused(&self, target: &Target, error: &bson::Document, is_in_transaction: bool) -> Outcome {

@@ -1,25 +1,26 @@
 //! Moves pending revisions from their documents to `Revision`.
 //!
-//! Only what a majority has committed is copied, by insert alone. A list is trimmed once a
-//! majority has the copies, and only while the document's head is still the one that was copied;
-//! otherwise the writer that moved the head has taken the list over.
+//! Only a settled revision is copied: one that no crash or rollback can take away. A list is
+//! trimmed once its copies are settled too, and only while the document's head is still the one
+//! that was copied; otherwise the writer that moved the head has taken the list over.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use bson::oid::ObjectId;
+use futures_util::TryStreamExt;
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
-use super::layout::{self, HEAD, PENDING, QUEUED, among, bytes, find, in_batches, object, update};
+use super::layout::{self, HEAD, PENDING, QUEUED, among, bytes, find, in_batches, list, object, update};
 use super::server::Server;
 use super::{fences, revisions};
 use crate::revision::{Head, RevisionKey};
 use crate::schema::{Concerns, ReadConcern, ReadPreference};
-use crate::store::{Batches, Pending, Stored, Target, gather};
-use crate::value::{Builder, Key, Value, key_of};
+use crate::store::{Pending, Stored, Target, gather, log_position, rival_revision};
+use crate::value::{Builder, Key, Val, Value, key_of};
 use crate::{Error, Result};
-use futures_util::TryStreamExt;
 
 /// How long revisions wait, so that they are copied in batches.
 const DELAY: Duration = Duration::from_millis(50);
@@ -32,6 +33,32 @@ struct Job {
     id: Value,
     /// The head and its pending list. `None` if they must be read back first.
     known: Option<(Head, Vec<Arc<Pending>>)>,
+}
+
+/// A document's pending revisions, oldest first, under the head that they lead to.
+#[derive(Clone, Copy)]
+struct List<'a> {
+    id: Val<'a>,
+    head: Head,
+    pending: &'a [Arc<Pending>],
+}
+
+impl<'a> List<'a> {
+    fn of(stored: &'a Stored) -> Option<Self> {
+        Some(List { id: stored.id(), head: stored.head?, pending: &stored.pending })
+    }
+
+    fn is_settled(&self) -> bool {
+        self.pending.iter().all(|entry| entry.is_settled.load(SeqCst))
+    }
+
+    fn is_copied(&self) -> bool {
+        self.pending.iter().all(|entry| entry.is_copied.load(SeqCst))
+    }
+}
+
+fn with_ids(lists: &[List<'_>]) -> Builder {
+    Builder::doc().with("_id", object("$in", Value::list(lists.iter().map(|list| list.id))))
 }
 
 #[derive(Default)]
@@ -74,11 +101,8 @@ impl Copier {
     ) {
         let mut queue = self.queue();
         for (stored, pending) in written {
-            let is_settled = pending.iter().all(|entry| entry.is_settled.load(SeqCst));
-            let job = Job {
-                id: stored.id().to_value(),
-                known: stored.head.filter(|_| is_settled).map(|head| (head, pending.to_vec())),
-            };
+            let job =
+                Job { id: stored.id().to_value(), known: stored.head.map(|head| (head, pending.to_vec())) };
             queue.bytes += pending.last().map_or(0, |newest| newest.revision.bytes.len());
             queue.add(collection, job);
             if pending.len() == EAGER_LENGTH || queue.bytes > MAX_QUEUED_BYTES / 16 {
@@ -136,7 +160,7 @@ impl Copier {
             let mut outcome = Ok(());
             for (collection, jobs) in jobs {
                 if let Err(error) = copier.run(&collection, jobs.values()).await {
-                    // A rival revision will not go away by trying again; it stays pending for `verify` to show.
+                    // A rival revision will not go away by trying again; it stays pending for `verify` to mend.
                     if !matches!(error, Error::Corrupt(_)) {
                         let mut queue = copier.queue();
                         jobs.into_values().for_each(|job| queue.add(&collection, job));
@@ -153,110 +177,122 @@ impl Copier {
         let (mut lists, mut unknown) = (Vec::new(), Vec::new());
         for job in jobs {
             match &job.known {
-                Some((head, pending)) => lists.push((&job.id, *head, &pending[..])),
+                Some((head, pending)) => lists.push(List { id: job.id.view(), head: *head, pending }),
                 None => unknown.push(job.id.clone()),
             }
         }
-        self.copy_and_trim(collection, &lists).await?;
+        let mut outcome = self.copy(collection, &lists).await;
+        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Corrupt(_))) {
+            return outcome;
+        }
+        unknown.extend(lists.iter().filter(|list| !list.is_settled()).map(|list| list.id.to_value()));
+        // A document that was written again since is back in the queue, and its write trims the list.
+        if let Some(waiting) = self.queue().jobs.get(collection) {
+            lists.retain(|list| !waiting.contains_key(&key_of(list.id)));
+        }
+        self.trim(collection, &lists).await?;
         for ids in in_batches(&unknown, |id| id.bytes.len()).collect::<Vec<_>>() {
-            self.drain(
-                collection,
-                Builder::doc().with("_id", among(ids.iter().cloned())).with(QUEUED, true).finish(),
-            )
-            .await?;
+            let filter = Builder::doc().with("_id", among(ids.iter().cloned())).with(QUEUED, true);
+            outcome = self.drain(collection, filter.finish()).await.and(outcome);
         }
-        Ok(())
+        outcome
     }
 
-    /// Documents as a majority has them, at least as new as they were when this was called.
-    async fn committed(&self, collection: &str, filter: Value) -> Result<Batches<Stored>> {
-        if self.server.is_replicated {
-            // A write that matches nothing still waits until a majority has all that came before it.
-            let nothing = Builder::doc()
-                .with("q", object("_id", among([0; 0])))
-                .with("u", object("$set", object(QUEUED, true)));
-            self.server.write(update(collection, nothing)).await?;
-        }
-        let majority = Concerns {
-            read: Some(ReadConcern::Majority),
-            preference: Some(ReadPreference::Primary),
-            write: None,
-        };
-        self.server
-            .cursor(find(collection, filter), self.server.is_replicated.then_some(majority), layout::read)
-            .await
-    }
-
-    /// Copies and trims the lists of the documents that `filter` finds.
+    /// Reads, copies and trims the lists of the documents that `filter` finds. One document that
+    /// fails does not keep the others waiting.
     pub async fn drain(&self, collection: &str, filter: Value) -> Result<()> {
-        let mut batches = self.committed(collection, filter).await?;
+        let mut batches = self.server.cursor(find(collection, filter), None, layout::read).await?;
+        let mut outcome = Ok(());
         while let Some(batch) = batches.try_next().await? {
-            let ids: Vec<Value> = batch.iter().map(|stored| stored.id().to_value()).collect();
-            let lists: Vec<_> = batch
-                .iter()
-                .zip(&ids)
-                .filter_map(|(stored, id)| Some((id, stored.head?, &stored.pending[..])))
-                .collect();
-            self.copy_and_trim(collection, &lists).await?;
+            let lists: Vec<_> = batch.iter().filter_map(List::of).collect();
+            outcome = outcome.and(self.copy(collection, &lists).await);
+            if self.trim(collection, &lists).await? < lists.len() {
+                self.take_out_copied(collection, &lists).await?;
+            }
         }
-        Ok(())
+        outcome
     }
 
-    /// Makes sure that these documents' pending revisions have copies, before a write trims them.
+    /// Copies these documents' pending revisions, before a write trims them. One that is left
+    /// without a copy is no longer in its document.
     pub async fn secure(&self, target: &Target, documents: Vec<&Stored>) -> Result<()> {
         if documents.is_empty() {
             return Ok(());
         }
-        let is_settled = |stored: &&Stored| {
-            !self.server.is_replicated || stored.pending.iter().all(|entry| entry.is_settled.load(SeqCst))
-        };
-        let (mut settled, doubtful): (Vec<&Stored>, Vec<&Stored>) =
-            documents.into_iter().partition(is_settled);
-        if !doubtful.is_empty() {
-            let filter = object("_id", among(doubtful.iter().map(|stored| stored.id().to_value())));
-            let committed = gather(self.committed(&target.name, filter).await?).await?;
-            let tokens: foldhash::HashSet<_> =
-                committed.iter().filter_map(|stored| Some(stored.head?.token)).collect();
-            // Under any other head, the write that asked for room is stale anyway.
-            settled.extend(
-                doubtful
-                    .into_iter()
-                    .filter(|stored| stored.head.is_some_and(|head| tokens.contains(&head.token))),
-            );
-        }
-        self.copy(settled.iter().flat_map(|stored| &stored.pending).collect()).await
+        self.copy(&target.name, &documents.into_iter().filter_map(List::of).collect::<Vec<_>>()).await
     }
 
-    async fn copy(&self, mut entries: Vec<&Arc<Pending>>) -> Result<()> {
-        let _copying = self.copying.lock().await;
-        entries.retain(|entry| !entry.is_copied.load(SeqCst));
-        let records: Vec<_> = entries.iter().map(|entry| entry.revision.view()).collect();
-        revisions::insert(&self.server, &records).await?;
-        // An eraser raises its fence and then deletes; we insert and then look. One of us sees the other.
-        fences::enforce(&self.server, records.iter().filter_map(|record| RevisionKey::of(*record)).collect())
-            .await?;
-        entries.iter().for_each(|entry| entry.is_copied.store(true, SeqCst));
+    /// Settles each list that its document still holds, once all earlier writes are durable.
+    async fn settle(&self, collection: &str, lists: &[List<'_>]) -> Result<()> {
+        let doubtful: Vec<_> = lists.iter().copied().filter(|list| !list.is_settled()).collect();
+        for batch in in_batches(&doubtful, |list| list.id.bytes.len()).collect::<Vec<_>>() {
+            // A write that matches nothing still waits for all that came before it. The ids take it to their shards.
+            let nothing = Builder::doc()
+                .with("q", with_ids(batch).with(HEAD, false))
+                .with("u", object("$set", object(QUEUED, true)))
+                .with("multi", true);
+            self.server.write(update(collection, nothing)).await?;
+            let majority = self.server.is_replicated.then_some(Concerns {
+                read: Some(ReadConcern::Majority),
+                preference: Some(ReadPreference::Primary),
+                write: None,
+            });
+            let only_tokens = Builder::doc().with(HEAD, true).with(&format!("{PENDING}.token"), true);
+            let command = find(collection, with_ids(batch)).with("projection", only_tokens);
+            let found = gather(self.server.cursor(command, majority, layout::tokens).await?).await?;
+            let tokens: foldhash::HashSet<_> = found.into_iter().flatten().collect();
+            for list in batch.iter().filter(|list| tokens.contains(&list.head.token.bytes())) {
+                list.pending.iter().for_each(|entry| entry.is_settled.store(true, SeqCst));
+            }
+        }
         Ok(())
     }
 
-    async fn copy_and_trim(&self, collection: &str, lists: &[(&Value, Head, &[Arc<Pending>])]) -> Result<()> {
-        self.copy(lists.iter().flat_map(|(.., pending)| *pending).collect()).await?;
-        // A document that was written again since is back in the queue, and its write trims the list.
-        let is_superseded = |id: &Value| {
-            self.queue().jobs.get(collection).is_some_and(|jobs| jobs.contains_key(&key_of(id.view())))
-        };
-        let idle: Vec<_> = lists.iter().filter(|(id, ..)| !is_superseded(id)).collect();
-        for batch in in_batches(&idle, |(id, ..)| id.bytes.len() + 128).collect::<Vec<_>>() {
-            let filter = Builder::doc()
-                .with("_id", among(batch.iter().map(|(id, ..)| (*id).clone())))
-                .with(HEAD, among(batch.iter().map(|(_, head, _)| bytes(&head.to_bytes()))));
-            let trim = object("$unset", Builder::doc().with(PENDING, true).with(QUEUED, true));
-            self.server
-                .write(update(
-                    collection,
-                    Builder::doc().with("q", filter).with("u", trim).with("multi", true).with("hint", "_id_"),
-                ))
-                .await?;
+    async fn copy(&self, collection: &str, lists: &[List<'_>]) -> Result<()> {
+        let _copying = self.copying.lock().await;
+        self.settle(collection, lists).await?;
+        let settled = lists.iter().filter(|list| list.is_settled()).flat_map(|list| list.pending);
+        let entries: Vec<_> = settled.filter(|entry| !entry.is_copied.load(SeqCst)).collect();
+        let records: Vec<_> = entries.iter().map(|entry| entry.revision.view()).collect();
+        let refused = revisions::insert_up_to_rivals(&self.server, &records).await?;
+        // An eraser raises its fence and then deletes; we insert and then look. One of us sees the other.
+        // Where a list was read back, whoever copied it before may have died between the two.
+        let lineages = entries.iter().filter_map(|entry| {
+            let key = RevisionKey::of(entry.revision.view())?;
+            Some(if entry.was_read { key.lineage().at(0) } else { key })
+        });
+        fences::enforce(&self.server, lineages.collect()).await?;
+        let is_refused: foldhash::HashSet<_> = refused.iter().map(|record| RevisionKey::of(*record)).collect();
+        for entry in entries {
+            entry.is_copied.store(!is_refused.contains(&RevisionKey::of(entry.revision.view())), SeqCst);
+        }
+        refused.first().map_or(Ok(()), |record| Err(rival_revision(*record)))
+    }
+
+    /// Removes each list that is copied and still under its head. Returns how many those were.
+    async fn trim(&self, collection: &str, lists: &[List<'_>]) -> Result<usize> {
+        let (copied, mut count) = (lists.iter().copied().filter(List::is_copied).collect::<Vec<_>>(), 0);
+        for batch in in_batches(&copied, |list| list.id.bytes.len() + 128).collect::<Vec<_>>() {
+            let heads = among(batch.iter().map(|list| bytes(&list.head.to_bytes())));
+            let statement = Builder::doc()
+                .with("q", with_ids(batch).with(HEAD, heads))
+                .with("u", object("$unset", Builder::doc().with(PENDING, true).with(QUEUED, true)))
+                .with("multi", true)
+                .with("hint", "_id_");
+            count += self.server.write(update(collection, statement)).await?.get_i32("n").unwrap_or(0) as usize;
+        }
+        Ok(count)
+    }
+
+    /// Under any head. An erasure cannot leave its values to the writer who took a list over.
+    async fn take_out_copied(&self, collection: &str, lists: &[List<'_>]) -> Result<()> {
+        let copied: Vec<_> = lists.iter().copied().filter(List::is_copied).collect();
+        for batch in in_batches(&copied, |list| list.id.bytes.len() + 1024).collect::<Vec<_>>() {
+            let entries = batch.iter().flat_map(|list| list.pending);
+            let tokens = list(entries.map(|entry| ObjectId::from_bytes(log_position(entry.revision.view()).1)));
+            let pull = object("$pull", object(PENDING, object("token", object("$in", tokens))));
+            let statement = Builder::doc().with("q", with_ids(batch)).with("u", pull).with("multi", true);
+            self.server.write(update(collection, statement)).await?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use super::layout::{
 };
 use super::revisions::{key_range, unfenced};
 use super::server::Server;
-use crate::revision::{Entry, Lineage, Redaction, RevisionKey, mark_path, redact, without_marks};
+use crate::revision::{Entry, FORMAT, Lineage, Redaction, RevisionKey, mark_path, newer_format, redact, without_marks};
 use crate::store::{Erasure, ErasureKind, Order, gather, log_position};
 use crate::value::{Builder, Path, Val, Value};
 use crate::{Error, Result};
@@ -26,6 +26,9 @@ struct Fence {
 
 fn read(fence: Val<'_>) -> Result<Fence> {
     let number = |value: Val<'_>, key| value.get(key).and_then(Val::as_int).map(|number| number as u64);
+    if let Some(format) = number(fence, "format").filter(|&format| format > FORMAT.into()) {
+        return Err(newer_format("a fence", format as i64));
+    }
     let redaction = |work: Val<'_>| {
         let path: Option<Path> = work.get("path")?.items().map(Val::as_str).collect();
         Some(Redaction { path: path?, versions: number(work, "from")?..=number(work, "through")? })
@@ -89,17 +92,24 @@ fn redacted(record: &Value, fence: &Fence) -> Result<Option<Value>> {
 /// Takes back those of a copier's inserts that lie below a floor. A redacted revision needs no
 /// such care: it keeps its key, so the late insert fails.
 pub(super) async fn enforce(server: &Server, inserted: Vec<RevisionKey>) -> Result<()> {
-    for fence in around(server, inserted.iter().copied()).await?.into_values() {
-        if inserted.iter().any(|key| key.lineage() == fence.lineage && key.version() < fence.floor) {
-            clear_below_floor(server, &fence).await?;
-        }
-    }
-    Ok(())
+    let mut fences = around(server, inserted.iter().copied()).await?;
+    let crossed = inserted.iter().filter_map(|key| {
+        fences.get(&key.lineage()).filter(|fence| key.version() < fence.floor)?;
+        fences.remove(&key.lineage())
+    });
+    let crossed: Vec<Fence> = crossed.collect();
+    clear_below_floors(server, &crossed).await
 }
 
-async fn clear_below_floor(server: &Server, fence: &Fence) -> Result<()> {
-    let below = key_range(&fence.lineage.versions(0..=fence.floor.saturating_sub(1)));
-    server.write(delete(REVISIONS, object("_id", below))).await.map(drop)
+async fn clear_below_floors(server: &Server, fences: &[Fence]) -> Result<()> {
+    for batch in in_batches(fences, |_| 160).collect::<Vec<_>>() {
+        let deletions = batch.iter().map(|fence| {
+            let below = key_range(&fence.lineage.versions(0..=fence.floor.saturating_sub(1)));
+            Builder::doc().with("q", object("_id", below)).with("limit", 0)
+        });
+        server.write(Builder::doc().with("delete", REVISIONS).with("deletes", list(deletions))).await?;
+    }
+    Ok(())
 }
 
 /// Finishes every erasure that was cut short.
@@ -109,7 +119,13 @@ pub(super) async fn resume(server: &Server) -> Result<()> {
 
 async fn finish(server: &Server, filter: Value) -> Result<()> {
     for fence in gather(server.cursor(find(FENCES, filter), None, read).await?).await? {
-        clear_below_floor(server, &fence).await?;
+        clear_below_floors(server, std::slice::from_ref(&fence)).await?;
+        for work in fence.unfinished.view().items() {
+            if let [Some(collection), Some(id), Some(head)] = ["collection", "id", "tombstone"].map(|key| work.get(key)) {
+                let filter = Builder::doc().with("_id", Builder::doc().with_val("$eq", id)).with_val(HEAD, head);
+                server.write(delete(collection.as_str().unwrap_or_default(), filter)).await?;
+            }
+        }
         let through = fence.redactions.iter().map(|redaction| *redaction.versions.end()).max().unwrap_or(0);
         let mut batches =
             unfenced(server, &fence.lineage.versions(0..=through), Order::OldestFirst, None).await?;
@@ -183,7 +199,7 @@ pub(super) async fn erase(
     let fence = object("_id", bytes(&lineage.0));
     let raise = |floor: u64, work: Vec<Value>| {
         let change =
-            Builder::doc().with("$max", object("floor", floor as i64)).with("$set", object("open", true));
+            Builder::doc().with("$max", object("floor", floor as i64)).with("$set", Builder::doc().with("format", i32::from(FORMAT)).with("open", true));
         server.write(upsert(
             FENCES,
             fence.clone(),
@@ -224,13 +240,11 @@ pub(super) async fn erase(
             if let Some(filter) = python {
                 server.write(delete(REVISIONS, filter)).await?;
             }
-            raise(through + 1, Vec::new()).await?;
-            if let Some(head) = tombstone {
-                let filter = Builder::doc()
-                    .with("_id", Builder::doc().with_val("$eq", id.view()))
-                    .with(HEAD, bytes(&head.to_bytes()));
-                server.write(delete(collection, filter)).await?;
-            }
+            let work = tombstone.map(|head| {
+                let place = Builder::doc().with("collection", collection).with_val("id", id.view());
+                place.with("tombstone", bytes(&head.to_bytes())).finish()
+            });
+            raise(through + 1, Vec::from_iter(work)).await?;
         }
     }
     finish(server, fence).await

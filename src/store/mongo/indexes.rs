@@ -79,8 +79,10 @@ fn definition(name: &str, keys: impl Into<Value>) -> Builder {
     Builder::doc().with("name", name).with("key", keys)
 }
 
-fn create(collection: &str, definitions: impl IntoIterator<Item = Builder>) -> Builder {
-    Builder::doc().with("createIndexes", collection).with("indexes", list(definitions))
+fn create(server: &Server, collection: &str, definitions: impl IntoIterator<Item = Builder>) -> Builder {
+    let command = Builder::doc().with("createIndexes", collection).with("indexes", list(definitions));
+    // By default the build waits for every voting member, even one that is down.
+    if server.is_replicated { command.with("commitQuorum", "majority") } else { command }
 }
 
 fn sparse(name: &str, key: &str) -> Builder {
@@ -90,9 +92,9 @@ fn sparse(name: &str, key: &str) -> Builder {
 pub(super) async fn prepare_revisions(server: &Server) -> Result<()> {
     let by_date = definition("coconut_date", Builder::doc().with("date", 1).with("token", 1));
     server
-        .write(create(REVISIONS, [by_date, definition("coconut_operation", object("operation", 1))]))
+        .write(create(server, REVISIONS, [by_date, definition("coconut_operation", object("operation", 1))]))
         .await?;
-    server.write(create(FENCES, [sparse("coconut_open", "open")])).await.map(drop)
+    server.write(create(server, FENCES, [sparse("coconut_open", "open")])).await.map(drop)
 }
 
 /// Python Coconut's records are looked up by `item`, which it may not have indexed.
@@ -104,32 +106,40 @@ pub(super) async fn prepare_python(server: &Server) -> Result<()> {
     if is_indexed {
         Ok(())
     } else {
-        server.write(create(REVISIONS, [sparse("coconut_python", "item")])).await.map(drop)
+        server.write(create(server, REVISIONS, [sparse("coconut_python", "item")])).await.map(drop)
     }
 }
 
 /// The indexes that GridFS specifies.
 pub(super) async fn prepare_files(server: &Server) -> Result<()> {
-    let by_file =
-        definition("files_id_1_n_1", Builder::doc().with("files_id", 1).with("n", 1)).with("unique", true);
-    server.write(create("fs.chunks", [by_file])).await?;
-    server
-        .write(create(
-            "fs.files",
-            [definition("filename_1_uploadDate_1", Builder::doc().with("filename", 1).with("uploadDate", 1))],
-        ))
-        .await
-        .map(drop)
+    let by_file = Builder::doc().with("files_id", 1).with("n", 1);
+    let by_name = Builder::doc().with("filename", 1).with("uploadDate", 1);
+    for (collection, index) in [
+        ("fs.chunks", definition("files_id_1_n_1", by_file).with("unique", true)),
+        ("fs.files", definition("filename_1_uploadDate_1", by_name)),
+    ] {
+        // Another driver's index on the same keys has another name or other options, and serves as well.
+        let created = server.write_repeatably(create(server, collection, [index])).await;
+        if let Some(refusal) = created.err().filter(|refusal| !matches!(refusal.code, Some(85 | 86))) {
+            return Err(server.explain(refusal));
+        }
+    }
+    Ok(())
 }
 
 pub(super) async fn prepare(server: &Server, collection: &str, declared: &[IndexSpec]) -> Result<()> {
     let present = existing(server, collection).await?;
+    // Ids, unique values and the conditions of a commit would all be compared under it.
+    if present.iter().any(|index| name_of(index.view()) == "_id_" && index.view().get("collation").is_some()) {
+        return Err(Error::Unsupported(format!(
+            "the collection {collection} has a default collation, so it can be read but not written; `copy` moves it to one without"
+        )));
+    }
     // Listed before its first write, so that recovery knows where to look.
     server.write(upsert(COLLECTIONS, object("_id", collection), object("_id", collection))).await?;
     if !present.iter().any(|index| name_of(index.view()) == QUEUE_INDEX) {
         server
-            .write(create(
-                collection,
+            .write(create(server, collection,
                 [definition(QUEUE_INDEX, object(QUEUED, 1))
                     .with("partialFilterExpression", object(QUEUED, true))],
             ))
@@ -148,7 +158,7 @@ pub(super) async fn prepare(server: &Server, collection: &str, declared: &[Index
             let index = wanted.unique_among.into_iter().fold(index, |index, among| {
                 index.with("unique", true).with("partialFilterExpression", among)
             });
-            server.write_repeatably(create(collection, [index])).await.map_err(|refusal| {
+            server.write_repeatably(create(server, collection, [index])).await.map_err(|refusal| {
                 match refusal.code {
                     Some(DUPLICATE_KEY) => spec.cannot_build(collection),
                     _ => Error::store(format!(

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::limits::MAX_STORED_DEPTH;
-use crate::revision::{Entry, Head};
-use crate::store::{Pending, Stored};
+use crate::revision::{Attribution, Entry, Head, RevisionKind, fingerprint};
+use crate::store::{Pending, Stored, log_position};
 use crate::value::{Builder, Edit, Utf8, Val, Value, check};
 use crate::{Error, Result};
 
@@ -73,21 +73,35 @@ pub(super) fn in_batches<T>(items: &[T], size: impl Fn(&T) -> usize) -> impl Ite
     })
 }
 
-pub(super) fn plain(document: Val<'_>) -> Result<Value> {
+fn checked(document: Val<'_>) -> Result<Val<'_>> {
     check(document, MAX_STORED_DEPTH, Utf8::Unchecked)
         .map_err(|flaw| Error::Corrupt(format!("the server sent {flaw}")))?;
-    Ok(document.to_value())
+    Ok(document)
+}
+
+pub(super) fn plain(document: Val<'_>) -> Result<Value> {
+    checked(document).map(Val::to_value)
+}
+
+fn read_head(head: Val<'_>) -> Result<Head> {
+    Head::from_bytes(head.as_binary().unwrap_or_default().1)
+}
+
+/// The tokens of a document's head and pending revisions.
+pub(super) fn tokens(document: Val<'_>) -> Result<Vec<[u8; 12]>> {
+    let head = document.get(HEAD).map(read_head).transpose()?;
+    let pending = document.get(PENDING).into_iter().flat_map(Val::items);
+    Ok(pending.map(|revision| log_position(revision).1).chain(head.map(|head| head.token.bytes())).collect())
 }
 
 /// Parts the user's fields from ours.
 pub(super) fn read(document: Val<'_>) -> Result<Stored> {
-    check(document, MAX_STORED_DEPTH, Utf8::Unchecked)
-        .map_err(|flaw| Error::Corrupt(format!("the server sent {flaw}")))?;
+    let document = checked(document)?;
     let (mut fields, mut head, mut active, mut pending) =
         (Builder::like(document), None, None, Val::EMPTY_LIST);
     for (key, value) in document.entries() {
         match if key.starts_with(b"__") { std::str::from_utf8(key).unwrap_or_default() } else { "" } {
-            HEAD => head = Some(Head::from_bytes(value.as_binary().unwrap_or_default().1)?),
+            HEAD => head = Some(read_head(value)?),
             ACTIVE => active = Some(value.as_bool() != Some(false)),
             PENDING => pending = value,
             VERSION | QUEUED => {}
@@ -98,8 +112,8 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
     let pending = pending.items().map(|revision| {
         let is_lean = revision.get("lean").is_some();
         let revision =
-            if is_lean { with_first_snapshot(revision, fields.view())? } else { revision.to_value() };
-        Ok(Arc::new(Pending { revision, is_lean, is_settled: false.into(), is_copied: false.into() }))
+            if is_lean { with_first_snapshot(revision, fields.view(), head)? } else { revision.to_value() };
+        Ok(Arc::new(Pending { revision, is_lean, was_read: true, is_settled: false.into(), is_copied: false.into() }))
     });
     let pending = pending.collect::<Result<_>>()?;
     Ok(Stored {
@@ -120,8 +134,13 @@ pub(super) fn lean(revision: Val<'_>) -> Value {
     lean.with("lean", true).finish()
 }
 
-fn with_first_snapshot(lean: Val<'_>, fields: Val<'_>) -> Result<Value> {
-    Ok(Entry { edits: vec![Edit::new(Vec::new(), None, Some(fields))], ..Entry::decode(lean)? }.encode())
+fn with_first_snapshot(lean: Val<'_>, fields: Val<'_>, head: Option<Head>) -> Result<Value> {
+    let mut entry = Entry { edits: vec![Edit::new(Vec::new(), None, Some(fields))], ..Entry::decode(lean)? };
+    // Another program has edited the only copy, so these are not the fields that the creator wrote.
+    if head.is_some_and(|head| head.fingerprint != fingerprint(Some(fields))) {
+        (entry.kind, entry.attribution) = (RevisionKind::Adopt, Attribution::default());
+    }
+    Ok(entry.encode())
 }
 
 /// Adds the keys that say what state a document is in.

@@ -18,12 +18,12 @@ use async_trait::async_trait;
 use bson::oid::ObjectId;
 use futures_util::{StreamExt, stream};
 use mongodb::error::UNKNOWN_TRANSACTION_COMMIT_RESULT;
-use mongodb::options::{ReadConcern, WriteConcern};
+use mongodb::options::{Acknowledgment, ReadConcern, WriteConcern};
 use tokio::sync::{Mutex, OnceCell};
 
 use self::copier::Copier;
 use self::layout::{COLLECTIONS, QUEUED, among, delete, find, in_batches, list, object, upsert};
-use self::server::{Refusal, Server, uncancellable, write_errors};
+use self::server::{CONCERN_TIMEOUT, Refusal, Server, uncancellable, write_errors};
 use super::*;
 use crate::Error;
 use crate::value::Builder;
@@ -34,7 +34,8 @@ pub(crate) struct Mongo {
     copier: Arc<Copier>,
     prepared: Arc<Prepared>,
     /// Held through each write of a transaction, so that it cannot end between a change and its revision.
-    writing: Arc<Mutex<()>>,
+    /// It keeps the error of one that failed, after which the transaction must not commit.
+    writing: Arc<Mutex<Option<Error>>>,
 }
 
 #[derive(Default)]
@@ -71,14 +72,11 @@ impl Mongo {
     }
 
     async fn recover(&self, collections: &[String]) -> Result<()> {
+        let mut outcome = Ok(());
         for collection in collections {
-            let any =
-                find(collection, object(QUEUED, true)).with("limit", 1).with("projection", object("_id", 1));
-            if !gather(self.server.cursor(any, None, |_| Ok(())).await?).await?.is_empty() {
-                self.copier.drain(collection, object(QUEUED, true)).await?;
-            }
+            outcome = outcome.and(self.copier.drain(collection, object(QUEUED, true)).await);
         }
-        fences::resume(&self.server).await
+        fences::resume(&self.server).await.and(outcome)
     }
 
     async fn fetch_newest(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<Stored>> {
@@ -165,7 +163,7 @@ impl Store for Mongo {
     }
 
     async fn revisions(&self, keys: KeyRange, order: Order, limit: Option<u64>) -> Result<Batches<Value>> {
-        Ok(revisions::fenced(&self.server, revisions::unfenced(&self.server, &keys, order, limit).await?))
+        revisions::read(&self.server, &keys, order, limit).await
     }
 
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {
@@ -216,7 +214,8 @@ impl Store for Mongo {
                         .finish(),
                 )
                 .await?;
-            store.copier.flush().await?;
+            // Another document's rival revision is no reason to stop.
+            store.copier.flush().await.or_else(|error| if matches!(error, Error::Corrupt(_)) { Ok(()) } else { Err(error) })?;
             store.prepared.python.get_or_try_init(|| indexes::prepare_python(&store.server)).await?;
             fences::erase(&store.server, &target.name, erasure).await
         })
@@ -291,7 +290,7 @@ impl Store for Mongo {
             session
                 .start_transaction()
                 .read_concern(ReadConcern::snapshot())
-                .write_concern(WriteConcern::majority())
+                .write_concern(WriteConcern::builder().w(Acknowledgment::Majority).w_timeout(CONCERN_TIMEOUT).build())
                 .selection_criteria(primary)
                 .await?;
             Ok::<_, Refusal>(session)
@@ -306,12 +305,12 @@ impl Store for Mongo {
         const PATIENCE: Duration = Duration::from_secs(30);
         let (Some(shared), store) = (self.server.session.clone(), self.clone()) else { return Ok(()) };
         uncancellable(async move {
-            let _between_writes = store.writing.lock().await;
+            let mut failure = store.writing.lock().await;
             let Some(mut session) = shared.lock().await.take() else { return Ok(()) };
-            if ending == Ending::Abort {
+            if ending == Ending::Abort || failure.is_some() {
                 // The server aborts it by itself if this does not arrive.
                 let _ = session.abort_transaction().await;
-                return Ok(());
+                return failure.take().filter(|_| ending == Ending::Commit).map_or(Ok(()), Err);
             }
             let (started, mut was_in_doubt) = (Instant::now(), false);
             while let Err(error) = session.commit_transaction().await {

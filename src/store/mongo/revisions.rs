@@ -18,32 +18,55 @@ pub(super) fn key_range(keys: &KeyRange) -> Value {
 
 /// The same revision again is no fault; another under its key is.
 pub(super) async fn insert(server: &Server, records: &[Val<'_>]) -> Result<()> {
+    insert_up_to_rivals(server, records).await?.first().map_or(Ok(()), |record| Err(rival_revision(*record)))
+}
+
+/// Each document's revisions must come oldest first. Returns those that were left out: one whose key
+/// another revision holds, and the document's later ones, so that two histories never mix.
+pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]) -> Result<Vec<Val<'a>>> {
+    let (mut refused, mut forked) = (Vec::new(), foldhash::HashSet::default());
     for batch in in_batches(records, |record| record.bytes.len()).collect::<Vec<_>>() {
-        let command = Builder::doc()
-            .with("insert", REVISIONS)
-            .with("documents", Value::list(batch.iter().copied()))
-            .with("ordered", false);
-        let reply = server.write(command).await?;
-        let refused: Vec<Val<'_>> = write_errors(&reply)
-            .filter_map(|error| batch.get(error.get_i32("index").ok()? as usize).copied())
-            .collect();
-        if refused.is_empty() {
-            continue;
-        }
-        let keys = refused.iter().filter_map(|record| record.get("_id")).map(Val::to_value);
-        let command = find(REVISIONS, object("_id", among(keys))).with("projection", object("token", 1));
-        let copies = gather(
-            server.cursor(command, None, |copy| Ok((RevisionKey::of(copy), log_position(copy).1))).await?,
-        )
-        .await?;
-        let tokens: foldhash::HashMap<_, _> = copies.into_iter().collect();
-        if let Some(record) = refused.iter().find(|record| {
-            tokens.get(&RevisionKey::of(**record)).is_some_and(|token| *token != log_position(**record).1)
-        }) {
-            return Err(rival_revision(*record));
+        let (mut left, mut tokens) = (batch.to_vec(), foldhash::HashMap::default());
+        loop {
+            left.retain(|record| {
+                let Some(key) = RevisionKey::of(*record) else { return true };
+                let taken_by = tokens.get(&key);
+                if taken_by.is_some_and(|token| *token != log_position(*record).1) {
+                    forked.insert(key.lineage());
+                }
+                let is_refused = forked.contains(&key.lineage());
+                refused.extend(is_refused.then_some(*record));
+                !is_refused && taken_by.is_none()
+            });
+            if left.is_empty() {
+                break;
+            }
+            let command = Builder::doc().with("insert", REVISIONS).with("documents", Value::list(left.iter().copied()));
+            let reply = server.write(command).await?;
+            let Some(error) = write_errors(&reply).next() else { break };
+            left.drain(..(error.get_i32("index").unwrap_or(0) as usize).min(left.len() - 1));
+            // The failed insert has ended the transaction, and its versions are new.
+            if server.is_in_transaction().await {
+                return Ok(left);
+            }
+            tokens = tokens_of(server, left.iter().filter_map(|record| RevisionKey::of(*record)).collect()).await?;
         }
     }
-    Ok(())
+    Ok(refused)
+}
+
+/// The token of each of these revisions that is there.
+pub(super) async fn tokens_of(
+    server: &Server,
+    keys: Vec<RevisionKey>,
+) -> Result<foldhash::HashMap<RevisionKey, [u8; 12]>> {
+    if keys.is_empty() {
+        return Ok(Default::default());
+    }
+    let command = find(REVISIONS, object("_id", among(keys.iter().map(|key| bytes(&key.0)))))
+        .with("projection", object("token", 1));
+    let read = |copy: Val<'_>| Ok(RevisionKey::of(copy).zip(Some(log_position(copy).1)));
+    Ok(gather(server.cursor(command, None, read).await?).await?.into_iter().flatten().collect())
 }
 
 /// As they are stored, whatever a fence says.
@@ -59,7 +82,29 @@ pub(super) async fn unfenced(
     server.cursor(command, None, |record| Ok(record.to_value())).await
 }
 
-pub(super) fn fenced(server: &Server, batches: Batches<Value>) -> Batches<Value> {
+/// Without those that a fence has erased.
+pub(super) async fn read(
+    server: &Server,
+    keys: &KeyRange,
+    order: Order,
+    limit: Option<u64>,
+) -> Result<Batches<Value>> {
+    let Some(limit) = limit else { return Ok(fenced(server, unfenced(server, keys, order, None).await?)) };
+    // A late copier may have left erased revisions, which must not use up the limit.
+    let mut asked = limit;
+    loop {
+        let found = gather(unfenced(server, keys, order, Some(asked)).await?).await?;
+        let is_all = (found.len() as u64) < asked;
+        let mut kept = fences::apply(server.clone(), found).await?;
+        if is_all || kept.len() as u64 >= limit {
+            kept.truncate(limit as usize);
+            return Ok(stream::iter([Ok(kept)]).boxed());
+        }
+        asked = asked.saturating_mul(32);
+    }
+}
+
+fn fenced(server: &Server, batches: Batches<Value>) -> Batches<Value> {
     let server = server.clone();
     batches.and_then(move |batch| fences::apply(server.clone(), batch)).boxed()
 }

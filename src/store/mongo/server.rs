@@ -23,6 +23,10 @@ use crate::{Error, Result};
 /// MongoDB 6.0.
 const OLDEST_WIRE_VERSION: i32 = 17;
 pub(super) const DUPLICATE_KEY: i32 = 11000;
+/// How long a write waits for other members, unless the URL or the schema says.
+pub(super) const CONCERN_TIMEOUT: Duration = Duration::from_secs(10);
+/// A cursor dies after 30 idle minutes, so a batch must not take that long to use.
+const CURSOR_BATCH: u32 = 4096;
 /// The server stepped down, shut down or lost touch with its peers. The command may have run.
 const INTERRUPTIONS: [i32; 14] =
     [6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11601, 11602, 13435, 13436];
@@ -173,6 +177,10 @@ impl Server {
 
     pub fn explain(&self, refusal: Refusal) -> Error {
         match refusal.code {
+            // TransactionTooLargeForCache.
+            Some(388) => Error::Unsupported(format!("{}: the work is too large for one transaction", self.name)),
+            // Faults of the server, numbered among those below.
+            Some(46841 | 56846 | 91331 | 10045600) => Error::store(format!("{}: {}", self.name, refusal.message)),
             // BadValue, FailedToParse, TypeMismatch, and the codes that single checks of a query have.
             Some(2 | 9 | 14 | 168 | 15000..=99999 | 1_000_000..) if !refusal.is_transient => {
                 Error::Usage(refusal.message)
@@ -188,31 +196,29 @@ impl Server {
         Error::UnknownOutcome(format!("{}: {}", self.name, refusal.message))
     }
 
-    /// The write concern to send, and whether its acknowledgement rules out a rollback.
-    pub fn write_concern(&self, asked: Option<WriteConcern>) -> (Option<Value>, bool) {
-        let inherited = self.database.write_concern();
-        let members = match asked.map_or(inherited.and_then(|concern| concern.w.clone()), |asked| {
-            asked.members.map(|count| count.get().into())
-        }) {
+    /// The write concern to send, and whether its acknowledgement rules out a loss by crash or rollback.
+    /// Unless something says otherwise, it does.
+    pub fn write_concern(&self, asked: Option<WriteConcern>) -> (Value, bool) {
+        let inherited = self.database.write_concern().cloned().unwrap_or_default();
+        let (members, journal, timeout) = match asked {
+            Some(asked) => (asked.members.map(|count| count.get().into()), asked.journal, asked.timeout),
+            None => (inherited.w, inherited.journal, inherited.w_timeout),
+        };
+        let members = match members {
             Some(Acknowledgment::Nodes(count)) => Some(Value::int(count.max(1).into())),
             Some(Acknowledgment::Custom(tag)) => Some(tag.as_str().into()),
             _ => None,
         };
-        let journal = asked
-            .map_or(inherited.and_then(|concern| concern.journal), |asked| asked.journal)
-            .map(Value::from);
-        let timeout = asked.map_or(inherited.and_then(|concern| concern.w_timeout), |asked| asked.timeout);
-        let is_default = asked.is_none() && inherited.is_none_or(|concern| concern.w.is_none());
-        let is_settling = !self.is_replicated || members.is_none();
-        let members = members.or((self.is_replicated || !is_default).then(|| "majority".into()));
-        let concern = Builder::doc()
-            .with_some("w", members.as_ref().map(Value::view))
-            .with_some("j", journal.as_ref().map(Value::view))
-            .with_some(
-                "wtimeout",
-                timeout.map(|timeout| Value::int(timeout.as_millis() as i64)).as_ref().map(Value::view),
-            );
-        ((concern.count() > 0).then(|| concern.finish()), is_settling)
+        let is_settling = if self.is_replicated { members.is_none() } else { journal != Some(false) };
+        (self.concern(members, journal, timeout.unwrap_or(CONCERN_TIMEOUT)), is_settling)
+    }
+
+    fn concern(&self, members: Option<Value>, journal: Option<bool>, timeout: Duration) -> Value {
+        let members = members.unwrap_or_else(|| if self.is_replicated { "majority".into() } else { 1.into() });
+        // A majority's acknowledgement includes their journals. One server's does not.
+        let journal = journal.or((!self.is_replicated).then_some(true)).map(Value::from);
+        let concern = Builder::doc().with("w", members).with_some("j", journal.as_ref().map(Value::view));
+        concern.with("wtimeout", Value::int(timeout.as_millis() as i64)).finish()
     }
 
     /// Sends a command once. `outside` holds the fields that a transaction does not allow.
@@ -238,8 +244,8 @@ impl Server {
         Ok(uncancellable(sending).await?)
     }
 
-    pub async fn write_once(&self, command: Builder, concern: Option<Value>) -> Answer<Document> {
-        self.send(command, concern.map(|concern| ("writeConcern", concern)), None).await
+    pub async fn write_once(&self, command: Builder, concern: Value) -> Answer<Document> {
+        self.send(command, Some(("writeConcern", concern)), None).await
     }
 
     /// For work that does no harm when it runs twice.
@@ -258,14 +264,10 @@ impl Server {
         attempt().await
     }
 
-    /// A write of our own records that does no harm when it runs twice. It waits for a majority.
+    /// A write of our own records that does no harm when it runs twice. It is always durable.
     /// Duplicate keys are left in the reply; any other write error fails it.
     pub async fn write_repeatably(&self, command: Builder) -> Answer<Document> {
-        const MAJORITY_TIMEOUT_MILLIS: i32 = 30_000;
-        // On one server the journal keeps writes in order, and nothing is rolled back.
-        let concern = self
-            .is_replicated
-            .then(|| Builder::doc().with("w", "majority").with("wtimeout", MAJORITY_TIMEOUT_MILLIS).finish());
+        let concern = self.concern(None, None, 3 * CONCERN_TIMEOUT);
         let attempt = || async {
             let reply = self.write_once(command.clone(), concern.clone()).await?;
             let failure = write_errors(&reply)
@@ -317,6 +319,7 @@ impl Server {
             {
                 let cursor = database
                     .run_raw_cursor_command(command.finish().into_raw())
+.batch_size(CURSOR_BATCH)
                     .session(session)
                     .batch()
                     .await?;
@@ -327,6 +330,7 @@ impl Server {
             Ok(Cursor::Plain(
                 database
                     .run_raw_cursor_command(command.finish().into_raw())
+.batch_size(CURSOR_BATCH)
                     .selection_criteria(criteria)
                     .batch()
                     .await?,

@@ -1,9 +1,9 @@
 //! Opens the file, and says in our words what SQLite reports.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode, MAIN_DB, OpenFlags, ffi};
 
 use crate::revision::{FORMAT, newer_format};
 use crate::{Error, Result};
@@ -20,7 +20,7 @@ const TABLES: &str = "
         live INTEGER NOT NULL, head BLOB, fields BLOB NOT NULL, UNIQUE (collection, key));
     CREATE TABLE revisions (
         key BLOB NOT NULL UNIQUE, date INTEGER NOT NULL, token BLOB NOT NULL,
-        operation BLOB NOT NULL, record BLOB NOT NULL);
+        operation BLOB NOT NULL, checksum INTEGER NOT NULL, record BLOB NOT NULL);
     CREATE INDEX revisions_by_date ON revisions (date, token);
     CREATE INDEX revisions_by_operation ON revisions (operation, date, token);
     CREATE TABLE indexes (
@@ -31,7 +31,7 @@ const TABLES: &str = "
         PRIMARY KEY (idx, key, row)) WITHOUT ROWID;
     CREATE TABLE files (id BLOB PRIMARY KEY, description BLOB NOT NULL);
     CREATE TABLE chunks (file BLOB NOT NULL, number INTEGER NOT NULL, data BLOB NOT NULL, UNIQUE (file, number));
-    CREATE TABLE chores (name TEXT PRIMARY KEY);";
+    CREATE TABLE chores (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE);";
 
 #[derive(Debug, Clone)]
 pub(crate) struct Location {
@@ -70,7 +70,20 @@ impl Location {
             Failure::Ours(error) => return error,
             Failure::Sql(error) => (self.name(), error),
         };
+        let detail = error.sqlite_error().map(|error| error.extended_code);
         match error.sqlite_error_code() {
+            _ if detail == Some(ffi::SQLITE_IOERR_FSYNC) => {
+                Error::UnknownOutcome(format!("the disk failed to sync {name}"))
+            }
+            _ if detail == Some(ffi::SQLITE_IOERR_WRITE) => {
+                Error::store(format!("cannot write to {name}: the disk failed, or a quota or size limit is reached"))
+            }
+            _ if detail == Some(ffi::SQLITE_IOERR_SHMSIZE) => {
+                Error::store(format!("cannot write to {name}: the disk is full"))
+            }
+            _ if detail == Some(ffi::SQLITE_READONLY_DIRECTORY) => Error::store(format!(
+                "cannot open {name}: its folder is read-only; to read it there, make the file read-only too"
+            )),
             Some(ErrorCode::NotADatabase) => self.foreign(),
             Some(ErrorCode::DatabaseCorrupt) | None => {
                 Error::Corrupt(format!("{name} is damaged or cut off ({error}); restore it from a backup"))
@@ -102,17 +115,42 @@ impl Location {
         flags.set(OpenFlags::SQLITE_OPEN_CREATE, !self.is_read_only);
         let mut connection = match &self.path {
             // With a folder in front, no name is taken for a URI.
-            Some(path) => Connection::open_with_flags(std::path::Path::new(".").join(path), flags)?,
+            Some(path) => Connection::open_with_flags(Path::new(".").join(path), flags)?,
             None => Connection::open_in_memory()?,
         };
+        if let Some(path) = self.path.as_ref().filter(|_| connection.is_readonly(MAIN_DB) == Ok(true)) {
+            connection = self.without_write_access(path, connection)?;
+        }
         // SQLite's own handler backs off to 100 ms, and a busy rival would starve it.
         connection.busy_handler(Some(|tries| {
             std::thread::sleep(Duration::from_millis(1));
             tries < LOCK_TIMEOUT.as_millis() as i32
         }))?;
         connection.set_prepared_statement_cache_capacity(64);
-        connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA trusted_schema = OFF; PRAGMA cache_size = -16000")?;
+        connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA trusted_schema = OFF; PRAGMA cache_size = -16000; PRAGMA journal_size_limit = 67108864")?;
         Ok(connection)
+    }
+
+    /// A reader would make the log's files under its own name, and so lock the owner out. It may share
+    /// those of a program that has the file open, or do without if nobody can write.
+    fn without_write_access(&self, path: &Path, connection: Connection) -> Attempt<Connection> {
+        let mut log = path.canonicalize().unwrap_or(path.into()).into_os_string();
+        let address = url::Url::from_file_path(&log);
+        log.push("-wal");
+        if Path::new(&log).exists() {
+            return Ok(connection);
+        }
+        let opened = std::fs::OpenOptions::new().write(true).open(path);
+        let is_frozen = path.metadata().is_ok_and(|file| file.permissions().readonly())
+            || opened.is_err_and(|error| error.kind() == std::io::ErrorKind::ReadOnlyFilesystem);
+        let address = address.ok().filter(|_| is_frozen).ok_or_else(|| {
+            Error::store(format!(
+                "cannot open {}: while others may write it, a reader needs permission to write too",
+                self.name()
+            ))
+        })?;
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        Ok(Connection::open_with_flags(format!("{address}?immutable=1"), flags)?)
     }
 
     /// The first connection, which checks the file and makes its tables if it is new.
@@ -140,6 +178,9 @@ impl Location {
                     ))?;
                 }
                 connection.execute_batch("COMMIT")?;
+            } else if !self.is_read_only && !connection.is_readonly(MAIN_DB)? {
+                // A backup by `VACUUM INTO` is not in that mode.
+                use_write_ahead_log(&connection)?;
             }
             connection.pragma_update(None, "query_only", self.is_read_only)?;
             Ok(connection)

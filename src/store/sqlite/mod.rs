@@ -1,6 +1,7 @@
 //! The embedded store: one SQLite file, in which a change and its revision are one transaction.
 
 mod catalog;
+mod check;
 mod connection;
 mod documents;
 mod revisions;
@@ -260,8 +261,7 @@ impl Store for Sqlite {
     }
 
     async fn check(&self) -> Result<Vec<String>> {
-        let findings: Vec<String> = self.column("PRAGMA integrity_check").await?;
-        Ok(findings.into_iter().filter(|finding| finding != "ok").collect())
+        self.0.read(check::findings).await
     }
 
     async fn flush(&self) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The table of revisions: appending, paging and erasing.
 
-use rusqlite::{Connection, OptionalExtension, params};
+use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::catalog::Table;
 use super::connection::Attempt;
@@ -15,13 +15,26 @@ fn key(revision: Val<'_>) -> Attempt<RevisionKey> {
     Ok(RevisionKey::of(revision).ok_or_else(|| crate::Error::Corrupt("a revision has no key".into()))?)
 }
 
+fn checksum(record: &[u8]) -> i64 {
+    xxhash_rust::xxh3::xxh3_64(record) as i64
+}
+
+/// The record in a row that starts with its checksum and itself. SQLite has no checksums of its own.
+fn record<'r>(row: &'r Row<'_>) -> Attempt<Val<'r>> {
+    let record = row.get_ref(1)?.as_blob()?;
+    if row.get::<_, i64>(0)? != checksum(record) {
+        return Err(crate::Error::Corrupt("a revision is damaged; restore the file from a backup".into()).into());
+    }
+    Ok(Val::doc(record))
+}
+
 /// The same revision again is no fault; another under its key is.
 pub(super) fn insert(connection: &Connection, revision: Val<'_>) -> Attempt<()> {
     let (key, (date, token), operation) =
         (key(revision)?.0, log_position(revision), revision.get("operation").map(|id| id.bytes));
     let mut statement = connection
-        .prepare_cached("INSERT INTO revisions VALUES (?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING")?;
-    if statement.execute(params![key, date, token, operation, revision.bytes])? == 0 {
+        .prepare_cached("INSERT INTO revisions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING")?;
+    if statement.execute(params![key, date, token, operation, checksum(revision.bytes), revision.bytes])? == 0 {
         let same = connection.query_row(
             "SELECT 1 FROM revisions WHERE key = ? AND token = ?",
             params![key, token],
@@ -40,19 +53,19 @@ pub(super) fn page(
     limit: u64,
 ) -> Attempt<(Vec<Value>, Option<KeyRange>)> {
     let mut statement = connection.prepare_cached(match order {
-        Order::OldestFirst => "SELECT key, record FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key",
-        Order::NewestFirst => "SELECT key, record FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key DESC",
+        Order::OldestFirst => "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key",
+        Order::NewestFirst => "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key DESC",
     })?;
     let (mut rows, mut records, mut size) = (statement.query([keys.start().0, keys.end().0])?, Vec::new(), 0);
     while let Some(row) = rows.next()? {
         if records.len() as u64 >= limit || size > PAGE_BYTES {
-            let next = RevisionKey(row.get(0)?);
+            let next = RevisionKey(row.get(2)?);
             return Ok((
                 records,
                 Some(if order == Order::OldestFirst { next..=*keys.end() } else { *keys.start()..=next }),
             ));
         }
-        size += records.push_mut(Value::doc(row.get(1)?)).bytes.len();
+        size += records.push_mut(record(row)?.to_value()).bytes.len();
     }
     Ok((records, None))
 }
@@ -67,7 +80,7 @@ pub(super) fn log_page(
 ) -> Attempt<(Vec<Value>, Option<LogPosition>)> {
     let narrowing = if filter.operation.is_some() { "operation = ?4" } else { "?4 IS NULL" };
     let mut statement = connection.prepare_cached(&format!(
-        "SELECT date, token, record FROM revisions WHERE (date, token) <= (?1, ?2) AND date >= ?3 AND {narrowing}
+        "SELECT checksum, record, date, token FROM revisions WHERE (date, token) <= (?1, ?2) AND date >= ?3 AND {narrowing}
          AND +key BETWEEN ?5 AND ?6 ORDER BY date DESC, token DESC"
     ))?;
     let keys = filter.keys.clone().unwrap_or_else(|| RevisionKey::with_prefix(&[]));
@@ -78,9 +91,9 @@ pub(super) fn log_page(
     let (mut records, mut size) = (Vec::new(), 0);
     while let Some(row) = rows.next()? {
         if size > PAGE_BYTES / 4 {
-            return Ok((records, Some((row.get(0)?, row.get(1)?))));
+            return Ok((records, Some((row.get(2)?, row.get(3)?))));
         }
-        let record = Val::doc(row.get_ref(2)?.as_blob()?);
+        let record = record(row)?;
         if filter.accepts(record) {
             size += records.push_mut(record.to_value()).bytes.len();
         }
@@ -96,8 +109,8 @@ pub(super) fn erase(
 ) -> Attempt<()> {
     let rewrite = |revision: &Value| -> Attempt<usize> {
         Ok(connection
-            .prepare_cached("UPDATE revisions SET record = ? WHERE key = ?")?
-            .execute(params![revision.bytes, key(revision.view())?.0])?)
+            .prepare_cached("UPDATE revisions SET checksum = ?, record = ? WHERE key = ?")?
+            .execute(params![checksum(&revision.bytes), revision.bytes, key(revision.view())?.0])?)
     };
     let remove = |through: u64| {
         connection.execute(
@@ -136,15 +149,17 @@ pub(super) fn erase(
     request_scrub(connection)
 }
 
-/// Noted in the file, so that the next clean close scrubs even if this process dies.
+/// Noted in the file, so that the next clean close scrubs even if this process dies. Each request
+/// has a new id, so a scrub that is under way does not take a later one for its own.
 pub(super) fn request_scrub(connection: &Connection) -> Attempt<()> {
-    Ok(connection.execute("INSERT OR IGNORE INTO chores VALUES ('scrub')", []).map(drop)?)
+    Ok(connection.execute("INSERT OR REPLACE INTO chores (name) VALUES ('scrub')", []).map(drop)?)
 }
 
 /// Erased bytes linger in free pages, in the slack of live pages and in the log. Only rewriting
 /// the file is sure to remove them all.
 pub(super) fn scrub(connection: &Connection) -> Attempt<()> {
-    if connection.prepare("SELECT 1 FROM chores WHERE name = 'scrub'")?.exists([])? {
+    let request = connection.query_row("SELECT id FROM chores WHERE name = 'scrub'", [], |row| row.get::<_, i64>(0));
+    if let Some(request) = request.optional()?.filter(|_| connection.is_readonly(rusqlite::MAIN_DB) == Ok(false)) {
         connection.execute_batch("VACUUM")?;
         if connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0))? {
             return Err(crate::Error::store(
@@ -152,7 +167,7 @@ pub(super) fn scrub(connection: &Connection) -> Attempt<()> {
             )
             .into());
         }
-        connection.execute("DELETE FROM chores WHERE name = 'scrub'", [])?;
+        connection.execute("DELETE FROM chores WHERE id = ?", [request])?;
     }
     Ok(())
 }

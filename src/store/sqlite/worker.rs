@@ -105,10 +105,12 @@ impl Worker {
                 }),
             )
         });
-        lane.as_ref().unwrap_or(&self.shared.writer).send(wrap(job)).map_err(|_| self.closed())?;
+        let message = wrap(job);
+        let may_withdraw = !matches!(message, Message::End(..));
+        lane.as_ref().unwrap_or(&self.shared.writer).send(message).map_err(|_| self.closed())?;
         // A job that has not started in time is withdrawn, so a transaction that waits on itself ends in an error.
         let answer = match tokio::time::timeout(3 * LOCK_TIMEOUT, &mut answer).await {
-            Err(_) if !claim.swap(true, SeqCst) => {
+            Err(_) if may_withdraw && !claim.swap(true, SeqCst) => {
                 let name = self.shared.location.name();
                 return Err(Error::store(format!(
                     "{name} is busy with a long transaction; inside one, use only the handle that it gives"

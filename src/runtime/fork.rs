@@ -1,0 +1,98 @@
+//! A document that another program put back as it once was, head and all: by a restore of one
+//! collection, or by replacing it with a copy read earlier. Its next versions are then taken.
+
+use std::sync::Arc;
+
+use bson::oid::ObjectId;
+
+use super::Collection;
+use super::catch_up::forgive_gap;
+use super::ledger::Ledger;
+use crate::Result;
+use crate::revision::{Attribution, Entry, Head, Redaction, RevisionKind, redact};
+use crate::store::{Order, Stored, gather};
+use crate::value::{Edit, Value};
+
+/// Where a document and its stored history have parted.
+pub(super) struct Fork {
+    /// The newest revision of the stored history.
+    pub newest: Entry,
+    /// The document's pending revisions that are not part of that history.
+    strays: Vec<Entry>,
+    /// Some of its strays have been taken in already.
+    is_bridged: bool,
+}
+
+/// Where the next revision of a document that had forked starts.
+pub(super) struct Rejoined {
+    /// The document without its pending revisions, which are all in its history now.
+    pub stored: Arc<Stored>,
+    pub head: Head,
+    pub state: Option<Value>,
+}
+
+impl Collection {
+    pub(super) async fn fork_of(&self, stored: &Stored) -> Result<Option<Fork>> {
+        let (Some(head), store) = (stored.head, &self.db().store) else { return Ok(None) };
+        let decode = |record: &Value| Entry::decode(record.view());
+        let pending: Vec<Entry> = stored.pending.iter().map(|entry| decode(&entry.revision)).collect::<Result<_>>()?;
+        let first = pending.first().map_or(head.version + 1, Entry::version);
+        let keys = head.lineage(&self.target().name, stored.id()).versions(first..=u64::MAX);
+        let copies = gather(store.revisions(keys, Order::OldestFirst, None).await?).await?;
+        let mut copies: Vec<Entry> = copies.iter().map(decode).collect::<Result<_>>()?;
+        let is_ours = |copy: &Entry| pending.iter().any(|entry| (entry.key, entry.token) == (copy.key, copy.token));
+        let Some(parted_at) = copies.iter().find(|copy| !is_ours(copy)).map(Entry::version) else { return Ok(None) };
+        // Otherwise this is only an old reading of a document that has been saved since.
+        let now = store.fetch(self.target(), vec![stored.id().to_value()]).await?.pop();
+        if now.and_then(|now| now.head) != Some(head) {
+            return Ok(None);
+        }
+        let (taken_in, strays): (Vec<Entry>, _) = (pending.into_iter().filter(|entry| entry.version() >= parted_at))
+            .partition(|entry| copies.iter().any(|copy| copy.token == entry.token));
+        Ok(copies.pop().map(|newest| Fork { newest, strays, is_bridged: !taken_in.is_empty() }))
+    }
+
+    /// Adds a forked document's strays to the end of its history, behind a revision that records the
+    /// step back. Doing that twice stores nothing new.
+    pub(super) async fn rejoin(&self, stored: &Arc<Stored>, redactions: &[Redaction]) -> Result<Option<Rejoined>> {
+        let Some((Fork { mut newest, mut strays, is_bridged }, head)) = self.fork_of(stored).await?.zip(stored.head) else {
+            return Ok(None);
+        };
+        let bare = Arc::new(Stored { pending: Vec::new(), ..Stored::clone(stored) });
+        let history = Ledger::at(self, bare.clone(), Head::after(&newest, None));
+        let mut state = history.state_after(&newest).await.or_else(forgive_gap)?;
+        if let Some(first) = strays.first() {
+            let own = Ledger::at(self, stored.clone(), head);
+            if !is_bridged {
+                let put_back = own.state_at(first.version() - 1).await.or_else(forgive_gap)?;
+                let [before, after] = [&state, &put_back].map(|state| state.as_ref().map(Value::view));
+                let mut token = first.token.bytes();
+                token[11] ^= 1;
+                let token = ObjectId::from_bytes(token);
+                let bridge = Entry {
+                    token,
+                    kind: RevisionKind::Outside,
+                    operation: crate::OperationId(token),
+                    undoes: None,
+                    attribution: Attribution::default(),
+                    edits: vec![Edit { packed: true, ..Edit::new(Vec::new(), before, after) }],
+                    snapshot: None,
+                    redacted: Vec::new(),
+                    ..first.clone()
+                };
+                strays.insert(0, bridge);
+            }
+            state = own.state_at(head.version).await.or_else(forgive_gap)?;
+        }
+        let mut records = Vec::new();
+        for stray in strays {
+            let version = newest.version() + 1;
+            let base = if stray.whole().is_some() { version } else { newest.base };
+            newest = Entry { key: history.lineage.at(version), base, date: stray.date.max(newest.date), ..stray };
+            redact(&mut newest, redactions);
+            records.push(newest.encode());
+        }
+        self.db().store.graft_revisions(records).await?;
+        Ok(Some(Rejoined { stored: bare, head: Head { schema: head.schema, ..Head::after(&newest, None) }, state }))
+    }
+}
