@@ -15,12 +15,13 @@ export COCONUT_TEST_STANDALONE=$MONGOD_URL
 mongod_start_replica_set
 export COCONUT_TEST_REPLICA_SET=$MONGOD_URL
 
-# The tests that need a server or data show as ignored here, and run below.
+# The tests that need a server or data show as ignored here, and run below. The one that needs a
+# small disk runs in scripts/faults.sh.
 cargo test --locked -- "$@"
 
 if [[ -n ${COCONUT_TEST_DATA:-} ]]; then
-    cargo test --locked --test '*' -- --ignored "$@"
+    cargo test --locked --test '*' -- --ignored --skip on_a_small_disk "$@"
 else
-    cargo test --locked --test '*' -- --ignored --skip with_data "$@"
+    cargo test --locked --test '*' -- --ignored --skip on_a_small_disk --skip with_data "$@"
     echo "notice: COCONUT_TEST_DATA is not set, so the tests on real data (with_data) did not run" >&2
 fi

@@ -50,15 +50,15 @@ pub enum Error {
     },
 
     /// A unique index, or `_id`, has that value already.
-    #[error("another {type_name} has the same {}{}", fields.join(" and "), values(value))]
+    #[error("another {type_name} has the same {}{}", paths.join(" and "), listed(values))]
     #[non_exhaustive]
     Duplicate {
         /// The document's type.
         type_name: String,
         /// The paths of the index.
-        fields: Vec<String>,
+        paths: Vec<String>,
         /// What the refused document has at them.
-        value: Vec<Bson>,
+        values: Vec<Bson>,
     },
 
     /// The data does not allow it: a delete rule denies, a later edit is in the way, a query found
@@ -67,18 +67,22 @@ pub enum Error {
     Refused(String),
 
     /// An import with `sync` would delete more than half of the collection.
-    #[error("syncing would delete {doomed} of {total} documents; the input may be empty or cut off")]
+    #[error("syncing would delete {to_delete} of {total} documents; the input may be empty or cut off")]
     #[non_exhaustive]
     MassDelete {
         /// How many it would delete.
-        doomed: u64,
+        to_delete: u64,
         /// How many there are.
         total: u64,
     },
 
     /// History does not reach that version or moment: it was pruned, or had not begun.
-    #[error("{}", printable(.0))]
-    NoHistory(String),
+    #[error("{}", printable(message))]
+    #[non_exhaustive]
+    NoHistory {
+        /// Where, and why.
+        message: String,
+    },
 
     /// A path, filter, update or other argument makes no sense.
     #[error("{}", printable(.0))]
@@ -89,7 +93,7 @@ pub enum Error {
     Unsupported(String),
 
     /// Input could not be read, or a value is not of the type asked for.
-    #[error("{0}")]
+    #[error(transparent)]
     Codec(#[from] CodecError),
 
     /// The store or a file failed.
@@ -103,13 +107,21 @@ pub enum Error {
     },
 
     /// Stored data is damaged, or is in a newer format than this release reads.
-    #[error("{}", printable(.0))]
-    Corrupt(String),
+    #[error("{}", printable(message))]
+    #[non_exhaustive]
+    Corrupt {
+        /// Where, and why.
+        message: String,
+    },
 
     /// The server was lost during a write, which may or may not have been stored. It was not stored
     /// twice, nor without its revision. Reload to find out.
-    #[error("it is unknown whether the write was stored: {}", printable(.0))]
-    UnknownOutcome(String),
+    #[error("it is unknown whether the write was stored: {}", printable(message))]
+    #[non_exhaustive]
+    UnknownOutcome {
+        /// Where, and why.
+        message: String,
+    },
 
     /// A record of an import is at fault.
     #[error("{place}: {cause}")]
@@ -137,15 +149,27 @@ pub enum Error {
 
 impl Error {
     /// The error itself, or the one behind a [`Record`](Self::Record) or [`Partial`](Self::Partial).
-    pub fn cause(&self) -> &Error {
+    pub fn root_cause(&self) -> &Error {
         match self {
-            Error::Record { cause, .. } | Error::Partial { cause, .. } => cause.cause(),
+            Error::Record { cause, .. } | Error::Partial { cause, .. } => cause.root_cause(),
             other => other,
         }
     }
 
     pub(crate) fn store(message: impl Into<String>) -> Self {
         Error::Store { message: message.into(), is_transient: false }
+    }
+
+    pub(crate) fn no_history(message: impl Into<String>) -> Self {
+        Error::NoHistory { message: message.into() }
+    }
+
+    pub(crate) fn corrupt(message: impl Into<String>) -> Self {
+        Error::Corrupt { message: message.into() }
+    }
+
+    pub(crate) fn unknown_outcome(message: impl Into<String>) -> Self {
+        Error::UnknownOutcome { message: message.into() }
     }
 
     pub(crate) fn transient(message: impl Into<String>) -> Self {
@@ -163,7 +187,7 @@ fn show(value: &Bson) -> String {
     Value::from_stored_bson(value).map(|value| json::show(value.view())).unwrap_or_default()
 }
 
-fn values(values: &[Bson]) -> String {
+fn listed(values: &[Bson]) -> String {
     if values.is_empty() {
         String::new()
     } else {

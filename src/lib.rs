@@ -46,6 +46,7 @@ mod schema;
 mod store;
 mod validate;
 mod value;
+mod words;
 
 pub use bson;
 pub use error::{Error, Result};
@@ -53,15 +54,16 @@ pub use error::{Error, Result};
 pub use mongodb;
 pub use revision::{OperationId, RevisionKind};
 pub use runtime::{
-    Action, Attachment, Blame, Blocking, Change, Collection, Copied, Database, Document, Fault, FaultKind,
-    History, HistoryEntry, Hooks, ImageInfo, Imported, Link, Log, Migrated, Open, Pruned, Query, Reject,
-    Revision, Stream, Verification, Written, options,
+    Action, Attachment, Blame, Blocking, Change, Collection, Copied, CsvWriter, Database, Document, Fault,
+    FaultKind, History, HistoryEntry, Hooks, ImageInfo, Imported, IndexesApplied, Link, Log, Migrated,
+    MigrationFailure, Open, Progress, Pruned, Purged, Query, Reject, Revision, Stream, Verification, Written,
+    options,
 };
 pub use schema::{
     Dialect, Inference, JsonSchema, ReadConcern, ReadPreference, SchemaFault, SchemaFaults, WriteConcern,
 };
 pub use store::{Explanation, IndexState, IndexStatus};
-pub use validate::{CsvWriter, Schema, SchemaLoader, Schemas, Violation, ViolationCode, Violations};
+pub use validate::{Schema, SchemaLoader, Schemas, Violation, ViolationCode, Violations};
 pub use value::{Collation, Step};
 
 /// Compiles and runs the README's examples.

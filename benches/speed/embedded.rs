@@ -75,7 +75,7 @@ async fn versions(table: &Table) -> Outcome {
     save_times(&mut short, 99).await?;
     let rebuild = async |document: &coconut::Document| {
         for step in 0..COUNT {
-            black_box(rows.get_version(document.id(), 1 + step * 7919 % document.version()).await?);
+            black_box(rows.get_at_version(document.id(), 1 + step * 7919 % document.version()).await?);
         }
         Ok(())
     };

@@ -6,15 +6,15 @@ use coconut_fuzz::has_dollar_key;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (codec, text) = (Codec::new(), String::from_utf8_lossy(data));
-    let strict = codec.from_json(&text, JsonSyntax::Strict);
-    let Ok(value) = codec.from_json(&text, JsonSyntax::Lenient) else {
+    let strict = codec.parse_json(&text, JsonSyntax::Strict);
+    let Ok(value) = codec.parse_json(&text, JsonSyntax::Lenient) else {
         return assert!(strict.is_err(), "only the strict reader takes it");
     };
     if has_dollar_key(&value) {
         return;
     }
     // Compared as text, since NaN is not equal to itself.
-    let again = |format, syntax| codec.from_json(&codec.to_json(&value, format).unwrap(), syntax).unwrap();
+    let again = |format, syntax| codec.parse_json(&codec.to_json(&value, format).unwrap(), syntax).unwrap();
     for (format, syntax, compared_as) in [
         (JsonFormat::Canonical, JsonSyntax::Strict, JsonFormat::Canonical),
         (JsonFormat::Legacy, JsonSyntax::Lenient, JsonFormat::Canonical),

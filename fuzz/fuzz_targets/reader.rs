@@ -39,7 +39,7 @@ fn check(records: &[Record], are_cells: bool) -> Option<Schema> {
     for record in records {
         match schema.convert(record) {
             Ok(converted) => {
-                assert!(are_cells || converted.as_bytes() == record.as_raw().unwrap().as_bytes(), "{yaml}")
+                assert!(are_cells || converted.as_bytes() == record.to_raw().as_bytes(), "{yaml}")
             }
             // No schema admits a list as an id, or JSON in a cell that ends up too deep.
             Err(why) => {
@@ -60,13 +60,13 @@ fn through_csv(records: &[Record], schema: &Schema) {
     };
     let records: Vec<&Record> = records.iter().filter(has_a_row).collect();
     let (mut writer, mut table) = (CsvWriter::new(schema).unwrap(), Vec::new());
-    records.iter().for_each(|record| writer.push(record.as_raw().unwrap()).unwrap());
+    records.iter().for_each(|record| writer.push(record.to_raw()).unwrap());
     writer.finish(&mut table).unwrap();
     let (rows, table) = (read(&table, ReadOptions::new()), String::from_utf8_lossy(&table));
     assert_eq!(rows.len(), records.len(), "{table}");
     for (row, record) in rows.iter().zip(records) {
         let again = schema.convert(row).unwrap_or_else(|why| panic!("{why}\n{table}"));
-        assert!(coconut::fuzzing::is_same(again.as_bytes(), record.as_raw().unwrap().as_bytes()), "{table}");
+        assert!(coconut::fuzzing::is_same(again.as_bytes(), record.to_raw().as_bytes()), "{table}");
     }
 }
 

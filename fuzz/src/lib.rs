@@ -11,7 +11,7 @@ pub fn halves(data: &[u8]) -> Option<(&str, &[u8])> {
 
 /// A document in the shell's syntax, which survives mutation far better than BSON does.
 pub fn document(text: &[u8]) -> Option<(Document, RawDocumentBuf)> {
-    let value = Codec::new().from_json(std::str::from_utf8(text).ok()?, JsonSyntax::Lenient).ok()?;
+    let value = Codec::new().parse_json(std::str::from_utf8(text).ok()?, JsonSyntax::Lenient).ok()?;
     let document = value.as_document()?.clone();
     let bytes = Codec::new().encode(&document).expect("what was parsed can be encoded");
     Some((document, RawDocumentBuf::from_bytes(bytes).expect("what was encoded is BSON")))

@@ -5,6 +5,7 @@ use crate::value::Value;
 
 /// Which comes first in a date such as 03/04/2021.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum DateOrder {
     /// 3 April.
     DayFirst,
@@ -14,6 +15,7 @@ pub enum DateOrder {
 
 /// What separates a number's whole part from its fraction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum DecimalMark {
     /// 1,234.5
     Point,
@@ -118,7 +120,7 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, St
     let number = match (spelling.decimal_mark, point, comma) {
         (Some(DecimalMark::Point), point, _) => point,
         (Some(DecimalMark::Comma), _, None) if text.contains('.') && text.parse::<f64>().is_ok() => {
-            return Err(format!("{text:?} has a decimal point, but --decimal comma was given"));
+            return Err(format!("{text:?} has a decimal point, but --decimal-mark comma was given"));
         }
         (Some(DecimalMark::Comma), _, comma) => comma,
         (None, Some(point), Some(comma)) if point != comma => {
@@ -127,7 +129,7 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, St
                 (false, false) => Some(point),
                 _ => {
                     return Err(format!(
-                        "{text:?} could be {point} or {comma}; say which with --decimal point or --decimal comma"
+                        "{text:?} could be {point} or {comma}; say which with --decimal-mark point or --decimal-mark comma"
                     ));
                 }
             }

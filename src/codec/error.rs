@@ -78,7 +78,7 @@ impl CodecError {
     }
 
     /// The text of the one record at fault. `None` if the input as a whole cannot be trusted.
-    pub fn record(&self) -> Option<&str> {
+    pub fn record_text(&self) -> Option<&str> {
         if let Reach::Record(text) = &self.0.reach { Some(text) } else { None }
     }
 

@@ -39,6 +39,7 @@ pub enum InvalidUtf8 {
 ///
 /// The default changes no value. See the [module](super) for an example.
 #[derive(Clone)]
+#[must_use]
 pub struct Codec {
     pub(crate) uuids: UuidRepresentation,
     pub(crate) zone: TimeZone,

@@ -85,7 +85,7 @@ impl Head {
             Some((&format, _)) if format > FORMAT => Err(newer_format("a document", format.into())),
             split => split
                 .and_then(|(_, rest)| read(rest))
-                .ok_or_else(|| Error::Corrupt("a document's version record is damaged".into())),
+                .ok_or_else(|| Error::corrupt("a document's version record is damaged")),
         }
     }
 }

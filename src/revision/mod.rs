@@ -18,7 +18,7 @@ pub(crate) use replay::State;
 pub(crate) const FORMAT: u8 = 1;
 
 pub(crate) fn newer_format(what: &str, format: i64) -> crate::Error {
-    crate::Error::Corrupt(format!(
+    crate::Error::corrupt(format!(
         "{what} is in format {format}, but this release reads up to {FORMAT}; upgrade Coconut"
     ))
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{FORMAT, OperationId, RevisionKey, Token, newer_format};
 use crate::limits::MAX_STORED_DEPTH;
-use crate::schema::words;
 use crate::value::{Builder, Edit, Path, Step, Tag, Utf8, Val, Value, check};
+use crate::words::words;
 use crate::{Error, Result};
 
 words! {
@@ -32,13 +32,6 @@ words! {
         Adopt = "adopt",
         /// Another program changed it; this is how it was found.
         Outside = "outside",
-    }
-}
-
-impl RevisionKind {
-    /// The name that is stored and printed, such as `update`.
-    pub fn as_str(self) -> &'static str {
-        self.word()
     }
 }
 
@@ -125,7 +118,7 @@ impl Entry {
         let damaged = || {
             let place = ["collection", "id", "version"]
                 .map(|key| record.get(key).filter(|v| !v.is_container()).map(crate::codec::json::show));
-            Error::Corrupt(format!(
+            Error::corrupt(format!(
                 "a revision is damaged ({})",
                 place.into_iter().flatten().collect::<Vec<_>>().join(" ")
             ))

@@ -86,7 +86,7 @@ fn agree(left: Val<'_>, right: Val<'_>) -> bool {
 fn misfit(entry: &Entry) -> Error {
     let (collection, id, version) =
         (&entry.collection, crate::codec::json::show(entry.id.view()), entry.version());
-    Error::Corrupt(format!(
+    Error::corrupt(format!(
         "revision {version} of {collection} {id} does not fit the one before it; run `verify`"
     ))
 }

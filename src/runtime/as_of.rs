@@ -18,7 +18,7 @@ use crate::{Error, Result};
 impl Collection {
     /// A document as it was at a version, without migrations and without what was redacted since.
     /// It is read-only, and its references lead to their targets as of that version's date.
-    pub async fn get_version(&self, id: impl Into<Bson>, version: u64) -> Result<Document> {
+    pub async fn get_at_version(&self, id: impl Into<Bson>, version: u64) -> Result<Document> {
         let id = id.into();
         let ledger = self.ledger(&id).await?;
         let entry = ledger.entry(version).await?;
@@ -52,7 +52,7 @@ impl Collection {
         }
         let name = crate::codec::json::show(stored.id());
         let unknown = || {
-            Error::NoHistory(format!(
+            Error::no_history(format!(
                 "the history of {} {name} has not begun: another program wrote it",
                 self.schema().name()
             ))

@@ -7,7 +7,8 @@ use bson::oid::ObjectId;
 use futures_util::TryStreamExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::commit::Staged;
+use super::stage::Staged;
+
 use super::{Collection, Database, Document};
 use crate::schema::{Kind, Naming, Scalar};
 use crate::store::{LogFilter, Select, Store, Target};
@@ -90,7 +91,7 @@ impl Attachment {
         self.store
             .chunk(self.id, number)
             .await?
-            .ok_or_else(|| Error::Corrupt(format!("chunk {number} of the attachment {} is missing", self.id)))
+            .ok_or_else(|| Error::corrupt(format!("chunk {number} of the attachment {} is missing", self.id)))
     }
 
     /// The content, in pieces.

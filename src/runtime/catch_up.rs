@@ -5,9 +5,11 @@
 use std::sync::Arc;
 
 use super::Collection;
-use super::commit::{Draft, Operation, Staged};
+use super::commit::Draft;
 use super::ledger::Ledger;
 use super::loaded::Loaded;
+use super::operation::Operation;
+use super::stage::Staged;
 use crate::revision::{Attribution, Entry, Head, Lineage, Redaction, RevisionKind, fingerprint};
 use crate::store::{Stored, Write};
 use crate::value::{Edit, Tag, Tree, Val, Value, diff_with, patch};
@@ -221,5 +223,9 @@ impl Collection {
 }
 
 pub(super) fn forgive_gap(error: crate::Error) -> Result<Option<Value>> {
-    if matches!(error, crate::Error::Corrupt(_) | crate::Error::NoHistory(_)) { Ok(None) } else { Err(error) }
+    if matches!(error, crate::Error::Corrupt { .. } | crate::Error::NoHistory { .. }) {
+        Ok(None)
+    } else {
+        Err(error)
+    }
 }

@@ -9,7 +9,7 @@ use super::loaded::Loaded;
 use super::transaction::Retries;
 use super::{Action, Database, Document};
 use crate::schema::{CLASS_KEY, check_collection_name};
-use crate::store::{Stored, Target};
+use crate::store::{Batches, Select, Stored, Target};
 use crate::validate::Purpose;
 use crate::value::{Key, Val, Value, key_of};
 use crate::{Error, ReadConcern, ReadPreference, Result, Schema, WriteConcern};
@@ -28,6 +28,7 @@ use crate::{Error, ReadConcern, ReadPreference, Result, Schema, WriteConcern};
 /// # Ok::<(), coconut::Error>(())
 /// ```
 #[derive(Clone)]
+#[must_use]
 pub struct Collection(Arc<Inner>);
 
 #[derive(Clone)]
@@ -37,6 +38,11 @@ struct Inner {
     target: Target,
     scopes: Vec<(String, bson::Document)>,
 }
+
+/// The options of [`Collection::modify`]. There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Modify;
 
 impl Collection {
     pub(super) fn new(db: Database, schema: Schema) -> Self {
@@ -130,18 +136,6 @@ impl Collection {
         Document::unsaved(self, view)
     }
 
-    /// Validates and stores a new document.
-    pub fn create(&self, fields: bson::Document) -> Action<'static, Document> {
-        self.act(|collection, ()| async move {
-            let (mut operation, fields) = (collection.db().operation()?, collection.encode(&fields)?);
-            let created =
-                collection.create_batch(&mut operation, &[fields]).await.map_err(|(_, error)| error)?;
-            let document =
-                created.into_iter().next().map(|loaded| collection.document(loaded).written_in(operation.id));
-            document.ok_or_else(|| Error::store("the store gave no answer"))
-        })
-    }
-
     /// The document with this id, or [`Error::NotFound`].
     pub async fn get(&self, id: impl Into<Bson>) -> Result<Document> {
         let id = id.into();
@@ -156,9 +150,9 @@ impl Collection {
         &self,
         id: impl Into<Bson>,
         mut change: impl FnMut(&mut Document) -> Result<()> + Send + 'a,
-    ) -> Action<'a, Document> {
+    ) -> Action<'a, Document, Modify> {
         let id = id.into();
-        self.act(|collection, ()| async move {
+        self.act(|collection, Modify| async move {
             let mut retries = Retries::new();
             loop {
                 let mut document = collection.document(collection.load_live(&id).await?);
@@ -203,6 +197,14 @@ impl Collection {
         let (given, model) = (Value::from_bson(id)?, self.schema().model());
         let converted = model.convert_operand(model.id_node(self.schema().id), given.view());
         Ok(if converted == given { vec![given] } else { vec![converted, given] })
+    }
+
+    /// Every document of the stored collection, tombstones too.
+    pub(super) async fn everything(&self) -> Result<Batches<Stored>> {
+        self.db()
+            .store
+            .select(self.target(), Select { with_tombstones: true, needs_primary: true, ..Select::default() })
+            .await
     }
 
     /// Live or deleted, and of any type of the family.

@@ -1,111 +1,25 @@
-//! The one path of every write: convert, validate, diff, commit.
+//! The second half of every write: diff and commit.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, PoisonError};
 
+use super::Collection;
 use super::loaded::Loaded;
-use super::{Collection, Database, Written};
+use super::operation::Operation;
+use super::stage::Staged;
 use crate::codec::{dates, json};
 use crate::limits::MAX_STORED_BYTES;
-use crate::revision::{Attribution, Entry, Head, Redaction, RevisionKind, fingerprint, redact};
+use crate::revision::{Entry, Head, Redaction, RevisionKind, fingerprint, redact};
 use crate::schema::Naming;
 use crate::store::{Outcome, Stored, Write};
-use crate::validate::Purpose;
-use crate::value::{Edit, Path, Tag, Val, Value, diff_with, patch, same};
-use crate::{Error, OperationId, Result, Schema, Violation, ViolationCode};
+use crate::value::{Edit, Path, Tag, Val, Value, diff_with, patch};
+use crate::{Error, Result, Schema, Violation, ViolationCode};
 
 /// How many documents a bulk call writes at once, and about how many bytes.
 pub(super) const BATCH: usize = 1000;
 pub(super) const BATCH_BYTES: usize = 8 << 20;
-/// Author, message and metadata must fit in the room that a largest document leaves.
-const MAX_ATTRIBUTION_BYTES: usize = 16 << 10;
 /// A snapshot is due once replay would cost as much as reading one, within these counts of revisions.
 const SNAPSHOT_SPACING: std::ops::RangeInclusive<u64> = 32..=1000;
-
-/// One call that writes, and what it has written so far.
-pub(super) struct Operation {
-    pub id: OperationId,
-    pub undoes: Option<OperationId>,
-    pub attribution: Attribution,
-    pub written: u64,
-}
-
-impl Operation {
-    pub fn report(&self, matched: u64) -> Written {
-        Written { operation: self.id, matched, written: self.written }
-    }
-}
-
-impl Database {
-    pub(super) fn check_writable(&self) -> Result<()> {
-        let Attribution { author, message, metadata } = &self.scope.attribution;
-        let size = author.iter().chain(message).map(|text| text.len()).sum::<usize>()
-            + metadata.as_ref().map_or(0, |metadata| metadata.bytes.len());
-        let refusal = match () {
-            () if self.shared.is_read_only => "the database was opened read-only",
-            () if self.scope.as_of.is_some() => "a view of the past is read-only",
-            () if self.scope.date.is_some_and(|date| date > dates::now()) => {
-                "a revision cannot be dated in the future"
-            }
-            () if size > MAX_ATTRIBUTION_BYTES => "author, message and metadata may take 16 KiB together",
-            () => return self.scope.fault.clone().map_or(Ok(()), Err),
-        };
-        Err(Error::Usage(refusal.into()))
-    }
-
-    /// An operation that nobody asked for, or that will write nothing.
-    pub(super) fn unattributed(&self) -> Operation {
-        Operation {
-            id: OperationId(self.shared.clock.tick(None)),
-            undoes: None,
-            attribution: Attribution::default(),
-            written: 0,
-        }
-    }
-
-    pub(super) fn operation(&self) -> Result<Operation> {
-        self.check_writable()?;
-        let id = self
-            .open_transaction()
-            .map_or_else(|| OperationId(self.shared.clock.tick(None)), |transaction| transaction.operation);
-        Ok(Operation { id, undoes: None, attribution: self.scope.attribution.clone(), written: 0 })
-    }
-
-    /// Says what a call had written when `cause` stopped it. In a transaction that will be nothing.
-    pub(super) fn stopped(&self, operation: &Operation, cause: Error) -> Error {
-        match (operation.written, self.open_transaction()) {
-            (0, _) | (_, Some(_)) => cause,
-            (written, None) => Error::Partial { written, operation: operation.id, cause: Box::new(cause) },
-        }
-    }
-}
-
-/// A change that has passed validation.
-pub(super) struct Staged {
-    pub class: Schema,
-    pub id: Value,
-    /// Kept current if catching up writes to the document first.
-    pub prior: Option<Loaded>,
-    /// The fields as they are to be stored. `None` deletes.
-    pub body: Option<Value>,
-    pub kind: RevisionKind,
-    /// Erased from the revision before it is stored.
-    pub redactions: Vec<Redaction>,
-}
-
-impl Staged {
-    /// 1 and 1.0 are one id, and MongoDB lets a document keep only the one that it first had.
-    pub fn keep_first_id(&mut self) {
-        if let (Some(first), Some(body)) = (
-            self.prior.as_ref().map(|prior| prior.stored.id()).filter(|first| *first != self.id.view()),
-            &mut self.body,
-        ) {
-            *body =
-                Value::from_entries([(&b"_id"[..], first)].into_iter().chain(body.view().entries().skip(1)));
-            self.id = first.to_value();
-        }
-    }
-}
 
 /// What a revision says, apart from who made it.
 pub(super) struct Draft<'a> {
@@ -123,22 +37,12 @@ pub(super) struct Draft<'a> {
 /// `Ok(None)` if the document had changed meanwhile.
 pub(super) type Committed = Result<Option<Loaded>>;
 
-fn with_id_first(fields: Value) -> Value {
-    let view = fields.view();
-    match view.entries().position(|(key, _)| key == b"_id") {
-        None | Some(0) => fields,
-        Some(_) => Value::from_entries(
-            view.entries()
-                .filter(|(key, _)| *key == b"_id")
-                .chain(view.entries().filter(|(key, _)| *key != b"_id")),
-        ),
-    }
-}
-
 /// MongoDB puts the current time in place of a zero timestamp at the top level of a document.
 fn check_storable(class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) -> Result<()> {
     let is_new_zero = |(key, value): &(&[u8], Val<'_>)| {
-        value.tag == Tag::Timestamp && value.bytes == [0; 8] && old.and_then(|old| old.get(key)) != Some(*value)
+        value.tag == Tag::Timestamp
+            && value.bytes == [0; 8]
+            && old.and_then(|old| old.get(key)) != Some(*value)
     };
     let Some((key, _)) = new.and_then(|new| new.entries().find(is_new_zero)) else { return Ok(()) };
     let path = vec![crate::Step::Key(String::from_utf8_lossy(key).into())];
@@ -147,91 +51,6 @@ fn check_storable(class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) ->
 }
 
 impl Collection {
-    /// Converts and validates `new`, under declared names. `None` if it changes nothing.
-    pub(super) fn stage(
-        &self,
-        prior: Option<&Loaded>,
-        new: Val<'_>,
-        purpose: Purpose,
-        kind: RevisionKind,
-    ) -> Result<Option<Staged>> {
-        self.stage_tolerating(prior, new, purpose, kind, &[])
-    }
-
-    /// The same, where the stored paths `erased` may be absent though they are required.
-    pub(super) fn stage_tolerating(
-        &self,
-        prior: Option<&Loaded>,
-        new: Val<'_>,
-        purpose: Purpose,
-        kind: RevisionKind,
-        erased: &[Path],
-    ) -> Result<Option<Staged>> {
-        let old = prior.and_then(Loaded::live_view);
-        let schema = self.schema();
-        let mut view = schema.converted(new, old, purpose);
-        if old.is_some_and(|old| same(old, view.view())) {
-            return Ok(None);
-        }
-        if let Some(changed) = self.before_save(&schema.class_of(view.view()), &view)? {
-            view = schema.converted(changed.view(), old, Purpose::Edit);
-        }
-        let view = self.with_id(view);
-        let mut violations = schema.new_violations(view.view(), old);
-        violations.retain(|violation| {
-            violation.code() != ViolationCode::Required
-                || !erased.iter().any(|path| self.is_at(violation, path))
-        });
-        let class = schema.class_of(view.view());
-        if !violations.is_empty() {
-            return Err(class.invalid(violations));
-        }
-        if old.is_some_and(|old| same(old, view.view())) {
-            return Ok(None);
-        }
-        let body = with_id_first(match prior {
-            Some(prior) => prior.to_stored(schema, view),
-            None => schema.rename(view.view(), Naming::Stored).unwrap_or(view),
-        });
-        let id = body.view().get("_id").unwrap_or(Val::NULL).to_value();
-        let mut staged =
-            Staged { class, id, prior: prior.cloned(), body: Some(body), kind, redactions: Vec::new() };
-        staged.keep_first_id();
-        Ok(Some(staged))
-    }
-
-    fn is_at(&self, violation: &Violation, stored: &Path) -> bool {
-        let (steps, _) =
-            self.schema().model().follow(self.schema().def().root, violation.steps(), Naming::Stored);
-        let keys: Vec<_> = steps.into_iter().filter(|step| matches!(step, crate::Step::Key(_))).collect();
-        Path::from_steps(&keys) == *stored
-    }
-
-    /// Gives a new document an ObjectId, unless it has an id or its schema asks for another type.
-    pub(super) fn with_id(&self, view: Value) -> Value {
-        let (schema, model) = (self.schema(), self.schema().model());
-        if view.view().get(schema.id_name()).is_some() {
-            return view;
-        }
-        let key = &model.nodes[model.id_node(schema.id)];
-        let is_generated = schema.id_name() == "_id" || !key.is_required;
-        let id = Value::from(bson::oid::ObjectId::new());
-        match is_generated {
-            true => Value::from_entries(
-                [(schema.id_name().as_bytes(), id.view())].into_iter().chain(view.view().entries()),
-            ),
-            false => view,
-        }
-    }
-
-    pub(super) fn stage_delete(&self, prior: &Loaded, kind: RevisionKind) -> Result<Staged> {
-        if self.has_hooks() {
-            self.before_delete(&self.document(prior.clone()))?;
-        }
-        let (class, id) = (self.schema().class_of(prior.view()), prior.stored.id().to_value());
-        Ok(Staged { class, id, prior: Some(prior.clone()), body: None, kind, redactions: Vec::new() })
-    }
-
     /// Creates the declared indexes, once for each collection.
     pub(super) async fn prepare(&self) -> Result<()> {
         let prepared = &self.db().shared.prepared;
@@ -337,11 +156,11 @@ impl Collection {
                 &self.schema().model().follow(self.schema().def().root, &steps, Naming::Declared).0,
             )
         };
-        let value = stored_paths.iter().filter_map(|path| fields.at(path)).map(Val::to_bson).collect();
+        let values = stored_paths.iter().filter_map(|path| fields.at(path)).map(Val::to_bson).collect();
         Error::Duplicate {
             type_name: self.schema().name().into(),
-            fields: stored_paths.iter().map(declared).collect(),
-            value,
+            paths: stored_paths.iter().map(declared).collect(),
+            values,
         }
     }
 

@@ -23,7 +23,7 @@ pub struct Copied {
     /// Revisions.
     pub revisions: u64,
     /// Attachments.
-    pub files: u64,
+    pub attachments: u64,
 }
 
 /// What the target lacks of one document's history.
@@ -56,7 +56,7 @@ impl Database {
     /// earlier run copied; prunes and purges do not.
     pub async fn copy_to(&self, target: &Database) -> Result<Copied> {
         target.check_writable()?;
-        let mut copied = Copied { files: self.copy_attachments(target).await?, ..Copied::default() };
+        let mut copied = Copied { attachments: self.copy_attachments(target).await?, ..Copied::default() };
         let (roots, mut erased_files) = (self.root_collections(), FileIds::default());
         for name in self.collection_names().await? {
             // Copying reads no schema, so any type serves for a collection that has none.
@@ -80,7 +80,7 @@ impl Database {
                 .await?;
         }
         // A document that was saved meanwhile may name a newer one.
-        copied.files += self.copy_attachments(target).await?;
+        copied.attachments += self.copy_attachments(target).await?;
         // Only now is every document there that might still name one.
         target.delete_unused(erased_files).await?;
         Ok(copied)

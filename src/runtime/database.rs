@@ -8,7 +8,7 @@ use std::sync::{Arc, RwLock};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::transaction::Transaction;
+use super::transaction::OpenTransaction;
 use super::{Collection, Hooks};
 use crate::revision::{Attribution, Clock};
 use crate::schema::TypeId;
@@ -32,6 +32,7 @@ use crate::{Error, Result, Schemas};
 /// # Ok::<(), coconut::Error>(())
 /// ```
 #[derive(Clone)]
+#[must_use]
 pub struct Database {
     pub(super) shared: Arc<Shared>,
     pub(super) store: Arc<dyn Store>,
@@ -54,7 +55,7 @@ pub(super) struct Scope {
     pub date: Option<i64>,
     pub as_of: Option<i64>,
     pub hooks: Vec<(TypeId, Hooks)>,
-    pub transaction: Option<Arc<Transaction>>,
+    pub transaction: Option<Arc<OpenTransaction>>,
 }
 
 /// A database about to be opened. Chain options, then `.await` it.
@@ -145,7 +146,7 @@ impl Database {
     /// The documents of a type, and of the types that extend it.
     pub fn collection(&self, type_name: &str) -> Result<Collection> {
         let schema = self.schemas().get(type_name)?;
-        match schema.collection() {
+        match schema.collection_name() {
             Some(_) => Ok(self.collection_of(schema.id)),
             None => {
                 Err(Error::Usage(format!("`{type_name}` is embedded in other types, and has no collection")))
@@ -159,8 +160,10 @@ impl Database {
 
     /// One for each collection that the schemas name.
     pub(super) fn root_collections(&self) -> Vec<Collection> {
-        let roots =
-            self.schemas().iter().filter(|schema| schema.collection().is_some() && schema.parent().is_none());
+        let roots = self
+            .schemas()
+            .iter()
+            .filter(|schema| schema.collection_name().is_some() && schema.parent_name().is_none());
         roots.map(|schema| self.collection_of(schema.id)).collect()
     }
 
@@ -211,7 +214,8 @@ impl Database {
         self.store.flush().await
     }
 
-    /// Finishes background work and lets go of the file. No write is lost if a program ends without it.
+    /// Finishes background work and lets go of the file or the server, for every handle. No write is
+    /// lost if a program ends without it.
     pub async fn close(&self) -> Result<()> {
         match self.open_transaction() {
             Some(_) => Err(Error::Usage("a database cannot be closed inside a transaction".into())),

@@ -3,9 +3,11 @@
 use bson::Bson;
 use indexmap::IndexMap;
 
-use super::commit::{BATCH, Operation, Staged};
+use super::commit::BATCH;
 use super::link::{Address, Reference, refers_to};
 use super::loaded::Loaded;
+use super::operation::Operation;
+use super::stage::Staged;
 use super::transaction::Retries;
 use super::{Action, Collection, Database, Query, Written};
 use crate::codec::json;
@@ -22,11 +24,16 @@ fn has_rule(on_delete: OnDelete) -> bool {
     on_delete != OnDelete::Nothing
 }
 
+/// The options of [`Collection::delete`] and the other calls that delete. There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Delete;
+
 impl Collection {
     /// Deletes a document, and applies the delete rules of those that refer to it.
-    pub fn delete(&self, id: impl Into<Bson>) -> Action<'static, Written> {
+    pub fn delete(&self, id: impl Into<Bson>) -> Action<'static, Written, Delete> {
         let id = id.into();
-        self.act(|collection, ()| async move {
+        self.act(|collection, Delete| async move {
             let id = &id;
             collection
                 .delete_found(|collection| async move { Ok(vec![collection.load_live(id).await?]) })
@@ -35,7 +42,7 @@ impl Collection {
     }
 
     /// Deletes every match. See [`delete`](Self::delete).
-    pub fn delete_many(&self, filter: bson::Document) -> Action<'static, Written> {
+    pub fn delete_many(&self, filter: bson::Document) -> Action<'static, Written, Delete> {
         self.find(filter).delete()
     }
 
@@ -218,7 +225,7 @@ impl Database {
                 }
                 Some(change)
             });
-            let mut batch = super::bulk::take_batch(&mut run, |change| {
+            let mut batch = super::batch::take_batch(&mut run, |change| {
                 change.prior.as_ref().map_or(0, |prior| prior.stored.fields.bytes.len())
             });
             let outcomes =
@@ -239,8 +246,8 @@ impl Database {
 impl Query {
     /// Deletes the matches. Without delete rules they stream; with rules, all that will change is
     /// found and checked first, and written in a transaction where the store has them.
-    pub fn delete(self) -> Action<'static, Written> {
-        self.collection.clone().act(|collection, ()| async move {
+    pub fn delete(self) -> Action<'static, Written, Delete> {
+        self.collection.clone().act(|collection, Delete| async move {
             let select = &Select { needs_primary: true, ..self.select()? };
             if collection.has_delete_rules() {
                 let find = |collection: Collection| async move {

@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 
 use super::attachment::collect_ids;
 use super::ledger::Ledger;
-use super::{Action, Collection};
+use super::{Action, Collection, Written};
 use crate::revision::{Entry, Head, RevisionKey, RevisionKind};
 use crate::store::{Erasure, ErasureKind, Order, Stored, gather};
 use crate::value::{Edit, Val, Value};
@@ -50,6 +50,19 @@ impl<T> Action<'_, T, Prune> {
         self.options.id = Some(id.into());
         self
     }
+}
+
+/// The options of [`Collection::purge`]. There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Purge;
+
+/// What [`Collection::purge`] did beside erasing.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Purged {
+    /// If the document was live: its deletion, with all that the delete rules changed.
+    pub deletion: Option<Written>,
 }
 
 pub(super) type FileIds = foldhash::HashSet<ObjectId>;
@@ -127,9 +140,9 @@ impl Collection {
                 let mut batches = collection.everything().await?;
                 while let Some(batch) = batches.try_next().await? {
                     for stored in batch.into_iter().filter(|stored| {
-                        stored
-                            .body()
-                            .map_or(collection.schema().parent().is_none(), |body| collection.includes(body))
+                        stored.body().map_or(collection.schema().parent_name().is_none(), |body| {
+                            collection.includes(body)
+                        })
                     }) {
                         collection.prune_one(Arc::new(stored), &options, &mut pruned, &mut files).await?;
                     }
@@ -180,15 +193,15 @@ impl Collection {
     }
 
     /// Removes a document and all its history. A live one is deleted first, under its delete rules.
-    pub fn purge(&self, id: impl Into<Bson>) -> Action<'static, ()> {
+    pub fn purge(&self, id: impl Into<Bson>) -> Action<'static, Purged, Purge> {
         let id = id.into();
-        self.act(|collection, ()| async move {
+        self.act(|collection, Purge| async move {
             collection.check_erasable()?;
-            let (mut files, mut is_found) = (FileIds::default(), false);
+            let (mut files, mut is_found, mut purged) = (FileIds::default(), false, Purged::default());
             loop {
                 let stored = collection.find_stored(&id).await?;
                 match &stored {
-                    Some(stored) if stored.is_live => drop(collection.delete(&id).await?),
+                    Some(stored) if stored.is_live => purged.deletion = Some(collection.delete(&id).await?),
                     Some(stored) if stored.head.is_none() => drop(
                         collection
                             .record_findings(&mut collection.db().operation()?, std::slice::from_ref(stored))
@@ -205,7 +218,7 @@ impl Collection {
                         }
                         if ledgers.is_empty() {
                             return if is_found {
-                                collection.db().delete_unused(files).await
+                                collection.db().delete_unused(files).await.map(|()| purged)
                             } else {
                                 Err(collection.not_found(&id))
                             };

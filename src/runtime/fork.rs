@@ -35,27 +35,38 @@ impl Collection {
     pub(super) async fn fork_of(&self, stored: &Stored) -> Result<Option<Fork>> {
         let (Some(head), store) = (stored.head, &self.db().store) else { return Ok(None) };
         let decode = |record: &Value| Entry::decode(record.view());
-        let pending: Vec<Entry> = stored.pending.iter().map(|entry| decode(&entry.revision)).collect::<Result<_>>()?;
+        let pending: Vec<Entry> =
+            stored.pending.iter().map(|entry| decode(&entry.revision)).collect::<Result<_>>()?;
         let first = pending.first().map_or(head.version + 1, Entry::version);
         let keys = head.lineage(&self.target().name, stored.id()).versions(first..=u64::MAX);
         let copies = gather(store.revisions(keys, Order::OldestFirst, None).await?).await?;
         let mut copies: Vec<Entry> = copies.iter().map(decode).collect::<Result<_>>()?;
-        let is_ours = |copy: &Entry| pending.iter().any(|entry| (entry.key, entry.token) == (copy.key, copy.token));
-        let Some(parted_at) = copies.iter().find(|copy| !is_ours(copy)).map(Entry::version) else { return Ok(None) };
+        let is_ours =
+            |copy: &Entry| pending.iter().any(|entry| (entry.key, entry.token) == (copy.key, copy.token));
+        let Some(parted_at) = copies.iter().find(|copy| !is_ours(copy)).map(Entry::version) else {
+            return Ok(None);
+        };
         // Otherwise this is only an old reading of a document that has been saved since.
         let now = store.fetch(self.target(), vec![stored.id().to_value()]).await?.pop();
         if now.and_then(|now| now.head) != Some(head) {
             return Ok(None);
         }
-        let (taken_in, strays): (Vec<Entry>, _) = (pending.into_iter().filter(|entry| entry.version() >= parted_at))
-            .partition(|entry| copies.iter().any(|copy| copy.token == entry.token));
+        let (taken_in, strays): (Vec<Entry>, _) =
+            (pending.into_iter().filter(|entry| entry.version() >= parted_at))
+                .partition(|entry| copies.iter().any(|copy| copy.token == entry.token));
         Ok(copies.pop().map(|newest| Fork { newest, strays, is_bridged: !taken_in.is_empty() }))
     }
 
     /// Adds a forked document's strays to the end of its history, behind a revision that records the
     /// step back. Doing that twice stores nothing new.
-    pub(super) async fn rejoin(&self, stored: &Arc<Stored>, redactions: &[Redaction]) -> Result<Option<Rejoined>> {
-        let Some((Fork { mut newest, mut strays, is_bridged }, head)) = self.fork_of(stored).await?.zip(stored.head) else {
+    pub(super) async fn rejoin(
+        &self,
+        stored: &Arc<Stored>,
+        redactions: &[Redaction],
+    ) -> Result<Option<Rejoined>> {
+        let Some((Fork { mut newest, mut strays, is_bridged }, head)) =
+            self.fork_of(stored).await?.zip(stored.head)
+        else {
             return Ok(None);
         };
         let bare = Arc::new(Stored { pending: Vec::new(), ..Stored::clone(stored) });
@@ -88,11 +99,16 @@ impl Collection {
         for stray in strays {
             let version = newest.version() + 1;
             let base = if stray.whole().is_some() { version } else { newest.base };
-            newest = Entry { key: history.lineage.at(version), base, date: stray.date.max(newest.date), ..stray };
+            newest =
+                Entry { key: history.lineage.at(version), base, date: stray.date.max(newest.date), ..stray };
             redact(&mut newest, redactions);
             records.push(newest.encode());
         }
         self.db().store.graft_revisions(records).await?;
-        Ok(Some(Rejoined { stored: bare, head: Head { schema: head.schema, ..Head::after(&newest, None) }, state }))
+        Ok(Some(Rejoined {
+            stored: bare,
+            head: Head { schema: head.schema, ..Head::after(&newest, None) },
+            state,
+        }))
     }
 }

@@ -17,6 +17,7 @@ type Notice = Arc<dyn Fn(&Document) + Send + Sync>;
 /// A `before` hook runs again if its write is retried, and an error from it stops the write.
 /// An `after` hook runs once the write is stored; in a transaction, once that commits.
 #[derive(Clone, Default)]
+#[must_use]
 pub struct Hooks {
     before_save: Vec<Change>,
     after_save: Vec<Notice>,

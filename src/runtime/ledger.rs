@@ -95,12 +95,12 @@ impl Ledger {
     }
 
     pub fn gap(&self, version: u64) -> Error {
-        Error::Corrupt(format!("revision {version} of {} is missing; run `verify`", self.name))
+        Error::corrupt(format!("revision {version} of {} is missing; run `verify`", self.name))
     }
 
     pub async fn entry(&self, version: u64) -> Result<Entry> {
         if !(1..=self.head.version).contains(&version) {
-            return Err(Error::NoHistory(format!(
+            return Err(Error::no_history(format!(
                 "{} has no version {version}; its newest is {}",
                 self.name, self.head.version
             )));
@@ -110,7 +110,7 @@ impl Ledger {
             Some(entry) => Ok(entry),
             None => Err(match self.oldest().await? {
                 oldest if oldest.pruned_since.is_some() && oldest.version() > version => {
-                    Error::NoHistory(format!(
+                    Error::no_history(format!(
                         "version {version} of {} was pruned; the oldest is {}",
                         self.name,
                         oldest.version()
@@ -168,7 +168,7 @@ impl Ledger {
                 .map_or(found.kind == RevisionKind::Create && found.version() == 1, |since| moment < since);
             let why = if found.pruned_since.is_some() { "was pruned up to" } else { "begins at" };
             let refusal = || {
-                Error::NoHistory(format!(
+                Error::no_history(format!(
                     "the history of {} {why} {}",
                     self.name,
                     json::show(Value::date(found.date).view())

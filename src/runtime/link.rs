@@ -334,7 +334,7 @@ impl Document {
     }
 
     /// The populated target of the first reference at `path`, to edit and then save
-    /// [with its owner](super::Action::with_targets).
+    /// [with its owner](super::Action::include_targets).
     pub fn target_mut(&mut self, path: &str) -> Result<Option<&mut Document>> {
         let references = self.references(path)?;
         let Some(targets) = self.targets.0.as_mut() else { return Ok(None) };

@@ -47,7 +47,7 @@ impl Loaded {
         let fields = upgraded.as_ref().unwrap_or(&stored.fields).view();
         let repaired = schema.model().codec.readable(fields, MAX_STORED_DEPTH).map_err(|error| {
             let id = json::show(stored.id());
-            Error::Corrupt(format!(
+            Error::corrupt(format!(
                 "{} {id} has {error}; a codec with `InvalidUtf8::Replace` can read it",
                 schema.name()
             ))

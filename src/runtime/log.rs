@@ -253,7 +253,7 @@ impl Log {
             collection.as_ref().map(|collection| RevisionKey::of_collection(&collection.target().name));
         let child = collection
             .map(|collection| collection.schema().clone())
-            .filter(|schema| schema.parent().is_some());
+            .filter(|schema| schema.parent_name().is_some());
         let is_wanted = move |entry: &Entry| {
             child
                 .as_ref()

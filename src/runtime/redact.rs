@@ -8,12 +8,13 @@ use std::sync::Arc;
 use bson::Bson;
 
 use super::attachment::collect_ids;
-use super::commit::Staged;
+use super::stage::Staged;
+
 use super::erase::FileIds;
 use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::transaction::Retries;
-use super::{Action, Collection};
+use super::{Action, Collection, Written};
 use crate::revision::{Entry, Redaction, RevisionKind, mark_path, redact, without_marks};
 use crate::schema::{CLASS_KEY, Kind};
 use crate::store::{ErasureKind, Order, Stored};
@@ -25,14 +26,19 @@ fn in_every_version(paths: Vec<Path>) -> Vec<Redaction> {
     paths.into_iter().map(|path| Redaction { path, versions: 0..=u64::MAX }).collect()
 }
 
+/// The options of [`Collection::redact`]. There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Redact;
+
 impl Collection {
     /// Removes the value at a dot path from a document and from all its history, under its old
     /// names too, and records that it did. The path runs through every item of a list.
     ///
     /// If it is interrupted, [`verify`](super::Database::verify) says so, and calling it again finishes it.
-    pub fn redact(&self, id: impl Into<Bson>, path: &str) -> Action<'static, ()> {
+    pub fn redact(&self, id: impl Into<Bson>, path: &str) -> Action<'static, Written, Redact> {
         let (id, text) = (id.into(), path.to_owned());
-        self.act(|collection, ()| async move {
+        self.act(|collection, Redact| async move {
             collection.check_erasable()?;
             let (path, _) = collection.stored_path(&text)?;
             let (mut operation, mut retries) = (collection.db().operation()?, Retries::new());
@@ -54,7 +60,7 @@ impl Collection {
                     through: saved.stored.version(),
                 };
                 collection.redact_history(&saved.stored, &scope, &mut files).await?;
-                return collection.db().delete_unused(files).await;
+                return collection.db().delete_unused(files).await.map(|()| operation.report(1));
             }
         })
     }
@@ -165,7 +171,8 @@ impl Collection {
         let Some((head, stored)) = found.and_then(|stored| Some((stored.head?, Arc::new(stored)))) else {
             return Ok(());
         };
-        let mut since = Ledger::at(self, stored.clone(), head).entries(seen.head.version..=u64::MAX, Order::OldestFirst);
+        let mut since =
+            Ledger::at(self, stored.clone(), head).entries(seen.head.version..=u64::MAX, Order::OldestFirst);
         while let Some(entry) = since.next_unchecked().await? {
             if let Some(scope) = Scope::of(&entry) {
                 self.redact_history(&stored, &scope, files).await?;

@@ -2,7 +2,8 @@
 
 use bson::Bson;
 
-use super::commit::Staged;
+use super::stage::Staged;
+
 use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::transaction::Retries;
@@ -28,6 +29,11 @@ impl<T> Action<'_, T, Revert> {
     }
 }
 
+/// The options of [`Collection::restore`]. There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Restore;
+
 impl Collection {
     /// Makes a document what it was at `version`, carried through any migrations since. It is
     /// validated, and a redacted path keeps the value that it has now.
@@ -39,9 +45,9 @@ impl Collection {
     }
 
     /// Brings a deleted document back as it last was.
-    pub fn restore(&self, id: impl Into<Bson>) -> Action<'static, Document> {
+    pub fn restore(&self, id: impl Into<Bson>) -> Action<'static, Document, Restore> {
         let id = id.into();
-        self.act(|collection, ()| async move { collection.put_back(&id, None, None).await })
+        self.act(|collection, Restore| async move { collection.put_back(&id, None, None).await })
     }
 
     async fn put_back(&self, id: &Bson, version: Option<u64>, path: Option<&str>) -> Result<Document> {
@@ -127,7 +133,7 @@ async fn last_alive(ledger: &Ledger) -> Result<Entry> {
             return Ok(entry);
         }
     }
-    Err(Error::NoHistory(format!("what {} held before its deletion was pruned", ledger.name)))
+    Err(Error::no_history(format!("what {} held before its deletion was pruned", ledger.name)))
 }
 
 fn collect_marks(value: Val<'_>, path: &Path, found: &mut Vec<Path>) {

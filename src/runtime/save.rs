@@ -3,7 +3,9 @@
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::commit::Operation;
+use super::operation::Operation;
+
+use super::delete::Delete;
 use super::document::Origin;
 use super::loaded::Loaded;
 use super::{Action, Collection, Database, Document, Written};
@@ -15,13 +17,13 @@ use crate::{Error, Result};
 /// The options of [`Document::save`].
 #[derive(Debug, Default)]
 pub struct Save {
-    with_targets: bool,
+    include_targets: bool,
 }
 
 impl<T> Action<'_, T, Save> {
     /// First saves the changes to the documents that [`Document::populate`] loaded, under the same operation.
-    pub fn with_targets(mut self) -> Self {
-        self.options.with_targets = true;
+    pub fn include_targets(mut self) -> Self {
+        self.options.include_targets = true;
         self
     }
 }
@@ -35,7 +37,7 @@ impl Document {
         let db = self.collection.db().clone();
         Action::new(&db, |db, options: Save| async move {
             let mut operation = db.operation()?;
-            self.save_in(&db, &mut operation, options.with_targets)
+            self.save_in(&db, &mut operation, options.include_targets)
                 .await
                 .map_err(|error| db.stopped(&operation, error))
         })
@@ -45,10 +47,10 @@ impl Document {
         &'a mut self,
         db: &'a Database,
         operation: &'a mut Operation,
-        with_targets: bool,
+        include_targets: bool,
     ) -> BoxFuture<'a, Result<()>> {
         async move {
-            for target in self.targets.documents_mut().filter(|_| with_targets) {
+            for target in self.targets.documents_mut().filter(|_| include_targets) {
                 target.save_in(db, operation, true).await?;
             }
             let collection = self.collection.on(db.clone());
@@ -99,9 +101,9 @@ impl Document {
 
     /// Deletes the document, and applies the delete rules of those that refer to it. It fails with
     /// [`Error::Conflict`] if the document has changed since this handle read it.
-    pub fn delete(&mut self) -> Action<'_, Written> {
+    pub fn delete(&mut self) -> Action<'_, Written, Delete> {
         let collection = self.collection.clone();
-        collection.act(|collection, ()| async move {
+        collection.act(|collection, Delete| async move {
             let loaded = match &self.origin {
                 Origin::Whole(loaded) => loaded.clone(),
                 Origin::Partial(part) => collection.reread(part).await?,

@@ -10,7 +10,7 @@ use crate::codec::dates;
 use crate::store::Ending;
 use crate::{Error, OperationId, Result};
 
-pub(super) struct Transaction {
+pub(super) struct OpenTransaction {
     pub operation: OperationId,
     /// All its revisions share one date, so that no as-of read sees half of them.
     pub date: i64,
@@ -22,7 +22,7 @@ pub(super) struct Transaction {
     after_commit: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
 }
 
-impl Transaction {
+impl OpenTransaction {
     pub fn doom(&self, error: &Error) {
         self.doom.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_with(|| error.clone());
     }
@@ -81,6 +81,11 @@ impl Retries {
     }
 }
 
+/// The options of [`Database::transaction`]. There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Transaction;
+
 impl Database {
     /// Runs `work` so that all its writes are stored or none is, under one operation and one date.
     ///
@@ -106,11 +111,11 @@ impl Database {
     pub fn transaction<'a, T: Send + 'a, F>(
         &self,
         mut work: impl FnMut(Database) -> F + Send + 'a,
-    ) -> Action<'a, T>
+    ) -> Action<'a, T, Transaction>
     where
         F: Future<Output = Result<T>> + Send + 'a,
     {
-        Action::new(self, |db, ()| async move {
+        Action::new(self, |db, Transaction| async move {
             if db.open_transaction().is_some() {
                 return Err(Error::Usage("transactions do not nest".into()));
             }
@@ -119,7 +124,7 @@ impl Database {
         })
     }
 
-    pub(super) fn open_transaction(&self) -> Option<&Arc<Transaction>> {
+    pub(super) fn open_transaction(&self) -> Option<&Arc<OpenTransaction>> {
         self.scope.transaction.as_ref().filter(|transaction| transaction.is_open.load(SeqCst))
     }
 
@@ -150,7 +155,7 @@ impl Database {
         loop {
             let Some(store) = self.store.begin().await? else { return Ok(None) };
             let started = Instant::now();
-            let transaction = Arc::new(Transaction {
+            let transaction = Arc::new(OpenTransaction {
                 operation: OperationId(self.shared.clock.tick(None)),
                 date: dates::now().max(latest),
                 latest: latest.into(),
@@ -177,11 +182,13 @@ impl Database {
                 Err(error) => {
                     // The hooks hold documents, which hold the transaction.
                     transaction.after_commit.lock().unwrap_or_else(PoisonError::into_inner).clear();
-                    if !matches!(error.cause(), Error::Store { is_transient: true, .. }) {
+                    if !matches!(error.root_cause(), Error::Store { is_transient: true, .. }) {
                         return Err(error);
                     }
                     if started.elapsed() > TRANSACTION_LIFETIME {
-                        return Err(Error::Unsupported(format!("the work takes too long for one transaction: {error}")));
+                        return Err(Error::Unsupported(format!(
+                            "the work takes too long for one transaction: {error}"
+                        )));
                     }
                     retries.after(error).await?;
                 }

@@ -3,8 +3,9 @@
 use futures_util::TryStreamExt;
 use indexmap::IndexMap;
 
-use super::commit::Staged;
-use super::history::leaf_edits;
+use super::stage::Staged;
+
+use super::blame::leaf_edits;
 use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::transaction::Retries;
@@ -25,14 +26,19 @@ struct Touched {
 /// `Err` inside says why the document is in the way.
 type Reversal = std::result::Result<Option<Staged>, String>;
 
+/// The options of [`Database::undo`]. There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Undo;
+
 impl Database {
     /// Takes back every change of an operation, and keeps later edits to other paths.
     ///
     /// It is refused, naming the documents, where a later edit touched the same path or shifted its
     /// list. It runs in a transaction where the store has them. Elsewhere, if it is interrupted,
     /// calling it again finishes it. Undoing a creation deletes, without applying delete rules.
-    pub fn undo(&self, undone: OperationId) -> Action<'static, Written> {
-        Action::new(self, move |db, ()| async move {
+    pub fn undo(&self, undone: OperationId) -> Action<'static, Written, Undo> {
+        Action::new(self, move |db, Undo| async move {
             db.atomically(|db| async move {
                 let (mut operation, mut retries) = (db.operation()?, Retries::new());
                 operation.undoes = Some(undone);
@@ -78,7 +84,7 @@ impl Database {
             }
         }
         if touched.is_empty() {
-            Err(Error::NoHistory(format!("no revision belongs to operation {operation}")))
+            Err(Error::no_history(format!("no revision belongs to operation {operation}")))
         } else {
             Ok(touched)
         }

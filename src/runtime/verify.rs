@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bson::Bson;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::bulk::{Digest, digest};
+use super::batch::{Digest, digest};
 use super::commit::Draft;
 use super::ledger::Ledger;
 use super::loaded::Loaded;
@@ -14,9 +14,9 @@ use super::redact::Scope;
 use super::{Action, Collection, Database};
 use crate::codec::{json, printable};
 use crate::revision::{Entry, Head, RevisionKey, RevisionKind, State};
-use crate::schema::words;
 use crate::store::{Order, Stored, gather};
 use crate::value::{Val, show_steps};
+use crate::words::words;
 use crate::{Error, Result};
 
 /// The options of [`Database::verify`].
@@ -56,13 +56,6 @@ words! {
         UnfinishedRedaction = "unfinished_redaction",
         /// The file itself is damaged.
         Damage = "damage",
-    }
-}
-
-impl FaultKind {
-    /// The stable name, such as `outside_edit`.
-    pub fn as_str(self) -> &'static str {
-        self.word()
     }
 }
 
@@ -167,7 +160,10 @@ impl Collection {
                 }
                 for fault in faults {
                     let is_repaired = repairs
-                        && matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Fork | FaultKind::Unadopted)
+                        && matches!(
+                            fault.kind,
+                            FaultKind::OutsideEdit | FaultKind::Fork | FaultKind::Unadopted
+                        )
                         && self
                             .record_findings(&mut self.db().operation()?, std::slice::from_ref(stored))
                             .await?
@@ -201,7 +197,7 @@ impl Collection {
             let entry = match entries.next_unchecked().await {
                 Ok(Some(entry)) => entry,
                 Ok(None) => break,
-                Err(Error::Corrupt(message)) => {
+                Err(Error::Corrupt { message, .. }) => {
                     let faults = vec![fault(FaultKind::Mismatch, message)];
                     return Ok(Replayed { count, faults, unfinished: Vec::new() });
                 }
@@ -233,10 +229,15 @@ impl Collection {
                 FaultKind::Gap,
                 format!("its newest revision, {}, is missing", ledger.head.version),
             )),
-            Some(last) if (last.token, last.date, last.schema) != (ledger.head.token, ledger.head.date, ledger.head.schema) => faults.push(fault(
-                FaultKind::Mismatch,
-                format!("revision {} is not the one that made it", last.version()),
-            )),
+            Some(last)
+                if (last.token, last.date, last.schema)
+                    != (ledger.head.token, ledger.head.date, ledger.head.schema) =>
+            {
+                faults.push(fault(
+                    FaultKind::Mismatch,
+                    format!("revision {} is not the one that made it", last.version()),
+                ))
+            }
             Some(_) if is_tracking && stored.is_as_we_left_it() && !state.is(stored.body()) => {
                 faults.push(fault(FaultKind::Mismatch, "its history does not lead to it".into()))
             }

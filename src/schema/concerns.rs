@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::words;
+use crate::words::words;
 
 words! {
     /// Which writes a read on MongoDB may see.
@@ -36,20 +36,9 @@ words! {
     }
 }
 
-impl std::fmt::Display for ReadConcern {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(self.word())
-    }
-}
-
-impl std::fmt::Display for ReadPreference {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(self.word())
-    }
-}
-
 /// When MongoDB acknowledges a write. There is no unacknowledged form: a save must learn of a conflict.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[must_use]
 pub struct WriteConcern {
     /// `None` for a majority.
     pub(crate) members: Option<std::num::NonZeroU32>,

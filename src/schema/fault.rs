@@ -153,3 +153,7 @@ pub(crate) fn closest<'a>(found: &str, candidates: impl IntoIterator<Item = &'a 
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, word)| word)
 }
+
+impl std::error::Error for SchemaFault {}
+
+impl std::error::Error for SchemaFaults {}

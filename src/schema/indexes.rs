@@ -4,6 +4,7 @@ use super::parse_type::Parser;
 use super::*;
 use crate::codec::yaml;
 use crate::value::Path;
+use crate::words::words;
 
 /// MongoDB allows 64 on a collection. `_id` has one, pending revisions one, and a unique index takes two.
 const MAX_INDEXES: usize = 62;

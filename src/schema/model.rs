@@ -9,6 +9,7 @@ use indexmap::IndexMap;
 use super::{Concerns, IndexSpec, Migration};
 use crate::codec::{Codec, CustomType};
 use crate::value::{Tag, Value};
+use crate::words::words;
 
 pub(crate) type NodeId = usize;
 pub(crate) type TypeId = usize;
@@ -79,24 +80,6 @@ pub(crate) enum Kind {
     OneOf(Vec<NodeId>),
     Custom(CustomType),
 }
-
-/// Declares an enum whose variants the schema language spells as words.
-macro_rules! words {
-    ($(#[$meta:meta])* $visibility:vis enum $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal,)* }) => {
-        $(#[$meta])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-        $visibility enum $name { $($(#[$doc])* $variant,)* }
-
-        impl $name {
-            pub(crate) const WORDS: &[(&str, $name)] = &[$(($word, $name::$variant),)*];
-
-            pub(crate) fn word(self) -> &'static str {
-                Self::WORDS[self as usize].0
-            }
-        }
-    };
-}
-pub(crate) use words;
 
 words! {
     pub(crate) enum Scalar {

@@ -7,6 +7,7 @@ use crate::Error;
 use crate::revision::{Head, KeyRange, Lineage, OperationId, Redaction, RevisionKey, fingerprint};
 use crate::schema::{Concerns, IndexSpec};
 use crate::value::{Builder, Collation, Collator, Edit, Path, Val, Value};
+use crate::words::words;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Target {
@@ -204,18 +205,19 @@ pub struct IndexStatus {
     pub state: IndexState,
 }
 
-/// How an index stands against the schema.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum IndexState {
-    /// Declared, and there.
-    Present,
-    /// Declared, and not there yet.
-    Missing,
-    /// There, but not declared.
-    Undeclared,
-    /// A plain unique index from another program. It would refuse a second deleted document.
-    Obstructing,
+words! {
+    /// How an index stands against the schema.
+    #[non_exhaustive]
+    pub enum IndexState {
+        /// Declared, and there.
+        Present = "present",
+        /// Declared, and not there yet.
+        Missing = "missing",
+        /// There, but not declared.
+        Undeclared = "undeclared",
+        /// A plain unique index from another program. It would refuse a second deleted document.
+        Obstructing = "obstructing",
+    }
 }
 
 impl IndexSpec {
@@ -240,7 +242,7 @@ impl IndexSpec {
 pub(crate) fn rival_revision(revision: Val<'_>) -> Error {
     let [collection, id, version] = ["collection", "id", "version"]
         .map(|key| revision.get(key).map(crate::codec::json::show).unwrap_or_default());
-    Error::Corrupt(format!(
+    Error::corrupt(format!(
         "version {version} of {id} in {collection} is taken by another revision; run `verify --repair`"
     ))
 }

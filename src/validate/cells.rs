@@ -8,14 +8,14 @@ use crate::limits::MAX_LIST_PADDING;
 use crate::schema::{ANY, Dict, Kind, Model, NodeId, Scalar};
 use crate::value::{Builder, Tag, Val, Value, index_of};
 
-pub(super) struct CellReader<'m> {
+pub(crate) struct CellReader<'m> {
     pub model: &'m Model,
     pub spelling: Spelling,
 }
 
 impl CellReader<'_> {
     /// Reads a row, or a group of its columns.
-    pub fn group(
+    pub(super) fn group(
         &self,
         id: NodeId,
         cells: Val<'_>,

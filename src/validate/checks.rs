@@ -5,10 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::ControlFlow::Continue;
 
 use super::ViolationCode as Code;
-use super::input::{Flow, Input};
 use super::walk::{Report, Trail, found};
 use crate::codec::{DbRef, json};
 use crate::schema::{Check, Format};
+use crate::value::input::{Flow, Input};
 use crate::value::{Tag, Val, Value, compare};
 
 #[inline]

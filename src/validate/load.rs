@@ -29,11 +29,12 @@ use crate::{Error, Result};
 ///         Some(number) if number % 2 == 0 => Ok(()),
 ///         _ => Err("it is odd".into()),
 ///     })
-///     .yaml("Pair: {size: {int: any, validators: [even]}}")?;
+///     .load_yaml("Pair: {size: {int: any, validators: [even]}}")?;
 /// assert!(!schemas.get("Pair")?.is_valid(&doc! { "size": 3 }));
 /// # Ok::<(), coconut::Error>(())
 /// ```
 #[derive(Clone)]
+#[must_use]
 pub struct SchemaLoader(pub(super) Registry);
 
 impl fmt::Debug for SchemaLoader {
@@ -59,7 +60,7 @@ impl SchemaLoader {
     }
 
     /// Registers a name for `default: {$call: name}`.
-    pub fn default(mut self, name: &str, generate: impl Fn() -> Bson + Send + Sync + 'static) -> Self {
+    pub fn generator(mut self, name: &str, generate: impl Fn() -> Bson + Send + Sync + 'static) -> Self {
         self.0.defaults.insert(name.into(), Arc::new(generate));
         self
     }
@@ -101,17 +102,17 @@ impl SchemaLoader {
     }
 
     /// Reads YAML.
-    pub fn yaml(&self, text: &str) -> Result<Schemas> {
+    pub fn load_yaml(&self, text: &str) -> Result<Schemas> {
         self.build([parse_yaml(source("<yaml>", text))])
     }
 
     /// Reads JSON.
-    pub fn json(&self, text: &str) -> Result<Schemas> {
+    pub fn load_json(&self, text: &str) -> Result<Schemas> {
         self.build([self.parse_json(source("<json>", text))])
     }
 
     /// Reads a document that maps type names to schemas.
-    pub fn value(&self, value: impl Into<Bson>) -> Result<Schemas> {
+    pub fn load_value(&self, value: impl Into<Bson>) -> Result<Schemas> {
         let source = source("<value>", "");
         let value = Value::from_stored_bson(&value.into())
             .map_err(|flaw| SchemaFault::new(&source, Position::default(), flaw.to_string()));

@@ -167,7 +167,7 @@ mod tests {
             Ok(())
         });
         loader
-            .yaml(&format!("T: {{dict: any, version: 3, migrations: {migrations}}}"))
+            .load_yaml(&format!("T: {{dict: any, version: 3, migrations: {migrations}}}"))
             .unwrap()
             .get("T")
             .unwrap()

@@ -1,9 +1,9 @@
 //! Schemas at work: loading, validation, and the conversions that come before it.
 
+mod admit;
 mod cells;
 mod checks;
 mod convert;
-mod csv_writer;
 mod load;
 mod migrate;
 mod schemas;
@@ -12,11 +12,8 @@ mod tests;
 mod violation;
 mod walk;
 
-use crate::schema::geo;
-use crate::value::input;
-
+pub(crate) use cells::CellReader;
 pub(crate) use convert::Purpose;
-pub use csv_writer::CsvWriter;
 pub use load::SchemaLoader;
 pub(crate) use schemas::parse_path;
 pub use schemas::{Schema, Schemas};

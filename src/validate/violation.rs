@@ -3,8 +3,8 @@
 use std::fmt;
 
 use crate::codec::printable;
-use crate::schema::words;
 use crate::value::{Step, show_steps};
+use crate::words::words;
 
 words! {
     /// The kind of a violation. Its [text](Self::as_str) never changes.
@@ -58,13 +58,6 @@ words! {
         Text = "text",
         /// Not BSON that can be stored: damaged, too deep or too large.
         Malformed = "malformed",
-    }
-}
-
-impl ViolationCode {
-    /// The stable name, such as `unknown_key`.
-    pub fn as_str(self) -> &'static str {
-        self.word()
     }
 }
 
@@ -132,6 +125,7 @@ impl fmt::Display for Violation {
 
 /// All the violations of one document. Empty if it is valid.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[must_use]
 pub struct Violations(pub(crate) Vec<Violation>);
 
 impl std::ops::Deref for Violations {
@@ -167,3 +161,5 @@ impl fmt::Display for Violations {
         if self.len() > SHOWN { write!(f, "; and {} more", self.len() - SHOWN) } else { Ok(()) }
     }
 }
+
+impl std::error::Error for Violations {}

@@ -4,13 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
 
-use super::input::{Fields, Flow, Input, Walked, check_key};
-use super::{Violation, ViolationCode as Code, checks, geo};
+use super::{Violation, ViolationCode as Code, checks};
 use crate::codec::json;
 use crate::limits::MAX_DEPTH;
 use crate::schema::{
-    CLASS_KEY, Check, Dict, Extra, Items, Kind, Model, Node, NodeId, Scalar, closest, is_reserved,
+    CLASS_KEY, Check, Dict, Extra, Items, Kind, Model, Node, NodeId, Scalar, closest, geo, is_reserved,
 };
+use crate::value::input::{Fields, Flow, Input, Walked, check_key};
 use crate::value::{Flaw, Step, Tag, type_name};
 
 /// Recursive unions would take exponential time, so after this many failed tries they remember

@@ -14,6 +14,7 @@ use super::{Builder, Value};
 /// let collation = coconut::Collation::new("de").ignore_case().numeric();
 /// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[must_use]
 pub struct Collation {
     locale: String,
     strength: Strength,

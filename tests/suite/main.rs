@@ -15,6 +15,9 @@ mod differential;
 
 mod documents;
 
+#[cfg(unix)]
+mod faults;
+
 #[cfg(all(unix, feature = "cli"))]
 mod readme;
 

@@ -47,6 +47,38 @@ impl Site {
         Database::open(&self.location, Schemas::from_yaml(yaml)?).await
     }
 
+    /// Waits until the server is done with the commands of a writer that is gone. It rolls back any
+    /// transaction that the writer left open, as the server would after a minute.
+    pub async fn await_quiet(&self) -> TestResult {
+        #[cfg(feature = "mongodb")]
+        if self.kind != StoreKind::Embedded {
+            let database = self.driver().await;
+            let admin = database.client().database("admin");
+            let current = bson::doc! { "$currentOp": { "idleConnections": true } };
+            let of_writer = bson::doc! { "$match": { "appName": format!("{}-writer", database.name()) } };
+            loop {
+                let mut operations = admin.aggregate([current.clone(), of_writer.clone()]).await?;
+                if !operations.advance().await? {
+                    break;
+                }
+                let operation = operations.deserialize_current()?;
+                if let Ok(session) = operation.get_document("lsid").map(|session| session.get("id")) {
+                    admin.run_command(bson::doc! { "killSessions": [{ "id": session }] }).await?;
+                }
+                tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// The location for a writer that [`await_quiet`](Self::await_quiet) is to wait for.
+    pub fn writers_location(&self) -> String {
+        match self.location.split_once('?').and_then(|(address, _)| address.rsplit_once('/')) {
+            Some((_, name)) => format!("{}&appName={name}-writer", self.location),
+            None => self.location.clone(),
+        }
+    }
+
     /// The same database through the bare driver, as another program would see it.
     #[cfg(feature = "mongodb")]
     pub async fn driver(&self) -> coconut::mongodb::Database {

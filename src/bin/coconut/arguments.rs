@@ -75,7 +75,7 @@ pub fn documents(codec: &Codec, name: &str, text: &str) -> Result<Vec<Document>>
 
 /// Reads a time, written plainly or as it is printed inside a document.
 pub fn time(codec: &Codec, name: &str, text: Option<&str>) -> Result<Option<DateTime>> {
-    let read = |text| match codec.from_json(text, JsonSyntax::Lenient) {
+    let read = |text| match codec.parse_json(text, JsonSyntax::Lenient) {
         Ok(Bson::DateTime(time)) => Ok(time),
         _ => codec.parse_datetime(text).map_err(|error| Failure::usage(error).within(name)),
     };
@@ -83,7 +83,7 @@ pub fn time(codec: &Codec, name: &str, text: Option<&str>) -> Result<Option<Date
 }
 
 fn json(codec: &Codec, name: &str, text: &str) -> Result<Bson> {
-    codec.from_json(text, JsonSyntax::Lenient).map_err(|error| {
+    codec.parse_json(text, JsonSyntax::Lenient).map_err(|error| {
         Failure::usage(error)
             .within(name)
             .hint("write JSON, in single quotes so that the shell leaves it alone")

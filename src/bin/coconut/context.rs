@@ -141,8 +141,9 @@ pub fn collections(database: &Database, name: Option<&str>) -> Result<Vec<Collec
         return Ok(vec![database.collection(name)?]);
     }
     let schemas = database.schemas();
-    let is_stored = |name: &str| schemas.get(name).is_ok_and(|schema| schema.collection().is_some());
-    let roots =
-        schemas.iter().filter(|schema| is_stored(schema.name()) && !schema.parent().is_some_and(is_stored));
+    let is_stored = |name: &str| schemas.get(name).is_ok_and(|schema| schema.collection_name().is_some());
+    let roots = schemas
+        .iter()
+        .filter(|schema| is_stored(schema.name()) && !schema.parent_name().is_some_and(is_stored));
     roots.map(|schema| Ok(database.collection(schema.name())?)).collect()
 }

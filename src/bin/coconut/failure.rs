@@ -92,7 +92,7 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        let exit = match error.cause() {
+        let exit = match error.root_cause() {
             Error::Schema(faults) => return Failure::Schemas(faults.clone()),
             Error::Codec(cause) if cause.is_io() => Exit::Store,
             Error::Invalid { .. }
@@ -100,7 +100,7 @@ impl From<Error> for Failure {
             | Error::Conflict { .. }
             | Error::Duplicate { .. }
             | Error::Refused(_)
-            | Error::NoHistory(_)
+            | Error::NoHistory { .. }
             | Error::MassDelete { .. }
             | Error::Codec(_) => Exit::Data,
             Error::Usage(_) | Error::Unsupported(_) => Exit::Usage,

@@ -34,7 +34,7 @@ pub struct InputOptions {
     date_order: Option<Order>,
     /// What stands before the fraction of a number in a table
     #[arg(long, value_name = "MARK")]
-    decimal: Option<Mark>,
+    decimal_mark: Option<Mark>,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -122,7 +122,7 @@ impl InputOptions {
                 Order::Mdy => DateOrder::MonthFirst,
             });
         }
-        if let Some(mark) = self.decimal {
+        if let Some(mark) = self.decimal_mark {
             options = options.decimal_mark(match mark {
                 Mark::Point => DecimalMark::Point,
                 Mark::Comma => DecimalMark::Comma,

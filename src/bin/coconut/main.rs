@@ -63,6 +63,8 @@ fn run(cli: Cli) -> Result {
         .thread_stack_size(STACK_BYTES)
         .build()
         .map_err(|error| Failure::io("cannot start", &error))?;
+    // After a failure the driver may have tasks left, and those panic when their runtime is dropped.
+    let runtime = std::mem::ManuallyDrop::new(runtime);
     let mut context = Context::new(cli.options)?;
     runtime.block_on(async {
         let outcome = cli.command.run(&mut context).await;

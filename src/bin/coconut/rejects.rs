@@ -61,7 +61,7 @@ impl Rejects {
     }
 
     pub fn add(&mut self, source: &str, reject: &Reject, codec: &Codec) {
-        let reason = match reject.error.cause() {
+        let reason = match reject.error.root_cause() {
             Error::Codec(error) => error.message().to_owned(),
             other => other.to_string(),
         };

@@ -43,7 +43,7 @@ pub enum JsonSyntax {
 
 impl Codec {
     /// Reads one value. Duplicate keys and integers too large to keep are errors.
-    pub fn from_json(&self, text: &str, syntax: JsonSyntax) -> Result<Bson, CodecError> {
+    pub fn parse_json(&self, text: &str, syntax: JsonSyntax) -> Result<Bson, CodecError> {
         Ok(parse(text, syntax, self)?.view().to_bson())
     }
 

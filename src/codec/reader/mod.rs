@@ -1,5 +1,6 @@
 //! One streaming reader for every format that people bring.
 
+mod bson_source;
 mod detect;
 mod json_blocks;
 mod json_source;
@@ -10,14 +11,14 @@ mod yaml_source;
 
 use std::io::Read;
 
-use bson::RawDocument;
+use bson::RawDocumentBuf;
 use encoding_rs::Encoding;
 
 use self::json_blocks::JsonBlock;
 use super::cell::Spelling;
 use super::text::TextReader;
 use super::{Codec, CodecError, DateOrder, DecimalMark, Place};
-use crate::value::{Builder, Path, Val, Value, repeated_key};
+use crate::value::{Path, Value, repeated_key};
 
 type Result<T> = std::result::Result<T, CodecError>;
 type Input = Box<dyn Read + Send>;
@@ -41,6 +42,7 @@ pub enum InputFormat {
 
 /// What a [`Reader`] cannot tell from its input.
 #[derive(Debug, Clone, Default)]
+#[must_use]
 pub struct ReadOptions {
     codec: Codec,
     file_name: String,
@@ -144,8 +146,8 @@ impl Record {
     }
 
     /// The same as bytes.
-    pub fn as_raw(&self) -> Option<&RawDocument> {
-        RawDocument::from_bytes(&self.document.bytes).ok()
+    pub fn to_raw(&self) -> RawDocumentBuf {
+        self.document.clone().into_raw()
     }
 
     fn typed(place: Place, document: Value) -> Result<Record> {
@@ -166,7 +168,7 @@ impl Record {
 
 /// A run of records. Parsing waits until it is iterated, so batches can go to other threads.
 ///
-/// After an error that concerns no single [record](CodecError::record), later batches mean nothing.
+/// After an error that concerns no single [record](CodecError::record_text), later batches mean nothing.
 pub struct Batch(Content);
 
 enum Content {
@@ -175,6 +177,10 @@ enum Content {
 }
 
 impl Batch {
+    fn parsed(records: Vec<Result<Record>>) -> Batch {
+        Batch(Content::Parsed(records.into_iter()))
+    }
+
     /// Gathers about [`BATCH_BYTES`] of records, each given with its size. An error that ends the
     /// input comes last, so that the records before it are not lost.
     fn gather(mut next: impl FnMut() -> Result<Option<(Result<Record>, usize)>>) -> Option<Batch> {
@@ -185,7 +191,7 @@ impl Batch {
             records.push(record);
             total += size + size_of::<Record>();
         }
-        (!records.is_empty()).then(|| records.into())
+        (!records.is_empty()).then(|| Batch::parsed(records))
     }
 
     fn ends_the_input(&self) -> bool {
@@ -194,7 +200,7 @@ impl Batch {
 }
 
 fn is_fatal(record: &Result<Record>) -> bool {
-    record.as_ref().is_err_and(|error| error.record().is_none())
+    record.as_ref().is_err_and(|error| error.record_text().is_none())
 }
 
 impl Iterator for Batch {
@@ -210,12 +216,6 @@ impl Iterator for Batch {
     }
 }
 
-impl From<Vec<Result<Record>>> for Batch {
-    fn from(records: Vec<Result<Record>>) -> Self {
-        Batch(Content::Parsed(records.into_iter()))
-    }
-}
-
 trait Source: Send {
     /// An error ends the input.
     fn next_batch(&mut self) -> Result<Option<Batch>>;
@@ -223,7 +223,7 @@ trait Source: Send {
 
 /// Reads documents from JSON, YAML, BSON, CSV or TSV, gzipped or not, in bounded memory.
 ///
-/// After an error that concerns one [record](CodecError::record), it goes on with the next.
+/// After an error that concerns one [record](CodecError::record_text), it goes on with the next.
 ///
 /// ```
 /// use coconut::codec::{ReadOptions, Reader};
@@ -246,7 +246,7 @@ impl Reader {
         let source: Box<dyn Source> =
             if options.format.map_or(detect::is_bson(&start, named), |f| f == InputFormat::Bson) {
                 refuse_at(&options, "BSON")?;
-                Box::new(BsonSource { input: std::io::BufReader::new(input), codec: options.codec, count: 0 })
+                Box::new(bson_source::BsonSource::new(input, options.codec))
             } else {
                 let encoding =
                     options.encoding.or_else(|| super::text::detect(&start)).unwrap_or(encoding_rs::UTF_8);
@@ -273,7 +273,7 @@ impl Reader {
             if !matches!(&batch, Ok(Some(batch)) if !batch.ends_the_input()) {
                 self.source = None;
             }
-            batch.unwrap_or_else(|error| Some(vec![Err(error)].into()))
+            batch.unwrap_or_else(|error| Some(Batch::parsed(vec![Err(error)])))
         })
     }
 }
@@ -302,35 +302,14 @@ fn refuse_at(options: &ReadOptions, format: &str) -> Result<()> {
     }
 }
 
-struct BsonSource {
-    input: std::io::BufReader<Input>,
-    codec: Codec,
-    count: u64,
-}
-
-impl Source for BsonSource {
-    fn next_batch(&mut self) -> Result<Option<Batch>> {
-        Ok(Batch::gather(|| {
-            self.count += 1;
-            let place = Place::Record(self.count);
-            let bytes = self.codec.read_document(&mut self.input).map_err(|error| error.at(place))?;
-            Ok(bytes.map(|bytes| {
-                let record = match self.codec.decoded(&bytes) {
-                    Ok(decoded) => Record::with_distinct_keys(place, renumbered(Val::doc(&decoded))),
-                    Err(error) => Err(error.at(place).in_record("")),
-                };
-                (record, bytes.len())
-            }))
-        }))
+impl std::fmt::Debug for Batch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Batch").finish_non_exhaustive()
     }
 }
 
-/// BSON spells out a list's indexes and readers ignore them, so a file may have them wrong. Stored
-/// like that, one list would differ from an equal one.
-fn renumbered(value: Val<'_>) -> Value {
-    let mut copy = Builder::like(value);
-    for (key, child) in value.entries() {
-        copy.put(key, child.is_container().then(|| renumbered(child)).as_ref().map_or(child, Value::view));
+impl std::fmt::Debug for Reader {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Reader").finish_non_exhaustive()
     }
-    copy.finish()
 }

@@ -64,6 +64,6 @@ impl Source for YamlSource {
                 Record::with_distinct_keys(Place::Line(node.at.line), value)
             }));
         }
-        Ok((length > 0).then(|| records.into()))
+        Ok((length > 0).then(|| Batch::parsed(records)))
     }
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 
 use super::super::Collection;
-use super::super::bulk::{Digest, digest};
-use super::super::commit::Staged;
+use super::super::batch::{Digest, digest};
 use super::super::ledger::Ledger;
 use super::super::loaded::Loaded;
+use super::super::stage::Staged;
 use super::spool::{Item, Spool, SpoolWriter};
 use super::{Records, Rejects};
 use crate::codec::{Place, Record, json};
@@ -166,7 +166,7 @@ impl Identities {
                     }
                     Err(error) => rejects.add_document(place, error, record.document.view()),
                 },
-                Err(error) => match error.record().map(str::to_owned) {
+                Err(error) => match error.record_text().map(str::to_owned) {
                     Some(text) => rejects.add(place, error.into(), text),
                     None => return Err(error.into()),
                 },

@@ -4,149 +4,29 @@
 //! is stored, and once more to write it.
 
 mod keys;
+mod options;
 mod spool;
-
-use std::fmt;
 
 use futures_util::TryStreamExt;
 
 use self::keys::{Identities, unique_keys};
+use self::options::Rejects;
+pub use self::options::{Import, Imported, Progress, Reject};
 use self::spool::{Item, Spool};
-use super::bulk::{Digest, digest};
-use super::commit::{BATCH, Operation, Staged};
+use super::batch::{Digest, digest};
+use super::commit::BATCH;
+use super::operation::Operation;
+use super::stage::Staged;
 use super::transaction::Retries;
 use super::{Action, Collection};
-use crate::codec::{CodecError, JsonFormat, Place, Record, json};
+use crate::codec::{CodecError, Place, Record};
 use crate::revision::RevisionKind;
 use crate::store::{Select, gather};
 use crate::validate::Purpose;
 use crate::value::{Builder, Val, Value, key_of};
-use crate::{Error, OperationId, Result};
+use crate::{Error, Result};
 
 type Records = Box<dyn Iterator<Item = std::result::Result<Record, CodecError>> + Send>;
-
-/// The options of [`Collection::import`].
-#[derive(Default)]
-pub struct Import {
-    key: Option<String>,
-    syncs: bool,
-    allows_mass_delete: bool,
-    is_dry_run: bool,
-    rejects: Rejects,
-    on_progress: Option<Box<dyn FnMut(u64, u64) + Send>>,
-}
-
-impl fmt::Debug for Import {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Import").field("key", &self.key).finish_non_exhaustive()
-    }
-}
-
-impl<T> Action<'_, T, Import> {
-    /// Matches records with documents by this dot path, not by id.
-    pub fn key(mut self, path: impl Into<String>) -> Self {
-        self.options.key = Some(path.into());
-        self
-    }
-
-    /// Deletes the documents that the input lacks, unless that is more than half of them.
-    pub fn sync(mut self) -> Self {
-        self.options.syncs = true;
-        self
-    }
-
-    /// Lets [`sync`](Self::sync) delete any number.
-    pub fn allow_mass_delete(mut self) -> Self {
-        self.options.allows_mass_delete = true;
-        self
-    }
-
-    /// Reports what would happen, and writes nothing.
-    pub fn dry_run(mut self) -> Self {
-        self.options.is_dry_run = true;
-        self
-    }
-
-    /// Loads the good records even if there are bad ones.
-    pub fn skip_invalid(mut self) -> Self {
-        self.options.rejects.are_skipped = true;
-        self
-    }
-
-    /// Is told of every bad record, whether or not they are skipped.
-    pub fn on_reject(mut self, notice: impl FnMut(&Reject) + Send + 'static) -> Self {
-        self.options.rejects.notice = Some(Box::new(notice));
-        self
-    }
-
-    /// Is told, while writing, how many records are done and how many there are.
-    pub fn on_progress(mut self, notice: impl FnMut(u64, u64) + Send + 'static) -> Self {
-        self.options.on_progress = Some(Box::new(notice));
-        self
-    }
-}
-
-/// A record that an import will not load.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Reject {
-    /// Where it is in the input.
-    pub place: Place,
-    /// Why.
-    pub error: Error,
-    /// The record as Extended JSON, or as it was written if it could not be read.
-    pub text: String,
-}
-
-/// What [`Collection::import`] did.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Imported {
-    /// The operation that its revisions share.
-    pub operation: OperationId,
-    /// Records whose key was new, or had been deleted.
-    pub created: u64,
-    /// Records that differed from their document.
-    pub changed: u64,
-    /// Records that did not.
-    pub unchanged: u64,
-    /// Documents that the input lacked.
-    pub deleted: u64,
-    /// Bad records that were skipped.
-    pub rejected: u64,
-}
-
-type RejectNotice = Box<dyn FnMut(&Reject) + Send>;
-
-#[derive(Default)]
-struct Rejects {
-    are_skipped: bool,
-    notice: Option<RejectNotice>,
-    count: u64,
-    first: Option<Error>,
-}
-
-impl Rejects {
-    fn add(&mut self, place: Place, error: Error, text: String) {
-        let reject = Reject { place, error, text };
-        self.notice.iter_mut().for_each(|notice| notice(&reject));
-        self.count += 1;
-        self.first.get_or_insert(match reject.error {
-            located @ Error::Codec(_) => located,
-            cause => Error::Record { place, cause: Box::new(cause) },
-        });
-    }
-
-    fn add_document(&mut self, place: Place, error: Error, fields: Val<'_>) {
-        let mut text = String::new();
-        json::write(&mut text, fields, JsonFormat::Relaxed, &jiff::tz::TimeZone::UTC);
-        self.add(place, error, text);
-    }
-
-    fn verdict(&self) -> Result<()> {
-        self.first.clone().filter(|_| !self.are_skipped).map_or(Ok(()), Err)
-    }
-}
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work)
@@ -269,7 +149,7 @@ impl Collection {
             }
         }
         if 2 * doomed.len() as u64 > total && !allows_mass_delete {
-            Err(Error::MassDelete { doomed: doomed.len() as u64, total })
+            Err(Error::MassDelete { to_delete: doomed.len() as u64, total })
         } else {
             Ok(doomed)
         }
@@ -417,7 +297,7 @@ impl Collection {
             done += items.len() as u64;
             items.retain(|item| !refused.contains(&digest(&key_of(item.id.view()))));
             waiting.extend(self.write_items(operation, items, report).await?);
-            options.on_progress.iter_mut().for_each(|notice| notice(done, spool.count));
+            options.on_progress.iter_mut().for_each(|notice| notice(Progress { done, total: spool.count }));
         }
         // These wanted a unique value that a later record has given up by now.
         while !waiting.is_empty() {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 
-use super::super::bulk::take_batch;
+use super::super::batch::take_batch;
 use super::blocking;
 use crate::codec::Place;
 use crate::value::{Builder, Val, Value};

@@ -196,7 +196,7 @@ impl Column {
         [('.', ','), (',', '.')].into_iter().find_map(|(assumed, proven)| {
             let ((place, one), (there, other)) =
                 self.clue(Clue::Mark(assumed, true)).zip(self.clue(Clue::Mark(proven, false)))?;
-            let advice = "say which with --decimal point or --decimal comma";
+            let advice = "say which with --decimal-mark point or --decimal-mark comma";
             Some((
                 place,
                 format!("{one:?} may have either decimal mark, given {other:?} on {there}; {advice}"),

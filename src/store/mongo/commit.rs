@@ -110,12 +110,14 @@ impl Mongo {
             self.copier.secure(target, crowded.collect()).await?;
         }
         // Revisions that could not be secured have left their document, so the write is stale.
-        let is_stale: Vec<bool> = writes.iter().map(|write| !is_in_transaction && needs_room(write)).collect();
+        let is_stale: Vec<bool> =
+            writes.iter().map(|write| !is_in_transaction && needs_room(write)).collect();
         let current = writes.iter().zip(&is_stale).filter(|(_, is_stale)| !**is_stale);
         let prepared: Vec<Prepared<'_>> =
             current.map(|(write, _)| prepare(write, writes.len() > 1, is_in_transaction)).collect();
         if prepared.iter().any(|prepared| prepared.statement.size() > MAX_STORED_BYTES) {
-            let refusal = "the change and the values that it replaces do not fit in 16 MiB; make it in smaller steps";
+            let refusal =
+                "the change and the values that it replaces do not fit in 16 MiB; make it in smaller steps";
             return Err(Error::Refused(refusal.into()));
         }
         let travel_together = |a: &Prepared<'_>, b: &Prepared<'_>| {
@@ -158,7 +160,10 @@ impl Mongo {
             self.copier.keep_up().await;
         }
         let mut outcomes = outcomes.into_iter();
-        Ok(is_stale.iter().map_while(|&is_stale| if is_stale { Some(Outcome::Stale) } else { outcomes.next() }).collect())
+        Ok(is_stale
+            .iter()
+            .map_while(|&is_stale| if is_stale { Some(Outcome::Stale) } else { outcomes.next() })
+            .collect())
     }
 
     /// A transaction's writes empty their pending lists, so it stores those revisions with its own.
@@ -280,10 +285,11 @@ impl Mongo {
                 (0..sent.len()).map(|place| place < count).collect()
             } else {
                 let found = self.look_up(target, &sent).await;
-                let found = found.map_err(|error| Error::UnknownOutcome(error.to_string()))?;
-                let is_counted = doubt.is_none() && found.iter().filter(|fate| **fate == Some(true)).count() == count;
+                let found = found.map_err(|error| Error::unknown_outcome(error.to_string()))?;
+                let is_counted =
+                    doubt.is_none() && found.iter().filter(|fate| **fate == Some(true)).count() == count;
                 if !is_counted && found.contains(&None) {
-                    return Err(Error::UnknownOutcome("its revision would have been erased since".into()));
+                    return Err(Error::unknown_outcome("its revision would have been erased since"));
                 }
                 found.into_iter().map(|fate| fate == Some(true)).collect::<Vec<_>>()
             };
@@ -323,15 +329,21 @@ impl Mongo {
             newest.insert(lineage, head.version);
             tokens.insert(lineage.at(head.version), head.token.bytes());
             let revisions = stored.pending.iter().map(|entry| entry.revision.view());
-            tokens.extend(revisions.filter_map(|revision| Some((RevisionKey::of(revision)?, log_position(revision).1))));
+            tokens.extend(
+                revisions.filter_map(|revision| Some((RevisionKey::of(revision)?, log_position(revision).1))),
+            );
         }
         let ours = sent.iter().map(|prepared| prepared.write.revision.view());
-        let unseen = ours.clone().filter_map(RevisionKey::of).filter(|key| !tokens.contains_key(key)).collect();
+        let unseen =
+            ours.clone().filter_map(RevisionKey::of).filter(|key| !tokens.contains_key(key)).collect();
         tokens.extend(revisions::tokens_of(&self.server, unseen).await?);
         let fate = |revision| {
             let key = RevisionKey::of(revision)?;
             let is_overtaken = newest.get(&key.lineage()).is_some_and(|&version| version > key.version());
-            tokens.get(&key).map(|token| *token == log_position(revision).1).or((!is_overtaken).then_some(false))
+            tokens
+                .get(&key)
+                .map(|token| *token == log_position(revision).1)
+                .or((!is_overtaken).then_some(false))
         };
         Ok(ours.map(fate).collect())
     }

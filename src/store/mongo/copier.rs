@@ -161,7 +161,7 @@ impl Copier {
             for (collection, jobs) in jobs {
                 if let Err(error) = copier.run(&collection, jobs.values()).await {
                     // A rival revision will not go away by trying again; it stays pending for `verify` to mend.
-                    if !matches!(error, Error::Corrupt(_)) {
+                    if !matches!(error, Error::Corrupt { .. }) {
                         let mut queue = copier.queue();
                         jobs.into_values().for_each(|job| queue.add(&collection, job));
                     }
@@ -182,7 +182,7 @@ impl Copier {
             }
         }
         let mut outcome = self.copy(collection, &lists).await;
-        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Corrupt(_))) {
+        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Corrupt { .. })) {
             return outcome;
         }
         unknown.extend(lists.iter().filter(|list| !list.is_settled()).map(|list| list.id.to_value()));
@@ -262,7 +262,8 @@ impl Copier {
             Some(if entry.was_read { key.lineage().at(0) } else { key })
         });
         fences::enforce(&self.server, lineages.collect()).await?;
-        let is_refused: foldhash::HashSet<_> = refused.iter().map(|record| RevisionKey::of(*record)).collect();
+        let is_refused: foldhash::HashSet<_> =
+            refused.iter().map(|record| RevisionKey::of(*record)).collect();
         for entry in entries {
             entry.is_copied.store(!is_refused.contains(&RevisionKey::of(entry.revision.view())), SeqCst);
         }
@@ -279,7 +280,8 @@ impl Copier {
                 .with("u", object("$unset", Builder::doc().with(PENDING, true).with(QUEUED, true)))
                 .with("multi", true)
                 .with("hint", "_id_");
-            count += self.server.write(update(collection, statement)).await?.get_i32("n").unwrap_or(0) as usize;
+            count +=
+                self.server.write(update(collection, statement)).await?.get_i32("n").unwrap_or(0) as usize;
         }
         Ok(count)
     }
@@ -289,7 +291,8 @@ impl Copier {
         let copied: Vec<_> = lists.iter().copied().filter(List::is_copied).collect();
         for batch in in_batches(&copied, |list| list.id.bytes.len() + 1024).collect::<Vec<_>>() {
             let entries = batch.iter().flat_map(|list| list.pending);
-            let tokens = list(entries.map(|entry| ObjectId::from_bytes(log_position(entry.revision.view()).1)));
+            let tokens =
+                list(entries.map(|entry| ObjectId::from_bytes(log_position(entry.revision.view()).1)));
             let pull = object("$pull", object(PENDING, object("token", object("$in", tokens))));
             let statement = Builder::doc().with("q", with_ids(batch)).with("u", pull).with("multi", true);
             self.server.write(update(collection, statement)).await?;

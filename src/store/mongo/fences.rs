@@ -11,7 +11,9 @@ use super::layout::{
 };
 use super::revisions::{key_range, unfenced};
 use super::server::Server;
-use crate::revision::{Entry, FORMAT, Lineage, Redaction, RevisionKey, mark_path, newer_format, redact, without_marks};
+use crate::revision::{
+    Entry, FORMAT, Lineage, Redaction, RevisionKey, mark_path, newer_format, redact, without_marks,
+};
 use crate::store::{Erasure, ErasureKind, Order, gather, log_position};
 use crate::value::{Builder, Path, Val, Value};
 use crate::{Error, Result};
@@ -36,7 +38,7 @@ fn read(fence: Val<'_>) -> Result<Fence> {
     let lineage = fence
         .get("_id")
         .and_then(|id| id.as_binary()?.1.try_into().ok())
-        .ok_or_else(|| Error::Corrupt("a fence is damaged".into()))?;
+        .ok_or_else(|| Error::corrupt("a fence is damaged"))?;
     let unfinished = fence.get("unfinished").unwrap_or(Val::EMPTY_LIST);
     let redactions = unfinished.items().filter_map(redaction).collect();
     Ok(Fence {
@@ -121,8 +123,11 @@ async fn finish(server: &Server, filter: Value) -> Result<()> {
     for fence in gather(server.cursor(find(FENCES, filter), None, read).await?).await? {
         clear_below_floors(server, std::slice::from_ref(&fence)).await?;
         for work in fence.unfinished.view().items() {
-            if let [Some(collection), Some(id), Some(head)] = ["collection", "id", "tombstone"].map(|key| work.get(key)) {
-                let filter = Builder::doc().with("_id", Builder::doc().with_val("$eq", id)).with_val(HEAD, head);
+            if let [Some(collection), Some(id), Some(head)] =
+                ["collection", "id", "tombstone"].map(|key| work.get(key))
+            {
+                let filter =
+                    Builder::doc().with("_id", Builder::doc().with_val("$eq", id)).with_val(HEAD, head);
                 server.write(delete(collection.as_str().unwrap_or_default(), filter)).await?;
             }
         }
@@ -198,8 +203,9 @@ pub(super) async fn erase(
 ) -> Result<()> {
     let fence = object("_id", bytes(&lineage.0));
     let raise = |floor: u64, work: Vec<Value>| {
-        let change =
-            Builder::doc().with("$max", object("floor", floor as i64)).with("$set", Builder::doc().with("format", i32::from(FORMAT)).with("open", true));
+        let change = Builder::doc()
+            .with("$max", object("floor", floor as i64))
+            .with("$set", Builder::doc().with("format", i32::from(FORMAT)).with("open", true));
         server.write(upsert(
             FENCES,
             fence.clone(),

@@ -130,7 +130,8 @@ pub(super) async fn prepare_files(server: &Server) -> Result<()> {
 pub(super) async fn prepare(server: &Server, collection: &str, declared: &[IndexSpec]) -> Result<()> {
     let present = existing(server, collection).await?;
     // Ids, unique values and the conditions of a commit would all be compared under it.
-    if present.iter().any(|index| name_of(index.view()) == "_id_" && index.view().get("collation").is_some()) {
+    if present.iter().any(|index| name_of(index.view()) == "_id_" && index.view().get("collation").is_some())
+    {
         return Err(Error::Unsupported(format!(
             "the collection {collection} has a default collation, so it can be read but not written; `copy` moves it to one without"
         )));
@@ -139,7 +140,9 @@ pub(super) async fn prepare(server: &Server, collection: &str, declared: &[Index
     server.write(upsert(COLLECTIONS, object("_id", collection), object("_id", collection))).await?;
     if !present.iter().any(|index| name_of(index.view()) == QUEUE_INDEX) {
         server
-            .write(create(server, collection,
+            .write(create(
+                server,
+                collection,
                 [definition(QUEUE_INDEX, object(QUEUED, 1))
                     .with("partialFilterExpression", object(QUEUED, true))],
             ))

@@ -75,7 +75,7 @@ pub(super) fn in_batches<T>(items: &[T], size: impl Fn(&T) -> usize) -> impl Ite
 
 fn checked(document: Val<'_>) -> Result<Val<'_>> {
     check(document, MAX_STORED_DEPTH, Utf8::Unchecked)
-        .map_err(|flaw| Error::Corrupt(format!("the server sent {flaw}")))?;
+        .map_err(|flaw| Error::corrupt(format!("the server sent {flaw}")))?;
     Ok(document)
 }
 
@@ -113,7 +113,13 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
         let is_lean = revision.get("lean").is_some();
         let revision =
             if is_lean { with_first_snapshot(revision, fields.view(), head)? } else { revision.to_value() };
-        Ok(Arc::new(Pending { revision, is_lean, was_read: true, is_settled: false.into(), is_copied: false.into() }))
+        Ok(Arc::new(Pending {
+            revision,
+            is_lean,
+            was_read: true,
+            is_settled: false.into(),
+            is_copied: false.into(),
+        }))
     });
     let pending = pending.collect::<Result<_>>()?;
     Ok(Stored {

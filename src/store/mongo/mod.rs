@@ -215,7 +215,11 @@ impl Store for Mongo {
                 )
                 .await?;
             // Another document's rival revision is no reason to stop.
-            store.copier.flush().await.or_else(|error| if matches!(error, Error::Corrupt(_)) { Ok(()) } else { Err(error) })?;
+            store
+                .copier
+                .flush()
+                .await
+                .or_else(|error| if matches!(error, Error::Corrupt { .. }) { Ok(()) } else { Err(error) })?;
             store.prepared.python.get_or_try_init(|| indexes::prepare_python(&store.server)).await?;
             fences::erase(&store.server, &target.name, erasure).await
         })
@@ -290,7 +294,9 @@ impl Store for Mongo {
             session
                 .start_transaction()
                 .read_concern(ReadConcern::snapshot())
-                .write_concern(WriteConcern::builder().w(Acknowledgment::Majority).w_timeout(CONCERN_TIMEOUT).build())
+                .write_concern(
+                    WriteConcern::builder().w(Acknowledgment::Majority).w_timeout(CONCERN_TIMEOUT).build(),
+                )
                 .selection_criteria(primary)
                 .await?;
             Ok::<_, Refusal>(session)
@@ -339,6 +345,8 @@ impl Store for Mongo {
     }
 
     async fn close(&self) -> Result<()> {
-        self.copier.flush().await
+        self.copier.flush().await?;
+        self.server.disconnect().await;
+        Ok(())
     }
 }

@@ -41,7 +41,8 @@ pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]
             if left.is_empty() {
                 break;
             }
-            let command = Builder::doc().with("insert", REVISIONS).with("documents", Value::list(left.iter().copied()));
+            let command =
+                Builder::doc().with("insert", REVISIONS).with("documents", Value::list(left.iter().copied()));
             let reply = server.write(command).await?;
             let Some(error) = write_errors(&reply).next() else { break };
             left.drain(..(error.get_i32("index").unwrap_or(0) as usize).min(left.len() - 1));
@@ -49,7 +50,8 @@ pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]
             if server.is_in_transaction().await {
                 return Ok(left);
             }
-            tokens = tokens_of(server, left.iter().filter_map(|record| RevisionKey::of(*record)).collect()).await?;
+            tokens = tokens_of(server, left.iter().filter_map(|record| RevisionKey::of(*record)).collect())
+                .await?;
         }
     }
     Ok(refused)

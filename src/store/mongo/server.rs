@@ -39,6 +39,8 @@ pub(super) struct Server {
     pub database: mongodb::Database,
     /// Names the server in messages, without credentials.
     name: Arc<str>,
+    /// As opposed to one that the program lent us.
+    owns_client: bool,
     pub is_replicated: bool,
     pub session: Option<Session>,
 }
@@ -112,6 +114,7 @@ impl From<mongodb::error::Error> for Refusal {
                     false,
                 )
             }
+            ErrorKind::Shutdown => (None, "it is closed".into(), false),
             other => (None, other.to_string(), false),
         };
         Refusal {
@@ -150,11 +153,12 @@ impl Server {
             .ok_or_else(|| Error::Usage(format!("{name} names no database; add /NAME after the host")))?;
         let client =
             Client::with_options(options).map_err(|error| Error::Usage(format!("{name}: {}", error.kind)))?;
-        Self::on(client.database(&database), name).await
+        Ok(Server { owns_client: true, ..Self::on(client.database(&database), name).await? })
     }
 
     pub async fn on(database: mongodb::Database, name: String) -> Result<Server> {
-        let mut server = Server { database, name: name.into(), is_replicated: false, session: None };
+        let mut server =
+            Server { database, name: name.into(), owns_client: false, is_replicated: false, session: None };
         let hello = server.ask(Builder::doc().with("hello", 1), Concerns::default()).await?;
         if hello.get_i32("maxWireVersion").is_ok_and(|version| version < OLDEST_WIRE_VERSION) {
             return Err(Error::store(format!("{} is older than MongoDB 6.0", server.name)));
@@ -162,6 +166,14 @@ impl Server {
         server.is_replicated =
             hello.contains_key("setName") || hello.get_str("msg").is_ok_and(|role| role == "isdbgrid");
         Ok(server)
+    }
+
+    /// A client that is only dropped says goodbye in a task, which panics if the runtime ends under it.
+    pub async fn disconnect(&self) {
+        if self.owns_client {
+            let goodbye = self.database.client().clone().shutdown().immediate(true).into_future();
+            let _ = tokio::time::timeout(Duration::from_secs(2), uncancellable(goodbye)).await;
+        }
     }
 
     pub fn outside_transaction(&self) -> Server {
@@ -178,9 +190,13 @@ impl Server {
     pub fn explain(&self, refusal: Refusal) -> Error {
         match refusal.code {
             // TransactionTooLargeForCache.
-            Some(388) => Error::Unsupported(format!("{}: the work is too large for one transaction", self.name)),
+            Some(388) => {
+                Error::Unsupported(format!("{}: the work is too large for one transaction", self.name))
+            }
             // Faults of the server, numbered among those below.
-            Some(46841 | 56846 | 91331 | 10045600) => Error::store(format!("{}: {}", self.name, refusal.message)),
+            Some(46841 | 56846 | 91331 | 10045600) => {
+                Error::store(format!("{}: {}", self.name, refusal.message))
+            }
             // BadValue, FailedToParse, TypeMismatch, and the codes that single checks of a query have.
             Some(2 | 9 | 14 | 168 | 15000..=99999 | 1_000_000..) if !refusal.is_transient => {
                 Error::Usage(refusal.message)
@@ -193,7 +209,7 @@ impl Server {
     }
 
     pub fn unknown_outcome(&self, refusal: &Refusal) -> Error {
-        Error::UnknownOutcome(format!("{}: {}", self.name, refusal.message))
+        Error::unknown_outcome(format!("{}: {}", self.name, refusal.message))
     }
 
     /// The write concern to send, and whether its acknowledgement rules out a loss by crash or rollback.
@@ -214,7 +230,8 @@ impl Server {
     }
 
     fn concern(&self, members: Option<Value>, journal: Option<bool>, timeout: Duration) -> Value {
-        let members = members.unwrap_or_else(|| if self.is_replicated { "majority".into() } else { 1.into() });
+        let members =
+            members.unwrap_or_else(|| if self.is_replicated { "majority".into() } else { 1.into() });
         // A majority's acknowledgement includes their journals. One server's does not.
         let journal = journal.or((!self.is_replicated).then_some(true)).map(Value::from);
         let concern = Builder::doc().with("w", members).with_some("j", journal.as_ref().map(Value::view));
@@ -319,7 +336,7 @@ impl Server {
             {
                 let cursor = database
                     .run_raw_cursor_command(command.finish().into_raw())
-.batch_size(CURSOR_BATCH)
+                    .batch_size(CURSOR_BATCH)
                     .session(session)
                     .batch()
                     .await?;
@@ -330,7 +347,7 @@ impl Server {
             Ok(Cursor::Plain(
                 database
                     .run_raw_cursor_command(command.finish().into_raw())
-.batch_size(CURSOR_BATCH)
+                    .batch_size(CURSOR_BATCH)
                     .selection_criteria(criteria)
                     .batch()
                     .await?,

@@ -53,7 +53,7 @@ impl Table {
             .prepare_cached("SELECT id, name, definition, multikey FROM indexes WHERE collection = ?")?;
         let indexes = statement.query_and_then([id], |row| {
             let spec = decode(Val::doc(row.get_ref(2)?.as_blob()?))
-                .ok_or_else(|| Error::Corrupt(format!("an index of {name} is damaged")))?;
+                .ok_or_else(|| Error::corrupt(format!("an index of {name} is damaged")))?;
             Ok::<_, Failure>(Index::new(row.get(0)?, row.get(1)?, spec, row.get(3)?))
         })?;
         Ok(Some(Table { id, indexes: indexes.collect::<Attempt<_>>()? }))

@@ -29,8 +29,8 @@ pub(super) fn findings(connection: &Connection) -> Attempt<Vec<String>> {
 fn misfits<'t>(connection: &Connection, table: &'t Table) -> Attempt<std::collections::BTreeSet<&'t str>> {
     let (mut misfits, mut counts) = (std::collections::BTreeSet::new(), vec![0; table.indexes.len()]);
     let mut has_entry = connection.prepare("SELECT 1 FROM entries WHERE idx = ? AND key = ? AND row = ?")?;
-    let mut documents =
-        connection.prepare("SELECT row, live, head, fields, key FROM documents WHERE row >= ? AND row < ?")?;
+    let mut documents = connection
+        .prepare("SELECT row, live, head, fields, key FROM documents WHERE row >= ? AND row < ?")?;
     let range = table.rows(connection)?;
     let mut rows = documents.query([range.start, range.end])?;
     while let Some(row) = rows.next()? {

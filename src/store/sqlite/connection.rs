@@ -70,14 +70,14 @@ impl Location {
             Failure::Ours(error) => return error,
             Failure::Sql(error) => (self.name(), error),
         };
-        let detail = error.sqlite_error().map(|error| error.extended_code);
+        let detail = error.sqlite_error().map(|error| error.extended_code.get());
         match error.sqlite_error_code() {
             _ if detail == Some(ffi::SQLITE_IOERR_FSYNC) => {
-                Error::UnknownOutcome(format!("the disk failed to sync {name}"))
+                Error::unknown_outcome(format!("the disk failed to sync {name}"))
             }
-            _ if detail == Some(ffi::SQLITE_IOERR_WRITE) => {
-                Error::store(format!("cannot write to {name}: the disk failed, or a quota or size limit is reached"))
-            }
+            _ if detail == Some(ffi::SQLITE_IOERR_WRITE) => Error::store(format!(
+                "cannot write to {name}: the disk failed, or a quota or size limit is reached"
+            )),
             _ if detail == Some(ffi::SQLITE_IOERR_SHMSIZE) => {
                 Error::store(format!("cannot write to {name}: the disk is full"))
             }
@@ -86,7 +86,7 @@ impl Location {
             )),
             Some(ErrorCode::NotADatabase) => self.foreign(),
             Some(ErrorCode::DatabaseCorrupt) | None => {
-                Error::Corrupt(format!("{name} is damaged or cut off ({error}); restore it from a backup"))
+                Error::corrupt(format!("{name} is damaged or cut off ({error}); restore it from a backup"))
             }
             Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => Error::store(format!(
                 "{name} is locked: another process has held it for {} seconds",
@@ -149,7 +149,8 @@ impl Location {
                 self.name()
             ))
         })?;
-        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let flags =
+            OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         Ok(Connection::open_with_flags(format!("{address}?immutable=1"), flags)?)
     }
 

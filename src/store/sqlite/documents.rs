@@ -24,7 +24,7 @@ pub(super) struct Found<'a> {
 pub(super) fn checked(fields: &[u8]) -> crate::Result<Val<'_>> {
     let fields = Val::doc(fields);
     check(fields, MAX_STORED_DEPTH, Utf8::Unchecked)
-        .map_err(|flaw| Error::Corrupt(format!("a stored document is damaged: {flaw}")))?;
+        .map_err(|flaw| Error::corrupt(format!("a stored document is damaged: {flaw}")))?;
     Ok(fields)
 }
 

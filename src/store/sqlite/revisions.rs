@@ -12,7 +12,7 @@ use crate::value::{Val, Value};
 pub(super) const PAGE_BYTES: usize = 1 << 20;
 
 fn key(revision: Val<'_>) -> Attempt<RevisionKey> {
-    Ok(RevisionKey::of(revision).ok_or_else(|| crate::Error::Corrupt("a revision has no key".into()))?)
+    Ok(RevisionKey::of(revision).ok_or_else(|| crate::Error::corrupt("a revision has no key"))?)
 }
 
 fn checksum(record: &[u8]) -> i64 {
@@ -23,7 +23,7 @@ fn checksum(record: &[u8]) -> i64 {
 fn record<'r>(row: &'r Row<'_>) -> Attempt<Val<'r>> {
     let record = row.get_ref(1)?.as_blob()?;
     if row.get::<_, i64>(0)? != checksum(record) {
-        return Err(crate::Error::Corrupt("a revision is damaged; restore the file from a backup".into()).into());
+        return Err(crate::Error::corrupt("a revision is damaged; restore the file from a backup").into());
     }
     Ok(Val::doc(record))
 }
@@ -34,7 +34,8 @@ pub(super) fn insert(connection: &Connection, revision: Val<'_>) -> Attempt<()> 
         (key(revision)?.0, log_position(revision), revision.get("operation").map(|id| id.bytes));
     let mut statement = connection
         .prepare_cached("INSERT INTO revisions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING")?;
-    if statement.execute(params![key, date, token, operation, checksum(revision.bytes), revision.bytes])? == 0 {
+    if statement.execute(params![key, date, token, operation, checksum(revision.bytes), revision.bytes])? == 0
+    {
         let same = connection.query_row(
             "SELECT 1 FROM revisions WHERE key = ? AND token = ?",
             params![key, token],
@@ -53,8 +54,12 @@ pub(super) fn page(
     limit: u64,
 ) -> Attempt<(Vec<Value>, Option<KeyRange>)> {
     let mut statement = connection.prepare_cached(match order {
-        Order::OldestFirst => "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key",
-        Order::NewestFirst => "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key DESC",
+        Order::OldestFirst => {
+            "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key"
+        }
+        Order::NewestFirst => {
+            "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key DESC"
+        }
     })?;
     let (mut rows, mut records, mut size) = (statement.query([keys.start().0, keys.end().0])?, Vec::new(), 0);
     while let Some(row) = rows.next()? {
@@ -158,8 +163,11 @@ pub(super) fn request_scrub(connection: &Connection) -> Attempt<()> {
 /// Erased bytes linger in free pages, in the slack of live pages and in the log. Only rewriting
 /// the file is sure to remove them all.
 pub(super) fn scrub(connection: &Connection) -> Attempt<()> {
-    let request = connection.query_row("SELECT id FROM chores WHERE name = 'scrub'", [], |row| row.get::<_, i64>(0));
-    if let Some(request) = request.optional()?.filter(|_| connection.is_readonly(rusqlite::MAIN_DB) == Ok(false)) {
+    let request =
+        connection.query_row("SELECT id FROM chores WHERE name = 'scrub'", [], |row| row.get::<_, i64>(0));
+    if let Some(request) =
+        request.optional()?.filter(|_| connection.is_readonly(rusqlite::MAIN_DB) == Ok(false))
+    {
         connection.execute_batch("VACUUM")?;
         if connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0))? {
             return Err(crate::Error::store(

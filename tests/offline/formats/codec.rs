@@ -164,7 +164,7 @@ fn a_registered_type_encodes_decodes_and_is_a_type_key() {
     assert_eq!(codec.encode_custom(&Cents(5)), Ok(Bson::Int64(5)));
     assert_eq!(codec.decode_custom(&Bson::Int64(5)), Ok(Cents(5)));
     assert_says(codec.decode_custom::<Cents>(&"5".into()).unwrap_err(), "no long");
-    let schema = Schemas::loader().codec(codec).yaml("T: {price: cents}").unwrap().get("T").unwrap();
+    let schema = Schemas::loader().codec(codec).load_yaml("T: {price: cents}").unwrap().get("T").unwrap();
     assert!(schema.is_valid(&doc! { "price": 5_i64 }) && !schema.is_valid(&doc! { "price": "5" }));
 }
 

@@ -16,7 +16,7 @@ fn canonical_and_legacy_keep_every_type() {
     for (format, syntax) in
         [(JsonFormat::Canonical, JsonSyntax::Strict), (JsonFormat::Legacy, JsonSyntax::Lenient)]
     {
-        assert_eq!(codec.from_json(&codec.to_json(&value, format).unwrap(), syntax).unwrap(), value);
+        assert_eq!(codec.parse_json(&codec.to_json(&value, format).unwrap(), syntax).unwrap(), value);
     }
 }
 
@@ -48,8 +48,8 @@ fn shell_and_legacy_syntax_is_lenient_only() {
         (r#"{"$date": 3600000}"#, r#"{"$date": "1970-01-01T00:00:00.000-0100"}"#),
         (r#"{"$binary": "AQ==", "$type": "80"}"#, r#"{"$binary": {"base64": "AQ==", "subType": "80"}}"#),
     ] {
-        assert_eq!(Codec::new().from_json(strict, JsonSyntax::Strict), Ok(json(loose)), "{loose}");
-        assert!(Codec::new().from_json(loose, JsonSyntax::Strict).is_err(), "{loose}");
+        assert_eq!(Codec::new().parse_json(strict, JsonSyntax::Strict), Ok(json(loose)), "{loose}");
+        assert!(Codec::new().parse_json(loose, JsonSyntax::Strict).is_err(), "{loose}");
     }
     assert!(json("NaN").as_f64().unwrap().is_nan());
     assert_eq!(json(r#"["\ud83e\udd65", {$regex: "a"}]"#), bson!(["🥥", { "$regex": "a" }]));
@@ -70,6 +70,6 @@ fn what_would_be_misread_is_refused_at_its_place() {
         (r#""\ud83e""#, "not a character"),
         ("{a: 1} 2", "expected the end of the text"),
     ] {
-        assert_says(Codec::new().from_json(text, JsonSyntax::Lenient).unwrap_err(), message);
+        assert_says(Codec::new().parse_json(text, JsonSyntax::Lenient).unwrap_err(), message);
     }
 }

@@ -11,7 +11,7 @@ pub(super) fn lossless(records: &[Record]) -> String {
     let schema = inferred(records);
     for record in records {
         let converted = schema.convert(record).unwrap_or_else(|why| panic!("{why}\n{:?}", infer(records)));
-        assert_eq!(converted.as_bytes(), record.as_raw().unwrap().as_bytes(), "{}", record.place());
+        assert_eq!(converted.as_bytes(), record.to_raw().as_bytes(), "{}", record.place());
     }
     infer(records).unwrap()
 }
@@ -223,7 +223,10 @@ fn an_ambiguous_column_names_the_option() {
         "no --date-order fits both",
     );
     for numbers in [["1,234", "5"], ["1.234", "2,5"]] {
-        assert_says(infer(&column(&numbers, new())).unwrap_err(), "--decimal point or --decimal comma");
+        assert_says(
+            infer(&column(&numbers, new())).unwrap_err(),
+            "--decimal-mark point or --decimal-mark comma",
+        );
         assert_says(infer(&column(&numbers, new().decimal_mark(DecimalMark::Comma))).unwrap(), "v: {float");
     }
 }

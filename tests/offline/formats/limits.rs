@@ -33,7 +33,7 @@ fn the_codec_stops_there_too() {
     assert_says(Codec::new().encode(&doc! { "a": deepest }).unwrap_err(), "levels deep");
     for opening in ["[", "Code(", "-a(", "{$code: '', $scope: "] {
         assert_says(
-            Codec::new().from_json(&opening.repeat(50_000), JsonSyntax::Lenient).unwrap_err(),
+            Codec::new().parse_json(&opening.repeat(50_000), JsonSyntax::Lenient).unwrap_err(),
             "levels deep",
         );
     }
@@ -60,6 +60,6 @@ fn gzip_cannot_grow_without_end() {
 #[test]
 fn a_document_has_at_most_16_mib() {
     let text = format!("{{a: '{}'}}", "x".repeat(16 << 20));
-    assert_says(Codec::new().from_json(&text, JsonSyntax::Lenient).unwrap_err(), "larger than 16 MiB");
+    assert_says(Codec::new().parse_json(&text, JsonSyntax::Lenient).unwrap_err(), "larger than 16 MiB");
     assert_says(Codec::new().decode_all(&i32::MAX.to_le_bytes()).unwrap_err(), "over the limit");
 }

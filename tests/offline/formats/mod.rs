@@ -39,7 +39,7 @@ fn first_error(input: impl AsRef<[u8]>, options: ReadOptions) -> CodecError {
 
 #[track_caller]
 fn json(text: &str) -> Bson {
-    Codec::new().from_json(text, JsonSyntax::Lenient).unwrap()
+    Codec::new().parse_json(text, JsonSyntax::Lenient).unwrap()
 }
 
 #[track_caller]
@@ -72,7 +72,7 @@ fn convert(schema: &Schema, records: &[Record]) -> Result<Vec<Document>, String>
 fn to_csv(schema: &Schema, documents: &[Document]) -> String {
     let (mut writer, mut output) = (CsvWriter::new(schema).unwrap(), Vec::new());
     for document in documents {
-        writer.push(&coconut::bson::RawDocumentBuf::try_from(document).unwrap()).unwrap();
+        writer.add(&coconut::bson::RawDocumentBuf::try_from(document).unwrap()).unwrap();
     }
     writer.finish(&mut output).unwrap();
     String::from_utf8(output).unwrap()

@@ -106,7 +106,7 @@ fn records_may_lie_inside_a_document() {
 fn a_broken_line_spoils_only_its_record() {
     let read = outcomes("{a: 1}\n{a: 2\n{a: 3, a: 4}\n{a: 5}\n7\n{a: 6}\n", ReadOptions::new());
     let errors: Vec<_> =
-        read.iter().filter_map(|one| one.as_ref().err()).map(|e| (e.place(), e.record())).collect();
+        read.iter().filter_map(|one| one.as_ref().err()).map(|e| (e.place(), e.record_text())).collect();
     let wanted = [(2, "{a: 2"), (3, "{a: 3, a: 4}"), (5, "7")]
         .map(|(line, text)| (Some(Place::Line(line)), Some(text)));
     assert_eq!((read.len(), errors), (6, wanted.into()));
@@ -149,7 +149,7 @@ fn a_file_cut_anywhere_inside_a_record_says_so() {
     for (input, from) in inputs {
         for end in from..input.len() {
             let last = outcomes(&input[..end], ReadOptions::new()).pop().unwrap();
-            assert_eq!(last.unwrap_err().record(), None, "{}", input[..end].escape_ascii());
+            assert_eq!(last.unwrap_err().record_text(), None, "{}", input[..end].escape_ascii());
         }
     }
 }
@@ -227,5 +227,5 @@ fn a_bson_list_with_wrong_indexes_is_renumbered() {
     let wrong: Vec<u8> = right.iter().map(|&byte| if byte == b'0' { b'7' } else { byte }).collect();
     let record =
         Reader::new(std::io::Cursor::new(wrong), ReadOptions::new()).unwrap().next().unwrap().unwrap();
-    assert_eq!(record.as_raw().unwrap().as_bytes(), right);
+    assert_eq!(record.to_raw().as_bytes(), right);
 }

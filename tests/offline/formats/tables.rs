@@ -76,7 +76,7 @@ fn no_row_is_mistaken_for_the_header() {
 fn a_row_of_the_wrong_width_spoils_only_itself() {
     let read = outcomes("a,b\n\"x\ny\",1\n2\n3,4,5\n6,7\n8,9\n", ReadOptions::new());
     assert_says(read[1].as_ref().unwrap_err(), "line 4: the row has 1 cells, the header 2");
-    assert_eq!(read[2].as_ref().unwrap_err().record(), Some("3,4,5"));
+    assert_eq!(read[2].as_ref().unwrap_err().record_text(), Some("3,4,5"));
     assert_eq!(read[3].as_ref().unwrap().place(), Place::Line(6));
 }
 
@@ -170,7 +170,7 @@ fn an_ambiguous_cell_names_the_option_that_settles_it() {
         cell("datetime", "4/23/2021", new().date_order(DateOrder::DayFirst)).unwrap_err(),
         "--date-order dmy was given",
     );
-    assert_says(cell("float", "1,234", new()).unwrap_err(), "--decimal point or --decimal comma");
+    assert_says(cell("float", "1,234", new()).unwrap_err(), "--decimal-mark point or --decimal-mark comma");
     assert_eq!(cell("float", "1,234", new().decimal_mark(DecimalMark::Point)), Ok(1234.0.into()));
     assert_eq!(cell("float", "1,234", new().decimal_mark(DecimalMark::Comma)), Ok(1.234.into()));
 }

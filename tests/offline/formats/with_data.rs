@@ -59,7 +59,7 @@ fn the_corpus_round_trips() {
         }
         for syntax in [JsonSyntax::Strict, JsonSyntax::Lenient] {
             let parse =
-                |text| codec.from_json(text, syntax).unwrap_or_else(|error| panic!("{error}: {case}"));
+                |text| codec.parse_json(text, syntax).unwrap_or_else(|error| panic!("{error}: {case}"));
             for text in [Some(extended), case["degenerate_extjson"].as_str()].into_iter().flatten() {
                 let parsed = parse(text);
                 assert_eq!(write(&parsed, JsonFormat::Canonical), normal(extended), "{case}");
@@ -94,7 +94,7 @@ fn the_corpus_parse_errors_are_refused() {
             true => format!(r#"{{"d": {{"$numberDecimal": {}}}}}"#, case["string"]),
             false => case["string"].as_str().unwrap().to_owned(),
         };
-        assert!(Codec::new().from_json(&text, JsonSyntax::Strict).is_err(), "{case}");
+        assert!(Codec::new().parse_json(&text, JsonSyntax::Strict).is_err(), "{case}");
     }
 }
 

@@ -80,7 +80,7 @@ fn a_link_must_lead_to_the_target_or_a_child_of_it() {
 #[test]
 fn the_codec_decides_the_zone_and_the_order_of_uuid_bytes() {
     let codec = Codec::new().time_zone("+02:00").unwrap().uuid_representation(UuidRepresentation::JavaLegacy);
-    let schemas = Schemas::loader().codec(codec).yaml("T: {at: datetime, id: uuid}").unwrap();
+    let schemas = Schemas::loader().codec(codec).load_yaml("T: {at: datetime, id: uuid}").unwrap();
     let stored = convert(&schemas.get("T").unwrap(), &doc! { "at": "2021-04-03T02:00", "id": UUID }).unwrap();
     let legacy = value(r#"{"$binary": {"base64": "d2ZVRDMiEQD/7t3Mu6qZiA==", "subType": "03"}}"#);
     assert_eq!(stored, doc! { "at": value(DATE), "id": legacy });

@@ -15,13 +15,14 @@ Cat: {dict: {}, extends: T, extra: bool}
 /// The violations that no schema of a single field gives.
 pub fn rarer_violations() -> Vec<String> {
     let never =
-        Schemas::loader().rule("never", |_| Err("no".into())).yaml("T: {dict: any, validators: never}");
+        Schemas::loader().rule("never", |_| Err("no".into())).load_yaml("T: {dict: any, validators: never}");
     let Err(Error::Invalid { violations: text, .. }) = field("datetime").parse_value("v", "03/04/2021")
     else {
         panic!("an ambiguous date was read");
     };
-    let odd =
-        Schemas::loader().validator("odd", |_| Err("no".into())).yaml("T: {v: {int: any, validators: odd}}");
+    let odd = Schemas::loader()
+        .validator("odd", |_| Err("no".into()))
+        .load_yaml("T: {v: {int: any, validators: odd}}");
     vec![
         verdict(&odd.unwrap().get("T").unwrap(), &doc! { "v": 2 }),
         verdict(&schema("T: any"), &doc! { "_id": [], "__a__": 1 }),
@@ -89,7 +90,7 @@ fn a_document_is_checked_as_the_type_that_it_names() {
 fn a_child_shares_the_collection_and_is_marked() {
     let schemas = Schemas::from_yaml(FAMILY).unwrap();
     let puppy = schemas.get("Puppy").unwrap();
-    assert_eq!((puppy.collection(), puppy.parent()), (Some("animals"), Some("Dog")));
+    assert_eq!((puppy.collection_name(), puppy.parent_name()), (Some("animals"), Some("Dog")));
     let stored = convert(&puppy, &doc! { "name": "a" }).unwrap();
     assert_eq!(canonical(stored), canonical(doc! { "name": "a", "_cls": "Puppy" }));
     assert_eq!(verdict(&puppy, &doc! { "name": "a", "_cls": "Cat" }), "_cls:class");

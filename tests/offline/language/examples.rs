@@ -29,7 +29,7 @@ fn every_yaml_example_of_the_reference_loads() {
     let examples: Vec<&str> =
         REFERENCE.split("```yaml").skip(1).filter_map(|rest| rest.split("```").next()).collect();
     for yaml in &examples {
-        let schemas = Schemas::loader().skip_unregistered().yaml(yaml);
+        let schemas = Schemas::loader().skip_unregistered().load_yaml(yaml);
         skipped.extend(schemas.unwrap_or_else(|error| panic!("{error} in {yaml}")).skipped().to_vec());
     }
     skipped.sort();

@@ -34,13 +34,13 @@ fn loader() -> SchemaLoader {
             _ => Ok(()),
         })
         .rule("has_high", |document| document.get("high").map(drop).ok_or("high is missing".into()))
-        .default("two", || 2.into())
+        .generator("two", || 2.into())
         .migration("tidy", |_| Ok(()))
 }
 
 #[test]
 fn validators_rules_and_types_give_their_reasons() {
-    let schema = loader().yaml(YAML).unwrap().get("T").unwrap();
+    let schema = loader().load_yaml(YAML).unwrap().get("T").unwrap();
     assert_eq!(
         violations(&schema, &doc! { "low": 3, "high": 1, "at": "x" }).to_string(),
         "low: expected what `even` accepts (it is odd), found int 3; \
@@ -52,14 +52,14 @@ fn validators_rules_and_types_give_their_reasons() {
 
 #[test]
 fn a_validator_sees_neither_null_nor_the_wrong_type() {
-    let schema = loader().yaml(YAML).unwrap().get("T").unwrap();
+    let schema = loader().load_yaml(YAML).unwrap().get("T").unwrap();
     assert_eq!(verdict(&schema, &doc! { "low": null, "at": null }), "");
     assert_eq!(verdict(&schema, &doc! { "low": "a", "at": 1 }), "low:type");
 }
 
 #[test]
 fn rules_hold_for_children_and_where_the_type_is_embedded() {
-    let schemas = loader().yaml(YAML).unwrap();
+    let schemas = loader().load_yaml(YAML).unwrap();
     let holder = schemas.get("Holder").unwrap();
     assert_eq!(verdict(&holder, &doc! { "inner": { "low": 2, "high": 1, "at": 1 } }), "inner:rule");
     assert_eq!(verdict(&holder, &doc! { "inner": { "_cls": "Child", "at": 1 } }), "inner:rule");
@@ -68,7 +68,7 @@ fn rules_hold_for_children_and_where_the_type_is_embedded() {
 
 #[test]
 fn an_export_names_everything_that_is_registered() {
-    let omitted = loader().yaml(YAML).unwrap().get("T").unwrap().json_schema(Dialect::MongoDb).omitted;
+    let omitted = loader().load_yaml(YAML).unwrap().get("T").unwrap().json_schema(Dialect::MongoDb).omitted;
     let expected = [
         "low: the validator `even`",
         "at: the registered type `point`",
@@ -81,7 +81,7 @@ fn an_export_names_everything_that_is_registered() {
 #[test]
 fn a_name_that_nobody_registered_is_a_fault_unless_skipped() {
     assert_eq!(faults(Schemas::from_yaml(YAML)).len(), 6);
-    let schemas = Schemas::loader().skip_unregistered().yaml(YAML).unwrap();
+    let schemas = Schemas::loader().skip_unregistered().load_yaml(YAML).unwrap();
     let mut skipped = schemas.skipped().to_vec();
     skipped.sort();
     assert_eq!(skipped, ["even", "has_high", "ordered", "point", "tidy", "two"]);
@@ -90,7 +90,7 @@ fn a_name_that_nobody_registered_is_a_fault_unless_skipped() {
 
 #[test]
 fn a_slip_is_told_from_an_unregistered_name() {
-    let found = faults(loader().yaml("T: {a: pointt, b: money, c: {int: any, validators: evne}}"));
+    let found = faults(loader().load_yaml("T: {a: pointt, b: money, c: {int: any, validators: evne}}"));
     assert_eq!(found[0].suggestion(), Some("did you mean `point`?"));
     assert_eq!(found[2].suggestion(), Some("did you mean `even`?"));
     assert_eq!([0, 1].map(|index| found[index].is_unregistered_name()), [false, true]);

@@ -30,7 +30,7 @@ pub fn field(yaml: &str) -> Schema {
 
 #[track_caller]
 pub fn value(extended_json: &str) -> Bson {
-    let parsed = Codec::new().from_json(extended_json, JsonSyntax::Strict);
+    let parsed = Codec::new().parse_json(extended_json, JsonSyntax::Strict);
     parsed.unwrap_or_else(|error| panic!("{error} in {extended_json}"))
 }
 

@@ -33,7 +33,7 @@ async fn revisions_in(db: &Database, operation: OperationId) -> TestResult<usize
 macro_rules! assert_fails {
     ($result:expr, $kind:pat, $text:expr) => {{
         let error = $result.map(drop).expect_err("it should fail");
-        assert!(matches!(error.cause(), $kind) && error.to_string().contains($text), "{error:?}");
+        assert!(matches!(error.root_cause(), $kind) && error.to_string().contains($text), "{error:?}");
     }};
 }
 use assert_fails;

@@ -71,7 +71,7 @@ async fn loaded_targets_are_saved_with_their_owner(site: Site) -> TestResult {
     let mut post = db.collection("Post")?.all().eq("_id", 2).populate("subject").one().await?;
     post.target_mut("subject")?.unwrap().set("name", "bee")?;
     post.set("readers", vec![1])?;
-    post.save().with_targets().await?;
+    post.save().include_targets().await?;
     assert_eq!(post.follow("subject").await?.unwrap()["name"].as_str(), Some("bee"));
     assert_eq!(super::revisions_in(&db, post.last_operation().unwrap()).await?, 2);
     Ok(())

@@ -108,7 +108,7 @@ async fn a_duplicate_among_many_is_reported_exactly(site: Site) -> TestResult {
     let db = with_balances(&site, 0..3).await?;
     let accounts = db.collection("Account")?;
     let error = accounts.update_many(doc! {}, doc! { "$set": { "name": "same" } }).await.unwrap_err();
-    assert!(matches!(error.cause(), Error::Duplicate { .. }), "{error:?}");
+    assert!(matches!(error.root_cause(), Error::Duplicate { .. }), "{error:?}");
     let written = if let Error::Partial { written, .. } = error { written } else { 0 };
     assert_eq!(accounts.all().eq("name", "same").count().await?, written);
     assert_eq!(db.log().stream().all().await?.len() as u64, 3 + written);

@@ -44,7 +44,7 @@ async fn import_options(site: Site) -> TestResult {
     sandbox.write("schemas/sale.yaml", "Sale: {_id: int, what: str, day: datetime, price: float}");
     sandbox.write("sales.txt", b"Sales|of|the|year\n_id|what|day|price\n1|caf\xe9|03/04/2021|1,234\n");
     let mut line = "import Sale sales.txt --format csv --delimiter | --header-line 2".to_owned();
-    for flag in ["--encoding windows-1252", "--date-order dmy", "--decimal comma --time-zone +02:00"] {
+    for flag in ["--encoding windows-1252", "--date-order dmy", "--decimal-mark comma --time-zone +02:00"] {
         sandbox.run(1, &line);
         line += &format!(" {flag}");
     }

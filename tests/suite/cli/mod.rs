@@ -12,3 +12,5 @@ mod sandbox;
 mod terminal;
 mod upkeep;
 mod with_data;
+
+pub use sandbox::Sandbox;

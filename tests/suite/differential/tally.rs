@@ -41,7 +41,7 @@ impl Tally {
         let counts = self.kinds.entry(kind).or_default();
         let difference = match (ours, theirs) {
             (Err(error), Err(_))
-                if !matches!(error.cause(), Error::Corrupt(_) | Error::UnknownOutcome(_)) =>
+                if !matches!(error.root_cause(), Error::Corrupt { .. } | Error::UnknownOutcome { .. }) =>
             {
                 counts.both_refuse += 1;
                 return;

@@ -69,6 +69,6 @@ async fn a_long_history_survives_reopening(site: Site) -> TestResult {
     let people = site.open(SCHEMAS).await?.collection("Person")?;
     let expected: Vec<_> = (0..600).rev().map(|age| Some(age.into())).collect();
     assert_eq!(values(&people.get(1).await?, "age").await?, expected);
-    assert_eq!(people.get_version(1, 300).await?["age"], 299.into());
+    assert_eq!(people.get_at_version(1, 300).await?["age"], 299.into());
     Ok(())
 }

@@ -3,7 +3,7 @@
 mod editing;
 mod history;
 mod indexes;
-mod interruptions;
+mod takeover;
 mod large;
 mod model;
 mod opening;

@@ -56,7 +56,7 @@ async fn a_newer_format_and_a_cut_off_file_are_refused() -> TestResult {
     );
     std::fs::write(&path, &bytes[..bytes.len() / 2])?;
     assert!(
-        matches!(refusal(&path).await, Error::Corrupt(message) if message.contains("is damaged or cut off"))
+        matches!(refusal(&path).await, Error::Corrupt { message, .. } if message.contains("is damaged or cut off"))
     );
     Ok(())
 }

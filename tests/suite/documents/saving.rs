@@ -223,7 +223,7 @@ async fn odd_keys_and_their_order_are_kept(site: Site) -> TestResult {
     }
     let expected = doc! { "_id": 1, "a.b": 2, "$top": 2, "in": { "$x": 2, "": 2, "10": 2, "9": 2 }, "z": 2, "y": 2, "m": 2 };
     assert_identical(&notes.get(1).await?.to_document()?, &expected);
-    assert_identical(&notes.get_version(1, 7).await?.to_document()?, &expected);
+    assert_identical(&notes.get_at_version(1, 7).await?.to_document()?, &expected);
     assert!(matches!(note.set("__head__", 1), Err(Error::Invalid { .. })));
     assert_eq!(db.verify().await?.faults, []);
     Ok(())

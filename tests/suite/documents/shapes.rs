@@ -89,7 +89,7 @@ Kennel: {dog: {id: Dog}}";
 async fn immutable_fields_and_computed_defaults(site: Site) -> TestResult {
     let schemas = "Order: {made: {datetime: any, default: now, immutable: true}, key: {uuid: any, default: new}, n: int}";
     let codec = Codec::new().uuid_representation(UuidRepresentation::JavaLegacy);
-    let orders = Database::open(&site.location, Schemas::loader().codec(codec).yaml(schemas)?)
+    let orders = Database::open(&site.location, Schemas::loader().codec(codec).load_yaml(schemas)?)
         .await?
         .collection("Order")?;
     let (mut first, second) = (orders.create(doc! {}).await?, orders.create(doc! {}).await?);
@@ -128,7 +128,7 @@ async fn registered_rules_and_types_hold_on_every_write(site: Site) -> TestResul
             false => Err("it ends before it starts".into()),
         }
     });
-    let schemas = loader.yaml("Span: {dict: {from: int, to: int, price: cents}, validators: [ordered]}")?;
+    let schemas = loader.load_yaml("Span: {dict: {from: int, to: int, price: cents}, validators: [ordered]}")?;
     let spans = Database::open(&site.location, schemas).await?.collection("Span")?;
     let mut span = spans.create(doc! { "from": 1, "to": 2 }).await?;
     span.set("from", 5)?;

@@ -24,7 +24,7 @@ async fn a_copy_has_all_history_each_way(site: Site) -> TestResult {
     let mut source = db.clone();
     for target in [file.open(NOTES).await?, back.open(NOTES).await?] {
         let copied = source.copy_to(&target).await?;
-        assert_eq!((copied.documents, copied.revisions, copied.files), (3, 42, 1));
+        assert_eq!((copied.documents, copied.revisions, copied.attachments), (3, 42, 1));
         assert_eq!(contents(&target, "Note").await?, contents(&db, "Note").await?);
         assert_eq!(target.attachment(scan).await?.chunks().all().await?.concat(), vec![7; 600_000]);
         assert_eq!(source.copy_to(&target).await?, coconut::Copied::default());
@@ -49,7 +49,7 @@ async fn a_copy_is_brought_up_to_date_unless_it_diverged(site: Site) -> TestResu
     assert_eq!(contents(&target, "Note").await?, contents(&db, "Note").await?);
     notes.redact(1, "n").await?;
     assert_eq!(db.copy_to(&target).await?.revisions, 1);
-    assert_eq!(target.collection("Note")?.get_version(1, 1).await?.to_document()?, doc! { "_id": 1 });
+    assert_eq!(target.collection("Note")?.get_at_version(1, 1).await?.to_document()?, doc! { "_id": 1 });
     set(&target.collection("Note")?, 1, doc! { "n": 9 }).await?;
     assert!(refusal(db.copy_to(&target).await).contains("does not continue"));
     Ok(())

@@ -48,7 +48,7 @@ async fn a_redacted_value_is_nowhere_in_the_store(site: Site) -> TestResult {
     let record = db.log().author("privacy").await?.remove(0);
     assert_eq!((record.kind(), record.redacted_paths()), (RevisionKind::Redact, vec!["email".to_owned()]));
     let then = doc! { "_id": 1, "name": "Visible", "phones": [{ "kind": "home" }], "age": 10 };
-    assert_eq!(people.get_version(1, 11).await?.to_document()?, then);
+    assert_eq!(people.get_at_version(1, 11).await?.to_document()?, then);
     assert_sound(&db).await?;
     db.close().await?;
     assert_eq!((holds(&site, "secret").await?, holds(&site, "Visible").await?), (false, true));
@@ -96,7 +96,7 @@ async fn a_path_that_the_schema_dropped_can_be_redacted_twice(site: Site) -> Tes
     let db = site.open(PEOPLE).await?;
     db.collection("Person")?.redact(1, "fax").await?;
     db.collection("Person")?.redact(1, "fax").await?;
-    assert_eq!(old.get_version(1, 1).await?.to_document()?, doc! { "_id": 1 });
+    assert_eq!(old.get_at_version(1, 1).await?.to_document()?, doc! { "_id": 1 });
     assert_sound(&db).await
 }
 
@@ -123,8 +123,8 @@ async fn pruning_leaves_a_baseline(site: Site) -> TestResult {
     assert_eq!((pruned.documents, pruned.revisions), (1, 1));
     assert_eq!(db.as_of(at(20)).collection("Person")?.all().await?.len(), 2);
     assert_eq!(db.as_of(at(9)).collection("Person")?.all().await?.len(), 0);
-    assert!(matches!(db.as_of(at(15)).collection("Person")?.all().await, Err(Error::NoHistory(_))));
-    assert!(matches!(db.undo(change).await, Err(Error::NoHistory(_))));
+    assert!(matches!(db.as_of(at(15)).collection("Person")?.all().await, Err(Error::NoHistory { .. })));
+    assert!(matches!(db.undo(change).await, Err(Error::NoHistory { .. })));
     set(&people, 1, doc! { "name": "B" }).await?;
     assert_eq!(values(&people.get(1).await?, "name").await?, [Some("B".into()), Some(Bson::from("A"))]);
     assert_sound(&db).await?;
@@ -138,7 +138,7 @@ async fn pruning_a_deleted_document_keeps_its_deletion(site: Site) -> TestResult
     let people = db.collection("Person")?;
     people.create(doc! { "_id": 1, "email": "secret" }).await?.delete().await?;
     assert_eq!(people.prune().keep(1).await?.revisions, 1);
-    assert!(matches!(people.restore(1).await, Err(Error::NoHistory(_))));
+    assert!(matches!(people.restore(1).await, Err(Error::NoHistory { .. })));
     assert_eq!(
         db.log().await?.iter().map(coconut::Revision::kind).collect::<Vec<_>>(),
         [RevisionKind::Delete]

@@ -70,7 +70,7 @@ async fn verify_finds_an_interrupted_redaction_and_repair_finishes_it(site: Site
     let notes = db.collection("Note")?;
     set(&notes, 1, doc! { "text": "set later" }).await?;
     assert_eq!(db.verify().repair().await?.repaired, 1);
-    assert_eq!(notes.get_version(1, 4).await?.get::<String>("text")?, "set later");
+    assert_eq!(notes.get_at_version(1, 4).await?.get::<String>("text")?, "set later");
     assert_sound(&db).await?;
     db.close().await?;
     assert!(!holds(&site, "secret").await?);
@@ -92,7 +92,7 @@ async fn a_half_rewritten_history_is_hidden_and_the_next_open_finishes_it(site: 
     notes.create(doc! { "_id": 1, "text": "secret" }).await?;
     admit_only(&site, "Revision", doc! { "rewrites": { "$exists": false } }).await?;
     assert!(notes.redact(1, "text").await.is_err());
-    assert_eq!(notes.get_version(1, 1).await?.to_document()?, doc! { "_id": 1 });
+    assert_eq!(notes.get_at_version(1, 1).await?.to_document()?, doc! { "_id": 1 });
     assert!(holds(&site, "secret").await?);
     clear(&site, "Revision").await?;
     site.open(NOTES).await?.close().await?;

@@ -55,7 +55,7 @@ async fn migrate_has_a_dry_run_and_resumes(site: Site) -> TestResult {
         });
         Database::open(
             &site.location,
-            loader.yaml("Item: {dict: {n: int}, version: 2, migrations: {2: {call: double}}}")?,
+            loader.load_yaml("Item: {dict: {n: int}, version: 2, migrations: {2: {call: double}}}")?,
         )
         .await
     };
@@ -113,7 +113,7 @@ async fn redaction_reaches_old_names_and_values_that_moved_inside(site: Site) ->
     for id in 1..=3 {
         people.redact(id, "email").await?;
         people.redact(id, "home").await?;
-        assert_eq!(people.get_version(id, 1).await?.to_document()?, doc! { "_id": id, "note": "kept" });
+        assert_eq!(people.get_at_version(id, 1).await?.to_document()?, doc! { "_id": id, "note": "kept" });
         let both = [
             people.history(id, "email").all().await?,
             people.history(id, "email").oldest_first().all().await?,

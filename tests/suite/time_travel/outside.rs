@@ -70,9 +70,9 @@ async fn gaps_and_dangling_references_are_reported_and_not_repaired(site: Site) 
     bare(&site, "Revision").await.delete_one(doc! { "version": 2 }).await?;
     assert_eq!(db.verify().repair().await?.repaired, 0);
     assert_eq!(faults(&db).await?, [FaultKind::Gap, FaultKind::DanglingReference]);
-    assert!(matches!(people.history(1, "age").all().await, Err(Error::Corrupt(_))));
-    assert!(matches!(people.history(1, "age").oldest_first().all().await, Err(Error::Corrupt(_))));
-    assert!(matches!(people.get_version(1, 2).await, Err(Error::Corrupt(_))));
+    assert!(matches!(people.history(1, "age").all().await, Err(Error::Corrupt { .. })));
+    assert!(matches!(people.history(1, "age").oldest_first().all().await, Err(Error::Corrupt { .. })));
+    assert!(matches!(people.get_at_version(1, 2).await, Err(Error::Corrupt { .. })));
     set(&people, 1, doc! { "age": 4 }).await?;
     Ok(())
 }
@@ -86,8 +86,8 @@ async fn a_gap_at_either_end_is_an_error_in_both_directions(site: Site) -> TestR
         set(&people, id, doc! { "age": 3 }).await?;
         db.flush().await?;
         bare(&site, "Revision").await.delete_many(doc! { "id": id, "version": { "$in": lost } }).await?;
-        assert!(matches!(people.history(id, "age").all().await, Err(Error::Corrupt(_))));
-        assert!(matches!(people.history(id, "age").oldest_first().all().await, Err(Error::Corrupt(_))));
+        assert!(matches!(people.history(id, "age").all().await, Err(Error::Corrupt { .. })));
+        assert!(matches!(people.history(id, "age").oldest_first().all().await, Err(Error::Corrupt { .. })));
     }
     assert_eq!(faults(&db).await?, [FaultKind::Gap, FaultKind::Gap]);
     Ok(())
@@ -97,10 +97,10 @@ async fn the_time_before_adoption_is_unknown(site: Site) -> TestResult {
     bare(&site, "Person").await.insert_many((1..=3).map(|id| doc! { "_id": id, "age": id })).await?;
     let db = site.open(PEOPLE).await?;
     let (people, then) = (db.collection("Person")?, db.as_of(at(1)).collection("Person")?);
-    assert!(matches!(then.get(1).await, Err(Error::NoHistory(_))));
+    assert!(matches!(then.get(1).await, Err(Error::NoHistory { .. })));
     assert_eq!((people.adopt().await?.written, people.adopt().await?.written), (3, 0));
-    assert!(matches!(then.all().await, Err(Error::NoHistory(_))));
-    assert_eq!(people.get_version(2, 1).await?.to_document()?, doc! { "_id": 2, "age": 2 });
+    assert!(matches!(then.all().await, Err(Error::NoHistory { .. })));
+    assert_eq!(people.get_at_version(2, 1).await?.to_document()?, doc! { "_id": 2, "age": 2 });
     assert_sound(&db).await
 }
 

@@ -82,12 +82,12 @@ async fn links_lead_to_the_same_moment(site: Site) -> TestResult {
     on(30, "Author")?.update_many(doc! {}, doc! { "$set": { "name": "New" } }).await?;
     on(40, "Author")?.delete(1).await?;
     let (posts, then) = (db.collection("Post")?, db.as_of(at(25)).collection("Post")?);
-    for post in [then.get(1).await?, posts.get_version(1, 1).await?, then.all().one().await?] {
+    for post in [then.get(1).await?, posts.get_at_version(1, 1).await?, then.all().one().await?] {
         assert_eq!(post.follow("author").await?.unwrap().get::<String>("name")?, "Old");
     }
     let populated = then.all().populate("author").one().await?.to_populated()?;
     assert_eq!(populated.get_document("author")?.get_str("name")?, "Old");
-    assert!(matches!(posts.get_version(1, 2).await, Err(Error::NoHistory(_))));
+    assert!(matches!(posts.get_at_version(1, 2).await, Err(Error::NoHistory { .. })));
     Ok(())
 }
 
@@ -120,7 +120,7 @@ async fn an_insertion_at_the_front_is_one_change(site: Site) -> TestResult {
     assert_eq!(shown(&posts.diff(1, 1, 2).await?), inserted);
     assert_eq!(shown(&posts.diff(1, 2, 1).await?), [("tags.0".to_owned(), Some(Bson::Int32(-1)), None)]);
     assert_eq!(posts.diff(1, 0, 1).await?.len(), 2);
-    assert!(matches!(posts.diff(1, 1, 3).await, Err(Error::NoHistory(_))));
+    assert!(matches!(posts.diff(1, 1, 3).await, Err(Error::NoHistory { .. })));
     Ok(())
 }
 

@@ -55,7 +55,9 @@ async fn restore_fails_cleanly_once_its_unique_value_is_taken(site: Site) -> Tes
     let people = db.collection("Person")?;
     people.create(doc! { "_id": 1, "name": "A" }).await?.delete().await?;
     people.create(doc! { "_id": 2, "name": "A" }).await?;
-    assert!(matches!(people.restore(1).await, Err(Error::Duplicate { fields, .. }) if fields == ["name"]));
+    assert!(
+        matches!(people.restore(1).await, Err(Error::Duplicate { paths: fields, .. }) if fields == ["name"])
+    );
     people.delete(2).await?;
     assert_eq!(people.restore(1).await?.version(), 3);
     assert_sound(&db).await

@@ -27,12 +27,16 @@ impl Copy {
         }
         let source = context.open(Access::Read).await?;
         let target = context.open_at(&self.target, source.schemas().clone(), Access::Create).await?;
-        let Copied { documents, revisions, files, .. } =
+        let Copied { documents, revisions, attachments, .. } =
             progress::during("copying", source.copy_to(&target)).await?;
-        let counts = [counted(documents, "document"), counted(revisions, "revision"), counted(files, "file")];
+        let counts = [
+            counted(documents, "document"),
+            counted(revisions, "revision"),
+            counted(attachments, "attachment"),
+        ];
         context.out.report(
             format!("copied {}", counts.join(", ")),
-            doc! { "documents": number(documents), "revisions": number(revisions), "files": number(files) },
+            doc! { "documents": number(documents), "revisions": number(revisions), "attachments": number(attachments) },
         )
     }
 }

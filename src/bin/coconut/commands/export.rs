@@ -69,7 +69,7 @@ impl Export {
                     let raw = document.to_raw()?;
                     out.bytes(|stream| stream.write_all(raw.as_bytes()))?;
                 }
-                Sink::Csv(table) => table.push(&document.to_raw()?).map_err(no_room)?,
+                Sink::Csv(table) => table.add(&document.to_raw()?).map_err(no_room)?,
             }
             bar.inc(1);
         }

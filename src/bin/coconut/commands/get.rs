@@ -27,7 +27,7 @@ impl Get {
         let collection = context.view(&self.target.type_name, self.as_of.as_deref()).await?;
         let id = collection.parse_id(&self.target.id).await?;
         let document = match self.at_version {
-            Some(version) => collection.get_version(id.clone(), version).await?,
+            Some(version) => collection.get_at_version(id.clone(), version).await?,
             None => collection.get(id.clone()).await?,
         };
         let out = &mut context.out;

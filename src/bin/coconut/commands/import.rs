@@ -63,11 +63,14 @@ impl Import {
             let mut outcome = self.load(&collection, input, self.yes, &rejects, &codec).await;
             // Only a real file can be read a second time.
             let can_repeat = !input::is_stdin(&self.file) && self.file.is_file();
-            if let Err(Error::MassDelete { doomed, total, .. }) = outcome
+            if let Err(Error::MassDelete { to_delete, total, .. }) = outcome
                 && can_repeat
                 && messages::can_ask()
             {
-                messages::confirm(&format!("delete {doomed} of the {total} {} documents", self.type_name))?;
+                messages::confirm(&format!(
+                    "delete {to_delete} of the {total} {} documents",
+                    self.type_name
+                ))?;
                 lock(&rejects).restart();
                 let input = self.input.open(&self.file, &codec, "checking")?;
                 outcome = self.load(&collection, input, true, &rejects, &codec).await;
@@ -108,7 +111,7 @@ impl Import {
         let (rejects, codec, checking, writing) = (rejects.clone(), codec.clone(), bar.clone(), bar.clone());
         let mut import = collection
             .import(reader)
-            .on_progress(move |done, total| progress::show_written(&writing, done, total))
+            .on_progress(move |written| progress::show_written(&writing, written.done, written.total))
             .on_reject(move |reject: &Reject| {
                 let mut rejects = lock(&rejects);
                 match rejects.is_showing() {
@@ -138,7 +141,7 @@ impl Import {
     }
 
     fn explain(&self, error: Error, file: &str, rejected: u64) -> Failure {
-        let can_skip = !matches!(&error, Error::Codec(error) if error.record().is_none());
+        let can_skip = !matches!(&error, Error::Codec(error) if error.record_text().is_none());
         match &error {
             Error::MassDelete { .. } => Failure::from(error).hint("if the file is complete, pass --yes"),
             Error::Record { .. } | Error::Codec(_) if rejected > 0 && !self.skip_invalid && can_skip => {

@@ -38,13 +38,7 @@ impl Indexes {
             let name = collection.schema().name();
             for index in collection.indexes().await? {
                 needs_applying |= matches!(index.state, IndexState::Missing | IndexState::Obstructing);
-                let state = match index.state {
-                    IndexState::Present => "present",
-                    IndexState::Missing => "missing",
-                    IndexState::Undeclared => "undeclared",
-                    IndexState::Obstructing => "obstructing",
-                    _ => "unknown",
-                };
+                let state = index.state.as_str();
                 match out.is_json {
                     true => out.value(doc! { "type": name, "index": index.name, "state": state })?,
                     false => table.row(out, [name.to_owned(), index.name, state.to_owned()])?,

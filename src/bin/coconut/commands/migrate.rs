@@ -29,7 +29,7 @@ impl Migrate {
             let Migrated { operation, migrated, failures, .. } =
                 progress::during("migrating", migrate).await?;
             let name = collection.schema().name();
-            for (id, error) in &failures {
+            for coconut::MigrationFailure { id, error, .. } in &failures {
                 messages::error(format!("{}: {error}", render::named(&context.out, name, id)?));
             }
             has_failures |= !failures.is_empty();

@@ -144,7 +144,7 @@ impl Tally {
             Finding::Unreadable(error) => {
                 self.count(String::new(), ViolationCode::Malformed);
                 let column = error.column().map(|column| format!("column {column}: ")).unwrap_or_default();
-                let rest = if error.record().is_none() { " (the rest was not checked)" } else { "" };
+                let rest = if error.record_text().is_none() { " (the rest was not checked)" } else { "" };
                 let text = format!("{column}{}{rest}", error.message());
                 list(&text, "", ViolationCode::Malformed, "a record", &text)
             }

@@ -124,7 +124,7 @@ impl Run {
         let last = self.oracle.versions.iter().rev().find_map(|version| version.fields.clone());
         let outcome = self.notes().restore(self.id).await;
         let Some(last) = last else {
-            assert!(matches!(outcome, Err(Error::NoHistory(_))), "{outcome:?}");
+            assert!(matches!(outcome, Err(Error::NoHistory { .. })), "{outcome:?}");
             return self.create().await;
         };
         self.oracle.push(self.date, outcome?.last_operation(), Some(visible(&last, None)));
@@ -206,7 +206,7 @@ impl Run {
             let (number, expected) =
                 (version.number, version.fields.as_ref().map(|fields| visible(fields, None)));
             assert_eq!(
-                found(notes.get_version(seed, number).await)?,
+                found(notes.get_at_version(seed, number).await)?,
                 expected,
                 "seed {seed}, version {number}"
             );
@@ -215,8 +215,11 @@ impl Run {
         }
         assert_eq!(found(then(999)?.get(seed).await)?, None);
         if oldest.number > 1 {
-            assert!(matches!(notes.get_version(seed, oldest.number - 1).await, Err(Error::NoHistory(_))));
-            assert!(matches!(then(oldest.date - 1)?.get(seed).await, Err(Error::NoHistory(_))));
+            assert!(matches!(
+                notes.get_at_version(seed, oldest.number - 1).await,
+                Err(Error::NoHistory { .. })
+            ));
+            assert!(matches!(then(oldest.date - 1)?.get(seed).await, Err(Error::NoHistory { .. })));
         }
         let log = self.db.log().of_document("Note", seed).await?;
         let logged =

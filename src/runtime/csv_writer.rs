@@ -6,12 +6,11 @@ use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 use bson::RawDocument;
 use indexmap::IndexMap;
 
-use super::cells::CellReader;
-use super::{Purpose, Schema};
 use crate::codec::cell::{self, Spelling};
 use crate::codec::{JsonFormat, dates, header, json};
 use crate::limits::MAX_STORED_DEPTH;
 use crate::schema::{ANY, Extra, Model, NodeId};
+use crate::validate::{CellReader, Purpose, Schema};
 use crate::value::{Path, Tag, Utf8, Val, Value, check, index_of};
 
 /// Writes documents of one type as CSV.
@@ -38,7 +37,7 @@ impl CsvWriter {
     }
 
     /// Adds a document.
-    pub fn push(&mut self, document: &RawDocument) -> io::Result<()> {
+    pub fn add(&mut self, document: &RawDocument) -> io::Result<()> {
         let document = Val::doc(document.as_bytes());
         check(document, MAX_STORED_DEPTH, Utf8::Required).map_err(io::Error::other)?;
         let mut previous = None;

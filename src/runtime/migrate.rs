@@ -1,30 +1,17 @@
-//! Work on a whole collection: indexes, migration and adoption.
+//! Carrying stored documents to today's version of their type.
 
 use std::sync::Arc;
 
 use bson::Bson;
 use futures_util::TryStreamExt;
 
-use super::commit::Operation;
-use super::{Action, Collection, Written};
+use super::operation::Operation;
+
+use super::{Action, Collection};
 use crate::schema::Naming;
-use crate::store::{Batches, Select, Stored, Write};
+use crate::store::{Stored, Write};
 use crate::value::Value;
-use crate::{Error, IndexState, IndexStatus, OperationId, Result};
-
-/// The options of [`Collection::apply_indexes`].
-#[derive(Debug, Default)]
-pub struct ApplyIndexes {
-    drops_undeclared: bool,
-}
-
-impl<T> Action<'_, T, ApplyIndexes> {
-    /// Also drops the indexes that the schema does not declare.
-    pub fn drop_undeclared(mut self) -> Self {
-        self.options.drops_undeclared = true;
-        self
-    }
-}
+use crate::{Error, OperationId, Result};
 
 /// The options of [`Collection::migrate`].
 #[derive(Debug, Default)]
@@ -48,82 +35,21 @@ pub struct Migrated {
     pub operation: OperationId,
     /// How many documents it carried to today's version.
     pub migrated: u64,
-    /// The id of each document that it left as it was, and why.
-    pub failures: Vec<(Bson, Error)>,
+    /// The documents that it left as they were.
+    pub failures: Vec<MigrationFailure>,
+}
+
+/// A document that could not be migrated.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct MigrationFailure {
+    /// Its id.
+    pub id: Bson,
+    /// Why.
+    pub error: Error,
 }
 
 impl Collection {
-    /// The declared indexes beside those that exist.
-    pub async fn indexes(&self) -> Result<Vec<IndexStatus>> {
-        self.db().store.indexes(self.target(), &self.schema().def().indexes).await
-    }
-
-    /// Creates the missing indexes, and replaces those that are [obstructing](IndexState::Obstructing).
-    pub fn apply_indexes(&self) -> Action<'static, (), ApplyIndexes> {
-        self.act(|collection, options: ApplyIndexes| async move {
-            let (store, target, declared) =
-                (&collection.db().store, collection.target(), &collection.schema().def().indexes);
-            collection.db().check_writable()?;
-            // Ours are built first, so that uniqueness never lapses.
-            store.prepare(target, declared).await?;
-            for IndexStatus { name, state } in collection.indexes().await? {
-                if state == IndexState::Obstructing
-                    || state == IndexState::Undeclared && options.drops_undeclared
-                {
-                    store.drop_index(target, &name).await?;
-                }
-            }
-            store.prepare(target, declared).await
-        })
-    }
-
-    /// Every document of the stored collection, tombstones too.
-    pub(super) async fn everything(&self) -> Result<Batches<Stored>> {
-        self.db()
-            .store
-            .select(self.target(), Select { with_tombstones: true, needs_primary: true, ..Select::default() })
-            .await
-    }
-
-    /// Records documents as other programs left them. `None` stands for one that changed meanwhile.
-    pub(super) async fn record_findings(
-        &self,
-        operation: &mut Operation,
-        found: &[Arc<Stored>],
-    ) -> Result<Vec<Option<Arc<Stored>>>> {
-        self.prepare().await?;
-        let mut writes = Vec::new();
-        for stored in found {
-            writes.push(self.finding(operation, stored, &[]).await?);
-        }
-        let outcomes = self.send(writes).await?;
-        operation.written += outcomes.iter().filter(|outcome| matches!(outcome, Ok(Some(_)))).count() as u64;
-        outcomes.into_iter().collect()
-    }
-
-    /// Starts the history of each document that another program wrote, carrying over any that
-    /// Python Coconut kept. Running it again changes nothing.
-    pub fn adopt(&self) -> Action<'static, Written> {
-        self.act(|collection, ()| async move {
-            let (mut operation, mut matched) = (collection.db().operation()?, 0);
-            let outcome = async {
-                collection.prepare().await?;
-                let mut batches = collection.everything().await?;
-                while let Some(batch) = batches.try_next().await? {
-                    let foreign: Vec<Arc<Stored>> =
-                        batch.into_iter().filter(|stored| stored.head.is_none()).map(Arc::new).collect();
-                    matched += foreign.len() as u64;
-                    collection.record_findings(&mut operation, &foreign).await?;
-                }
-                Ok(())
-            };
-            outcome
-                .await
-                .map(|()| operation.report(matched))
-                .map_err(|error| collection.db().stopped(&operation, error))
-        })
-    }
-
     /// Carries every document to today's version of its type, with a revision for each. One that
     /// cannot be migrated, or would be invalid, is left and reported. Run it again to resume.
     pub fn migrate(&self) -> Action<'static, Migrated, Migrate> {
@@ -171,7 +97,7 @@ impl Collection {
             .filter(|stored| stored.is_live && stored.schema_version() < self.schema().def().version)
         {
             match self.checked_upgrade(&stored) {
-                Err(error) => report.failures.push((stored.id().to_bson(), error)),
+                Err(error) => report.failures.push(MigrationFailure { id: stored.id().to_bson(), error }),
                 Ok(_) if options.is_dry_run => report.migrated += 1,
                 Ok(_) if !stored.is_as_we_left_it() => unrecorded.push(stored),
                 Ok(upgraded) => ready.push((
@@ -191,7 +117,7 @@ impl Collection {
             match outcomes.next() {
                 Some(Ok(Some(_))) => report.migrated += 1,
                 Some(Err(error @ (Error::Duplicate { .. } | Error::Refused(_)))) => {
-                    report.failures.push((id.view().to_bson(), error))
+                    report.failures.push(MigrationFailure { id: id.view().to_bson(), error })
                 }
                 Some(Err(error)) => return Err(error),
                 Some(Ok(None)) | None => again.push(id),

@@ -1,0 +1,44 @@
+//! Documents one after another, as `mongodump` writes them.
+
+use super::{Batch, Input, Record, Result, Source};
+use crate::codec::{Codec, Place};
+use crate::value::{Builder, Val, Value};
+
+pub(super) struct BsonSource {
+    input: std::io::BufReader<Input>,
+    codec: Codec,
+    count: u64,
+}
+
+impl BsonSource {
+    pub fn new(input: Input, codec: Codec) -> Self {
+        BsonSource { input: std::io::BufReader::new(input), codec, count: 0 }
+    }
+}
+
+impl Source for BsonSource {
+    fn next_batch(&mut self) -> Result<Option<Batch>> {
+        Ok(Batch::gather(|| {
+            self.count += 1;
+            let place = Place::Record(self.count);
+            let bytes = self.codec.read_document(&mut self.input).map_err(|error| error.at(place))?;
+            Ok(bytes.map(|bytes| {
+                let record = match self.codec.decoded(&bytes) {
+                    Ok(decoded) => Record::with_distinct_keys(place, renumbered(Val::doc(&decoded))),
+                    Err(error) => Err(error.at(place).in_record("")),
+                };
+                (record, bytes.len())
+            }))
+        }))
+    }
+}
+
+/// BSON spells out a list's indexes and readers ignore them, so a file may have them wrong. Stored
+/// like that, one list would differ from an equal one.
+fn renumbered(value: Val<'_>) -> Value {
+    let mut copy = Builder::like(value);
+    for (key, child) in value.entries() {
+        copy.put(key, child.is_container().then(|| renumbered(child)).as_ref().map_or(child, Value::view));
+    }
+    copy.finish()
+}
