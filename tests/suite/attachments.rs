@@ -29,7 +29,9 @@ async fn an_old_version_opens_its_old_file(site: Site) -> TestResult {
     reports.create(doc! { "_id": 1, "scan": first.id() }).await?;
     let empty = db.upload("empty", &b""[..]).await?;
     let report = reports.modify(1, |report| report.set("scan", empty.id())).await?;
-    assert!(read(&report).await?.is_empty() && read(&reports.get_at_version(1, 1).await?).await? == content());
+    assert!(
+        read(&report).await?.is_empty() && read(&reports.get_at_version(1, 1).await?).await? == content()
+    );
     assert!(report.attachment("logo").await?.is_none());
     assert!(matches!(reports.create(doc! { "scan": ObjectId::new() }).await, Err(Error::Invalid { .. })));
     Ok(())

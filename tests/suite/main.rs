@@ -18,6 +18,8 @@ mod documents;
 #[cfg(unix)]
 mod faults;
 
+mod format_1;
+
 #[cfg(all(unix, feature = "cli"))]
 mod readme;
 

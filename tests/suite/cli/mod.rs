@@ -3,6 +3,8 @@
 mod documents;
 mod files;
 mod history;
+#[cfg(target_os = "linux")]
+mod limits;
 mod manners;
 mod offline;
 #[cfg(feature = "mongodb")]

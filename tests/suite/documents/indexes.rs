@@ -23,7 +23,7 @@ async fn a_duplicate_names_its_field_and_can_be_mended(site: Site) -> TestResult
     let mut bo = db.collection("Person")?.create(doc! { "name": "Bo" }).await?;
     bo.set("name", "Ann")?;
     let refused = bo.save().await.unwrap_err();
-    assert!(matches!(&refused, Error::Duplicate { fields, .. } if fields == &["name"]));
+    assert!(matches!(&refused, Error::Duplicate { paths: fields, .. } if fields == &["name"]));
     assert_eq!(
         (refused.to_string().as_str(), db.log().await?.len()),
         (r#"another Person has the same name: "Ann""#, 2)
@@ -65,7 +65,7 @@ Item:
   indexes: [{keys: {row: 1, seat: -1}, unique: true}]";
     let items = site.open(schemas).await?.collection("Item")?;
     let refused_by = async |fields| match items.create(fields).await {
-        Err(Error::Duplicate { fields, .. }) => fields.join(" "),
+        Err(Error::Duplicate { paths: fields, .. }) => fields.join(" "),
         other => other.map(|_| String::new()).unwrap(),
     };
     for value in [bson!(1), bson!("a"), bson!({ "x": 1 }), bson!(false), Bson::MinKey] {

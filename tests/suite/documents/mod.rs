@@ -3,14 +3,17 @@
 mod editing;
 mod history;
 mod indexes;
-mod takeover;
 mod large;
+#[cfg(feature = "mongodb")]
+mod meddling;
 mod model;
+mod names;
 mod opening;
 #[cfg(feature = "mongodb")]
 mod protocol;
 mod saving;
 mod shapes;
+mod takeover;
 
 const SCHEMAS: &str = "
 Person:

@@ -61,6 +61,23 @@ async fn a_newer_format_and_a_cut_off_file_are_refused() -> TestResult {
     Ok(())
 }
 
+#[tokio::test]
+async fn a_compact_backup_opens_in_the_mode_of_its_source() -> TestResult {
+    let folder = tempfile::tempdir()?;
+    let [source, backup] = ["a.db", "b.db"].map(|name| folder.path().join(name));
+    Database::open(&source, Schemas::from_yaml("Note: any")?)
+        .await?
+        .collection("Note")?
+        .create(doc! {})
+        .await?;
+    rusqlite::Connection::open(&source)?.execute("VACUUM INTO ?", [backup.to_str()])?;
+    assert_eq!(Database::open(&backup, Schemas::from_yaml("Note: any")?).await?.verify().await?.revisions, 1);
+    let mode: String =
+        rusqlite::Connection::open(&backup)?.query_row("PRAGMA journal_mode", [], |row| row.get(0))?;
+    assert_eq!(mode, "wal");
+    Ok(())
+}
+
 #[cfg(feature = "mongodb")]
 #[tokio::test]
 async fn an_unreachable_server_is_named_without_its_password() -> TestResult {

@@ -214,7 +214,8 @@ async fn lossy_text_is_never_saved_over_the_original(site: Site) -> TestResult {
     let strict = site.open(NOTES).await?.collection("Note")?.get(1).await.unwrap_err();
     assert!(strict.to_string().starts_with("Note 1 has text that is not valid UTF-8"), "{strict}");
 
-    let schemas = Schemas::loader().codec(Codec::new().invalid_utf8(InvalidUtf8::Replace)).load_yaml(NOTES)?;
+    let schemas =
+        Schemas::loader().codec(Codec::new().invalid_utf8(InvalidUtf8::Replace)).load_yaml(NOTES)?;
     let db = Database::open(&site.location, schemas).await?;
     let note = db.collection("Note")?.modify(1, |note| note.set("in.n", 2)).await?;
     db.close().await?;

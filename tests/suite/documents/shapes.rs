@@ -128,7 +128,8 @@ async fn registered_rules_and_types_hold_on_every_write(site: Site) -> TestResul
             false => Err("it ends before it starts".into()),
         }
     });
-    let schemas = loader.load_yaml("Span: {dict: {from: int, to: int, price: cents}, validators: [ordered]}")?;
+    let schemas =
+        loader.load_yaml("Span: {dict: {from: int, to: int, price: cents}, validators: [ordered]}")?;
     let spans = Database::open(&site.location, schemas).await?.collection("Span")?;
     let mut span = spans.create(doc! { "from": 1, "to": 2 }).await?;
     span.set("from", 5)?;

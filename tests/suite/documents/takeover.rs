@@ -9,7 +9,6 @@ on_every_store!(a_transaction_takes_over_pending_revisions);
 
 const SCHEMAS: &str = "Counter: {n: int}";
 
-
 async fn add_one_to_all(db: &Database) -> coconut::Result<()> {
     db.collection("Counter")?.update_many(doc! {}, doc! { "$inc": { "n": 1 } }).await.map(drop)
 }
@@ -23,7 +22,6 @@ async fn checked_counts(db: &Database) -> TestResult<Vec<u64>> {
     }
     Ok(counters.iter().map(coconut::Document::version).collect())
 }
-
 
 async fn a_transaction_takes_over_pending_revisions(site: Site) -> TestResult {
     let db = site.open(SCHEMAS).await?;
@@ -53,5 +51,3 @@ async fn a_transaction_takes_over_pending_revisions(site: Site) -> TestResult {
     assert_eq!(checked_counts(&db).await?, [2, 2]);
     Ok(())
 }
-
-

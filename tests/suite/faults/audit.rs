@@ -14,8 +14,9 @@ type Name = (String, String);
 
 /// Audits as a reader, who finds what writers left unfinished, and again after a writer has tidied up.
 pub async fn audit(location: &str, journal: &Journal) -> TestResult<Tally> {
-    let open = || Ok::<_, Box<_>>(Database::open(location, schemas(journal.schema_version()?)));
-    for opening in [open()?.read_only(), open()?] {
+    let schemas = schemas(journal.schema_version()?);
+    let open = || Database::open(location, schemas.clone());
+    for opening in [open().read_only(), open()] {
         let db = opening.await?;
         let problems = problems(&db, journal).await?;
         db.close().await?;
@@ -58,11 +59,14 @@ pub async fn problems(db: &Database, journal: &Journal) -> TestResult<Vec<String
     }
 
     for (stamp, (call, answer)) in journal.calls()? {
-        let (found, meant) = (written.remove(&stamp).unwrap_or_default(), BTreeSet::from_iter(call.documents));
+        let (found, meant) =
+            (written.remove(&stamp).unwrap_or_default(), BTreeSet::from_iter(call.documents));
         let counts = format!("{stamp} wrote {} of {}", found.len(), meant.len());
         problems.extend(match answer {
             _ if !found.is_subset(&meant) => Some(format!("{stamp} wrote to other documents: {found:?}")),
-            Answer::Acknowledged if found != meant => Some(format!("an acknowledged write is lost: {counts}")),
+            Answer::Acknowledged if found != meant => {
+                Some(format!("an acknowledged write is lost: {counts}"))
+            }
             Answer::Failed(said) if said != found.len() as u64 => {
                 Some(format!("a failed call said that it wrote {said}: {counts}"))
             }

@@ -11,7 +11,7 @@ use rand::RngExt;
 use super::audit::{audit, problems};
 use super::writer::{Job, Work, Writer, schemas};
 use super::{Tally, effort, random};
-use crate::support::{Site, StoreKind, TestResult, run};
+use crate::support::{Site, StoreKind, run};
 
 /// `scripts/faults.sh` mounts a file system of a few megabytes for this.
 #[test]
@@ -21,7 +21,8 @@ fn on_a_small_disk_a_write_that_does_not_fit_is_refused() {
         let (mut random, mut tally) = (random(), Tally::default());
         for work in Work::all_on(site.kind).into_iter().cycle().take(effort(7, 70)) {
             let folder = tempfile::tempdir_in(std::env::var("COCONUT_TEST_SMALL_DISK")?)?;
-            let (location, ballast) = (folder.path().join("a.db").display().to_string(), folder.path().join("ballast"));
+            let (location, ballast) =
+                (folder.path().join("a.db").display().to_string(), folder.path().join("ballast"));
             let mut writer = Writer::open(&location, &Writer::begin_at(&location, &site).await?).await?;
             let mut file = fs::File::create(&ballast)?;
             assert!((0..4096).any(|_| file.write_all(&[1; 16 << 10]).is_err()), "the disk is over 64 MiB");
@@ -52,9 +53,15 @@ fn a_file_that_may_not_grow_refuses_writes() {
         for work in Work::all_on(site.kind).into_iter().cycle().take(effort(7, 70)) {
             let site = Site::new(site.kind);
             let journal = Writer::begin(&site).await?;
-            let job = Job { location: site.location.clone(), journal: journal.path.clone(), work, turns: usize::MAX };
+            let job = Job {
+                location: site.location.clone(),
+                journal: journal.path.clone(),
+                work,
+                turns: usize::MAX,
+            };
             let limit = format!("trap '' XFSZ; ulimit -f {}", random.random_range(400..1600));
-            let said = String::from_utf8(job.command(&site, &limit)?.stderr(Stdio::piped()).output()?.stderr)?;
+            let said =
+                String::from_utf8(job.command(&site, &limit)?.stderr(Stdio::piped()).output()?.stderr)?;
             assert!(said.contains(&format!("cannot write to {}: ", site.location)), "{work:?}: {said}");
             tally.faults += 1;
             tally.add(audit(&site.location, &journal).await?);
@@ -71,9 +78,17 @@ fn a_held_write_lock_is_named_and_readers_go_on() {
         let journal = Writer::begin(&site).await?;
         let holder = rusqlite::Connection::open(&site.location)?;
         holder.execute_batch("BEGIN IMMEDIATE")?;
-        let job = Job { location: site.location.clone(), journal: journal.path.clone(), work: Work::Save, turns: 1 };
+        let job = Job {
+            location: site.location.clone(),
+            journal: journal.path.clone(),
+            work: Work::Save,
+            turns: 1,
+        };
         let said = String::from_utf8(job.command(&site, "")?.stderr(Stdio::piped()).output()?.stderr)?;
-        assert_eq!(said.trim(), format!("{} is locked: another process has held it for 10 seconds", site.location));
+        assert_eq!(
+            said.trim(),
+            format!("{} is locked: another process has held it for 10 seconds", site.location)
+        );
         audit(&site.location, &journal).await?;
         drop(holder);
         assert!(job.start(&site)?.wait()?.success());
@@ -139,7 +154,9 @@ async fn is_reported(location: &Path, whole: &[String]) -> bool {
 async fn contents(db: &Database) -> coconut::Result<Vec<String>> {
     let mut lines: Vec<String> = db.log().await?.iter().map(|revision| format!("{revision:?}")).collect();
     for schema in db.schemas().iter() {
-        lines.extend(db.collection(schema.name())?.all().await?.iter().map(|document| format!("{document:?}")));
+        lines.extend(
+            db.collection(schema.name())?.all().await?.iter().map(|document| format!("{document:?}")),
+        );
     }
     Ok(lines)
 }
@@ -167,7 +184,10 @@ fn a_cut_off_or_damaged_file_is_reported() {
             fs::write(folder.path().join("a.db"), harmed)?;
             reported += usize::from(is_reported(&folder.path().join("a.db"), &whole).await);
         }
-        println!("{}; {reported} reported, and the rest changed no data", Tally { faults, ..Tally::default() });
+        println!(
+            "{}; {reported} reported, and the rest changed no data",
+            Tally { faults, ..Tally::default() }
+        );
         Ok(())
     });
 }

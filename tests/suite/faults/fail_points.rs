@@ -39,10 +39,11 @@ struct Trap {
 }
 
 /// Runs on a runtime of its own, so that the driver's event handler can wait for it.
-fn set_fail_point(location: &str, mode: Bson, data: Document) {
+pub fn set_fail_point(location: &str, mode: Bson, data: Document) {
     let command = doc! { "configureFailPoint": "failCommand", "mode": mode, "data": data };
     let send = async { Client::with_uri_str(location).await?.database("admin").run_command(command).await };
-    std::thread::scope(|scope| scope.spawn(|| coconut::Blocking::new().unwrap().run(send).unwrap()).join()).unwrap();
+    std::thread::scope(|scope| scope.spawn(|| coconut::Blocking::new().unwrap().run(send).unwrap()).join())
+        .unwrap();
 }
 
 async fn trapped_client(site: &Site, trap: Arc<Mutex<Trap>>) -> TestResult<(Client, String)> {

@@ -40,7 +40,8 @@ async fn under_load(
     };
     let mut others = Work::all_on(kind);
     others.retain(|work| *work != Work::Migration);
-    tokio::try_join!(write(vec![Work::Save]), write(vec![Work::Create, Work::Save]), write(others), injected).map(drop)
+    tokio::try_join!(write(vec![Work::Save]), write(vec![Work::Create, Work::Save]), write(others), injected)
+        .map(drop)
 }
 
 #[derive(Default)]
@@ -93,11 +94,14 @@ async fn set_replication(members: &[Server], primary: usize, is_running: bool) -
 fn a_primary_of_three_may_be_killed_or_step_down() {
     run(StoreKind::Embedded, async |site: Site| {
         const OPTIONS: &[&str] = &["--replSet", "three", "--oplogSize", "256"];
-        let mut members = [Server::start(OPTIONS).await?, Server::start(OPTIONS).await?, Server::start(OPTIONS).await?];
+        let mut members =
+            [Server::start(OPTIONS).await?, Server::start(OPTIONS).await?, Server::start(OPTIONS).await?];
         let hosts: Vec<String> = members.iter().map(|member| member.host.clone()).collect();
         let listed: Vec<_> = (0..).zip(&hosts).map(|(id, host)| doc! { "_id": id, "host": host }).collect();
         let settings = doc! { "electionTimeoutMillis": 2000, "heartbeatIntervalMillis": 300 };
-        members[0].command(doc! { "replSetInitiate": { "_id": "three", "members": listed, "settings": settings } }).await?;
+        members[0]
+            .command(doc! { "replSetInitiate": { "_id": "three", "members": listed, "settings": settings } })
+            .await?;
         let (mut random, mut tally) = (random(), Tally::default());
         for pass in 0..effort(1, 10) {
             primary(&members).await?;

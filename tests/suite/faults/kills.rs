@@ -72,7 +72,8 @@ async fn two_processes_copy_the_same_pending_revisions(site: Site) -> TestResult
 
     Job::run_if_given().await;
     let (journal, driver, rounds) = (Writer::begin(&site).await?, site.driver().await, effort(1, 10));
-    let queued = async || driver.collection::<Document>("Row").count_documents(doc! { "__queued__": true }).await;
+    let queued =
+        async || driver.collection::<Document>("Row").count_documents(doc! { "__queued__": true }).await;
     for _ in 0..rounds {
         // While `Revision` refuses every copy, a writer leaves all that it writes pending.
         driver.run_command(doc! { "collMod": "Revision", "validator": { "never": true } }).await?;

@@ -44,7 +44,10 @@ async fn logins_and_roles(site: Site) -> TestResult {
     let mut reader = Writer::open(&bo, &journal).await?;
     let refusal = reader.run(Work::Save).await.unwrap_err();
     assert!(matches!(&refusal, Error::Store { is_transient: false, .. }), "{refusal:?}");
-    assert_eq!(refusal.to_string().split(" to execute").next(), Some(&*format!("{}: not authorized on app", url(""))));
+    assert_eq!(
+        refusal.to_string().split(" to execute").next(),
+        Some(&*format!("{}: not authorized on app", url("")))
+    );
     assert_eq!(problems(&reader.db, &journal).await?, [""; 0]);
     reader.db.close().await?;
     assert_eq!(root.collection::<Document>("Account").count_documents(doc! { "__queued__": true }).await?, 1);

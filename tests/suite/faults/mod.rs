@@ -13,6 +13,8 @@ mod kills;
 #[cfg(feature = "mongodb")]
 mod logins;
 #[cfg(feature = "mongodb")]
+mod races;
+#[cfg(feature = "mongodb")]
 mod server;
 mod tampering;
 mod writer;
@@ -50,6 +52,9 @@ impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Tally { faults, acknowledged, unknown } = self;
         let test = std::thread::current().name().unwrap_or_default().replace("faults::", "");
-        write!(f, "tally: {test}: {faults} faults, {acknowledged} writes acknowledged, {unknown} calls unknown")
+        write!(
+            f,
+            "tally: {test}: {faults} faults, {acknowledged} writes acknowledged, {unknown} calls unknown"
+        )
     }
 }

@@ -25,7 +25,8 @@ pub enum Work {
 
 impl Work {
     pub fn all_on(kind: StoreKind) -> Vec<Work> {
-        let anywhere = [Work::Create, Work::Save, Work::BulkUpdate, Work::Import, Work::Cascade, Work::Migration];
+        let anywhere =
+            [Work::Create, Work::Save, Work::BulkUpdate, Work::Import, Work::Cascade, Work::Migration];
         anywhere.into_iter().chain((kind != StoreKind::Standalone).then_some(Work::Transaction)).collect()
     }
 }
@@ -123,7 +124,8 @@ impl Writer {
         fields: coconut::bson::Document,
     ) -> coconut::Result<()> {
         self.call(of_type(type_name, &ids), false, async |db, stamp| {
-            let document = |id| doc! { "_id": id, "stamp": &stamp }.into_iter().chain(fields.clone()).collect();
+            let document =
+                |id| doc! { "_id": id, "stamp": &stamp }.into_iter().chain(fields.clone()).collect();
             db.collection(type_name)?.create_many(ids.iter().map(document).collect::<Vec<_>>()).await
         })
         .await
@@ -159,8 +161,11 @@ impl Writer {
             Work::Import => {
                 let rows = [ids("r", 10), ids(&new_id, 2)].concat();
                 let import = async |db: Database, stamp| {
-                    let lines: String = rows.iter().map(|id| format!("{}\n", doc! { "_id": id, "stamp": &stamp })).collect();
-                    db.collection("Row")?.import(Reader::new(std::io::Cursor::new(lines), ReadOptions::new())?).await
+                    let lines: String =
+                        rows.iter().map(|id| format!("{}\n", doc! { "_id": id, "stamp": &stamp })).collect();
+                    db.collection("Row")?
+                        .import(Reader::new(std::io::Cursor::new(lines), ReadOptions::new())?)
+                        .await
                 };
                 self.call(of_type("Row", &rows), false, import).await
             }
