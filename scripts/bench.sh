@@ -9,6 +9,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # shellcheck source=scripts/mongod.sh
 source scripts/mongod.sh
 
+MONGOD_CACHE_GB=2
 cargo bench --locked --bench speed --no-run
 mongod_start_standalone
 export COCONUT_TEST_STANDALONE=$MONGOD_URL

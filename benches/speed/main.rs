@@ -4,6 +4,7 @@
 mod embedded;
 mod measure;
 mod mongo;
+mod odm;
 mod samples;
 mod validation;
 
@@ -16,7 +17,14 @@ fn main() -> Outcome {
     if !std::env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }
-    let table = Table::new(std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect());
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    if let [mode, url, data] = &arguments[..]
+        && mode == "odm"
+    {
+        return tokio::runtime::Runtime::new()?.block_on(odm::run(url, data));
+    }
+    let table = Table::new(arguments);
     validation::run(&table)?;
     tokio::runtime::Runtime::new()?.block_on(async {
         for (name, variable) in

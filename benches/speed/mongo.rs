@@ -1,4 +1,4 @@
-//! Coconut beside the bare driver, under the server's default write concern. Our clock stops after `close`.
+//! Coconut beside the bare driver, under the same write concern. Our clock stops after `close`.
 
 use std::hint::black_box;
 
@@ -55,27 +55,31 @@ async fn our_saves(url: &str, documents: usize, each: usize) -> Outcome<std::tim
 }
 
 pub async fn run(table: &Table, server: &str, url: &str) -> Outcome {
+    if server != "standalone" {
+        return saves(table, server, &format!("{url}&w=majority")).await;
+    }
+    for (server, journal) in [("standalone", true), ("standalone, journal off", false)] {
+        let url = format!("{url}&w=1&journal={journal}");
+        saves(table, server, &url).await?;
+        bulk(table, server, &url).await?;
+    }
+    finds(table, url).await?;
+    walk(table, &format!("{url}&journal=false")).await
+}
+
+async fn saves(table: &Table, server: &str, url: &str) -> Outcome {
     for (name, documents, each) in [("one hot document", 1, 3000), ("10,000 documents once each", 10_000, 1)]
     {
-        let name = format!("save on a {server}: {name}");
-        table
-            .row(
-                &name,
-                documents * each,
-                async || our_saves(url, documents, each).await,
-                async || bare_updates(url, documents, each).await,
-            )
-            .await?;
-    }
-    if server == "standalone" {
-        bulk(table, url).await?;
-        finds(table, url).await?;
-        walk(table, url).await?;
+        let (ours, theirs) = (
+            async || our_saves(url, documents, each).await,
+            async || bare_updates(url, documents, each).await,
+        );
+        table.row(&format!("save, {server}: {name}"), documents * each, ours, theirs).await?;
     }
     Ok(())
 }
 
-async fn bulk(table: &Table, url: &str) -> Outcome {
+async fn bulk(table: &Table, server: &str, url: &str) -> Outcome {
     const COUNT: usize = 100_000;
     let ours = async || {
         let ((db, rows), documents) =
@@ -86,11 +90,14 @@ async fn bulk(table: &Table, url: &str) -> Outcome {
         let (rows, documents) = (bare(&fresh(url), "Row").await?, (0..COUNT).map(row).collect::<Vec<_>>());
         timed(async { Ok(rows.insert_many(documents).await.map(drop)?) }).await
     };
-    table.row("bulk create 100,000", COUNT, ours, theirs).await
+    table.row(&format!("bulk create 100,000, {server}"), COUNT, ours, theirs).await
 }
 
 async fn finds(table: &Table, url: &str) -> Outcome {
     const COUNT: usize = 10_000;
+    if !table.wants("find 10,000") {
+        return Ok(());
+    }
     let (db, rows) = open(&fresh(url), "Row").await?;
     let plain = bare(&fresh(url), "Row").await?;
     rows.create_many((0..COUNT).map(row)).await?;
