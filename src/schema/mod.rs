@@ -13,6 +13,7 @@ mod parse_field;
 mod parse_options;
 mod parse_type;
 mod registry;
+mod shortcut;
 
 pub(crate) use concerns::Concerns;
 pub use concerns::{ReadConcern, ReadPreference, WriteConcern};

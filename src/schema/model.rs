@@ -6,6 +6,7 @@ use bson::{Bson, Document};
 use foldhash::HashMap;
 use indexmap::IndexMap;
 
+use super::shortcut::Shortcut;
 use super::{Concerns, IndexSpec, Migration};
 use crate::codec::{Codec, CustomType};
 use crate::value::{Tag, Value};
@@ -53,6 +54,8 @@ pub(crate) struct Node {
     /// A bit for each BSON type that may stand here.
     pub tags: u32,
     pub checks: Vec<Check>,
+    /// Worked out from the rest, once that is final.
+    pub shortcut: Shortcut,
     pub is_nullable: bool,
     pub is_required: bool,
     pub is_immutable: bool,
@@ -215,6 +218,7 @@ impl Node {
             kind,
             tags,
             checks: Vec::new(),
+            shortcut: Shortcut::default(),
             is_nullable: true,
             is_required: false,
             is_immutable: false,

@@ -81,6 +81,7 @@ pub(crate) fn parse(
         parser.collect_indexes(id, declarations[id].option("indexes"));
     }
     parser.share_indexes();
+    parser.model.nodes.iter_mut().for_each(|node| node.shortcut = super::shortcut::Shortcut::of(node));
     (parser.model, parser.origins, parser.faults)
 }
 

@@ -8,7 +8,7 @@ use super::ViolationCode as Code;
 use super::walk::{Report, Trail, found};
 use crate::codec::{DbRef, json};
 use crate::schema::{Check, Format};
-use crate::value::input::{Flow, Input};
+use crate::value::input::{Flow, Input, same_bytes};
 use crate::value::{Tag, Val, Value, compare};
 
 #[inline]
@@ -34,12 +34,16 @@ pub(super) fn apply<'a>(
         Check::Max(bound) if !against(value, bound).is_some_and(Ordering::is_le) => {
             refuse(Code::Max, &|| format!("at most {}", show(bound)))
         }
+        // No text has more than four bytes for each character.
+        Check::MinLength(min) if value.text().is_some_and(|text| text.len().div_ceil(4) >= *min) => {
+            Continue(())
+        }
         Check::MinLength(min) => match length(value).filter(|(length, _)| length < min) {
             Some((length, unit)) => report
                 .report(trail, Code::MinLength, || (format!("at least {min} {unit}"), length.to_string())),
             None => Continue(()),
         },
-        // No text has more characters than bytes.
+        // Nor more characters than bytes.
         Check::MaxLength(max) if value.text().is_some_and(|text| text.len() <= *max) => Continue(()),
         Check::MaxLength(max) => match length(value).filter(|(length, _)| length > max) {
             Some((length, unit)) => report
@@ -93,7 +97,7 @@ fn against<'a>(value: impl Input<'a>, bound: &Value) -> Option<Ordering> {
 fn is_among<'a>(value: impl Input<'a>, choices: &[Value]) -> bool {
     let mut choices = choices.iter().map(Value::view);
     if let Some(text) = value.text() {
-        return choices.any(|choice| Input::text(choice) == Some(text));
+        return choices.any(|choice| Input::text(choice).is_some_and(|choice| same_bytes(choice, text)));
     }
     if let Some(number) = value.number() {
         return choices.any(|choice| choice.as_number().is_some_and(|choice| choice.compare(number).is_eq()));

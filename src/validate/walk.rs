@@ -9,9 +9,10 @@ use crate::codec::json;
 use crate::limits::MAX_DEPTH;
 use crate::schema::{
     CLASS_KEY, Check, Dict, Extra, Items, Kind, Model, Node, NodeId, Scalar, closest, geo, is_reserved,
+    tag_bit,
 };
-use crate::value::input::{Fields, Flow, Input, Walked, check_key};
-use crate::value::{Flaw, Step, Tag, type_name};
+use crate::value::input::{Fields, Flow, Input, Walked, check_key, same_bytes};
+use crate::value::{Flaw, Number, Step, Tag, type_name};
 
 /// Recursive unions would take exponential time, so after this many failed tries they remember
 /// their verdicts. Most documents never get there, and allocate nothing.
@@ -107,13 +108,33 @@ impl<'m> Walk<'m> {
         report: &mut R,
     ) -> Flow {
         let (node, tag) = (&self.model.nodes[id], value.tag());
-        let is_plain = matches!(node.kind, Kind::Scalar(_)) && !matches!(tag, Tag::Int64 | Tag::Binary);
-        if is_plain && node.accepts(tag) && node.checks.is_empty() && value.check(levels).is_ok() {
+        let shortcut = &node.shortcut;
+        let is_sure = shortcut.tags & tag_bit(tag) != 0
+            || match (value.text(), value.number()) {
+                (Some(text), _) => shortcut.text.contains(&text.len()),
+                (_, Some(Number::Int(number))) => shortcut.integers.contains(&number),
+                (_, Some(Number::Double(number))) => shortcut.doubles.contains(&number),
+                _ => false,
+            };
+        if is_sure && value.check(levels).is_ok() {
             return Continue(());
         }
-        self.any_value(id, value, trail, levels, report)
+        match (&node.kind, value.fields()) {
+            (Kind::Dict(_), Some(fields)) if !node.is_opaque && node.checks.is_empty() => {
+                self.dict(node, fields, trail, levels, report)
+            }
+            (Kind::List(items), _) if tag == Tag::Array && !node.is_opaque => {
+                self.list(items, value, trail, levels, report)?;
+                if node.checks.is_empty() { Continue(()) } else { apply_checks(node, value, trail, report) }
+            }
+            (Kind::Scalar(Scalar::Str), _) if tag == Tag::String && value.check(levels).is_ok() => {
+                apply_checks(node, value, trail, report)
+            }
+            _ => self.any_value(id, value, trail, levels, report),
+        }
     }
 
+    #[inline(never)]
     fn any_value<'a, R: Report>(
         &self,
         id: NodeId,
@@ -133,7 +154,6 @@ impl<'m> Walk<'m> {
             };
         }
         match (&node.kind, value.fields()) {
-            (Kind::List(items), _) if !node.is_opaque => self.list(items, value, trail, levels, report)?,
             (Kind::Dict(_), Some(fields)) if !node.is_opaque => {
                 self.dict(node, fields, trail, levels, report)?
             }
@@ -185,7 +205,7 @@ impl<'m> Walk<'m> {
                 }
             }
         }
-        node.checks.iter().try_for_each(|check| checks::apply(check, value, trail, report))
+        apply_checks(node, value, trail, report)
     }
 
     fn tries<'a>(&self, node: NodeId, value: impl Input<'a>, levels: usize) -> bool {
@@ -282,12 +302,21 @@ impl<'m> Walk<'m> {
             let describe = || (expected(), fields.get(CLASS_KEY).map(found).unwrap_or_default());
             return report.report(&Trail::Key(trail, CLASS_KEY.as_bytes()), Code::Class, describe);
         };
-        // Keys mostly come in the schema's order, so the next field is tried before the hash table.
+        // Keys mostly come in the schema's order, so the next two fields are tried before the hash table.
         let (mut next, mut required, mut is_in_order) = (0, 0, true);
         let walked = fields.each(|key, value| {
             let trail = Trail::Key(trail, key);
-            let is_next = dict.fields.get(next).is_some_and(|field| field.name.as_bytes() == key);
-            let Some(position) = (if is_next { Some(next) } else { dict.position(key) }) else {
+            let is_at = |position: usize| {
+                dict.fields.get(position).is_some_and(|field| same_bytes(field.name.as_bytes(), key))
+            };
+            let position = if is_at(next) {
+                Some(next)
+            } else if is_at(next + 1) {
+                Some(next + 1)
+            } else {
+                dict.position(key)
+            };
+            let Some(position) = position else {
                 return self.extra(dict, key, value, &trail, levels, report);
             };
             is_in_order &= position >= next;
@@ -355,6 +384,11 @@ impl<'m> Walk<'m> {
             }),
         }
     }
+}
+
+#[inline(never)]
+fn apply_checks<'a>(node: &Node, value: impl Input<'a>, trail: &Trail<'_>, report: &mut impl Report) -> Flow {
+    node.checks.iter().try_for_each(|check| checks::apply(check, value, trail, report))
 }
 
 fn is_uuid<'a>(value: impl Input<'a>) -> bool {

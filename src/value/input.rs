@@ -224,6 +224,21 @@ fn check_inside(container: &Bson, levels_left: usize) -> Result<(), Flaw> {
     }
 }
 
+/// Keys are short, and two overlapping words cost less than a call to `memcmp`.
+#[inline(always)]
+pub(crate) fn same_bytes(ours: &[u8], theirs: &[u8]) -> bool {
+    fn ends<const N: usize>(bytes: &[u8]) -> Option<([u8; N], [u8; N])> {
+        Some((*bytes.first_chunk()?, *bytes.last_chunk()?))
+    }
+    ours.len() == theirs.len()
+        && match ours.len() {
+            4..8 => ends::<4>(ours) == ends(theirs),
+            8..=16 => ends::<8>(ours) == ends(theirs),
+            2..4 => ends::<2>(ours) == ends(theirs),
+            _ => ours == theirs,
+        }
+}
+
 #[inline]
 pub(crate) fn check_key(key: &[u8]) -> Result<(), Flaw> {
     if key.iter().fold(true, |is_plain, byte| is_plain & matches!(byte, 1..128)) {

@@ -73,8 +73,15 @@ impl<'a> Parser<'a> {
     }
 
     /// The next byte that is not white space or a comment.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&mut self) -> Option<u8> {
+        match self.text.as_bytes().get(self.offset) {
+            Some(&byte @ (b'!'..=b'.' | b'0'..=b'~')) => Some(byte),
+            _ => self.peek_past_filler(),
+        }
+    }
+
+    fn peek_past_filler(&mut self) -> Option<u8> {
         loop {
             match *self.text.as_bytes().get(self.offset)? {
                 b' ' | b'\n' | b'\t' | b'\r' => self.offset += 1,
@@ -92,7 +99,7 @@ impl<'a> Parser<'a> {
         self.text.get(self.offset..).unwrap_or_default()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn eat(&mut self, byte: u8) -> bool {
         let found = self.peek() == Some(byte);
         self.offset += usize::from(found);
@@ -115,6 +122,12 @@ impl<'a> Parser<'a> {
     pub(super) fn emit(&mut self, value: Value) -> Tag {
         self.out.extend(value.bytes);
         value.tag
+    }
+
+    /// The same as `value`, without a call for the commonest kind.
+    #[inline(always)]
+    fn member(&mut self, level: usize) -> Result<Tag> {
+        if self.peek() == Some(b'"') { self.string() } else { self.value(level) }
     }
 
     pub(super) fn value(&mut self, level: usize) -> Result<Tag> {
@@ -147,7 +160,7 @@ impl<'a> Parser<'a> {
     }
 
     /// Whether another member follows.
-    #[inline]
+    #[inline(always)]
     fn has_more(&mut self, closer: u8) -> Result<bool> {
         if self.out.len() > MAX_STORED_BYTES {
             return Err(self.fault("the document is larger than 16 MiB"));
@@ -158,6 +171,7 @@ impl<'a> Parser<'a> {
         if self.eat(closer) { Ok(false) } else { Err(self.expected(&format!("`,` or `{}`", closer as char))) }
     }
 
+    #[inline(never)]
     fn array(&mut self, level: usize) -> Result<Tag> {
         let start = self.enter(level)?;
         let (mut index, mut has_more) = (0_u32, !self.eat(b']'));
@@ -169,7 +183,7 @@ impl<'a> Parser<'a> {
                     .out
                     .extend([&[0], itoa::Buffer::new().format(index).as_bytes(), &[0]].into_iter().flatten()),
             }
-            self.out[tag_at] = self.value(level)? as u8;
+            self.out[tag_at] = self.member(level)? as u8;
             index += 1;
             has_more = self.has_more(b']')?;
         }
@@ -177,13 +191,14 @@ impl<'a> Parser<'a> {
         Ok(Tag::Array)
     }
 
+    #[inline(never)]
     fn object(&mut self, level: usize) -> Result<Tag> {
         if let Some(tag) = self.common_wrapper() {
             return Ok(tag);
         }
         let (opened_at, first_key) = (self.offset, self.keys.len());
         let start = self.enter(level)?;
-        let (mut seen, mut may_repeat, mut has_dollar) = (0_u64, false, false);
+        let (mut seen, mut may_repeat, mut has_dollar) = ([0_u64; 4], false, false);
         let mut has_more = !self.eat(b'}');
         while has_more {
             let tag_at = self.out.len();
@@ -193,9 +208,9 @@ impl<'a> Parser<'a> {
             // One bit for each key: unless two keys share a bit, none is repeated.
             let [first, middle, last] =
                 [key.first(), key.get(key.len() / 2), key.last()].map(|b| b.map_or(0, |&b| b as usize));
-            let bit = 1 << ((key.len() * 13 + first * 5 + middle * 3 + last) % 64);
-            may_repeat |= seen & bit != 0;
-            seen |= bit;
+            let place = (key.len() * 29 + first * 37 + middle * 11 + last) % 256;
+            may_repeat |= seen[place / 64] & 1 << (place % 64) != 0;
+            seen[place / 64] |= 1 << (place % 64);
             let is_bare_date = first == b'$' as usize && key == b"$date" && !self.is_lenient();
             has_dollar |= first == b'$' as usize;
             self.keys.push(tag_at + 1..self.out.len());
@@ -206,7 +221,7 @@ impl<'a> Parser<'a> {
             if is_bare_date && !matches!(self.peek(), Some(b'"' | b'{')) {
                 return Err(self.fault("`$date` with a bare number is legacy Extended JSON"));
             }
-            self.out[tag_at] = self.value(level)? as u8;
+            self.out[tag_at] = self.member(level)? as u8;
             has_more = self.has_more(b'}')?;
         }
         if let Some(key) = may_repeat.then(|| self.repeated_key(first_key)).flatten() {
@@ -259,7 +274,7 @@ impl<'a> Parser<'a> {
         Some(tag)
     }
 
-    #[inline]
+    #[inline(always)]
     fn key(&mut self) -> Result<()> {
         let start = self.out.len();
         match self.peek() {
@@ -273,7 +288,7 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn string(&mut self) -> Result<Tag> {
         let start = self.out.len();
         self.out.extend([0; 4]);
@@ -283,7 +298,7 @@ impl<'a> Parser<'a> {
     }
 
     /// Copies quoted text to `out`.
-    #[inline]
+    #[inline(always)]
     fn characters(&mut self) -> Result<Escapes> {
         let bytes = self.text.as_bytes();
         let quote = bytes[self.offset];
@@ -291,8 +306,7 @@ impl<'a> Parser<'a> {
         let mut escapes = Escapes::None;
         loop {
             let rest = &bytes[self.offset..];
-            let plain = plain_run(rest, quote);
-            self.out.extend_from_slice(&rest[..plain]);
+            let plain = copy_plain_run(rest, quote, &mut self.out);
             self.offset += plain;
             match rest.get(plain) {
                 Some(&byte) if byte == quote => {
@@ -310,6 +324,7 @@ impl<'a> Parser<'a> {
         }
     }
 
+    #[inline(never)]
     fn escape(&mut self) -> Result<()> {
         self.offset += 1;
         let character = match self.rest().bytes().next() {
@@ -390,21 +405,24 @@ enum Escapes {
     Some,
 }
 
-/// How many bytes come before the first quote, backslash or control character.
-#[inline]
-fn plain_run(bytes: &[u8], quote: u8) -> usize {
+/// Copies the bytes before the first quote, backslash or control character, and says how many they were.
+#[inline(always)]
+fn copy_plain_run(bytes: &[u8], quote: u8, out: &mut Vec<u8>) -> usize {
     const ONES: u64 = 0x0101_0101_0101_0101;
     let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word & (ONES * 0x80);
-    let mut offset = 0;
-    while let Some(word) = bytes[offset..].first_chunk() {
+    let start = out.len();
+    let (words, rest) = bytes.as_chunks::<8>();
+    for word in words {
+        // Most text is short. Copying a word too many costs less than a call to `memcpy`.
+        out.extend_from_slice(word);
         let word = u64::from_le_bytes(*word);
         let stops =
             below(word ^ (ONES * u64::from(quote)), 1) | below(word ^ (ONES * 0x5C), 1) | below(word, 0x20);
         if stops != 0 {
-            return offset + stops.trailing_zeros() as usize / 8;
+            out.truncate(out.len() - 8 + stops.trailing_zeros() as usize / 8);
+            return out.len() - start;
         }
-        offset += 8;
     }
-    offset
-        + bytes[offset..].iter().take_while(|&&byte| byte != quote && byte != b'\\' && byte >= 0x20).count()
+    out.extend(rest.iter().take_while(|&&byte| byte != quote && byte != b'\\' && byte >= 0x20));
+    out.len() - start
 }

@@ -18,7 +18,7 @@ use crate::value::{Builder, Path, Value};
 use crate::{Error, Result};
 
 /// The bounds of a document's pending list.
-const MAX_PENDING: usize = 32;
+const MAX_PENDING: usize = 64;
 const MAX_PENDING_BYTES: usize = 256 << 10;
 /// A single creation up to this size carries its first snapshot, so the next save need not wait for the copy.
 const MAX_CARRIED_BYTES: usize = 64 << 10;

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use bson::oid::ObjectId;
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
@@ -25,7 +25,10 @@ use crate::{Error, Result};
 /// How long revisions wait, so that they are copied in batches.
 const DELAY: Duration = Duration::from_millis(50);
 /// A list this long is copied at once, so that its writer never has to wait for room.
-const EAGER_LENGTH: usize = 16;
+const EAGER_LENGTH: usize = 40;
+/// A long queue is worked in runs of this many documents, so that one is trimmed while the next is copied.
+const RUN: usize = 2000;
+const RUNS_AT_ONCE: usize = 3;
 /// Past this, writers wait for the copier.
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 
@@ -158,12 +161,17 @@ impl Copier {
                 std::mem::take(&mut queue.jobs)
             };
             let mut outcome = Ok(());
-            for (collection, jobs) in jobs {
-                if let Err(error) = copier.run(&collection, jobs.values()).await {
+            for (collection, mut jobs) in jobs {
+                let runs: Vec<_> = (0..jobs.len())
+                    .step_by(RUN)
+                    .map(|first| copier.run(&collection, jobs[first..].values().take(RUN).collect()))
+                    .collect();
+                let ended: Vec<_> = stream::iter(runs).buffer_unordered(RUNS_AT_ONCE).collect().await;
+                for error in ended.into_iter().filter_map(Result::err) {
                     // A rival revision will not go away by trying again; it stays pending for `verify` to mend.
                     if !matches!(error, Error::Corrupt { .. }) {
                         let mut queue = copier.queue();
-                        jobs.into_values().for_each(|job| queue.add(&collection, job));
+                        jobs.drain(..).for_each(|(_, job)| queue.add(&collection, job));
                     }
                     outcome = Err(error);
                 }
@@ -173,7 +181,7 @@ impl Copier {
         .await
     }
 
-    async fn run(&self, collection: &str, jobs: impl Iterator<Item = &Job>) -> Result<()> {
+    async fn run(&self, collection: &str, jobs: Vec<&Job>) -> Result<()> {
         let (mut lists, mut unknown) = (Vec::new(), Vec::new());
         for job in jobs {
             match &job.known {

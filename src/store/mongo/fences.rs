@@ -55,6 +55,16 @@ async fn around(
 ) -> Result<foldhash::HashMap<Lineage, Fence>> {
     let lineages: Vec<Lineage> =
         keys.map(|key| key.lineage()).collect::<std::collections::BTreeSet<_>>().into_iter().collect();
+    // Most databases have few fences or none, and one range then costs less than a lookup for each.
+    if let [first, _, .., last] = &lineages[..] {
+        const FEW: usize = 16;
+        let range = Builder::doc().with("$gte", bytes(&first.0)).with("$lte", bytes(&last.0));
+        let command = find(FENCES, object("_id", range)).with("limit", FEW as i32);
+        let found = gather(server.cursor(command, None, read).await?).await?;
+        if found.len() < FEW {
+            return Ok(found.into_iter().map(|fence| (fence.lineage, fence)).collect());
+        }
+    }
     let mut fences = foldhash::HashMap::default();
     for batch in in_batches(&lineages, |_| 32).collect::<Vec<_>>() {
         let command = find(FENCES, object("_id", among(batch.iter().map(|lineage| bytes(&lineage.0)))));

@@ -72,3 +72,25 @@ async fn a_long_history_survives_reopening(site: Site) -> TestResult {
     assert_eq!(people.get_at_version(1, 300).await?["age"], 299.into());
     Ok(())
 }
+
+on_every_store!(the_author_of_one_call_is_not_the_author_of_the_next);
+
+async fn the_author_of_one_call_is_not_the_author_of_the_next(site: Site) -> TestResult {
+    let notes = site.open("Note: any").await?.with_author("service").collection("Note")?;
+    let save = async |mut note: coconut::Document| {
+        note.set("n", note.version() as i64)?;
+        note.save().await
+    };
+    save(notes.create(doc! { "_id": 1 }).author("ann").message("once").await?).await?;
+    save(notes.modify(1, |note| note.set("m", 1)).author("ann").message("once").await?).await?;
+    save(notes.revert(1, 1).author("ann").message("once").await?).await?;
+    notes.delete(1).await?;
+    save(notes.restore(1).author("ann").message("once").await?).await?;
+    let entries = notes.history(1, "").oldest_first().all().await?;
+    let [own, handles] = [(Some("ann"), Some("once")), (Some("service"), None)];
+    assert_eq!(
+        entries.iter().map(|entry| (entry.author(), entry.message())).collect::<Vec<_>>(),
+        [own, handles, own, handles, own, handles, handles, own, handles]
+    );
+    Ok(())
+}
