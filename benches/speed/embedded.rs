@@ -17,7 +17,7 @@ pub async fn run(table: &Table) -> Outcome {
 }
 
 async fn saves(table: &Table, our_file: &str, their_file: &str) -> Outcome {
-    const COUNT: usize = 1600;
+    const COUNT: usize = 960;
     let (_, rows) = open(our_file, "Row").await?;
     let savers = async |count: usize| {
         let mut documents = Vec::new();

@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use crate::Outcome;
 
-const ROUNDS: usize = 5;
+/// A machine's speed drifts, so short rounds are repeated more often.
+const ROUNDS: std::ops::RangeInclusive<usize> = 5..=31;
+const TIME_FOR_A_ROW: Duration = Duration::from_secs(25);
 
 pub struct Table {
     filters: Vec<String>,
@@ -44,8 +46,9 @@ impl Table {
             return Ok(());
         }
         let micros = |time: Duration| time.as_secs_f64() * 1e6 / count as f64;
-        let mut pairs = Vec::new();
-        for _ in 0..ROUNDS {
+        let (mut pairs, start) = (Vec::new(), Instant::now());
+        while pairs.len() < *ROUNDS.start() || pairs.len() < *ROUNDS.end() && start.elapsed() < TIME_FOR_A_ROW
+        {
             pairs.push((micros(ours().await?), micros(baseline().await?)));
         }
         let ratio = median(pairs.iter().map(|(ours, theirs)| ours / theirs).collect());

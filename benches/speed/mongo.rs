@@ -68,7 +68,7 @@ pub async fn run(table: &Table, server: &str, url: &str) -> Outcome {
 }
 
 async fn saves(table: &Table, server: &str, url: &str) -> Outcome {
-    for (name, documents, each) in [("one hot document", 1, 3000), ("10,000 documents once each", 10_000, 1)]
+    for (name, documents, each) in [("one hot document", 1, 1000), ("10,000 documents once each", 10_000, 1)]
     {
         let (ours, theirs) = (
             async || our_saves(url, documents, each).await,

@@ -98,7 +98,7 @@ pub fn run(table: &Table) -> Outcome {
 }
 
 async fn compare(table: &Table, name: &str, yaml: &str, documents: &[Document]) -> Outcome {
-    const PASSES: usize = 200;
+    const PASSES: usize = 40;
     let (ours, codec, count) = (Schemas::from_yaml(yaml)?.get("T")?, Codec::new(), PASSES * documents.len());
     let as_json = |document: &Document| codec.to_json(&document.into(), JsonFormat::Relaxed);
     let theirs = jsonschema::validator_for(&serde_json::from_str(&as_json(

@@ -5,7 +5,7 @@ use super::loaded::Loaded;
 use crate::revision::{Redaction, RevisionKind};
 use crate::schema::Naming;
 use crate::validate::Purpose;
-use crate::value::{Path, Val, Value, same};
+use crate::value::{Builder, Path, Val, Value, same};
 use crate::{Result, Schema, Violation, ViolationCode};
 
 /// A change that has passed validation.
@@ -116,13 +116,12 @@ impl Collection {
         }
         let key = &model.nodes[model.id_node(schema.id)];
         let is_generated = schema.id_name() == "_id" || !key.is_required;
-        let id = Value::from(bson::oid::ObjectId::new());
-        match is_generated {
-            true => Value::from_entries(
-                [(schema.id_name().as_bytes(), id.view())].into_iter().chain(view.view().entries()),
-            ),
-            false => view,
+        if !is_generated {
+            return view;
         }
+        let mut fields = Builder::like(view.view()).with(schema.id_name(), bson::oid::ObjectId::new());
+        view.view().entries().for_each(|(key, value)| fields.put(key, value));
+        fields.finish()
     }
 
     pub(super) fn stage_delete(&self, prior: &Loaded, kind: RevisionKind) -> Result<Staged> {

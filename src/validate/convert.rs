@@ -106,7 +106,7 @@ impl<'m> Converter<'m> {
             return None;
         }
         match &node.kind {
-            Kind::Any | Kind::Custom(_) => None,
+            Kind::Any | Kind::Custom(_) | Kind::Scalar(Scalar::Str | Scalar::Bool | Scalar::Int) => None,
             Kind::Scalar(scalar) => self.model.convert_scalar(*scalar, value),
             Kind::Geo(geometry) => wrap_coordinates(value, geometry.unwrap_or(Geometry::Point)),
             Kind::Reference { target, .. } => self.reference(*target, value, level),

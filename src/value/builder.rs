@@ -1,5 +1,7 @@
 //! Writes a document or list straight into BSON bytes.
 
+use bson::oid::ObjectId;
+
 use super::{Tag, Val, Value};
 
 #[derive(Clone)]
@@ -31,6 +33,8 @@ impl Builder {
 
     /// Adds a field. A list numbers its own items, so there `key` is ignored.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: Val<'_>) {
+        // With room for the closing byte, a large value is not moved again.
+        self.bytes.reserve(key.as_ref().len() + value.bytes.len() + 16);
         self.bytes.push(value.tag as u8);
         match self.tag {
             Tag::Array => self.bytes.extend(itoa::Buffer::new().format(self.count).as_bytes()),
@@ -46,8 +50,8 @@ impl Builder {
     }
 
     /// Adds a field and passes the builder on.
-    pub fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
-        self.put(key, value.into().view());
+    pub fn with(mut self, key: &str, value: impl Encode) -> Self {
+        value.put_into(&mut self, key);
         self
     }
 
@@ -83,5 +87,49 @@ impl Builder {
 impl From<Builder> for Value {
     fn from(builder: Builder) -> Self {
         builder.finish()
+    }
+}
+
+/// What a builder takes as a field. A scalar goes in without a `Value` being made of it first.
+pub(crate) trait Encode {
+    fn put_into(self, builder: &mut Builder, key: &str);
+}
+
+macro_rules! encode_fixed {
+    ($($type:ty => $tag:ident, $bytes:expr;)*) => {$(
+        impl Encode for $type {
+            fn put_into(self, builder: &mut Builder, key: &str) {
+                builder.put(key, Val { tag: Tag::$tag, bytes: &$bytes(self) });
+            }
+        }
+    )*};
+}
+
+encode_fixed! {
+    i32 => Int32, i32::to_le_bytes;
+    i64 => Int64, i64::to_le_bytes;
+    f64 => Double, f64::to_le_bytes;
+    bool => Boolean, |flag: bool| [u8::from(flag)];
+    ObjectId => ObjectId, |id: ObjectId| id.bytes();
+}
+
+impl Encode for &str {
+    fn put_into(self, builder: &mut Builder, key: &str) {
+        let length = (self.len() as i32).wrapping_add(1).to_le_bytes();
+        builder.put(key, Val { tag: Tag::String, bytes: &length });
+        builder.bytes.extend(self.as_bytes());
+        builder.bytes.push(0);
+    }
+}
+
+impl Encode for Value {
+    fn put_into(self, builder: &mut Builder, key: &str) {
+        builder.put(key, self.view());
+    }
+}
+
+impl Encode for Builder {
+    fn put_into(self, builder: &mut Builder, key: &str) {
+        self.finish().put_into(builder, key);
     }
 }

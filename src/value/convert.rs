@@ -44,7 +44,10 @@ impl Value {
     }
 
     pub fn from_document(document: &Document) -> Result<Value, Flaw> {
-        Encoder::run(MAX_DEPTH, |encoder| encoder.document(document, MAX_DEPTH))
+        Encoder::run(MAX_DEPTH, |encoder| {
+            encoder.bytes.reserve(64 * document.len());
+            encoder.document(document, MAX_DEPTH)
+        })
     }
 
     /// For values that were read from a store, which may be deeper than we would write.
@@ -89,21 +92,29 @@ impl Encoder {
         self.value(value, levels_left).map(drop)
     }
 
-    fn container<'v, K: AsRef<str>>(
+    fn container(
         &mut self,
-        mut entries: impl Iterator<Item = (K, &'v Bson)>,
         levels_left: usize,
+        elements: impl FnOnce(&mut Self, usize) -> Result<(), Flaw>,
     ) -> Result<(), Flaw> {
         let levels_left = levels_left.checked_sub(1).ok_or(Flaw::TooDeep(self.max_depth))?;
-        self.sized(|encoder| {
-            entries.try_for_each(|(key, value)| encoder.element(key.as_ref(), value, levels_left))?;
-            encoder.bytes.push(0);
-            Ok(())
-        })
+        self.sized(|encoder| elements(encoder, levels_left).map(|()| encoder.bytes.push(0)))
     }
 
     fn document(&mut self, document: &Document, levels_left: usize) -> Result<Tag, Flaw> {
-        self.container(document.iter(), levels_left).map(|()| Tag::EmbeddedDocument)
+        self.container(levels_left, |encoder, levels_left| {
+            document.iter().try_for_each(|(key, value)| encoder.element(key, value, levels_left))
+        })
+        .map(|()| Tag::EmbeddedDocument)
+    }
+
+    fn list(&mut self, items: &[Bson], levels_left: usize) -> Result<(), Flaw> {
+        self.container(levels_left, |encoder, levels_left| {
+            let mut items = items.iter().enumerate();
+            items.try_for_each(|(index, item)| {
+                encoder.element(itoa::Buffer::new().format(index), item, levels_left)
+            })
+        })
     }
 
     fn string(&mut self, text: &str) {
@@ -115,9 +126,7 @@ impl Encoder {
     fn value(&mut self, value: &Bson, levels_left: usize) -> Result<Tag, Flaw> {
         match value {
             Bson::Document(document) => return self.document(document, levels_left),
-            Bson::Array(items) => {
-                self.container((0..).map(|i: u32| i.to_string()).zip(items), levels_left)?
-            }
+            Bson::Array(items) => self.list(items, levels_left)?,
             Bson::String(text) => self.string(text),
             Bson::Int32(number) => self.bytes.extend(number.to_le_bytes()),
             Bson::Int64(number) => self.bytes.extend(number.to_le_bytes()),

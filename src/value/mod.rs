@@ -15,6 +15,8 @@ mod raw;
 mod tree;
 
 pub(crate) use builder::Builder;
+#[cfg(feature = "mongodb")]
+pub(crate) use builder::Encode;
 pub(crate) use check::{Flaw, Utf8, check, depth, repeated_key};
 pub use collation::Collation;
 pub(crate) use collation::Collator;

@@ -25,7 +25,7 @@ use crate::{Error, Result};
 /// How long revisions wait, so that they are copied in batches.
 const DELAY: Duration = Duration::from_millis(50);
 /// A list this long is copied at once, so that its writer never has to wait for room.
-const EAGER_LENGTH: usize = 40;
+const EAGER_LENGTH: usize = 32;
 /// A long queue is worked in runs of this many documents, so that one is trimmed while the next is copied.
 const RUN: usize = 2000;
 const RUNS_AT_ONCE: usize = 3;

@@ -4,7 +4,7 @@ use super::layout::{self, COLLECTIONS, FENCES, QUEUED, REVISIONS, list, object, 
 use super::server::{DUPLICATE_KEY, Server};
 use crate::schema::{IndexKind, IndexSpec};
 use crate::store::{IndexState, IndexStatus, gather};
-use crate::value::{Builder, Val, Value, compare};
+use crate::value::{Builder, Encode, Val, Value, compare};
 use crate::{Error, Result};
 
 const QUEUE_INDEX: &str = "coconut_queued";
@@ -75,7 +75,7 @@ async fn existing(server: &Server, collection: &str) -> Result<Vec<Value>> {
     gather(server.cursor(Builder::doc().with("listIndexes", collection), None, layout::plain).await?).await
 }
 
-fn definition(name: &str, keys: impl Into<Value>) -> Builder {
+fn definition(name: &str, keys: impl Encode) -> Builder {
     Builder::doc().with("name", name).with("key", keys)
 }
 

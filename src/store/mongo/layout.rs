@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::limits::MAX_STORED_DEPTH;
 use crate::revision::{Attribution, Entry, Head, RevisionKind, fingerprint};
 use crate::store::{Pending, Stored, log_position};
-use crate::value::{Builder, Edit, Utf8, Val, Value, check};
+use crate::value::{Builder, Edit, Encode, Utf8, Val, Value, check};
 use crate::{Error, Result};
 
 pub(super) const VERSION: &str = "__version__";
@@ -23,7 +23,7 @@ pub(super) const COLLECTIONS: &str = "Revision.collections";
 /// How many bytes of documents or statements one command carries, unless it has only one.
 pub(super) const BATCH_BYTES: usize = 4 << 20;
 
-pub(super) fn object(key: &str, value: impl Into<Value>) -> Value {
+pub(super) fn object(key: &str, value: impl Encode) -> Value {
     Builder::doc().with(key, value).finish()
 }
 
@@ -41,7 +41,7 @@ pub(super) fn bytes(bytes: &[u8]) -> Value {
     Value::binary(0, bytes)
 }
 
-pub(super) fn find(collection: &str, filter: impl Into<Value>) -> Builder {
+pub(super) fn find(collection: &str, filter: impl Encode) -> Builder {
     Builder::doc().with("find", collection).with("filter", filter)
 }
 
@@ -49,11 +49,11 @@ pub(super) fn update(collection: &str, statement: Builder) -> Builder {
     Builder::doc().with("update", collection).with("updates", list([statement]))
 }
 
-pub(super) fn upsert(collection: &str, filter: Value, change: impl Into<Value>) -> Builder {
+pub(super) fn upsert(collection: &str, filter: Value, change: impl Encode) -> Builder {
     update(collection, Builder::doc().with("q", filter).with("u", change).with("upsert", true))
 }
 
-pub(super) fn delete(collection: &str, filter: impl Into<Value>) -> Builder {
+pub(super) fn delete(collection: &str, filter: impl Encode) -> Builder {
     Builder::doc()
         .with("delete", collection)
         .with("deletes", list([Builder::doc().with("q", filter).with("limit", 0)]))
@@ -133,7 +133,7 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
 
 /// A revision that creates a document, without its copy of that document.
 pub(super) fn lean(revision: Val<'_>) -> Value {
-    let mut lean = Builder::doc();
+    let mut lean = Builder::with_capacity(revision.tag, 384);
     revision
         .entries()
         .for_each(|(key, value)| lean.put(key, if key == b"changes" { Val::EMPTY_LIST } else { value }));

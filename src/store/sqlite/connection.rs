@@ -171,8 +171,6 @@ impl Location {
                 if self.is_read_only && self.path.is_some() {
                     return Err(self.foreign().into());
                 }
-                // A save writes five pages to the log, and syncs them.
-                connection.pragma_update(None, "page_size", 2048)?;
                 use_write_ahead_log(&connection)?;
                 connection.execute_batch("BEGIN IMMEDIATE")?;
                 if self.is_blank(&connection)? {

@@ -1,6 +1,7 @@
 //! The schema language and its validator.
 
 mod agreement;
+mod allocations;
 mod cases;
 mod conversions;
 mod documents;

@@ -1,0 +1,54 @@
+#!/usr/bin/env bash
+# Runs the fault harness at full length and prints its tallies. Then it breaks the commit protocol in a
+# copy of the source, and fails unless the harness notices. Needs Linux, for a small disk.
+#
+#   scripts/faults.sh [harness|sabotage]      one of the two parts
+#
+# COCONUT_FAULTS_SEED chooses other random moments.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+# shellcheck source=scripts/mongod.sh
+source scripts/mongod.sh
+
+mongod_start_standalone
+export COCONUT_TEST_STANDALONE=$MONGOD_URL
+mongod_start_replica_set
+export COCONUT_TEST_REPLICA_SET=$MONGOD_URL
+export COCONUT_FAULTS=full
+
+harness() {
+    cargo test --locked --test suite -- --include-ignored --show-output --skip on_a_small_disk faults::
+    # The mount is private to this one command.
+    export COCONUT_TEST_SMALL_DISK=$MONGOD_FOLDER/disk
+    mkdir "$COCONUT_TEST_SMALL_DISK"
+    # shellcheck disable=SC2016
+    unshare --map-root-user --mount sh -c 'mount -t tmpfs -o size=4m none "$COCONUT_TEST_SMALL_DISK" && exec "$@"' sh \
+        cargo test --locked --test suite -- --ignored --show-output on_a_small_disk
+}
+
+# Runs test $1 on the broken copy. It must fail, and say $2.
+must_notice() {
+    local said
+    if said=$(cargo test --locked --test suite -- --include-ignored --exact "faults::$1" 2>&1) ||
+        ! grep -m1 -E "$2" <<<"$said"; then
+        echo "$said" >&2
+        echo "error: $1 did not notice the broken protocol" >&2
+        exit 1
+    fi
+}
+
+sabotage() (
+    export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$PWD/target}
+    mkdir "$MONGOD_FOLDER/broken"
+    cp -R Cargo.* README.md benches docs examples schemas src tests "$MONGOD_FOLDER/broken"
+    cd "$MONGOD_FOLDER/broken"
+    patch --quiet -p1 <tests/sabotage.patch
+    must_notice kills::killed_writers_lose_nothing::embedded 'a change lacks its revision'
+    must_notice kills::killed_writers_lose_nothing::standalone 'a change lacks its revision|gap or a repeat'
+    must_notice kills::killed_writers_lose_nothing::replica_set 'a change lacks its revision|gap or a repeat'
+    must_notice fail_points::every_step_may_fail::standalone 'a failed call said that it wrote'
+    echo "the harness noticed each break"
+)
+
+[[ ${1:-} == sabotage ]] || harness
+[[ ${1:-} == harness ]] || sabotage
