@@ -66,7 +66,8 @@ pub async fn run(url: &str, data: &str) -> Outcome {
     })
     .await?;
     let ids: Vec<Bson> = loaded.iter().map(|document| document.id().clone()).collect();
-    task(&db, "find by id", async |number| Ok(drop(black_box(smalls.get(&ids[number]).await?)))).await?;
+    task(&db, "find by id", async |number| Ok(smalls.get(&ids[number]).await.map(black_box).map(drop)?))
+        .await?;
 
     let with_owner = |id: &Bson| small.clone().into_iter().chain(doc! { "_id": id, "owner": id }).collect();
     owned.create_many(ids.iter().map(with_owner).collect::<Vec<Document>>()).await?;

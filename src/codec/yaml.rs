@@ -42,6 +42,17 @@ const MAX_ALIAS_BYTES: usize = 32 * 1024 * 1024;
 /// A schema spends up to three levels on each level of a document.
 const MAX_YAML_DEPTH: usize = 3 * MAX_DEPTH + 10;
 
+/// The parser reports its limits as Rust values, or by the names of its own settings.
+fn in_our_words(message: &str) -> String {
+    if message.contains("breached: Depth") || message.contains("recursion limit") {
+        format!("YAML nested more than {MAX_YAML_DEPTH} levels deep")
+    } else if message.contains("too large or too complex") {
+        format!("YAML too large or too complex: aliases may add {MAX_ALIAS_EVENTS} values and 32 MiB")
+    } else {
+        message.into()
+    }
+}
+
 /// Each document of a YAML stream. `lines_before` shifts the reported lines.
 pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecError> {
     let mut options = serde_saphyr::options! {
@@ -65,7 +76,7 @@ pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecErr
         stacker::maybe_grow(1 << 20, 8 << 20, || serde_saphyr::from_multiple_with_options(text, options));
     let mut nodes: Vec<Node> = parsed.map_err(|error| {
         let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
-        let cause = CodecError::new(message.split(" at line ").next().unwrap_or(&message));
+        let cause = CodecError::new(in_our_words(message.split(" at line ").next().unwrap_or(&message)));
         match error.location() {
             Some(at) => cause.at_column(at.line() + lines_before, at.column()),
             None => cause,

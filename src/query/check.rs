@@ -2,6 +2,7 @@
 //! convert them.
 
 use crate::codec::DbRef;
+use crate::limits::MAX_PATTERN_BYTES;
 use crate::schema::{ANY, Kind, Model, Naming, NodeId, is_reserved};
 use crate::validate::Purpose;
 use crate::value::{Builder, Path, Tag, Val, Value};
@@ -20,13 +21,20 @@ pub(crate) struct Checker<'m> {
     pub is_raw: bool,
 }
 
-/// Refuses server-side JavaScript anywhere in a filter. What `$eq` takes there is only data.
+/// Refuses server-side JavaScript, and overlong patterns, anywhere in a filter. What `$eq` takes there is only data.
 pub(crate) fn refuse_code(filter: Val<'_>) -> Checked<()> {
     filter.fields().try_for_each(|(key, inner)| match &*key {
         "$eq" => Ok(()),
+        _ if pattern_in(&key, inner).is_some_and(|pattern| pattern.len() > MAX_PATTERN_BYTES) => {
+            Err(QueryError::Invalid(format!("a regular expression has at most {MAX_PATTERN_BYTES} bytes")))
+        }
         "$expr" => refuse_code_in_expression(inner),
         _ => refuse_code_operator(&key).and_then(|()| refuse_code(inner)),
     })
+}
+
+fn pattern_in<'a>(key: &str, value: Val<'a>) -> Option<&'a [u8]> {
+    value.as_regex().map(|(pattern, _)| pattern).or(value.text().filter(|_| key == "$regex"))
 }
 
 /// The same for a stage or an expression, where `$eq` evaluates what it takes.

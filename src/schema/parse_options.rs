@@ -273,7 +273,7 @@ impl Parser<'_> {
     fn default(&mut self, type_key: &str, node: &yaml::Node) -> Option<DefaultValue> {
         match (type_key, node.as_str(), node.get("$call")) {
             (.., Some(name)) => self
-                .registered(name, &self.registry.defaults, "default")
+                .registered(name, &self.registry.defaults, "generator")
                 .map(|(_, call)| DefaultValue::Call(call)),
             ("datetime", Some("now"), _) => Some(DefaultValue::Now),
             ("uuid", Some("new"), _) => Some(DefaultValue::NewUuid),

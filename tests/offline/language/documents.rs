@@ -142,3 +142,51 @@ fn damaged_bytes_are_valid_only_if_they_still_decode() {
         }
     }
 }
+
+#[test]
+fn bounds_hold_exactly_at_their_edges() {
+    use coconut::bson::Bson;
+
+    let (big, wide) = (1_i64 << 53, |count| Bson::from("𝄞".repeat(count)));
+    let cases: [(&str, Vec<Bson>, Vec<Bson>); 6] = [
+        (
+            "{str: any, min_length: 2, max_length: 3}",
+            vec!["ab".into(), wide(2), wide(3)],
+            vec![wide(1), "abcd".into()],
+        ),
+        (
+            "{str: any, blank: false, nullable: false}",
+            vec!["a".into()],
+            vec!["".into(), Bson::Null, 1.into()],
+        ),
+        (
+            "{int: any, min: -2, max: 2}",
+            vec![(-2).into(), 2_i64.into()],
+            vec![(-3).into(), 3.into(), 1.0.into()],
+        ),
+        (
+            "{float: any, min: 0.5, max: 2.5}",
+            vec![0.5.into(), 2.5.into(), 2.into()],
+            vec![0.into(), 3.into(), f64::NAN.into()],
+        ),
+        (
+            "{float: any, min: 0}",
+            vec![big.into(), f64::INFINITY.into()],
+            vec![(big + 1).into(), (-1e-300).into()],
+        ),
+        (
+            "{long: any, max: 9007199254740993}",
+            vec![(big + 1).into(), i64::MIN.into()],
+            vec![(big + 2).into()],
+        ),
+    ];
+    for (field, valid, invalid) in cases {
+        let schema = coconut::Schemas::from_yaml(&format!("T: {{v: {field}}}")).unwrap().get("T").unwrap();
+        for value in valid.iter().chain(&invalid) {
+            let document = doc! { "v": value };
+            let raw = coconut::bson::RawDocumentBuf::try_from(&document).unwrap();
+            let verdicts = [schema.is_valid(&document), schema.is_valid_raw(&raw)];
+            assert_eq!(verdicts, [valid.contains(value); 2], "{field}: {value}");
+        }
+    }
+}

@@ -72,7 +72,10 @@ async fn concerns_reach_the_server(site: Site) -> TestResult {
         .with_read_concern(ReadConcern::Majority)
         .with_read_preference(ReadPreference::Nearest);
     authors.create(doc! { "name": "a" }).await?;
-    assert_eq!(take(&commands, "insert")[0].get_document("writeConcern")?, &doc! { "w": 1, "j": true });
+    assert_eq!(
+        take(&commands, "insert")[0].get_document("writeConcern")?,
+        &doc! { "w": 1, "j": true, "wtimeout": 10_000 }
+    );
     authors.all().await?;
     let find = take(&commands, "find").pop().unwrap();
     assert_eq!(find.get_document("readConcern")?.get_str("level")?, "majority");

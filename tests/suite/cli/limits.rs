@@ -86,7 +86,7 @@ async fn input_past_a_limit_is_refused_within_the_caps(site: Site) -> TestResult
     for (line, naming) in [
         (format!("find Person '{}'", nested("{$and: [", "]}", 10_000)), "100 levels"),
         (format!("find Person '{{name: {{$regex: \"{}\"}}}}'", "x".repeat(40_000)), "32000"),
-        (format!("get Person ann {}a", "a.".repeat(50_000)), "parts"),
+        (format!("set Person ann {}a=1", "a.".repeat(50_000)), "parts"),
         ("set Person ann tags.999999999=x".to_owned(), "past the end"),
         ("update Person '{}' '{$set: {\"tags.999999999\": \"x\"}}'".to_owned(), "10000"),
     ] {
