@@ -60,7 +60,7 @@ fn through_csv(records: &[Record], schema: &Schema) {
     };
     let records: Vec<&Record> = records.iter().filter(has_a_row).collect();
     let (mut writer, mut table) = (CsvWriter::new(schema).unwrap(), Vec::new());
-    records.iter().for_each(|record| writer.push(record.to_raw()).unwrap());
+    records.iter().for_each(|record| writer.add(&record.to_raw()).unwrap());
     writer.finish(&mut table).unwrap();
     let (rows, table) = (read(&table, ReadOptions::new()), String::from_utf8_lossy(&table));
     assert_eq!(rows.len(), records.len(), "{table}");

@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::Database;
+use super::attribution::Call;
 use crate::{OperationId, Result};
 
 type Run<'a, T, O> = Box<dyn FnOnce(Database, O) -> BoxFuture<'a, Result<T>> + Send + 'a>;
@@ -26,6 +27,8 @@ type Run<'a, T, O> = Box<dyn FnOnce(Database, O) -> BoxFuture<'a, Result<T>> + S
 #[must_use = "nothing is written until this is awaited"]
 pub struct Action<'a, T, O = ()> {
     db: Database,
+    /// Made only if the call has an attribution of its own.
+    call: Option<Call>,
     pub(super) options: O,
     run: Run<'a, T, O>,
 }
@@ -50,6 +53,7 @@ impl<'a, T, O> Action<'a, T, O> {
     {
         Action {
             db: db.clone(),
+            call: None,
             options: O::default(),
             run: Box::new(|db, options| run(db, options).boxed()),
         }
@@ -57,29 +61,37 @@ impl<'a, T, O> Action<'a, T, O> {
 
     /// Who makes this change.
     pub fn author(mut self, author: impl AsRef<str>) -> Self {
-        self.db = self.db.with_author(author);
+        self.db = self.db.attributed(Some(self.call.get_or_insert_default()), |who| {
+            who.author = Some(author.as_ref().into())
+        });
         self
     }
 
     /// Why it is made.
     pub fn message(mut self, message: impl AsRef<str>) -> Self {
-        self.db = self.db.with_message(message);
+        self.db = self.db.attributed(Some(self.call.get_or_insert_default()), |who| {
+            who.message = Some(message.as_ref().into())
+        });
         self
     }
 
     /// Anything else to keep with its revisions.
     pub fn metadata(mut self, metadata: bson::Document) -> Self {
-        self.db = self.db.with_metadata(metadata);
+        self.db = self.db.annotated(Some(self.call.get_or_insert_default()), &metadata);
         self
     }
 }
 
-impl<'a, T, O> IntoFuture for Action<'a, T, O> {
+impl<'a, T: 'a, O> IntoFuture for Action<'a, T, O> {
     type Output = Result<T>;
     type IntoFuture = BoxFuture<'a, Result<T>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        (self.run)(self.db, self.options)
+        let running = (self.run)(self.db, self.options);
+        match self.call {
+            Some(call) => running.inspect(|_| drop(call)).boxed(),
+            None => running,
+        }
     }
 }
 

@@ -96,23 +96,6 @@ impl Collection {
         Action::new(self.db(), move |db, options| run(collection.on(db), options))
     }
 
-    /// The same for one that returns a document. That belongs to this handle, so its later saves do not
-    /// take on the action's author and message.
-    pub(super) fn act_for_document<'a, O: Default + Send + 'a, F>(
-        &self,
-        run: impl FnOnce(Collection, O) -> F + Send + 'a,
-    ) -> Action<'a, Document, O>
-    where
-        F: Future<Output = Result<Document>> + Send + 'a,
-    {
-        let db = self.db().clone();
-        self.act(|collection, options| async move {
-            let mut document = run(collection, options).await?;
-            document.collection = document.collection.on(db);
-            Ok(document)
-        })
-    }
-
     /// A handle that keeps this type in another collection. References and delete rules know
     /// only the collection that the schema names.
     pub fn with_name(&self, name: &str) -> Result<Collection> {
@@ -169,7 +152,7 @@ impl Collection {
         mut change: impl FnMut(&mut Document) -> Result<()> + Send + 'a,
     ) -> Action<'a, Document, Modify> {
         let id = id.into();
-        self.act_for_document(|collection, Modify| async move {
+        self.act(|collection, Modify| async move {
             let mut retries = Retries::new();
             loop {
                 let mut document = collection.document(collection.load_live(&id).await?);

@@ -186,7 +186,7 @@ impl Collection {
         }
     }
 
-    fn edits(&self, class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) -> Vec<Edit> {
+    pub(super) fn edits(&self, class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) -> Vec<Edit> {
         // MongoDB takes one command of 16 MiB. With both states in one edit, each is sent once.
         const LARGEST_DIFF: usize = 4 << 20;
         let whole = Edit::new(Vec::new(), None, None);

@@ -20,7 +20,7 @@ pub struct Create;
 impl Collection {
     /// Validates and stores a new document.
     pub fn create(&self, fields: bson::Document) -> Action<'static, Document, Create> {
-        self.act_for_document(|collection, Create| async move {
+        self.act(|collection, Create| async move {
             let (mut operation, fields) = (collection.db().operation()?, collection.encode(&fields)?);
             let created =
                 collection.create_batch(&mut operation, &[fields]).await.map_err(|(_, error)| error)?;

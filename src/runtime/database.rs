@@ -8,6 +8,7 @@ use std::sync::{Arc, RwLock};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
+use super::attribution::{Attributions, Call};
 use super::transaction::OpenTransaction;
 use super::{Collection, Hooks};
 use crate::revision::{Attribution, Clock};
@@ -49,7 +50,7 @@ pub(super) struct Shared {
 
 #[derive(Clone, Default)]
 pub(super) struct Scope {
-    pub attribution: Attribution,
+    pub attribution: Attributions,
     /// Metadata that could not be encoded. It fails the next write.
     pub fault: Option<Error>,
     pub date: Option<i64>,
@@ -175,20 +176,30 @@ impl Database {
 
     /// A handle whose writes are recorded as made by `author`.
     pub fn with_author(&self, author: impl AsRef<str>) -> Database {
-        self.scoped(|scope| scope.attribution.author = Some(author.as_ref().into()))
+        self.attributed(None, |who| who.author = Some(author.as_ref().into()))
     }
 
     /// A handle whose writes are recorded with `message`.
     pub fn with_message(&self, message: impl AsRef<str>) -> Database {
-        self.scoped(|scope| scope.attribution.message = Some(message.as_ref().into()))
+        self.attributed(None, |who| who.message = Some(message.as_ref().into()))
     }
 
     /// A handle whose writes are recorded with `metadata`.
     pub fn with_metadata(&self, metadata: bson::Document) -> Database {
-        self.scoped(|scope| match Value::from_document(&metadata) {
-            Ok(metadata) => scope.attribution.metadata = Some(Arc::new(metadata)),
-            Err(flaw) => scope.fault = Some(Error::Usage(format!("the metadata cannot be stored: {flaw}"))),
-        })
+        self.annotated(None, &metadata)
+    }
+
+    pub(super) fn attributed(&self, call: Option<&Call>, change: impl Fn(&mut Attribution)) -> Database {
+        self.scoped(|scope| scope.attribution.change(call, change))
+    }
+
+    pub(super) fn annotated(&self, call: Option<&Call>, metadata: &bson::Document) -> Database {
+        match Value::from_document(metadata).map(Arc::new) {
+            Ok(metadata) => self.attributed(call, |who| who.metadata = Some(metadata.clone())),
+            Err(flaw) => self.scoped(|scope| {
+                scope.fault = Some(Error::Usage(format!("the metadata cannot be stored: {flaw}")))
+            }),
+        }
     }
 
     /// A handle whose revisions bear `date`, for loading old data in order. A write is refused if

@@ -186,7 +186,7 @@ impl Collection {
         });
         let baseline = Entry { edits, snapshot: None, base: floor, pruned_since: Some(since), ..entry };
         self.erase(&ledger, floor, ErasureKind::Prune(baseline.encode()), files).await?;
-        self.redact_again(&ledger, files).await?;
+        self.redact_again(&ledger, floor, files).await?;
         (pruned.documents, pruned.revisions) =
             (pruned.documents + 1, pruned.revisions + floor - oldest.version());
         Ok(())

@@ -9,9 +9,9 @@ use super::Collection;
 use super::catch_up::forgive_gap;
 use super::ledger::Ledger;
 use crate::Result;
-use crate::revision::{Attribution, Entry, Head, Redaction, RevisionKind, redact};
+use crate::revision::{Attribution, Entry, Head, Redaction, RevisionKind, State, redact};
 use crate::store::{Order, Stored, gather};
-use crate::value::{Edit, Value};
+use crate::value::{Val, Value};
 
 /// Where a document and its stored history have parted.
 pub(super) struct Fork {
@@ -43,9 +43,11 @@ impl Collection {
         let mut copies: Vec<Entry> = copies.iter().map(decode).collect::<Result<_>>()?;
         let is_ours =
             |copy: &Entry| pending.iter().any(|entry| (entry.key, entry.token) == (copy.key, copy.token));
-        let Some(parted_at) = copies.iter().find(|copy| !is_ours(copy)).map(Entry::version) else {
+        let shared = copies.iter().take_while(|copy| is_ours(copy)).count();
+        if shared == copies.len() {
             return Ok(None);
-        };
+        }
+        let parted_at = copies[..shared].last().map_or(first, |last| last.version() + 1);
         // Otherwise this is only an old reading of a document that has been saved since.
         let now = store.fetch(self.target(), vec![stored.id().to_value()]).await?.pop();
         if now.and_then(|now| now.head) != Some(head) {
@@ -75,7 +77,12 @@ impl Collection {
         if let Some(first) = strays.first() {
             let own = Ledger::at(self, stored.clone(), head);
             if !is_bridged {
-                let put_back = own.state_at(first.version() - 1).await.or_else(forgive_gap)?;
+                let replayed = own.state_at(first.version() - 1).await.or_else(forgive_gap)?;
+                // That version may have been pruned since.
+                let mut undone = State::new(stored.body().map(Val::to_value));
+                let can_undo = stored.is_as_we_left_it()
+                    && strays.iter().rev().all(|stray| undone.retreat(stray).is_ok());
+                let put_back = if can_undo { undone.to_value() } else { replayed };
                 let [before, after] = [&state, &put_back].map(|state| state.as_ref().map(Value::view));
                 let mut token = first.token.bytes();
                 token[11] ^= 1;
@@ -86,7 +93,7 @@ impl Collection {
                     operation: crate::OperationId(token),
                     undoes: None,
                     attribution: Attribution::default(),
-                    edits: vec![Edit { packed: true, ..Edit::new(Vec::new(), before, after) }],
+                    edits: self.edits(self.schema(), before, after),
                     snapshot: None,
                     redacted: Vec::new(),
                     ..first.clone()

@@ -5,6 +5,7 @@ mod adopt;
 mod aggregate;
 mod as_of;
 mod attachment;
+mod attribution;
 mod batch;
 mod blame;
 mod blocking;

@@ -24,7 +24,7 @@ impl Operation {
 
 impl Database {
     pub(super) fn check_writable(&self) -> Result<()> {
-        let Attribution { author, message, metadata } = &self.scope.attribution;
+        let Attribution { author, message, metadata } = self.scope.attribution.current();
         let size = author.iter().chain(message).map(|text| text.len()).sum::<usize>()
             + metadata.as_ref().map_or(0, |metadata| metadata.bytes.len());
         let refusal = match () {
@@ -54,7 +54,7 @@ impl Database {
         let id = self
             .open_transaction()
             .map_or_else(|| OperationId(self.shared.clock.tick(None)), |transaction| transaction.operation);
-        Ok(Operation { id, undoes: None, attribution: self.scope.attribution.clone(), written: 0 })
+        Ok(Operation { id, undoes: None, attribution: self.scope.attribution.current().clone(), written: 0 })
     }
 
     /// Says what a call had written when `cause` stopped it. In a transaction that will be nothing.

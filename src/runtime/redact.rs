@@ -65,11 +65,11 @@ impl Collection {
         })
     }
 
-    /// The document, once its history is within reach: Python's is converted, and a deletion by
-    /// another program has its tombstone.
+    /// The document, once its history is within reach: Python's is converted, a fork is mended,
+    /// and a deletion by another program has its tombstone.
     async fn load_with_history(&self, id: &Bson) -> Result<Loaded> {
         match self.find_stored(id).await? {
-            Some(stored) if stored.is_from_python => {
+            Some(stored) if stored.is_from_python || self.fork_of(&stored).await?.is_some() => {
                 self.record_findings(&mut self.db().unattributed(), &[stored]).await?;
             }
             Some(_) => {}
@@ -165,16 +165,18 @@ impl Collection {
         Ok(())
     }
 
-    /// Repeats the redactions made since `seen` was read. A baseline built from it has their values.
-    pub(super) async fn redact_again(&self, seen: &Ledger, files: &mut FileIds) -> Result<()> {
+    /// Repeats any redaction that ran while the baseline at `floor` was being built, with its values.
+    pub(super) async fn redact_again(&self, seen: &Ledger, floor: u64, files: &mut FileIds) -> Result<()> {
         let found = self.db().store.fetch(self.target(), vec![seen.stored.id().to_value()]).await?.pop();
         let Some((head, stored)) = found.and_then(|stored| Some((stored.head?, Arc::new(stored)))) else {
             return Ok(());
         };
-        let mut since =
-            Ledger::at(self, stored.clone(), head).entries(seen.head.version..=u64::MAX, Order::OldestFirst);
-        while let Some(entry) = since.next_unchecked().await? {
-            if let Some(scope) = Scope::of(&entry) {
+        let ledger = Ledger::at(self, stored.clone(), head);
+        let mut kept = ledger.entries(floor..=u64::MAX, Order::OldestFirst);
+        while let Some(entry) = kept.next_unchecked().await? {
+            if let Some(scope) = Scope::of(&entry)
+                && self.is_unfinished(&ledger, &scope).await?
+            {
                 self.redact_history(&stored, &scope, files).await?;
             }
         }

@@ -39,7 +39,7 @@ impl Collection {
     /// validated, and a redacted path keeps the value that it has now.
     pub fn revert(&self, id: impl Into<Bson>, version: u64) -> Action<'static, Document, Revert> {
         let id = id.into();
-        self.act_for_document(move |collection, options: Revert| async move {
+        self.act(move |collection, options: Revert| async move {
             collection.put_back(&id, Some(version), options.path.as_deref()).await
         })
     }
@@ -47,7 +47,7 @@ impl Collection {
     /// Brings a deleted document back as it last was.
     pub fn restore(&self, id: impl Into<Bson>) -> Action<'static, Document, Restore> {
         let id = id.into();
-        self.act_for_document(|collection, Restore| async move { collection.put_back(&id, None, None).await })
+        self.act(|collection, Restore| async move { collection.put_back(&id, None, None).await })
     }
 
     async fn put_back(&self, id: &Bson, version: Option<u64>, path: Option<&str>) -> Result<Document> {

@@ -141,7 +141,16 @@ impl Collection {
             let batch: Vec<Arc<Stored>> = batch.into_iter().map(Arc::new).collect();
             let replays: Vec<_> = batch.iter().map(|stored| self.replay(stored.clone())).collect();
             let replayed: Vec<_> = stream::iter(replays).buffered(REPLAYS_AT_ONCE).try_collect().await?;
-            for (stored, Replayed { count, faults, unfinished }) in batch.iter().zip(replayed) {
+            for (mut stored, mut replayed) in batch.iter().cloned().zip(replayed) {
+                // A fork hides all else.
+                if repairs && replayed.faults.iter().any(|fault| fault.kind == FaultKind::Fork) {
+                    let mended = self.record_findings(&mut self.db().operation()?, &[stored.clone()]).await?;
+                    if let Some(mended) = mended.into_iter().flatten().next() {
+                        (replayed, stored) = (self.replay(mended.clone()).await?, mended);
+                        report.repaired += 1;
+                    }
+                }
+                let (stored, Replayed { count, faults, unfinished }) = (&stored, replayed);
                 (report.documents, report.revisions) = (report.documents + 1, report.revisions + count);
                 lineages.insert(digest(
                     &RevisionKey::of_document(&self.target().name, stored.id()).start().0[..20],
@@ -160,10 +169,7 @@ impl Collection {
                 }
                 for fault in faults {
                     let is_repaired = repairs
-                        && matches!(
-                            fault.kind,
-                            FaultKind::OutsideEdit | FaultKind::Fork | FaultKind::Unadopted
-                        )
+                        && matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Unadopted)
                         && self
                             .record_findings(&mut self.db().operation()?, std::slice::from_ref(stored))
                             .await?
@@ -185,8 +191,10 @@ impl Collection {
             return Ok(Replayed { faults: vec![unadopted], ..Replayed::default() });
         };
         if let Some(fork) = self.fork_of(&stored).await? {
-            let message =
-                format!("another program put an earlier copy back after version {}", fork.newest.version());
+            let message = format!(
+                "its history goes on to version {}: an earlier copy was put back, or a `copy` to here must be run again",
+                fork.newest.version()
+            );
             return Ok(Replayed { faults: vec![fault(FaultKind::Fork, message)], ..Replayed::default() });
         }
         let (mut entries, mut state, mut faults) =

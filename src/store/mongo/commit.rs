@@ -99,7 +99,15 @@ impl Mongo {
         // It takes its place in the queue at the first poll, ahead of the abort of a cancelled transaction.
         let mut failure = tokio::task::unconstrained(self.writing.lock()).await;
         // The caller may have been cancelled, so the transaction itself must learn of a failure.
-        self.send_writes(target, writes).await.inspect_err(|error| *failure = Some(error.clone()))
+        let outcomes = self.send_writes(target, writes).await;
+        match outcomes.as_deref() {
+            Err(error) | Ok([.., Outcome::Failed(error)]) => *failure = Some(error.clone()),
+            Ok([.., Outcome::Duplicate(_)]) => {
+                *failure = Some(Error::Refused("a write broke a unique index".into()))
+            }
+            Ok(_) => {}
+        }
+        outcomes
     }
 
     async fn send_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
@@ -334,18 +342,19 @@ impl Mongo {
             );
         }
         let ours = sent.iter().map(|prepared| prepared.write.revision.view());
-        let unseen =
-            ours.clone().filter_map(RevisionKey::of).filter(|key| !tokens.contains_key(key)).collect();
-        tokens.extend(revisions::tokens_of(&self.server, unseen).await?);
-        let fate = |revision| {
-            let key = RevisionKey::of(revision)?;
-            let is_overtaken = newest.get(&key.lineage()).is_some_and(|&version| version > key.version());
+        let unseen = ours.filter_map(RevisionKey::of).filter(|key| !tokens.contains_key(key)).collect();
+        tokens.extend(revisions::tokens_of(&self.server, unseen, None).await?);
+        let fate = |prepared: &&Prepared<'_>| {
+            let revision = prepared.write.revision.view();
+            let (key, had_history) = (RevisionKey::of(revision)?, prepared.write.next.version() > 1);
+            let may_be_erased =
+                newest.get(&key.lineage()).map_or(had_history, |&version| version > key.version());
             tokens
                 .get(&key)
                 .map(|token| *token == log_position(revision).1)
-                .or((!is_overtaken).then_some(false))
+                .or((!may_be_erased).then_some(false))
         };
-        Ok(ours.map(fate).collect())
+        Ok(sent.iter().map(fate).collect())
     }
 
     fn refused(&self, target: &Target, error: &bson::Document, is_in_transaction: bool) -> Outcome {

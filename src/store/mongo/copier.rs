@@ -17,7 +17,6 @@ use super::layout::{self, HEAD, PENDING, QUEUED, among, bytes, find, in_batches,
 use super::server::Server;
 use super::{fences, revisions};
 use crate::revision::{Head, RevisionKey};
-use crate::schema::{Concerns, ReadConcern, ReadPreference};
 use crate::store::{Pending, Stored, Target, gather, log_position, rival_revision};
 use crate::value::{Builder, Key, Val, Value, key_of};
 use crate::{Error, Result};
@@ -240,14 +239,11 @@ impl Copier {
                 .with("u", object("$set", object(QUEUED, true)))
                 .with("multi", true);
             self.server.write(update(collection, nothing)).await?;
-            let majority = self.server.is_replicated.then_some(Concerns {
-                read: Some(ReadConcern::Majority),
-                preference: Some(ReadPreference::Primary),
-                write: None,
-            });
             let only_tokens = Builder::doc().with(HEAD, true).with(&format!("{PENDING}.token"), true);
             let command = find(collection, with_ids(batch)).with("projection", only_tokens);
-            let found = gather(self.server.cursor(command, majority, layout::tokens).await?).await?;
+            let found =
+                gather(self.server.cursor(command, self.server.durable_read(), layout::tokens).await?)
+                    .await?;
             let tokens: foldhash::HashSet<_> = found.into_iter().flatten().collect();
             for list in batch.iter().filter(|list| tokens.contains(&list.head.token.bytes())) {
                 list.pending.iter().for_each(|entry| entry.is_settled.store(true, SeqCst));
@@ -269,11 +265,17 @@ impl Copier {
             let key = RevisionKey::of(entry.revision.view())?;
             Some(if entry.was_read { key.lineage().at(0) } else { key })
         });
-        fences::enforce(&self.server, lineages.collect()).await?;
-        let is_refused: foldhash::HashSet<_> =
-            refused.iter().map(|record| RevisionKey::of(*record)).collect();
-        for entry in entries {
-            entry.is_copied.store(!is_refused.contains(&RevisionKey::of(entry.revision.view())), SeqCst);
+        let floors = fences::enforce(&self.server, lineages.collect()).await?;
+        let forked: foldhash::HashSet<_> =
+            refused.iter().filter_map(|record| Some(RevisionKey::of(*record)?.lineage())).collect();
+        // A head below its floor is an old reading, or else a document that was put back. Its list is then all that it has.
+        for list in lists.iter().filter(|list| list.is_settled()) {
+            let lineage = list.head.lineage(collection, list.id);
+            if !forked.contains(&lineage)
+                && floors.get(&lineage).is_none_or(|&floor| list.head.version >= floor)
+            {
+                list.pending.iter().for_each(|entry| entry.is_copied.store(true, SeqCst));
+            }
         }
         refused.first().map_or(Ok(()), |record| Err(rival_revision(*record)))
     }

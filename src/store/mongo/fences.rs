@@ -102,15 +102,19 @@ fn redacted(record: &Value, fence: &Fence) -> Result<Option<Value>> {
 }
 
 /// Takes back those of a copier's inserts that lie below a floor. A redacted revision needs no
-/// such care: it keeps its key, so the late insert fails.
-pub(super) async fn enforce(server: &Server, inserted: Vec<RevisionKey>) -> Result<()> {
+/// such care: it keeps its key, so the late insert fails. Returns the floors that were crossed.
+pub(super) async fn enforce(
+    server: &Server,
+    inserted: Vec<RevisionKey>,
+) -> Result<foldhash::HashMap<Lineage, u64>> {
     let mut fences = around(server, inserted.iter().copied()).await?;
     let crossed = inserted.iter().filter_map(|key| {
         fences.get(&key.lineage()).filter(|fence| key.version() < fence.floor)?;
         fences.remove(&key.lineage())
     });
     let crossed: Vec<Fence> = crossed.collect();
-    clear_below_floors(server, &crossed).await
+    clear_below_floors(server, &crossed).await?;
+    Ok(crossed.iter().map(|fence| (fence.lineage, fence.floor)).collect())
 }
 
 async fn clear_below_floors(server: &Server, fences: &[Fence]) -> Result<()> {

@@ -6,9 +6,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::fences;
 use super::layout::{self, QUEUED, REVISIONS, among, bytes, find, in_batches, object};
-use super::server::{Server, write_errors};
+use super::server::{Refusal, Server, write_errors};
 use crate::Result;
 use crate::revision::{KeyRange, RevisionKey};
+use crate::schema::Concerns;
 use crate::store::{Batches, LogFilter, Order, gather, log_position, rival_revision};
 use crate::value::{Builder, Val, Value};
 
@@ -45,13 +46,19 @@ pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]
                 Builder::doc().with("insert", REVISIONS).with("documents", Value::list(left.iter().copied()));
             let reply = server.write(command).await?;
             let Some(error) = write_errors(&reply).next() else { break };
+            if !error.get_document("keyPattern").is_ok_and(|keys| keys.contains_key("_id")) {
+                let cause = Refusal::from_reply(error).message;
+                return Err(crate::Error::store(format!(
+                    "an index that is not ours refuses a revision: {cause}"
+                )));
+            }
             left.drain(..(error.get_i32("index").unwrap_or(0) as usize).min(left.len() - 1));
             // The failed insert has ended the transaction, and its versions are new.
             if server.is_in_transaction().await {
                 return Ok(left);
             }
-            tokens = tokens_of(server, left.iter().filter_map(|record| RevisionKey::of(*record)).collect())
-                .await?;
+            let keys = left.iter().filter_map(|record| RevisionKey::of(*record)).collect();
+            tokens = tokens_of(server, keys, server.durable_read()).await?;
         }
     }
     Ok(refused)
@@ -61,6 +68,7 @@ pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]
 pub(super) async fn tokens_of(
     server: &Server,
     keys: Vec<RevisionKey>,
+    concerns: Option<Concerns>,
 ) -> Result<foldhash::HashMap<RevisionKey, [u8; 12]>> {
     if keys.is_empty() {
         return Ok(Default::default());
@@ -68,7 +76,7 @@ pub(super) async fn tokens_of(
     let command = find(REVISIONS, object("_id", among(keys.iter().map(|key| bytes(&key.0)))))
         .with("projection", object("token", 1));
     let read = |copy: Val<'_>| Ok(RevisionKey::of(copy).zip(Some(log_position(copy).1)));
-    Ok(gather(server.cursor(command, None, read).await?).await?.into_iter().flatten().collect())
+    Ok(gather(server.cursor(command, concerns, read).await?).await?.into_iter().flatten().collect())
 }
 
 /// As they are stored, whatever a fence says.

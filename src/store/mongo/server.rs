@@ -15,7 +15,7 @@ use mongodb::raw_batch_cursor::{RawBatch, RawBatchCursor, SessionRawBatchCursor}
 use mongodb::{Client, ClientSession};
 use tokio::sync::Mutex;
 
-use crate::schema::{Concerns, ReadPreference, WriteConcern};
+use crate::schema::{Concerns, ReadConcern, ReadPreference, WriteConcern};
 use crate::store::Batches;
 use crate::value::{Builder, Val, Value};
 use crate::{Error, Result};
@@ -298,6 +298,12 @@ impl Server {
 
     pub async fn write(&self, command: Builder) -> Result<Document> {
         self.write_repeatably(command).await.map_err(|refusal| self.explain(refusal))
+    }
+
+    /// For a read that sees only what a rollback cannot take away.
+    pub fn durable_read(&self) -> Option<Concerns> {
+        let (read, preference) = (Some(ReadConcern::Majority), Some(ReadPreference::Primary));
+        self.is_replicated.then_some(Concerns { read, preference, write: None })
     }
 
     fn reading(&self, concerns: Concerns) -> (Option<(&'static str, Value)>, Option<SelectionCriteria>) {

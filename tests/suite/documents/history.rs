@@ -75,6 +75,30 @@ async fn a_long_history_survives_reopening(site: Site) -> TestResult {
 
 on_every_store!(the_author_of_one_call_is_not_the_author_of_the_next);
 
+#[tokio::test]
+async fn a_transactions_author_ends_with_it() -> TestResult {
+    let db = coconut::Database::open(":memory:", coconut::Schemas::from_yaml("Note: any")?).await?;
+    let work = async |tx: coconut::Database| {
+        tx.with_message("scoped").collection("Note")?.create(doc! {}).await?;
+        tx.collection("Note")?.create(doc! {}).author("bo").await?;
+        tx.collection("Note")?.create(doc! {}).await
+    };
+    let mut note = db.transaction(work).author("ann").message("once").await?;
+    note.set("n", 1)?;
+    note.save().await?;
+    let log = db.log().await?;
+    assert_eq!(
+        log.iter().rev().map(|revision| (revision.author(), revision.message())).collect::<Vec<_>>(),
+        [
+            (Some("ann"), Some("scoped")),
+            (Some("bo"), Some("once")),
+            (Some("ann"), Some("once")),
+            (None, None)
+        ]
+    );
+    Ok(())
+}
+
 async fn the_author_of_one_call_is_not_the_author_of_the_next(site: Site) -> TestResult {
     let notes = site.open("Note: any").await?.with_author("service").collection("Note")?;
     let save = async |mut note: coconut::Document| {

@@ -8,6 +8,7 @@ use crate::support::{Site, TestResult, values};
 on_mongodb!(
     a_save_goes_on_after_a_replacement_by_an_old_copy,
     repair_rejoins_a_restored_document_with_its_history,
+    a_fork_below_a_pruned_version_keeps_its_saves_and_redacts,
     an_edit_before_the_first_copy_is_not_credited_to_the_creator,
     erased_revisions_that_a_dead_copier_left_are_hidden_and_swept,
     a_default_collation_is_refused_by_name,
@@ -73,6 +74,27 @@ async fn repair_rejoins_a_restored_document_with_its_history(site: Site) -> Test
         (vec![1, 2, 3, 1, 20, 21, 22, 23, 24], vec![])
     );
     assert_eq!(reopened.collection("Note")?.get_at_version(1, 6).await?.get::<i32>("n")?, 21);
+    Ok(())
+}
+
+async fn a_fork_below_a_pruned_version_keeps_its_saves_and_redacts(site: Site) -> TestResult {
+    let (db, theirs) = (site.open(NOTES).await?, site.driver().await.collection::<Document>("Note"));
+    let notes = db.collection("Note")?;
+    notes.create(doc! { "_id": 1, "n": 1, "text": "secret" }).await?;
+    db.flush().await?;
+    let copy = theirs.find_one(doc! {}).await?.unwrap();
+    for n in 2..=6 {
+        set(&db, 1, n).await?;
+    }
+    notes.prune().keep(2).await?;
+    theirs.replace_one(doc! {}, copy).await?;
+    for n in [20, 21] {
+        set(&db, 1, n).await?;
+        db.flush().await?;
+    }
+    notes.redact(1, "text").await?;
+    assert_eq!((numbers(&db).await?, faults(&db).await?), (vec![5, 6, 1, 20, 21], vec![]));
+    assert!(!format!("{:?}", db.log().await?).contains("secret"));
     Ok(())
 }
 

@@ -72,6 +72,7 @@ async fn every_step_may_fail(site: Site) -> TestResult {
     let (client, name) = trapped_client(&site, trap.clone()).await?;
     let opener = Arc::new(move |schemas| Database::on_client(&client, &name, schemas));
     let (mut writer, mut faults) = (Writer::open_with(opener, &journal).await?, 0);
+    let mut audited = Tally::default();
     let mut failures = failures().into_iter().cycle();
     for work in Work::all_on(site.kind) {
         writer.run(work).await?;
@@ -89,12 +90,13 @@ async fn every_step_may_fail(site: Site) -> TestResult {
                 faults += 1;
             }
         }
+        audited = audit(&site.location, &journal).await?;
     }
     writer.db.close().await?;
     let sprung_at = std::mem::take(&mut trap.lock().unwrap().sprung_at);
     for step in ["insert Row", "update Account", "insert Revision", "find Revision.fences"] {
         assert!(sprung_at.contains(step), "{step} is not among {sprung_at:?}");
     }
-    println!("{}", Tally { faults, ..audit(&site.location, &journal).await? });
+    println!("{}", Tally { faults, ..audited });
     Ok(())
 }

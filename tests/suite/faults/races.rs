@@ -129,3 +129,31 @@ async fn an_undo_too_large_for_a_transaction_runs_without_one(site: Site) -> Tes
     assert_eq!((db.collection("Note")?.get(1).await?.get::<i32>("n")?, db.log().await?.len()), (1, 4));
     Ok(())
 }
+
+#[test]
+#[ignore = "needs a MongoDB server"]
+fn a_transaction_does_not_commit_after_a_cancelled_write_has_failed() {
+    crate::support::run(StoreKind::ReplicaSet, async |site: Site| {
+        let _only_user = FAIL_POINT.lock().await;
+        let db = ambushed(&site, |_| false, |_| async { Ok(()) }.boxed()).await?;
+        let name = site.driver().await.name().to_owned();
+        // The update is applied, and the transaction stays open on the server.
+        let lost = doc! { "code": 64, "errmsg": "injected" };
+        let data = doc! { "failCommands": ["update"], "appName": name, "writeConcernError": lost };
+        let mut failure = Some(data);
+        let transaction = db.transaction(|tx| {
+            let (failure, location) = (failure.take(), site.location.clone());
+            async move {
+                let mut note = tx.collection("Note")?.get(1).await?;
+                note.set("n", 7)?;
+                let Some(data) = failure else { return note.save().await };
+                set_fail_point(&location, doc! { "times": 1 }.into(), data);
+                assert!(note.save().into_future().now_or_never().is_none());
+                Ok(())
+            }
+        });
+        transaction.await?;
+        assert_eq!((db.log().await?.len(), db.verify().await?.faults), (3, vec![]));
+        Ok(())
+    });
+}
