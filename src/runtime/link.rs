@@ -71,10 +71,6 @@ impl Reference {
 }
 
 impl Model {
-    pub(super) fn family_of(&self, id: TypeId) -> TypeId {
-        std::iter::successors(Some(id), |&id| self.types[id].parent).last().unwrap_or(id)
-    }
-
     /// Visits each value that is not null with its node, under declared names.
     pub(super) fn visit(
         &self,

@@ -283,6 +283,11 @@ impl Dict {
 }
 
 impl Model {
+    /// The ancestor whose collection the type shares.
+    pub fn family_of(&self, id: TypeId) -> TypeId {
+        std::iter::successors(Some(id), |&id| self.types[id].parent).last().unwrap_or(id)
+    }
+
     /// The dict at the root of a type.
     pub fn root_dict(&self, id: TypeId) -> Option<&Dict> {
         if let Kind::Dict(dict) = &self.nodes[self.types[id].root].kind { Some(dict) } else { None }

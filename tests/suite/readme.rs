@@ -1,4 +1,4 @@
-//! Plays the README's terminal session.
+//! Plays the README's terminal session, with the binary in `COCONUT_TEST_BINARY` if that is set.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -14,7 +14,8 @@ async fn the_session_prints_what_the_readme_shows(site: Site) -> TestResult {
         .nth(1)
         .and_then(|rest| rest.split("```").next())
         .unwrap();
-    let binaries = Path::new(env!("CARGO_BIN_EXE_coconut")).parent().unwrap();
+    let binary = std::env::var("COCONUT_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_coconut").into());
+    let binaries = Path::new(&binary).parent().unwrap();
     let path = format!("{}:{}", binaries.display(), std::env::var("PATH")?);
     // Operation ids differ from run to run, so each that the README shows stands for the one printed here.
     let mut operations: HashMap<&str, String> = HashMap::new();
