@@ -43,6 +43,8 @@ sabotage() (
     cp -R Cargo.* README.md benches docs examples schemas src tests "$MONGOD_FOLDER/broken"
     cd "$MONGOD_FOLDER/broken"
     patch --quiet -p1 <tests/sabotage.patch
+    # Under the same version, cargo would later take this build for the real one.
+    sed -i '/^name = "coconut-odm"/{n;s/.*/version = "0.0.0-broken"/}' Cargo.toml Cargo.lock
     must_notice kills::killed_writers_lose_nothing::embedded 'a change lacks its revision'
     must_notice kills::killed_writers_lose_nothing::standalone 'a change lacks its revision|gap or a repeat'
     must_notice kills::killed_writers_lose_nothing::replica_set 'a change lacks its revision|gap or a repeat'

@@ -1,6 +1,7 @@
 //! The embedded store beside bare SQLite, and beside itself at other sizes.
 
 use std::hint::black_box;
+use std::time::{Duration, Instant};
 
 use coconut::Collection;
 
@@ -12,7 +13,8 @@ pub async fn run(table: &Table) -> Outcome {
     let folder = tempfile::tempdir()?;
     let file = |name: &str| folder.path().join(name).display().to_string();
     saves(table, &file("saves.db"), &file("bare.db")).await?;
-    versions(table).await?;
+    fairness(table, &file("fairness.db")).await?;
+    crate::history::versions(table, "embedded", ":memory:").await?;
     lookups(table, &file("large.db"), &file("small.db")).await
 }
 
@@ -60,47 +62,28 @@ async fn saves(table: &Table, our_file: &str, their_file: &str) -> Outcome {
         .await
 }
 
-async fn versions(table: &Table) -> Outcome {
-    const NAMES: [&str; 2] = [
-        "embedded rebuild a version among 100,000, against 100",
-        "embedded newest entry among 100,000, against 100",
-    ];
-    const COUNT: u64 = 2000;
-    if !NAMES.iter().any(|name| table.wants(name)) {
+/// Every saver works for the same time, so one that is starved gets fewer saves in.
+async fn fairness(table: &Table, file: &str) -> Outcome {
+    const NAME: &str = "embedded 32 savers: fewest saves ÷ most saves";
+    if !table.wants(NAME) {
         return Ok(());
     }
-    let (_, rows) = open(":memory:", "Row").await?;
-    let (mut long, mut short) = (rows.create(row(0)).await?, rows.create(row(1)).await?);
-    save_times(&mut long, 99_999).await?;
-    save_times(&mut short, 99).await?;
-    let rebuild = async |document: &coconut::Document| {
-        for step in 0..COUNT {
-            black_box(rows.get_at_version(document.id(), 1 + step * 7919 % document.version()).await?);
-        }
-        Ok(())
-    };
-    table
-        .row(
-            NAMES[0],
-            COUNT as usize,
-            async || timed(rebuild(&long)).await,
-            async || timed(rebuild(&short)).await,
-        )
-        .await?;
-    let newest = async |document: &coconut::Document| {
-        for _ in 0..COUNT {
-            black_box(document.history("visits").next().await.transpose()?);
-        }
-        Ok(())
-    };
-    table
-        .row(
-            NAMES[1],
-            COUNT as usize,
-            async || timed(newest(&long)).await,
-            async || timed(newest(&short)).await,
-        )
-        .await
+    let ((_, rows), mut savers) = (open(file, "Row").await?, tokio::task::JoinSet::new());
+    let end = Instant::now() + Duration::from_secs(3);
+    for number in 0..32 {
+        let rows = rows.clone();
+        savers.spawn(async move {
+            let mut document = rows.create(row(number)).await?;
+            while Instant::now() < end {
+                save_times(&mut document, 1).await?;
+            }
+            Ok(document.version() as f64)
+        });
+    }
+    let mut counts: Vec<f64> = savers.join_all().await.into_iter().collect::<Outcome<_>>()?;
+    counts.sort_by(f64::total_cmp);
+    println!("| {NAME} | | | {:.2} |", counts[0] / counts[31]);
+    Ok(())
 }
 
 async fn lookups(table: &Table, large_file: &str, small_file: &str) -> Outcome {

@@ -2,6 +2,7 @@
 //! `scripts/bench.sh [FILTER]` starts the servers and runs this.
 
 mod embedded;
+mod history;
 mod measure;
 mod mongo;
 mod odm;

@@ -64,7 +64,10 @@ pub async fn run(table: &Table, server: &str, url: &str) -> Outcome {
         bulk(table, server, &url).await?;
     }
     finds(table, url).await?;
-    walk(table, &format!("{url}&journal=false")).await
+    let url = format!("{url}&journal=false");
+    walk(table, &url).await?;
+    sizes(table, &url).await?;
+    crate::history::versions(table, "standalone", &fresh(&url)).await
 }
 
 async fn saves(table: &Table, server: &str, url: &str) -> Outcome {
@@ -142,15 +145,24 @@ async fn walk(table: &Table, url: &str) -> Outcome {
         })
         .await
     };
-    table.row(NAME, 10_000, ours, theirs).await?;
-    let sizes = records
-        .aggregate([doc! { "$group": { "_id": null, "bytes": { "$avg": { "$bsonSize": "$$ROOT" } } } }])
-        .await?
-        .try_next()
-        .await?;
-    println!(
-        "| bytes in each of those revisions, snapshots included | {:.0} | | |",
-        sizes.ok_or("no revisions")?.get_f64("bytes")?
-    );
+    table.row(NAME, 10_000, ours, theirs).await
+}
+
+/// One number changes, again and again, in a small document and in a large one.
+async fn sizes(table: &Table, url: &str) -> Outcome {
+    for (size, padding) in [("300 bytes", 0), ("100 kB", 100_000)] {
+        let (name, url) = (format!("bytes for each of 10,000 revisions, document of {size}"), fresh(url));
+        if !table.wants(&name) {
+            continue;
+        }
+        let (db, rows) = open(&url, "Row").await?;
+        let mut fields = row(0);
+        fields.insert("address", "12 Long Street".to_owned() + &" ".repeat(padding));
+        save_times(&mut rows.create(fields).await?, 9_999).await?;
+        db.close().await?;
+        let mean = doc! { "$group": { "_id": null, "bytes": { "$avg": { "$bsonSize": "$$ROOT" } } } };
+        let found = bare(&url, "Revision").await?.aggregate([mean]).await?.try_next().await?;
+        println!("| {name} | {:.0} | | |", found.ok_or("no revisions")?.get_f64("bytes")?);
+    }
     Ok(())
 }
