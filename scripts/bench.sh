@@ -11,8 +11,5 @@ source scripts/mongod.sh
 
 MONGOD_CACHE_GB=2
 cargo bench --locked --bench speed --no-run
-mongod_start_standalone
-export COCONUT_TEST_STANDALONE=$MONGOD_URL
-mongod_start_replica_set
-export COCONUT_TEST_REPLICA_SET=$MONGOD_URL
+mongod_start_both
 cargo bench --locked --quiet --bench speed -- "$@"

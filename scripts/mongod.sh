@@ -98,6 +98,14 @@ mongod_start_replica_set() {
     return 1
 }
 
+# Starts one of each, and exports their URLs for the tests and benchmarks.
+mongod_start_both() {
+    mongod_start_standalone || return 1
+    export COCONUT_TEST_STANDALONE=$MONGOD_URL
+    mongod_start_replica_set || return 1
+    export COCONUT_TEST_REPLICA_SET=$MONGOD_URL
+}
+
 mongod_stop_all() {
     local pid
     for pid in ${MONGOD_PIDS[@]+"${MONGOD_PIDS[@]}"}; do

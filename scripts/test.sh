@@ -10,10 +10,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # shellcheck source=scripts/mongod.sh
 source scripts/mongod.sh
 
-mongod_start_standalone
-export COCONUT_TEST_STANDALONE=$MONGOD_URL
-mongod_start_replica_set
-export COCONUT_TEST_REPLICA_SET=$MONGOD_URL
+mongod_start_both
 
 # The tests that need a server or data show as ignored here, and run below. The one that needs a
 # small disk runs in scripts/faults.sh.
