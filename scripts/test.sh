@@ -3,8 +3,9 @@
 #
 #   scripts/test.sh [FILTER…]      only the tests whose names contain a FILTER
 #
-# COCONUT_MONGOD names the mongod to use. COCONUT_TEST_DATA names the folder of real data sets
-# that the `with_data` tests read.
+# COCONUT_MONGOD names the mongod to use. With none there or on PATH, COCONUT_MONGOD_VERSION picks
+# the one to install. COCONUT_TEST_DATA names the folder of real data sets that the `with_data`
+# tests read.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # shellcheck source=scripts/mongod.sh

@@ -10,8 +10,8 @@ permissions:
 
 jobs:
   ci:
-    # The mongod that scripts/mongod.sh downloads was built for this release.
-    runs-on: ubuntu-22.04
+    # This image has conda, with which scripts/mongod.sh installs MongoDB.
+    runs-on: ubuntu-24.04
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
