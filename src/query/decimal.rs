@@ -100,16 +100,6 @@ impl Decimal {
         Decimal { is_negative: number.is_sign_negative(), magnitude }
     }
 
-    /// The nearest integer, half to even, if it fits.
-    pub fn round(self) -> Option<i64> {
-        let Finite(coefficient, exponent) = self.magnitude else { return None };
-        let scale = power(exponent.unsigned_abs());
-        let whole =
-            if exponent < 0 { divide_to_even(&coefficient.into(), &scale) } else { scale * coefficient };
-        let whole = i128::try_from(whole).ok()?;
-        i64::try_from(if self.is_negative { -whole } else { whole }).ok()
-    }
-
     pub fn plus(self, other: Decimal) -> Decimal {
         match (self.magnitude, other.magnitude) {
             (Nan, _) => self,

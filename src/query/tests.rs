@@ -1,4 +1,4 @@
-//! Cases in which MongoDB surprises. Each expected value is the answer of a 6.0.5 server.
+//! Cases in which MongoDB surprises. Each expected value is the answer of a 6.0.16 server.
 
 use std::ops::ControlFlow;
 
@@ -42,10 +42,16 @@ fn update(filter: &str, update: &str) -> Result<Update> {
 }
 
 #[test]
-fn bit_tests_round_a_decimal_but_not_a_double() {
-    let filter = Filter::parse(value("{a: {$bitsAnyClear: [1, 8]}}").view(), None).unwrap();
-    assert_eq!(filter.matches(value("{a: NumberDecimal('2.5')}").view()), Ok(true));
-    assert_eq!(filter.matches(value("{a: 2.5}").view()), Ok(false));
+fn bit_tests_see_only_whole_numbers_that_fit_64_bits() {
+    let filter = Filter::parse(value("{a: {$bitsAllSet: []}}").view(), None).unwrap();
+    let matches = |number: &str| filter.matches(value(&format!("{{a: {number}}}")).view()).unwrap();
+    for whole in ["2.0", "-0", "9007199254740993", "9223372036854775807", "-9223372036854775808"] {
+        assert!(matches(&format!("NumberDecimal('{whole}')")), "{whole}");
+    }
+    for other in ["2.5", "2.0000000000000000000000001", "1E-400", "9223372036854775808", "-1E+30", "NaN"] {
+        assert!(!matches(&format!("NumberDecimal('{other}')")), "{other}");
+    }
+    assert!(!matches("2.5"));
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! Comparisons, types and bit masks: the tests that look at one value.
 
 use super::Comparison;
-use crate::query::decimal::Decimal;
 use crate::query::error::{Result, invalid};
 use crate::query::operand::{self, wrong};
 use crate::value::{Collator, Number, Tag, Val, compare_with, rank};
@@ -90,14 +89,6 @@ fn bit_of(bytes: &[u8], position: usize) -> bool {
     bytes.get(position / 8).is_some_and(|byte| byte >> (position % 8) & 1 == 1)
 }
 
-/// A double must be whole, but MongoDB rounds a decimal, and reads one out of range as the least integer.
-fn bits_of(number: Number) -> Option<i64> {
-    match number {
-        Number::Decimal(decimal) => Some(Decimal::from(decimal).round().unwrap_or(i64::MIN)),
-        other => other.to_exact_int(),
-    }
-}
-
 impl Bits {
     pub fn parse(operator: &str, rule: BitRule, mask: Val<'_>) -> Result<Bits> {
         let set_in = |bytes: &[u8]| (0..bytes.len() * 8).filter(|&bit| bit_of(bytes, bit)).collect();
@@ -112,7 +103,7 @@ impl Bits {
     }
 
     pub fn matches(&self, value: Val<'_>) -> bool {
-        match (value.as_binary(), value.as_number().and_then(bits_of)) {
+        match (value.as_binary(), value.as_number().and_then(Number::to_exact_int)) {
             (Some((_, bytes)), _) => self.holds(|position| bit_of(bytes, position)),
             // The sign extends without end.
             (_, Some(number)) => self.holds(|position| number >> position.min(63) & 1 == 1),
