@@ -65,18 +65,31 @@ pub(super) fn count(target: &Target, select: &Select) -> Builder {
 /// `stages`, reading only the user's fields of live documents.
 pub(super) fn over_live(stages: Vec<Val<'_>>) -> Value {
     let leading = usize::from(stages.first().is_some_and(|first| must_lead(*first)));
-    let hiding = [object("$match", live()), object("$unset", list(RESERVED))];
     let (first, rest) = stages.split_at(leading);
+    // A sort that follows `$unset` gets no index, and the server may drop values that it sorts by.
+    let (selecting, rest) = rest.split_at(rest.iter().take_while(|stage| only_selects(**stage)).count());
     list(
-        first
-            .iter()
-            .map(|stage| joining_live(*stage))
-            .chain(hiding)
+        (first.iter().map(|stage| joining_live(*stage)))
+            .chain([object("$match", live())])
+            .chain(selecting.iter().map(|stage| stage.to_value()))
+            .chain([object("$unset", list(RESERVED))])
             .chain(rest.iter().map(|stage| joining_live(*stage))),
     )
 }
 
-/// Any other `$match` goes behind, where it cannot see our keys. The server still gives it an index.
+/// Whether `stage` picks or orders documents, and does so the same with our keys as without.
+fn only_selects(stage: Val<'_>) -> bool {
+    const WHOLE_DOCUMENT_READERS: [&str; 4] = ["$$ROOT", "$$CURRENT", "$getField", "$jsonSchema"];
+    fn may_see_our_keys(value: Val<'_>) -> bool {
+        let reaches =
+            |text: &str| RESERVED.iter().chain(&WHOLE_DOCUMENT_READERS).any(|name| text.contains(name));
+        value.as_str().is_some_and(reaches)
+            || value.fields().any(|(key, inner)| reaches(&key) || may_see_our_keys(inner))
+    }
+    ["$match", "$sort", "$skip", "$limit"].iter().any(|name| stage.get(name).is_some())
+        && !may_see_our_keys(stage)
+}
+
 fn must_lead(stage: Val<'_>) -> bool {
     fn searches_text(filter: Val<'_>) -> bool {
         filter.entries().any(|(key, inner)| key == b"$text" || searches_text(inner))

@@ -1,14 +1,16 @@
 //! Pipelines see the user's fields of live documents, and cannot write.
 
-use coconut::bson::doc;
+use coconut::bson::{Document, doc};
 use coconut::{Collection, Error};
 
 use super::assert_fails;
-use crate::support::{Site, StoreKind, TestResult};
+use crate::support::{Site, StoreKind, TestResult, run};
 
 on_every_store!(
     pipelines_see_live_documents_without_reserved_keys,
     a_leading_match_cannot_see_reserved_keys,
+    a_leading_sort_cannot_see_reserved_keys,
+    a_leading_sort_sees_what_a_later_projection_drops,
     stages_that_write_or_run_code_are_refused,
     other_stages_need_mongodb,
 );
@@ -40,7 +42,52 @@ async fn a_leading_match_cannot_see_reserved_keys(site: Site) -> TestResult {
     let items = items(&site).await?;
     let matching = doc! { "$match": { "$or": [{ "__version__": { "$exists": true } }, { "n": 10 }] } };
     assert_eq!(items.aggregate([matching]).all().await?.len(), 1);
+    if site.kind != StoreKind::Embedded {
+        for (filter, count) in [
+            (doc! { "$expr": { "$gt": ["$__version__", 0] } }, 0),
+            (doc! { "$expr": { "$eq": [{ "$size": { "$objectToArray": "$$ROOT" } }, 3] } }, 2),
+            (doc! { "$jsonSchema": { "maxProperties": 3 } }, 2),
+        ] {
+            assert_eq!(items.aggregate([doc! { "$match": &filter }]).all().await?.len(), count, "{filter}");
+        }
+    }
     Ok(())
+}
+
+async fn a_leading_sort_cannot_see_reserved_keys(site: Site) -> TestResult {
+    let items = items(&site).await?;
+    items.update_one(doc! { "_id": 2 }, doc! { "$inc": { "n": 1 } }).await?;
+    let stages = [doc! { "$sort": { "__version__": -1, "_id": 1 } }, doc! { "$limit": 1 }];
+    assert_eq!(items.aggregate(stages).all().await?, [doc! { "_id": 1, "n": 10, "next": 2 }]);
+    Ok(())
+}
+
+async fn a_leading_sort_sees_what_a_later_projection_drops(site: Site) -> TestResult {
+    let items = site.open("Item: any").await?.collection("Item")?;
+    // The 5 has no `a`, so it sorts as null, and first.
+    items
+        .create_many([doc! { "_id": 1, "l": [{ "a": 1 }] }, doc! { "_id": 2, "l": [5, { "a": 2 }] }])
+        .await?;
+    let stages = [doc! { "$sort": { "l.a": 1 } }, doc! { "$project": { "_id": 1 } }];
+    assert_eq!(items.aggregate(stages).all().await?, [doc! { "_id": 2 }, doc! { "_id": 1 }]);
+    Ok(())
+}
+
+/// `$indexStats` counts how often the server has used each index.
+#[test]
+#[ignore = "needs a MongoDB server"]
+fn a_leading_sort_uses_an_index_on_mongodb() {
+    run(StoreKind::Standalone, |site| async move {
+        let items = site.open("Item: {n: {int: any, index: true}}").await?.collection("Item")?;
+        items.create_many((1..=3).map(|id| doc! { "_id": id, "n": -id })).await?;
+        let stages = [doc! { "$sort": { "n": 1 } }, doc! { "$limit": 1 }];
+        assert_eq!(items.aggregate(stages).all().await?, [doc! { "_id": 3, "n": -3 }]);
+        let usage = [doc! { "$indexStats": {} }, doc! { "$match": { "key.n": 1 } }];
+        let mut usage = site.driver().await.collection::<Document>("Item").aggregate(usage).await?;
+        assert!(usage.advance().await?);
+        assert_eq!(usage.current().get_document("accesses")?.get_i64("ops")?, 1);
+        Ok(())
+    });
 }
 
 async fn stages_that_write_or_run_code_are_refused(site: Site) -> TestResult {
