@@ -34,7 +34,7 @@ fn setting(name: &str, default: u64) -> u64 {
 async fn compare(site: Site, quick_cut: u64) -> TestResult {
     let cases = setting("COCONUT_DIFFERENTIAL_CASES", quick_cut);
     let server = Site::new(StoreKind::Standalone);
-    let oracle = Oracle(server.driver().await);
+    let oracle = Oracle::new(server.driver().await).await?;
     let mut tally = Tally::default();
     let mut seed = setting("COCONUT_DIFFERENTIAL_SEED", 0);
     while tally.cases() < cases {

@@ -4,15 +4,25 @@ use coconut::bson::{Bson, Document, doc};
 use coconut::mongodb::{self, error::ErrorKind};
 
 use super::generate::GeneratedUpdate;
+use crate::support::TestResult;
 
 /// The results, or why the server refused.
 pub type Answer<T = Vec<Document>> = Result<T, String>;
 
-pub struct Oracle(pub mongodb::Database);
+pub struct Oracle {
+    db: mongodb::Database,
+    pub major_version: i32,
+}
 
 impl Oracle {
+    pub async fn new(db: mongodb::Database) -> TestResult<Oracle> {
+        let build = db.run_command(doc! { "buildInfo": 1 }).await?;
+        let major_version = build.get_array("versionArray")?[0].as_i32().unwrap();
+        Ok(Oracle { db, major_version })
+    }
+
     pub async fn command(&self, command: Document) -> Answer<Document> {
-        let reply = self.0.run_command(command.clone()).await.map_err(|error| match *error.kind {
+        let reply = self.db.run_command(command.clone()).await.map_err(|error| match *error.kind {
             ErrorKind::Command(refusal) => refusal.message,
             failure => panic!("{failure} on {command}"),
         })?;
@@ -39,6 +49,11 @@ impl Oracle {
             rows = self.rows(doc! { "aggregate": 1, "pipeline": pipeline.to_vec(), "cursor": { "batchSize": 100_000 } }).await?;
         }
         Ok(rows)
+    }
+
+    pub async fn count_by_pipeline(&self, collection: &str, filter: Document) -> Answer {
+        let count = self.db.collection::<Document>(collection).count_documents(filter).await;
+        count.map(|count| vec![doc! { "n": count as i32 }]).map_err(|error| error.to_string())
     }
 
     pub async fn fill(&self, collection: &str, documents: &[Document]) -> Answer<()> {

@@ -125,14 +125,21 @@ impl Round<'_> {
     async fn count(&mut self) -> TestResult {
         let filter = self.generator.filter();
         let ours = self.db.collection("main")?.find(filter.clone()).count().await;
-        let command = doc! { "count": "main", "query": filter };
-        let theirs = self.oracle.command(command.clone()).await;
-        self.tally.record(
-            "count",
-            &command,
-            ours.map(|count| vec![doc! { "n": count as i32 }]),
-            theirs.map(|reply| vec![doc! { "n": reply.get("n") }]),
-        );
+        let ours = ours.map(|count| vec![doc! { "n": count as i32 }]);
+        let command = doc! { "count": "main", "query": &filter };
+        let theirs =
+            self.oracle.command(command.clone()).await.map(|reply| vec![doc! { "n": reply.get("n") }]);
+        if matches!((&ours, &theirs), (Ok(ours), Ok(theirs)) if ours != theirs) {
+            // The two ways of MongoDB 8.0 to count can disagree. Ours must be one of them.
+            self.tally.record(
+                "count, by pipeline",
+                &command,
+                ours,
+                self.oracle.count_by_pipeline("main", filter).await,
+            );
+        } else {
+            self.tally.record("count", &command, ours, theirs);
+        }
         Ok(())
     }
 
@@ -165,10 +172,21 @@ impl Round<'_> {
             Ok(_) => rows(edited.all().sort(doc! { "_id": 1 })).await,
             Err(error) => Err(error),
         };
+        // A later upsert would revive this id, and so give an equal number this one's type.
+        for id in ours.iter().flatten().filter_map(|row| row.get("_id")) {
+            if !matches!(id, Bson::ObjectId(_) | Bson::Int32(1)) {
+                edited.purge(id.clone()).await?;
+            }
+        }
         let theirs = self.oracle.upsert("edited", &update).await;
+        // From 7.0 the server puts the fields that an upsert takes from its filter in another order.
+        let has_own_order = self.oracle.major_version >= 7;
         let without_new_ids = |mut rows: Vec<Document>| {
             for row in rows.iter_mut().filter(|row| row.get_object_id("_id").is_ok()) {
                 row.insert("_id", "new");
+                if has_own_order {
+                    *row = with_sorted_keys(std::mem::take(row));
+                }
             }
             rows
         };
