@@ -42,9 +42,10 @@ sabotage() (
     patch --quiet -p1 <tests/sabotage.patch
     # Under the same version, cargo would later take this build for the real one.
     sed -i '/^name = "coconut-odm"/{n;s/.*/version = "0.0.0-broken"/}' Cargo.toml Cargo.lock
-    must_notice kills::killed_writers_lose_nothing::embedded 'a change lacks its revision'
-    must_notice kills::killed_writers_lose_nothing::standalone 'a change lacks its revision|gap or a repeat'
-    must_notice kills::killed_writers_lose_nothing::replica_set 'a change lacks its revision|gap or a repeat'
+    # A lost revision shows as a gap once another writer has saved on top of it.
+    for store in embedded standalone replica_set; do
+        must_notice "kills::killed_writers_lose_nothing::$store" 'a change lacks its revision|gap or a repeat'
+    done
     must_notice fail_points::every_step_may_fail::standalone 'a failed call said that it wrote'
     echo "the harness noticed each break"
 )
