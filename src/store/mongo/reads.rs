@@ -90,6 +90,7 @@ fn only_selects(stage: Val<'_>) -> bool {
         && !may_see_our_keys(stage)
 }
 
+/// Whether the server takes `stage` only as the first of a pipeline.
 fn must_lead(stage: Val<'_>) -> bool {
     fn searches_text(filter: Val<'_>) -> bool {
         filter.entries().any(|(key, inner)| key == b"$text" || searches_text(inner))

@@ -129,14 +129,11 @@ impl Round<'_> {
         let command = doc! { "count": "main", "query": &filter };
         let theirs =
             self.oracle.command(command.clone()).await.map(|reply| vec![doc! { "n": reply.get("n") }]);
-        if matches!((&ours, &theirs), (Ok(ours), Ok(theirs)) if ours != theirs) {
-            // The two ways of MongoDB 8.0 to count can disagree. Ours must be one of them.
-            self.tally.record(
-                "count, by pipeline",
-                &command,
-                ours,
-                self.oracle.count_by_pipeline("main", filter).await,
-            );
+        let differs = matches!((&ours, &theirs), (Ok(ours), Ok(theirs)) if ours != theirs);
+        if differs && self.oracle.major_version >= 8 {
+            // From 8.0 the server's two ways to count can disagree. Ours must be one of them.
+            let by_pipeline = self.oracle.count_by_pipeline("main", filter).await;
+            self.tally.record("count, by pipeline", &command, ours, by_pipeline);
         } else {
             self.tally.record("count", &command, ours, theirs);
         }
