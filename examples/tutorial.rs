@@ -31,13 +31,19 @@ async fn play(location: &str) -> Result<(), Error> {
     john.set("name", "Jonathan")?;
     john["name"] = "John".into();
     john.save().await?;
-    let mut fred = people.create(doc! { "name": "Fred", "age": 29, "referer": john.link()? }).await?;
+    let mut fred = people
+        .create(doc! { "name": "Fred", "age": 29, "referer": john.link()? })
+        .await?;
 
     // Find them by id, by query and by reference.
     let again = people.get(john.id()).await?;
     let young = people.find(doc! { "age": { "$lt": 30 } }).one().await?;
     if let Some(referer) = young.follow("referer").await? {
-        println!("{} was referred by {}.", young.get::<String>("name")?, referer.get::<String>("name")?);
+        println!(
+            "{} was referred by {}.",
+            young.get::<String>("name")?,
+            referer.get::<String>("name")?
+        );
     }
 
     // Five birthdays, attribute style. Each leaves a revision.
@@ -46,7 +52,10 @@ async fn play(location: &str) -> Result<(), Error> {
         john.save().await?;
     }
     let history = again.history("age").all().await?;
-    let ages: Vec<String> = history.iter().filter_map(|entry| Some(entry.value()?.to_string())).collect();
+    let ages: Vec<String> = history
+        .iter()
+        .filter_map(|entry| Some(entry.value()?.to_string()))
+        .collect();
     println!("John's ages: {}", ages.join(", "));
 
     // Names are unique, so free them for the next run. Their history stays.

@@ -38,7 +38,10 @@ pub enum Error {
     },
 
     /// The document changed since it was read.
-    #[error("{type_name} {} changed since version {version} was read; reload it and try again", show(id))]
+    #[error(
+        "{type_name} {} changed since version {version} was read; reload it and try again",
+        show(id)
+    )]
     #[non_exhaustive]
     Conflict {
         /// The document's type.
@@ -67,7 +70,9 @@ pub enum Error {
     Refused(String),
 
     /// An import with `sync` would delete more than half of the collection.
-    #[error("syncing would delete {to_delete} of {total} documents; the input may be empty or cut off")]
+    #[error(
+        "syncing would delete {to_delete} of {total} documents; the input may be empty or cut off"
+    )]
     #[non_exhaustive]
     MassDelete {
         /// How many it would delete.
@@ -157,23 +162,35 @@ impl Error {
     }
 
     pub(crate) fn store(message: impl Into<String>) -> Self {
-        Error::Store { message: message.into(), is_transient: false }
+        Error::Store {
+            message: message.into(),
+            is_transient: false,
+        }
     }
 
     pub(crate) fn no_history(message: impl Into<String>) -> Self {
-        Error::NoHistory { message: message.into() }
+        Error::NoHistory {
+            message: message.into(),
+        }
     }
 
     pub(crate) fn corrupt(message: impl Into<String>) -> Self {
-        Error::Corrupt { message: message.into() }
+        Error::Corrupt {
+            message: message.into(),
+        }
     }
 
     pub(crate) fn unknown_outcome(message: impl Into<String>) -> Self {
-        Error::UnknownOutcome { message: message.into() }
+        Error::UnknownOutcome {
+            message: message.into(),
+        }
     }
 
     pub(crate) fn transient(message: impl Into<String>) -> Self {
-        Error::Store { message: message.into(), is_transient: true }
+        Error::Store {
+            message: message.into(),
+            is_transient: true,
+        }
     }
 }
 
@@ -184,13 +201,18 @@ impl From<crate::value::Flaw> for Error {
 }
 
 fn show(value: &Bson) -> String {
-    Value::from_stored_bson(value).map(|value| json::show(value.view())).unwrap_or_default()
+    Value::from_stored_bson(value)
+        .map(|value| json::show(value.view()))
+        .unwrap_or_default()
 }
 
 fn listed(values: &[Bson]) -> String {
     if values.is_empty() {
         String::new()
     } else {
-        format!(": {}", values.iter().map(show).collect::<Vec<_>>().join(", "))
+        format!(
+            ": {}",
+            values.iter().map(show).collect::<Vec<_>>().join(", ")
+        )
     }
 }

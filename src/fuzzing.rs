@@ -7,7 +7,8 @@ use crate::query::{
     Filter, IndexShape, Pipeline, Projection, QueryError, Sort, Source, Update, index_keys, plan,
 };
 use crate::value::{
-    Path, Tree, Utf8, Val, Value, check, compare, diff, diff_with, key_of, merge, patch, same, unpack,
+    Path, Tree, Utf8, Val, Value, check, compare, diff, diff_with, key_of, merge, patch, same,
+    unpack,
 };
 
 /// A path prints as it parses, and what is set at it can be read and removed there.
@@ -21,7 +22,10 @@ pub fn paths(text: &str, document: &[u8]) {
         let changed = tree.to_value();
         assert_eq!(check(changed.view(), 4 * MAX_DEPTH, Utf8::Required), Ok(()));
         assert_eq!(changed.view().at(&path), Some(marker.view()));
-        assert_eq!(tree.remove(path.parts()).map(Tree::into_value), (!path.is_root()).then_some(marker));
+        assert_eq!(
+            tree.remove(path.parts()).map(Tree::into_value),
+            (!path.is_root()).then_some(marker)
+        );
     }
 }
 
@@ -29,12 +33,20 @@ pub fn paths(text: &str, document: &[u8]) {
 pub fn diff_patch(old: &[u8], new: &[u8]) {
     let (old, new) = (Val::doc(old), Val::doc(new));
     let stored = diff_with(old, new, &|_| false);
-    for edits in [diff(old, new), unpack(&stored), diff_with(old, new, &|path| path.len() == 2), stored] {
+    for edits in [
+        diff(old, new),
+        unpack(&stored),
+        diff_with(old, new, &|path| path.len() == 2),
+        stored,
+    ] {
         assert_eq!(edits.is_empty(), same(old, new));
         let patched = patch(old, &edits).expect("the edits apply");
         assert!(same(patched.view(), new), "{patched:?} is not {new:?}");
         let mut tree = Tree::from(patched);
-        edits.iter().rev().for_each(|edit| tree.undo(edit).expect("the edit can be undone"));
+        edits
+            .iter()
+            .rev()
+            .for_each(|edit| tree.undo(edit).expect("the edit can be undone"));
         assert_eq!(tree.into_value().view(), old);
     }
     assert!(same(merge(old, old, new).view(), new));
@@ -49,9 +61,19 @@ pub fn is_same(left: &[u8], right: &[u8]) -> bool {
 /// Runs each part of `query` on `document`. Any may be refused, but what it gives is sound BSON.
 pub fn query(query: &[u8], document: &[u8]) {
     let (query, document) = (Val::doc(query), Val::doc(document));
-    let part = |name: &str| query.get(name).filter(|part| part.is_doc()).unwrap_or(Val::EMPTY_DOC);
+    let part = |name: &str| {
+        query
+            .get(name)
+            .filter(|part| part.is_doc())
+            .unwrap_or(Val::EMPTY_DOC)
+    };
     let list = |name: &str| -> Vec<Value> {
-        query.get(name).iter().flat_map(|list| list.items()).map(Val::to_value).collect()
+        query
+            .get(name)
+            .iter()
+            .flat_map(|list| list.items())
+            .map(Val::to_value)
+            .collect()
     };
     let mut results = Vec::new();
     if let Ok(projection) = Projection::parse(part("projection")) {
@@ -62,12 +84,19 @@ pub fn query(query: &[u8], document: &[u8]) {
         results.extend(update.upsert(0));
     }
     if let Ok(pipeline) = Pipeline::parse(&list("pipeline")) {
-        results.extend(pipeline.run(&OneDocument(document), "any").unwrap_or_default());
+        results.extend(
+            pipeline
+                .run(&OneDocument(document), "any")
+                .unwrap_or_default(),
+        );
     }
     for result in results {
         assert_eq!(check(result.view(), 4 * MAX_DEPTH, Utf8::Required), Ok(()));
     }
-    if let (Ok(filter), Ok(sort)) = (Filter::parse(part("filter"), None), Sort::parse(part("sort"), None)) {
+    if let (Ok(filter), Ok(sort)) = (
+        Filter::parse(part("filter"), None),
+        Sort::parse(part("sort"), None),
+    ) {
         drop(sort.key(document));
         if filter.matches(document) == Ok(true) {
             plan_covers(&filter, &sort, part("index"), document);
@@ -76,12 +105,32 @@ pub fn query(query: &[u8], document: &[u8]) {
 }
 
 fn plan_covers(filter: &Filter, sort: &Sort, index: Val<'_>, matching: Val<'_>) {
-    let Some(index) = Sort::parse(index, None).ok().filter(|index| !index.is_empty()) else { return };
-    let Ok(entries) = index_keys(matching, &index.fields) else { return };
-    let shape = IndexShape { fields: &index.fields, is_multikey: entries.is_multikey };
-    let Some(plan) = plan(filter, sort, &[shape]) else { return };
-    assert!(plan.ranges.windows(2).all(|pair| pair[0].end <= pair[1].start), "{plan:?} overlaps");
-    let is_covered = entries.keys.iter().any(|key| plan.ranges.iter().any(|range| range.contains(key)));
+    let Some(index) = Sort::parse(index, None)
+        .ok()
+        .filter(|index| !index.is_empty())
+    else {
+        return;
+    };
+    let Ok(entries) = index_keys(matching, &index.fields) else {
+        return;
+    };
+    let shape = IndexShape {
+        fields: &index.fields,
+        is_multikey: entries.is_multikey,
+    };
+    let Some(plan) = plan(filter, sort, &[shape]) else {
+        return;
+    };
+    assert!(
+        plan.ranges
+            .windows(2)
+            .all(|pair| pair[0].end <= pair[1].start),
+        "{plan:?} overlaps"
+    );
+    let is_covered = entries
+        .keys
+        .iter()
+        .any(|key| plan.ranges.iter().any(|range| range.contains(key)));
     assert!(is_covered, "{plan:?} misses a match");
 }
 
@@ -97,6 +146,10 @@ impl Source for OneDocument<'_> {
         filter: &Filter,
         visit: &mut dyn FnMut(Val<'_>) -> Result<ControlFlow<()>, QueryError>,
     ) -> Result<(), QueryError> {
-        if filter.matches(self.0)? { visit(self.0).map(drop) } else { Ok(()) }
+        if filter.matches(self.0)? {
+            visit(self.0).map(drop)
+        } else {
+            Ok(())
+        }
     }
 }

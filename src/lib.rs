@@ -54,13 +54,14 @@ pub use error::{Error, Result};
 pub use mongodb;
 pub use revision::{OperationId, RevisionKind};
 pub use runtime::{
-    Action, Attachment, Blame, Blocking, Change, Collection, Copied, CsvWriter, Database, Document, Fault,
-    FaultKind, History, HistoryEntry, Hooks, ImageInfo, Imported, IndexesApplied, Link, Log, Migrated,
-    MigrationFailure, Open, Progress, Pruned, Purged, Query, Reject, Revision, Stream, Verification, Written,
-    options,
+    Action, Attachment, Blame, Blocking, Change, Collection, Copied, CsvWriter, Database, Document,
+    Fault, FaultKind, History, HistoryEntry, Hooks, ImageInfo, Imported, IndexesApplied, Link, Log,
+    Migrated, MigrationFailure, Open, Progress, Pruned, Purged, Query, Reject, Revision, Stream,
+    Verification, Written, options,
 };
 pub use schema::{
-    Dialect, Inference, JsonSchema, ReadConcern, ReadPreference, SchemaFault, SchemaFaults, WriteConcern,
+    Dialect, Inference, JsonSchema, ReadConcern, ReadPreference, SchemaFault, SchemaFaults,
+    WriteConcern,
 };
 pub use store::{Explanation, IndexState, IndexStatus};
 pub use validate::{Schema, SchemaLoader, Schemas, Violation, ViolationCode, Violations};

@@ -30,7 +30,10 @@ async fn saves(table: &Table, our_file: &str, their_file: &str) -> Outcome {
             let tasks = documents.into_iter().map(|mut document| {
                 tokio::spawn(async move { save_times(&mut document, COUNT / count).await })
             });
-            futures_util::future::try_join_all(tasks).await?.into_iter().collect()
+            futures_util::future::try_join_all(tasks)
+                .await?
+                .into_iter()
+                .collect()
         })
         .await
     };
@@ -41,8 +44,10 @@ async fn saves(table: &Table, our_file: &str, their_file: &str) -> Outcome {
             for number in 0..COUNT {
                 let bytes = [number as u8; 300];
                 bare.execute_batch("BEGIN IMMEDIATE")?;
-                bare.prepare_cached("INSERT OR REPLACE INTO a VALUES (1, ?)")?.execute([bytes])?;
-                bare.prepare_cached("INSERT INTO b VALUES (?)")?.execute([bytes])?;
+                bare.prepare_cached("INSERT OR REPLACE INTO a VALUES (1, ?)")?
+                    .execute([bytes])?;
+                bare.prepare_cached("INSERT INTO b VALUES (?)")?
+                    .execute([bytes])?;
                 bare.execute_batch("COMMIT")?;
             }
             Ok(())
@@ -58,7 +63,12 @@ async fn saves(table: &Table, our_file: &str, their_file: &str) -> Outcome {
         )
         .await?;
     table
-        .row("embedded 32 savers, against one", COUNT, async || savers(32).await, async || savers(1).await)
+        .row(
+            "embedded 32 savers, against one",
+            COUNT,
+            async || savers(32).await,
+            async || savers(1).await,
+        )
         .await
 }
 
@@ -80,7 +90,11 @@ async fn fairness(table: &Table, file: &str) -> Outcome {
             Ok(document.version() as f64)
         });
     }
-    let mut counts: Vec<f64> = savers.join_all().await.into_iter().collect::<Outcome<_>>()?;
+    let mut counts: Vec<f64> = savers
+        .join_all()
+        .await
+        .into_iter()
+        .collect::<Outcome<_>>()?;
     counts.sort_by(f64::total_cmp);
     println!("| {NAME} | | | {:.2} |", counts[0] / counts[31]);
     Ok(())
@@ -92,12 +106,20 @@ async fn lookups(table: &Table, large_file: &str, small_file: &str) -> Outcome {
     if !table.wants(NAME) {
         return Ok(());
     }
-    let ((_, large), (_, small)) = (open(large_file, "Indexed").await?, open(small_file, "Indexed").await?);
+    let ((_, large), (_, small)) = (
+        open(large_file, "Indexed").await?,
+        open(small_file, "Indexed").await?,
+    );
     large.create_many((0..1_000_000).map(row)).await?;
     small.create_many((0..10_000).map(row)).await?;
     let look_up = async |rows: &Collection, size: usize| {
         for step in 0..COUNT {
-            black_box(rows.all().eq("name", format!("customer {}", step * 7919 % size)).one().await?);
+            black_box(
+                rows.all()
+                    .eq("name", format!("customer {}", step * 7919 % size))
+                    .one()
+                    .await?,
+            );
         }
         Ok(())
     };

@@ -20,7 +20,10 @@ pub async fn versions(table: &Table, store: &str, location: &str) -> Outcome {
     db.flush().await?;
     let rebuild = async |document: &coconut::Document| {
         for step in 0..COUNT {
-            black_box(rows.get_at_version(document.id(), 1 + step * 7919 % document.version()).await?);
+            black_box(
+                rows.get_at_version(document.id(), 1 + step * 7919 % document.version())
+                    .await?,
+            );
         }
         Ok(())
     };

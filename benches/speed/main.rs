@@ -18,8 +18,10 @@ fn main() -> Outcome {
     if !std::env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }
-    let arguments: Vec<String> =
-        std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| !argument.starts_with("--"))
+        .collect();
     if let [mode, url, data] = &arguments[..]
         && mode == "odm"
     {
@@ -28,9 +30,10 @@ fn main() -> Outcome {
     let table = Table::new(arguments);
     validation::run(&table)?;
     tokio::runtime::Runtime::new()?.block_on(async {
-        for (name, variable) in
-            [("standalone", "COCONUT_TEST_STANDALONE"), ("replica set", "COCONUT_TEST_REPLICA_SET")]
-        {
+        for (name, variable) in [
+            ("standalone", "COCONUT_TEST_STANDALONE"),
+            ("replica set", "COCONUT_TEST_REPLICA_SET"),
+        ] {
             match std::env::var(variable) {
                 Ok(url) => mongo::run(&table, name, &url).await?,
                 Err(_) => eprintln!("skipped the rows for a {name}: {variable} is not set"),

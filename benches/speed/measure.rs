@@ -26,7 +26,9 @@ fn median(mut values: Vec<f64>) -> f64 {
 
 impl Table {
     pub fn new(filters: Vec<String>) -> Self {
-        println!("| work | ours, µs each | baseline, µs each | ours ÷ baseline |\n| --- | --- | --- | --- |");
+        println!(
+            "| work | ours, µs each | baseline, µs each | ours ÷ baseline |\n| --- | --- | --- | --- |"
+        );
         Table { filters }
     }
 
@@ -47,13 +49,18 @@ impl Table {
         }
         let micros = |time: Duration| time.as_secs_f64() * 1e6 / count as f64;
         let (mut pairs, start) = (Vec::new(), Instant::now());
-        while pairs.len() < *ROUNDS.start() || pairs.len() < *ROUNDS.end() && start.elapsed() < TIME_FOR_A_ROW
+        while pairs.len() < *ROUNDS.start()
+            || pairs.len() < *ROUNDS.end() && start.elapsed() < TIME_FOR_A_ROW
         {
             pairs.push((micros(ours().await?), micros(baseline().await?)));
         }
         let ratio = median(pairs.iter().map(|(ours, theirs)| ours / theirs).collect());
         let (ours, theirs) = pairs.into_iter().unzip();
-        println!("| {name} | {:.3} | {:.3} | {ratio:.2} |", median(ours), median(theirs));
+        println!(
+            "| {name} | {:.3} | {:.3} | {ratio:.2} |",
+            median(ours),
+            median(theirs)
+        );
         Ok(())
     }
 }

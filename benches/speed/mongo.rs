@@ -21,19 +21,29 @@ fn fresh(url: &str) -> String {
 }
 
 async fn bare(url: &str, collection: &str) -> Outcome<Collection<Document>> {
-    let database = Client::with_uri_str(url).await?.default_database().ok_or("no database")?;
+    let database = Client::with_uri_str(url)
+        .await?
+        .default_database()
+        .ok_or("no database")?;
     database.run_command(doc! { "ping": 1 }).await?;
     Ok(database.collection(collection))
 }
 
 async fn bare_updates(url: &str, documents: usize, each: usize) -> Outcome<std::time::Duration> {
     let rows = bare(&fresh(url), "Row").await?;
-    let ids = rows.insert_many((0..documents).map(row)).await?.inserted_ids;
+    let ids = rows
+        .insert_many((0..documents).map(row))
+        .await?
+        .inserted_ids;
     timed(async {
         for (index, visits) in
             (0..documents).flat_map(|index| (1..=each as i32).map(move |visits| (index, visits)))
         {
-            rows.update_one(doc! { "_id": &ids[&index] }, doc! { "$set": { "visits": visits } }).await?;
+            rows.update_one(
+                doc! { "_id": &ids[&index] },
+                doc! { "$set": { "visits": visits } },
+            )
+            .await?;
         }
         Ok(())
     })
@@ -71,13 +81,22 @@ pub async fn run(table: &Table, server: &str, url: &str) -> Outcome {
 }
 
 async fn saves(table: &Table, server: &str, url: &str) -> Outcome {
-    for (name, documents, each) in [("one hot document", 1, 1000), ("10,000 documents once each", 10_000, 1)]
-    {
+    for (name, documents, each) in [
+        ("one hot document", 1, 1000),
+        ("10,000 documents once each", 10_000, 1),
+    ] {
         let (ours, theirs) = (
             async || our_saves(url, documents, each).await,
             async || bare_updates(url, documents, each).await,
         );
-        table.row(&format!("save, {server}: {name}"), documents * each, ours, theirs).await?;
+        table
+            .row(
+                &format!("save, {server}: {name}"),
+                documents * each,
+                ours,
+                theirs,
+            )
+            .await?;
     }
     Ok(())
 }
@@ -85,15 +104,27 @@ async fn saves(table: &Table, server: &str, url: &str) -> Outcome {
 async fn bulk(table: &Table, server: &str, url: &str) -> Outcome {
     const COUNT: usize = 100_000;
     let ours = async || {
-        let ((db, rows), documents) =
-            (open(&fresh(url), "Row").await?, (0..COUNT).map(row).collect::<Vec<_>>());
+        let ((db, rows), documents) = (
+            open(&fresh(url), "Row").await?,
+            (0..COUNT).map(row).collect::<Vec<_>>(),
+        );
         timed(async { Ok(rows.create_many(documents).await.and(db.close().await)?) }).await
     };
     let theirs = async || {
-        let (rows, documents) = (bare(&fresh(url), "Row").await?, (0..COUNT).map(row).collect::<Vec<_>>());
+        let (rows, documents) = (
+            bare(&fresh(url), "Row").await?,
+            (0..COUNT).map(row).collect::<Vec<_>>(),
+        );
         timed(async { Ok(rows.insert_many(documents).await.map(drop)?) }).await
     };
-    table.row(&format!("bulk create 100,000, {server}"), COUNT, ours, theirs).await
+    table
+        .row(
+            &format!("bulk create 100,000, {server}"),
+            COUNT,
+            ours,
+            theirs,
+        )
+        .await
 }
 
 async fn finds(table: &Table, url: &str) -> Outcome {
@@ -106,25 +137,37 @@ async fn finds(table: &Table, url: &str) -> Outcome {
     rows.create_many((0..COUNT).map(row)).await?;
     db.flush().await?;
     plain.insert_many((0..COUNT).map(row)).await?;
-    let theirs =
-        async || timed(async { consume(plain.find(doc! {}).await?.try_collect::<Vec<_>>().await?) }).await;
+    let theirs = async || {
+        timed(async { consume(plain.find(doc! {}).await?.try_collect::<Vec<_>>().await?) }).await
+    };
     let one = async || {
         timed(async {
-            rows.all()
-                .await?
-                .iter()
-                .try_for_each(|row| black_box(row.get_path("visits")).map(drop).ok_or("no field".into()))
+            rows.all().await?.iter().try_for_each(|row| {
+                black_box(row.get_path("visits"))
+                    .map(drop)
+                    .ok_or("no field".into())
+            })
         })
         .await
     };
-    table.row("find 10,000, read one field", COUNT, one, theirs).await?;
+    table
+        .row("find 10,000, read one field", COUNT, one, theirs)
+        .await?;
     let all = async || {
         timed(async {
-            consume(rows.all().await?.iter().map(|row| row.to_document()).collect::<Result<Vec<_>, _>>()?)
+            consume(
+                rows.all()
+                    .await?
+                    .iter()
+                    .map(|row| row.to_document())
+                    .collect::<Result<Vec<_>, _>>()?,
+            )
         })
         .await
     };
-    table.row("find 10,000, read all fields", COUNT, all, theirs).await
+    table
+        .row("find 10,000, read all fields", COUNT, all, theirs)
+        .await
 }
 
 async fn walk(table: &Table, url: &str) -> Outcome {
@@ -141,7 +184,14 @@ async fn walk(table: &Table, url: &str) -> Outcome {
     let ours = async || timed(async { consume(document.history("visits").all().await?) }).await;
     let theirs = async || {
         timed(async {
-            consume(records.find(doc! {}).sort(doc! { "_id": -1 }).await?.try_collect::<Vec<_>>().await?)
+            consume(
+                records
+                    .find(doc! {})
+                    .sort(doc! { "_id": -1 })
+                    .await?
+                    .try_collect::<Vec<_>>()
+                    .await?,
+            )
         })
         .await
     };
@@ -151,18 +201,33 @@ async fn walk(table: &Table, url: &str) -> Outcome {
 /// One number changes, again and again, in a small document and in a large one.
 async fn sizes(table: &Table, url: &str) -> Outcome {
     for (size, padding) in [("300 bytes", 0), ("100 kB", 100_000)] {
-        let (name, url) = (format!("bytes for each of 10,000 revisions, document of {size}"), fresh(url));
+        let (name, url) = (
+            format!("bytes for each of 10,000 revisions, document of {size}"),
+            fresh(url),
+        );
         if !table.wants(&name) {
             continue;
         }
         let (db, rows) = open(&url, "Row").await?;
         let mut fields = row(0);
-        fields.insert("address", "12 Long Street".to_owned() + &" ".repeat(padding));
+        fields.insert(
+            "address",
+            "12 Long Street".to_owned() + &" ".repeat(padding),
+        );
         save_times(&mut rows.create(fields).await?, 9_999).await?;
         db.close().await?;
-        let mean = doc! { "$group": { "_id": null, "bytes": { "$avg": { "$bsonSize": "$$ROOT" } } } };
-        let found = bare(&url, "Revision").await?.aggregate([mean]).await?.try_next().await?;
-        println!("| {name} | {:.0} | | |", found.ok_or("no revisions")?.get_f64("bytes")?);
+        let mean =
+            doc! { "$group": { "_id": null, "bytes": { "$avg": { "$bsonSize": "$$ROOT" } } } };
+        let found = bare(&url, "Revision")
+            .await?
+            .aggregate([mean])
+            .await?
+            .try_next()
+            .await?;
+        println!(
+            "| {name} | {:.0} | | |",
+            found.ok_or("no revisions")?.get_f64("bytes")?
+        );
     }
     Ok(())
 }

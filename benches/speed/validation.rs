@@ -78,9 +78,12 @@ pub fn run(table: &Table) -> Outcome {
         return Ok(());
     };
     let read = |file: &str| -> Outcome<Vec<Document>> {
-        Reader::new(std::fs::File::open(format!("{data}/{file}"))?, ReadOptions::new())?
-            .map(|record| Ok(record?.to_document()))
-            .collect()
+        Reader::new(
+            std::fs::File::open(format!("{data}/{file}"))?,
+            ReadOptions::new(),
+        )?
+        .map(|record| Ok(record?.to_document()))
+        .collect()
     };
     let nested = vec![read("odm-bench/large_doc_nested.json")?.remove(0); 50];
     let sets = [
@@ -90,8 +93,16 @@ pub fn run(table: &Table) -> Outcome {
     ];
     for (name, template, documents) in sets {
         let plain: String = template.split(['<', '>']).step_by(2).collect();
-        for (checks, yaml) in [("types", plain), ("constraints", template.replace(['<', '>'], ""))] {
-            Blocking::new()?.run(compare(table, &format!("{name}, {checks}"), &yaml, &documents))?;
+        for (checks, yaml) in [
+            ("types", plain),
+            ("constraints", template.replace(['<', '>'], "")),
+        ] {
+            Blocking::new()?.run(compare(
+                table,
+                &format!("{name}, {checks}"),
+                &yaml,
+                &documents,
+            ))?;
         }
     }
     Ok(())
@@ -99,39 +110,78 @@ pub fn run(table: &Table) -> Outcome {
 
 async fn compare(table: &Table, name: &str, yaml: &str, documents: &[Document]) -> Outcome {
     const PASSES: usize = 40;
-    let (ours, codec, count) = (Schemas::from_yaml(yaml)?.get("T")?, Codec::new(), PASSES * documents.len());
+    let (ours, codec, count) = (
+        Schemas::from_yaml(yaml)?.get("T")?,
+        Codec::new(),
+        PASSES * documents.len(),
+    );
     let as_json = |document: &Document| codec.to_json(&document.into(), JsonFormat::Relaxed);
     let theirs = jsonschema::validator_for(&serde_json::from_str(&as_json(
         &ours.json_schema(Dialect::Standard).schema,
     )?)?)
     .map_err(|error| error.to_string())?;
     let lines: Vec<String> = documents.iter().map(as_json).collect::<Result<_, _>>()?;
-    let values: Vec<serde_json::Value> =
-        lines.iter().map(|line| serde_json::from_str(line)).collect::<Result<_, _>>()?;
-    let raw: Vec<RawDocumentBuf> =
-        documents.iter().map(RawDocumentBuf::try_from).collect::<Result<_, _>>()?;
+    let values: Vec<serde_json::Value> = lines
+        .iter()
+        .map(|line| serde_json::from_str(line))
+        .collect::<Result<_, _>>()?;
+    let raw: Vec<RawDocumentBuf> = documents
+        .iter()
+        .map(RawDocumentBuf::try_from)
+        .collect::<Result<_, _>>()?;
     let parse_and_check = async || {
         repeat(PASSES, || {
-            lines.iter().all(|line| serde_json::from_str(line).is_ok_and(|value| theirs.is_valid(&value)))
+            lines
+                .iter()
+                .all(|line| serde_json::from_str(line).is_ok_and(|value| theirs.is_valid(&value)))
         })
     };
 
-    let decoded = async || repeat(PASSES, || documents.iter().all(|document| ours.is_valid(document)));
-    table
-        .row(&format!("validate decoded: {name}"), count, decoded, async || {
-            repeat(PASSES, || values.iter().all(|value| theirs.is_valid(value)))
+    let decoded = async || {
+        repeat(PASSES, || {
+            documents.iter().all(|document| ours.is_valid(document))
         })
+    };
+    table
+        .row(
+            &format!("validate decoded: {name}"),
+            count,
+            decoded,
+            async || repeat(PASSES, || values.iter().all(|value| theirs.is_valid(value))),
+        )
         .await?;
-    let bytes = async || repeat(PASSES, || raw.iter().all(|document| ours.is_valid_raw(document)));
-    table.row(&format!("validate raw BSON: {name}"), count, bytes, parse_and_check).await?;
+    let bytes = async || {
+        repeat(PASSES, || {
+            raw.iter().all(|document| ours.is_valid_raw(document))
+        })
+    };
+    table
+        .row(
+            &format!("validate raw BSON: {name}"),
+            count,
+            bytes,
+            parse_and_check,
+        )
+        .await?;
     let text = async || {
-        let mut input = Some(std::io::Cursor::new((lines.join("\n") + "\n").repeat(PASSES)));
+        let mut input = Some(std::io::Cursor::new(
+            (lines.join("\n") + "\n").repeat(PASSES),
+        ));
         let check = |input| {
             Reader::new(input, ReadOptions::new()).is_ok_and(|mut records| {
-                records.all(|record| record.is_ok_and(|record| ours.validate_record(&record).is_empty()))
+                records.all(|record| {
+                    record.is_ok_and(|record| ours.validate_record(&record).is_empty())
+                })
             })
         };
         repeat(1, || input.take().is_some_and(check))
     };
-    table.row(&format!("validate JSON lines: {name}"), count, text, parse_and_check).await
+    table
+        .row(
+            &format!("validate JSON lines: {name}"),
+            count,
+            text,
+            parse_and_check,
+        )
+        .await
 }

@@ -6,9 +6,11 @@ use coconut::codec::{Codec, InvalidUtf8, JsonFormat, OutOfRange, UuidRepresentat
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let plain = Codec::new();
-    let busy = (Codec::new().invalid_utf8(InvalidUtf8::Replace).out_of_range(OutOfRange::Clamp))
-        .uuid_representation(UuidRepresentation::JavaLegacy)
-        .on_dbref(|link| link.id);
+    let busy = (Codec::new()
+        .invalid_utf8(InvalidUtf8::Replace)
+        .out_of_range(OutOfRange::Clamp))
+    .uuid_representation(UuidRepresentation::JavaLegacy)
+    .on_dbref(|link| link.id);
     // Framed too, since few mutations keep the outer length right.
     let framed = [&(data.len() as i32 + 5).to_le_bytes(), data, &[0]].concat();
     for (bytes, codec) in [(data, &plain), (&framed, &plain), (&framed, &busy)] {
@@ -19,7 +21,15 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         assert!(plain.is_valid(codec.decode_raw(bytes).unwrap().as_bytes()));
         let _ = codec.decode_as::<Document>(bytes);
         let encoded = plain.encode(&document).unwrap();
-        assert_eq!(plain.encode(&plain.decode(&encoded).unwrap()).unwrap(), encoded);
-        assert!(!plain.to_json(&document.into(), JsonFormat::Canonical).unwrap().contains(char::is_control));
+        assert_eq!(
+            plain.encode(&plain.decode(&encoded).unwrap()).unwrap(),
+            encoded
+        );
+        assert!(
+            !plain
+                .to_json(&document.into(), JsonFormat::Canonical)
+                .unwrap()
+                .contains(char::is_control)
+        );
     }
 });

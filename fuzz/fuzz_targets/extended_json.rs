@@ -14,12 +14,27 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         return;
     }
     // Compared as text, since NaN is not equal to itself.
-    let again = |format, syntax| codec.parse_json(&codec.to_json(&value, format).unwrap(), syntax).unwrap();
+    let again = |format, syntax| {
+        codec
+            .parse_json(&codec.to_json(&value, format).unwrap(), syntax)
+            .unwrap()
+    };
     for (format, syntax, compared_as) in [
-        (JsonFormat::Canonical, JsonSyntax::Strict, JsonFormat::Canonical),
-        (JsonFormat::Legacy, JsonSyntax::Lenient, JsonFormat::Canonical),
+        (
+            JsonFormat::Canonical,
+            JsonSyntax::Strict,
+            JsonFormat::Canonical,
+        ),
+        (
+            JsonFormat::Legacy,
+            JsonSyntax::Lenient,
+            JsonFormat::Canonical,
+        ),
         (JsonFormat::Relaxed, JsonSyntax::Strict, JsonFormat::Relaxed),
     ] {
-        assert_eq!(codec.to_json(&again(format, syntax), compared_as), codec.to_json(&value, compared_as));
+        assert_eq!(
+            codec.to_json(&again(format, syntax), compared_as),
+            codec.to_json(&value, compared_as)
+        );
     }
 });

@@ -4,7 +4,9 @@
 use coconut_fuzz::{document, halves};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let Some((query, subject)) = halves(data) else { return };
+    let Some((query, subject)) = halves(data) else {
+        return;
+    };
     if let Some(((_, query), (_, subject))) = document(query.as_bytes()).zip(document(subject)) {
         coconut::fuzzing::query(query.as_bytes(), subject.as_bytes());
     }

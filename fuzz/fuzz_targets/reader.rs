@@ -22,29 +22,45 @@ static CELLS: LazyLock<Schemas> = LazyLock::new(|| {
         "geo",
         "{one_of: [long, datetime, list]}",
     ];
-    let types = kinds.iter().enumerate().map(|(n, kind)| format!("T{n}: {{dict: {{}}, extra: {kind}}}\n"));
+    let types = kinds
+        .iter()
+        .enumerate()
+        .map(|(n, kind)| format!("T{n}: {{dict: {{}}, extra: {kind}}}\n"));
     Schemas::from_yaml(&types.collect::<String>()).unwrap()
 });
 
 fn read(data: &[u8], options: ReadOptions) -> Vec<Record> {
-    Reader::new(Cursor::new(data.to_vec()), options).into_iter().flatten().flatten().take(100).collect()
+    Reader::new(Cursor::new(data.to_vec()), options)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .take(100)
+        .collect()
 }
 
 fn check(records: &[Record], are_cells: bool) -> Option<Schema> {
     let mut inference = Inference::new(&Codec::new());
     records.iter().for_each(|record| inference.add(record));
     let yaml = inference.to_yaml("T").ok()?;
-    let schema =
-        Schemas::from_yaml(&yaml).unwrap_or_else(|error| panic!("{error}\n{yaml}")).get("T").unwrap();
+    let schema = Schemas::from_yaml(&yaml)
+        .unwrap_or_else(|error| panic!("{error}\n{yaml}"))
+        .get("T")
+        .unwrap();
     for record in records {
         match schema.convert(record) {
             Ok(converted) => {
-                assert!(are_cells || converted.as_bytes() == record.to_raw().as_bytes(), "{yaml}")
+                assert!(
+                    are_cells || converted.as_bytes() == record.to_raw().as_bytes(),
+                    "{yaml}"
+                )
             }
             // No schema admits a list as an id, or JSON in a cell that ends up too deep.
             Err(why) => {
                 assert!(
-                    why.iter().all(|one| matches!(one.code(), ViolationCode::Id | ViolationCode::Malformed)),
+                    why.iter().all(|one| matches!(
+                        one.code(),
+                        ViolationCode::Id | ViolationCode::Malformed
+                    )),
                     "{why}\n{yaml}"
                 )
             }
@@ -60,20 +76,32 @@ fn through_csv(records: &[Record], schema: &Schema) {
     };
     let records: Vec<&Record> = records.iter().filter(has_a_row).collect();
     let (mut writer, mut table) = (CsvWriter::new(schema).unwrap(), Vec::new());
-    records.iter().for_each(|record| writer.add(&record.to_raw()).unwrap());
+    records
+        .iter()
+        .for_each(|record| writer.add(&record.to_raw()).unwrap());
     writer.finish(&mut table).unwrap();
-    let (rows, table) = (read(&table, ReadOptions::new()), String::from_utf8_lossy(&table));
+    let (rows, table) = (
+        read(&table, ReadOptions::new()),
+        String::from_utf8_lossy(&table),
+    );
     assert_eq!(rows.len(), records.len(), "{table}");
     for (row, record) in rows.iter().zip(records) {
-        let again = schema.convert(row).unwrap_or_else(|why| panic!("{why}\n{table}"));
-        assert!(coconut::fuzzing::is_same(again.as_bytes(), record.to_raw().as_bytes()), "{table}");
+        let again = schema
+            .convert(row)
+            .unwrap_or_else(|why| panic!("{why}\n{table}"));
+        assert!(
+            coconut::fuzzing::is_same(again.as_bytes(), record.to_raw().as_bytes()),
+            "{table}"
+        );
     }
 }
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let documents = read(data, ReadOptions::new().format(InputFormat::Json));
     // Text has no way to spell the sign of a NaN.
-    let has_signed_nan = data.windows(4).any(|word| word.eq_ignore_ascii_case(b"-nan"));
+    let has_signed_nan = data
+        .windows(4)
+        .any(|word| word.eq_ignore_ascii_case(b"-nan"));
     if let Some(schema) = check(&documents, false).filter(|_| !has_signed_nan) {
         through_csv(&documents, &schema);
     }
@@ -85,7 +113,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     check(&rows, true);
     for record in read(data, ReadOptions::new()).iter().take(3) {
         for schema in CELLS.iter() {
-            assert_eq!(schema.convert(record).is_ok(), schema.validate_record(record).is_empty());
+            assert_eq!(
+                schema.convert(record).is_ok(),
+                schema.validate_record(record).is_empty()
+            );
         }
     }
 });

@@ -48,7 +48,10 @@ impl Codec {
     }
 
     /// Decodes documents from a reader, one at a time. It ends after an error.
-    pub fn decode_iter<R: Read>(&self, mut reader: R) -> impl Iterator<Item = Result<Document>> + use<R> {
+    pub fn decode_iter<R: Read>(
+        &self,
+        mut reader: R,
+    ) -> impl Iterator<Item = Result<Document>> + use<R> {
         let (codec, mut number, mut failed) = (self.clone(), 0, false);
         std::iter::from_fn(move || {
             number += 1;
@@ -77,7 +80,11 @@ impl Codec {
         self.check_length(length)?;
         bytes.reserve(length.min(1 << 16));
         reader.take(length as u64 - 4).read_to_end(&mut bytes)?;
-        if bytes.len() == length { Ok(Some(bytes)) } else { Err(cut_off()) }
+        if bytes.len() == length {
+            Ok(Some(bytes))
+        } else {
+            Err(cut_off())
+        }
     }
 
     fn check_length(&self, length: usize) -> Result<()> {
@@ -95,7 +102,9 @@ impl Codec {
         let bytes = self
             .readable(Val::doc(bytes), MAX_DEPTH)?
             .map_or(Cow::Borrowed(bytes), |value| value.bytes.into());
-        Ok(self.apply_decoding(Val::doc(&bytes))?.map_or(bytes, |value| value.bytes.into()))
+        Ok(self
+            .apply_decoding(Val::doc(&bytes))?
+            .map_or(bytes, |value| value.bytes.into()))
     }
 
     /// Checks a value. Returns a repaired copy if it has bad text and the options allow that.
@@ -122,32 +131,52 @@ impl Codec {
             let mut decoded = Builder::like(value);
             for (key, child) in value.entries() {
                 let child = self.decode_value(child)?;
-                match self.on_dbref.as_ref().and_then(|callback| Some(callback(DbRef::read(child.view())?))) {
+                match self
+                    .on_dbref
+                    .as_ref()
+                    .and_then(|callback| Some(callback(DbRef::read(child.view())?)))
+                {
                     Some(replacement) => decoded.put(key, Value::from_bson(&replacement)?.view()),
                     None => decoded.put(key, child.view()),
                 }
             }
             return Ok(decoded.finish());
         }
-        if let Some(millis) = value.as_millis().filter(|millis| !dates::RANGE.contains(millis)) {
+        if let Some(millis) = value
+            .as_millis()
+            .filter(|millis| !dates::RANGE.contains(millis))
+        {
             return match self.out_of_range {
-                OutOfRange::Error => {
-                    Err(CodecError::new(format!("the datetime {millis} ms is outside the years 1 to 9999")))
-                }
-                OutOfRange::Clamp => {
-                    Ok(Value::date(millis.clamp(*dates::RANGE.start(), *dates::RANGE.end())))
-                }
+                OutOfRange::Error => Err(CodecError::new(format!(
+                    "the datetime {millis} ms is outside the years 1 to 9999"
+                ))),
+                OutOfRange::Clamp => Ok(Value::date(
+                    millis.clamp(*dates::RANGE.start(), *dates::RANGE.end()),
+                )),
                 OutOfRange::Milliseconds => Ok(value.to_value()),
             };
         }
-        Ok(self.read_uuid(value).map_or_else(|| value.to_value(), |uuid| Value::binary(4, &uuid.bytes())))
+        Ok(self
+            .read_uuid(value)
+            .map_or_else(|| value.to_value(), |uuid| Value::binary(4, &uuid.bytes())))
     }
 
     /// The UUID in a binary value of subtype 4, or of subtype 3 if its byte order is known.
     pub(crate) fn read_uuid(&self, value: Val<'_>) -> Option<bson::Uuid> {
-        let (subtype, bytes) = value.as_binary().filter(|(subtype, _)| matches!(subtype, 3 | 4))?;
-        let order = if subtype == 4 { UuidRepresentation::Standard } else { self.uuids };
-        Binary { subtype: subtype.into(), bytes: bytes.to_vec() }.to_uuid_with_representation(order).ok()
+        let (subtype, bytes) = value
+            .as_binary()
+            .filter(|(subtype, _)| matches!(subtype, 3 | 4))?;
+        let order = if subtype == 4 {
+            UuidRepresentation::Standard
+        } else {
+            self.uuids
+        };
+        Binary {
+            subtype: subtype.into(),
+            bytes: bytes.to_vec(),
+        }
+        .to_uuid_with_representation(order)
+        .ok()
     }
 
     pub(crate) fn write_uuid(&self, uuid: bson::Uuid) -> Value {
@@ -159,7 +188,10 @@ impl Codec {
         if let Some((first, value)) = &self.first_key {
             let first_field =
                 Value::from_document(&Document::from_iter([(first.clone(), Bson::clone(value))]))?;
-            let others = document.view().entries().filter(|(key, _)| *key != first.as_bytes());
+            let others = document
+                .view()
+                .entries()
+                .filter(|(key, _)| *key != first.as_bytes());
             document = Value::from_entries(first_field.view().entries().chain(others));
         }
         let is_plain = self.uuids == UuidRepresentation::Standard
@@ -174,19 +206,31 @@ impl Codec {
 
     fn encode_value(&self, value: Val<'_>) -> Result<Value> {
         if !value.is_container() {
-            let number = value.as_str().filter(|_| self.prefer_numeric).and_then(cell::plain_number);
+            let number = value
+                .as_str()
+                .filter(|_| self.prefer_numeric)
+                .and_then(cell::plain_number);
             let uuid = self.read_uuid(value).map(|uuid| self.write_uuid(uuid));
             return Ok(number.or(uuid).unwrap_or_else(|| value.to_value()));
         }
         let is_checked = value.is_doc() && DbRef::parts(value).is_none();
         let mut encoded = Builder::like(value);
         for (key, child) in value.fields() {
-            let key = key.strip_prefix(self.operator).map_or(key.to_string(), |rest| format!("${rest}"));
-            if let Some(character) = key.chars().find(|&c| is_checked && self.forbidden.contains(c)) {
-                return Err(CodecError::new(format!("the key {key:?} contains the forbidden {character:?}")));
+            let key = key
+                .strip_prefix(self.operator)
+                .map_or(key.to_string(), |rest| format!("${rest}"));
+            if let Some(character) = key
+                .chars()
+                .find(|&c| is_checked && self.forbidden.contains(c))
+            {
+                return Err(CodecError::new(format!(
+                    "the key {key:?} contains the forbidden {character:?}"
+                )));
             }
             if is_checked && self.check_keys && (key.starts_with('$') || key.contains('.')) {
-                return Err(CodecError::new(format!("the key {key:?} starts with `$` or contains a dot")));
+                return Err(CodecError::new(format!(
+                    "the key {key:?} starts with `$` or contains a dot"
+                )));
             }
             encoded.put(key, self.encode_value(child)?.view());
         }

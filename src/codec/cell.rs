@@ -34,7 +34,8 @@ pub(crate) struct Spelling {
 
 impl Spelling {
     pub fn favours_comma(self) -> bool {
-        self.decimal_mark.map_or(self.has_semicolons, |mark| mark == DecimalMark::Comma)
+        self.decimal_mark
+            .map_or(self.has_semicolons, |mark| mark == DecimalMark::Comma)
     }
 }
 
@@ -51,31 +52,38 @@ pub(crate) const GUESSED_INDEXES: usize = 1000;
 
 pub(crate) fn looks_like_formula(text: &str) -> bool {
     text.starts_with(['\t', '\r', '\n'])
-        || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+        || text
+            .trim_start()
+            .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
 }
 
 /// The text behind an apostrophe that our export put there. `is_special` says what else, in this
 /// column, would not have been read as text. Any other apostrophe is the user's own.
 pub(crate) fn unescape(cell: &str, is_special: impl Fn(&str) -> bool) -> Option<&str> {
     let bare = cell.trim_start_matches('\'');
-    cell.strip_prefix('\'')
-        .filter(|_| bare.trim().is_empty() || bare == NULL || looks_like_formula(bare) || is_special(bare))
+    cell.strip_prefix('\'').filter(|_| {
+        bare.trim().is_empty() || bare == NULL || looks_like_formula(bare) || is_special(bare)
+    })
 }
 
 /// A number that prints as it was written, give or take zeros after the point. So not `007`, `+1`,
 /// `1e5` or an integer too large to keep.
 pub(crate) fn plain_number(text: &str) -> Option<Value> {
     let digits = text.strip_prefix('-').unwrap_or(text);
-    let (whole, fraction) =
-        digits.split_once('.').map_or((digits, None), |(whole, rest)| (whole, Some(rest)));
-    let all_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    let (whole, fraction) = digits
+        .split_once('.')
+        .map_or((digits, None), |(whole, rest)| (whole, Some(rest)));
+    let all_digits =
+        |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     if !all_digits(whole) || whole.len() > 1 && whole.starts_with('0') || text == "-0" {
         return None;
     }
-    let Some(fraction) = fraction else { return text.parse().ok().map(Value::int) };
+    let Some(fraction) = fraction else {
+        return text.parse().ok().map(Value::int);
+    };
     let number: f64 = text.parse().ok().filter(|_| all_digits(fraction))?;
-    let is_kept =
-        digits.len() <= 16 || number.to_string() == text.trim_end_matches('0').trim_end_matches('.');
+    let is_kept = digits.len() <= 16
+        || number.to_string() == text.trim_end_matches('0').trim_end_matches('.');
     is_kept.then(|| number.into())
 }
 
@@ -119,8 +127,12 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, St
     let [point, comma] = ['.', ','].map(|mark| with_mark(&text, mark));
     let number = match (spelling.decimal_mark, point, comma) {
         (Some(DecimalMark::Point), point, _) => point,
-        (Some(DecimalMark::Comma), _, None) if text.contains('.') && text.parse::<f64>().is_ok() => {
-            return Err(format!("{text:?} has a decimal point, but --decimal-mark comma was given"));
+        (Some(DecimalMark::Comma), _, None)
+            if text.contains('.') && text.parse::<f64>().is_ok() =>
+        {
+            return Err(format!(
+                "{text:?} has a decimal point, but --decimal-mark comma was given"
+            ));
         }
         (Some(DecimalMark::Comma), _, comma) => comma,
         (None, Some(point), Some(comma)) if point != comma => {
@@ -141,16 +153,27 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, St
 
 /// `text` as a plain number if `mark` can be its decimal mark.
 pub(crate) fn with_mark(text: &str, mark: char) -> Option<String> {
-    let (sign, rest) = text.strip_prefix('-').map_or(("", text), |rest| ("-", rest));
-    let (whole, fraction) = rest.split_once(mark).map_or((rest, None), |(whole, rest)| (whole, Some(rest)));
-    let groups: Vec<&str> = whole.split([',', '.', ' ', '\u{a0}', '\u{202f}', '\'']).collect();
+    let (sign, rest) = text
+        .strip_prefix('-')
+        .map_or(("", text), |rest| ("-", rest));
+    let (whole, fraction) = rest
+        .split_once(mark)
+        .map_or((rest, None), |(whole, rest)| (whole, Some(rest)));
+    let groups: Vec<&str> = whole
+        .split([',', '.', ' ', '\u{a0}', '\u{202f}', '\''])
+        .collect();
     let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     let is_grouped = groups.len() == 1
         || groups[0].len() <= 3
             && !groups[0].starts_with('0')
             && groups[1..].iter().all(|group| group.len() == 3);
     let is_fraction = |part: &str| part.split(['e', 'E']).next().is_some_and(is_digits);
-    (is_grouped && groups.iter().all(|group| is_digits(group)) && fraction.is_none_or(is_fraction)).then(
-        || format!("{sign}{}{}", groups.concat(), fraction.map_or(String::new(), |part| format!(".{part}"))),
-    )
+    (is_grouped && groups.iter().all(|group| is_digits(group)) && fraction.is_none_or(is_fraction))
+        .then(|| {
+            format!(
+                "{sign}{}{}",
+                groups.concat(),
+                fraction.map_or(String::new(), |part| format!(".{part}"))
+            )
+        })
 }

@@ -104,19 +104,30 @@ impl Codec {
         decode: impl Fn(&Bson) -> Result<T, String> + Send + Sync + 'static,
     ) -> Result<Self, CodecError> {
         let rust_type = TypeId::of::<T>();
-        let refusal =
-            |why| Err(CodecError::new(format!("cannot register {} as `{name}`: {why}", type_name::<T>())));
+        let refusal = |why| {
+            Err(CodecError::new(format!(
+                "cannot register {} as `{name}`: {why}",
+                type_name::<T>()
+            )))
+        };
         if TYPE_KEYS.contains(&name) || is_built_in(rust_type) {
             return refusal("a built-in type cannot be overridden");
         }
-        if self.types.registered.iter().any(|known| known.name == name || known.rust_type == rust_type) {
+        if self
+            .types
+            .registered
+            .iter()
+            .any(|known| known.name == name || known.rust_type == rust_type)
+        {
             return refusal("that name or type is registered already");
         }
         self.types.registered.push(CustomType {
             name: name.to_owned(),
             rust_type,
             encode: Arc::new(move |value| value.downcast_ref().map(&encode)),
-            decode: Arc::new(move |value| decode(value).map(|decoded| Box::new(decoded) as Box<dyn Any>)),
+            decode: Arc::new(move |value| {
+                decode(value).map(|decoded| Box::new(decoded) as Box<dyn Any>)
+            }),
         });
         Ok(self)
     }
@@ -132,17 +143,30 @@ impl Codec {
 
     /// Encodes a value as a built-in type, a registered one, or through the fallback encoder.
     pub fn encode_custom<T: Any>(&self, value: &T) -> Result<Bson, CodecError> {
-        let mut encoders =
-            self.types.registered.iter().map(|known| &known.encode).chain(&self.types.fallback);
-        (encode_built_in(value).or_else(|| encoders.find_map(|encode| encode(value))))
-            .ok_or_else(|| CodecError::new(format!("no encoder is registered for {}", type_name::<T>())))
+        let mut encoders = self
+            .types
+            .registered
+            .iter()
+            .map(|known| &known.encode)
+            .chain(&self.types.fallback);
+        (encode_built_in(value).or_else(|| encoders.find_map(|encode| encode(value)))).ok_or_else(
+            || CodecError::new(format!("no encoder is registered for {}", type_name::<T>())),
+        )
     }
 
     /// Decodes a value with the decoder registered for `T`.
     pub fn decode_custom<T: Any>(&self, value: &Bson) -> Result<T, CodecError> {
-        let missing = || CodecError::new(format!("no decoder is registered for {}", type_name::<T>()));
-        let known = self.types.registered.iter().find(|known| known.rust_type == TypeId::of::<T>());
+        let missing =
+            || CodecError::new(format!("no decoder is registered for {}", type_name::<T>()));
+        let known = self
+            .types
+            .registered
+            .iter()
+            .find(|known| known.rust_type == TypeId::of::<T>());
         let decoded = (known.ok_or_else(missing)?.decode)(value).map_err(CodecError::new)?;
-        decoded.downcast().map(|boxed| *boxed).map_err(|_| missing())
+        decoded
+            .downcast()
+            .map(|boxed| *boxed)
+            .map_err(|_| missing())
     }
 }

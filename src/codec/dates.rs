@@ -25,10 +25,15 @@ pub(crate) fn zone(name: &str) -> Result<TimeZone, String> {
 /// RFC 3339, with milliseconds if there are any. `None` outside [`RANGE`].
 pub(crate) fn show(millis: i64, zone: &TimeZone) -> Option<String> {
     // Civil arithmetic, because a `Timestamp` stops short of the end of 9999.
-    let offset = Timestamp::from_millisecond(millis).map_or(0, |time| zone.to_offset(time).seconds() / 60);
+    let offset =
+        Timestamp::from_millisecond(millis).map_or(0, |time| zone.to_offset(time).seconds() / 60);
     let local = Some(millis).filter(|millis| RANGE.contains(millis))? + i64::from(offset) * 60_000;
     let time = EPOCH.checked_add(SignedDuration::from_millis(local)).ok()?;
-    let time = if time.millisecond() == 0 { format!("{time:.0}") } else { format!("{time:.3}") };
+    let time = if time.millisecond() == 0 {
+        format!("{time:.0}")
+    } else {
+        format!("{time:.3}")
+    };
     Some(match offset {
         0 => format!("{time}Z"),
         _ => format!(
@@ -40,20 +45,32 @@ pub(crate) fn show(millis: i64, zone: &TimeZone) -> Option<String> {
     })
 }
 
-fn to_millis(time: civil::DateTime, offset: Option<Offset>, zone: &TimeZone) -> Result<i64, String> {
+fn to_millis(
+    time: civil::DateTime,
+    offset: Option<Offset>,
+    zone: &TimeZone,
+) -> Result<i64, String> {
     let offset = match (offset, zone.to_ambiguous_timestamp(time).offset()) {
         (Some(offset), _) | (None, jiff::tz::AmbiguousOffset::Unambiguous { offset }) => offset,
-        _ => return Err(format!("{time} is skipped or repeated by a change of clocks; add its offset")),
+        _ => {
+            return Err(format!(
+                "{time} is skipped or repeated by a change of clocks; add its offset"
+            ));
+        }
     };
-    let nanos = time.duration_since(EPOCH).as_nanos() - i128::from(offset.seconds()) * 1_000_000_000;
+    let nanos =
+        time.duration_since(EPOCH).as_nanos() - i128::from(offset.seconds()) * 1_000_000_000;
     Ok(nanos.div_euclid(1_000_000) as i64)
 }
 
 /// ISO 8601: a date, perhaps a time, perhaps an offset. Without an offset the time is in `zone`.
 pub(crate) fn parse_iso(text: &str, zone: &TimeZone) -> Result<i64, String> {
     let pieces = Pieces::parse(text).ok().filter(|_| text.contains('-'));
-    let pieces = pieces.ok_or_else(|| format!("{text:?} is not a date such as 2021-04-03T12:30:00Z"))?;
-    let offset = pieces.offset().map(|offset| PiecesOffset::to_numeric_offset(&offset));
+    let pieces =
+        pieces.ok_or_else(|| format!("{text:?} is not a date such as 2021-04-03T12:30:00Z"))?;
+    let offset = pieces
+        .offset()
+        .map(|offset| PiecesOffset::to_numeric_offset(&offset));
     let named = pieces.to_time_zone().map_err(|error| error.to_string())?;
     to_millis(
         pieces.date().to_datetime(pieces.time().unwrap_or_default()),
@@ -63,17 +80,24 @@ pub(crate) fn parse_iso(text: &str, zone: &TimeZone) -> Result<i64, String> {
 }
 
 /// ISO 8601, RFC 2822, or a date as people and spreadsheets spell it.
-pub(crate) fn parse_loosely(text: &str, zone: &TimeZone, order: Option<DateOrder>) -> Result<i64, String> {
+pub(crate) fn parse_loosely(
+    text: &str,
+    zone: &TimeZone,
+    order: Option<DateOrder>,
+) -> Result<i64, String> {
     let text = text.trim();
     parse_iso(text, zone).or_else(|not_iso| {
         if let Ok(time) = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text) {
             return Ok(time.as_millisecond());
         }
-        let (text, offset) =
-            match text.strip_suffix("UTC").or(text.strip_suffix("GMT")).or(text.strip_suffix('Z')) {
-                Some(rest) => (rest.trim_end(), Some(Offset::UTC)),
-                None => (text, None),
-            };
+        let (text, offset) = match text
+            .strip_suffix("UTC")
+            .or(text.strip_suffix("GMT"))
+            .or(text.strip_suffix('Z'))
+        {
+            Some(rest) => (rest.trim_end(), Some(Offset::UTC)),
+            None => (text, None),
+        };
         let (date, time) = split_time(text).ok_or_else(|| not_iso.clone())?;
         let date = spelled_date(date, order)?.ok_or(not_iso)?;
         to_millis(date.to_datetime(time), offset, zone)
@@ -84,14 +108,23 @@ pub(crate) fn parse_loosely(text: &str, zone: &TimeZone, order: Option<DateOrder
 pub(crate) fn looks_like_date(text: &str) -> bool {
     let orders = [DateOrder::DayFirst, DateOrder::MonthFirst];
     (8..40).contains(&text.len())
-        && orders.iter().any(|&order| parse_loosely(text, &TimeZone::UTC, Some(order)).is_ok())
+        && orders
+            .iter()
+            .any(|&order| parse_loosely(text, &TimeZone::UTC, Some(order)).is_ok())
 }
 
 fn split_time(text: &str) -> Option<(&str, civil::Time)> {
-    let Some(colon) = text.find(':') else { return Some((text, civil::Time::midnight())) };
+    let Some(colon) = text.find(':') else {
+        return Some((text, civil::Time::midnight()));
+    };
     let (date, time) = text.split_at(text[..colon].rfind([' ', 'T'])?);
     let formats = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
-    Some((date, formats.iter().find_map(|format| civil::Time::strptime(format, &time[1..]).ok())?))
+    Some((
+        date,
+        formats
+            .iter()
+            .find_map(|format| civil::Time::strptime(format, &time[1..]).ok())?,
+    ))
 }
 
 fn month_named(word: &str) -> Option<i16> {
@@ -110,12 +143,20 @@ fn month_named(word: &str) -> Option<i16> {
         "december",
     ];
     let word = word.to_lowercase();
-    MONTHS.iter().position(|month| word.len() >= 3 && month.starts_with(&word)).map(|index| index as i16 + 1)
+    MONTHS
+        .iter()
+        .position(|month| word.len() >= 3 && month.starts_with(&word))
+        .map(|index| index as i16 + 1)
 }
 
 fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Date>, String> {
-    let words: Vec<&str> = text.split(['/', '.', '-', ' ', ',']).filter(|word| !word.is_empty()).collect();
-    let &[first, second, third] = &words[..] else { return Ok(None) };
+    let words: Vec<&str> = text
+        .split(['/', '.', '-', ' ', ','])
+        .filter(|word| !word.is_empty())
+        .collect();
+    let &[first, second, third] = &words[..] else {
+        return Ok(None);
+    };
     let number = |word: &str| word.parse::<i16>().ok();
     let date = |year: &str, month: Option<i16>, day: &str| {
         let year = number(year).filter(|_| year.len() == 4)?;
@@ -128,18 +169,26 @@ fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Da
         && number(third).is_some()
         && (number(second).is_some() || month_named(second).is_some())
     {
-        return Err(format!("{text:?} does not say its century; write the year with four digits"));
+        return Err(format!(
+            "{text:?} does not say its century; write the year with four digits"
+        ));
     }
-    if let Some(named) = date(third, month_named(second), first).or(date(third, month_named(first), second)) {
+    if let Some(named) =
+        date(third, month_named(second), first).or(date(third, month_named(first), second))
+    {
         return Ok(Some(named));
     }
-    match (order, date(third, number(second), first), date(third, number(first), second)) {
-        (Some(DateOrder::DayFirst), None, Some(_)) => {
-            Err(format!("{text:?} has its month first, but --date-order dmy was given"))
-        }
-        (Some(DateOrder::MonthFirst), Some(_), None) => {
-            Err(format!("{text:?} has its day first, but --date-order mdy was given"))
-        }
+    match (
+        order,
+        date(third, number(second), first),
+        date(third, number(first), second),
+    ) {
+        (Some(DateOrder::DayFirst), None, Some(_)) => Err(format!(
+            "{text:?} has its month first, but --date-order dmy was given"
+        )),
+        (Some(DateOrder::MonthFirst), Some(_), None) => Err(format!(
+            "{text:?} has its day first, but --date-order mdy was given"
+        )),
         (Some(DateOrder::DayFirst), day_first, _) => Ok(day_first),
         (Some(DateOrder::MonthFirst), _, month_first) => Ok(month_first),
         (None, Some(one), Some(other)) if one != other => Err(format!(

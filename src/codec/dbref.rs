@@ -19,7 +19,12 @@ pub struct DbRef {
 impl DbRef {
     /// A reference within the same database.
     pub fn new(collection: impl Into<String>, id: impl Into<Bson>) -> Self {
-        DbRef { collection: collection.into(), id: id.into(), database: None, extra: Document::new() }
+        DbRef {
+            collection: collection.into(),
+            id: id.into(),
+            database: None,
+            extra: Document::new(),
+        }
     }
 
     /// The collection and id, if `value` is a DBRef.
@@ -30,16 +35,29 @@ impl DbRef {
     pub(super) fn read(value: Val<'_>) -> Option<Self> {
         let (collection, id) = Self::parts(value)?;
         let database = value.get("$db").and_then(Val::as_str).map(str::to_owned);
-        let is_ours = |key: &str| matches!(key, "$ref" | "$id") || key == "$db" && database.is_some();
-        let extra = value.to_document().into_iter().filter(|(key, _)| !is_ours(key)).collect();
-        Some(DbRef { database, extra, ..DbRef::new(collection, id.to_bson()) })
+        let is_ours =
+            |key: &str| matches!(key, "$ref" | "$id") || key == "$db" && database.is_some();
+        let extra = value
+            .to_document()
+            .into_iter()
+            .filter(|(key, _)| !is_ours(key))
+            .collect();
+        Some(DbRef {
+            database,
+            extra,
+            ..DbRef::new(collection, id.to_bson())
+        })
     }
 }
 
 impl From<DbRef> for Bson {
     fn from(reference: DbRef) -> Bson {
         let mut fields = doc! { "$ref": reference.collection, "$id": reference.id };
-        fields.extend(reference.database.map(|name| ("$db".to_owned(), name.into())));
+        fields.extend(
+            reference
+                .database
+                .map(|name| ("$db".to_owned(), name.into())),
+        );
         fields.extend(reference.extra);
         fields.into()
     }

@@ -44,7 +44,12 @@ enum Reach {
 impl CodecError {
     pub(crate) fn new(message: impl fmt::Display) -> Self {
         let message = message.to_string();
-        CodecError(Box::new(Details { message, place: None, column: None, reach: Reach::Input }))
+        CodecError(Box::new(Details {
+            message,
+            place: None,
+            column: None,
+            reach: Reach::Input,
+        }))
     }
 
     pub(crate) fn at(mut self, place: Place) -> Self {
@@ -79,7 +84,11 @@ impl CodecError {
 
     /// The text of the one record at fault. `None` if the input as a whole cannot be trusted.
     pub fn record_text(&self) -> Option<&str> {
-        if let Reach::Record(text) = &self.0.reach { Some(text) } else { None }
+        if let Reach::Record(text) = &self.0.reach {
+            Some(text)
+        } else {
+            None
+        }
     }
 
     /// Whether reading failed, as opposed to what was read being wrong.

@@ -6,8 +6,15 @@ use crate::value::{Path, Value};
 /// A name in double quotes is a JSON string that holds one key exactly.
 pub(crate) fn parse(name: &str) -> Result<Path, String> {
     let name = name.trim();
-    let quoted = name.starts_with('"').then(|| json::parse(name, JsonSyntax::Strict, &Codec::new()).ok());
-    match quoted.flatten().as_ref().and_then(|key| key.view().as_str()).filter(|key| !key.contains('\0')) {
+    let quoted = name
+        .starts_with('"')
+        .then(|| json::parse(name, JsonSyntax::Strict, &Codec::new()).ok());
+    match quoted
+        .flatten()
+        .as_ref()
+        .and_then(|key| key.view().as_str())
+        .filter(|key| !key.contains('\0'))
+    {
         Some(key) => Ok(Path::from_iter([key])),
         None => Path::parse(&dotted(cell::unescape(name, |_| false).unwrap_or(name))),
     }
@@ -17,8 +24,11 @@ pub(crate) fn parse(name: &str) -> Result<Path, String> {
 /// for the start of another format. Only a path of one key may need the quotes.
 pub(crate) fn spell(path: &Path) -> String {
     let plain = path.to_string();
-    let name =
-        if cell::looks_like_formula(plain.trim_start_matches('\'')) { format!("'{plain}") } else { plain };
+    let name = if cell::looks_like_formula(plain.trim_start_matches('\'')) {
+        format!("'{plain}")
+    } else {
+        plain
+    };
     match path.parts() {
         [key] if !is_ordinary(key) || parse(&name).as_ref() != Ok(path) => {
             let mut quoted = String::new();
@@ -54,7 +64,8 @@ fn dotted(header: &str) -> String {
     let first = pieces.next().unwrap_or_default().to_owned();
     pieces.fold(first, |path, piece| match piece.split_once(']') {
         Some((index, rest))
-            if crate::value::index_of(index).is_some() && (rest.is_empty() || rest.starts_with('.')) =>
+            if crate::value::index_of(index).is_some()
+                && (rest.is_empty() || rest.starts_with('.')) =>
         {
             format!("{path}.{index}{rest}")
         }

@@ -76,7 +76,10 @@ impl Default for Codec {
 
 impl fmt::Debug for Codec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Codec").field("uuids", &self.uuids).field("zone", &self.zone).finish_non_exhaustive()
+        f.debug_struct("Codec")
+            .field("uuids", &self.uuids)
+            .field("zone", &self.zone)
+            .finish_non_exhaustive()
     }
 }
 

@@ -15,17 +15,25 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.chars().any(is_unprintable) {
         return text.into();
     }
-    let spell = |c: char| if is_unprintable(c) { c.escape_default().to_string() } else { c.to_string() };
+    let spell = |c: char| {
+        if is_unprintable(c) {
+            c.escape_default().to_string()
+        } else {
+            c.to_string()
+        }
+    };
     text.chars().map(spell).collect::<String>().into()
 }
 
 /// The encoding that a file marks, or that its zero bytes give away.
 pub(super) fn detect(start: &[u8]) -> Option<&'static Encoding> {
-    Encoding::for_bom(start).map(|(encoding, _)| encoding).or(match start {
-        [1..=255, 0, 1..=255, 0, ..] => Some(UTF_16LE),
-        [0, 1..=255, 0, 1..=255, ..] => Some(UTF_16BE),
-        _ => None,
-    })
+    Encoding::for_bom(start)
+        .map(|(encoding, _)| encoding)
+        .or(match start {
+            [1..=255, 0, 1..=255, 0, ..] => Some(UTF_16LE),
+            [0, 1..=255, 0, 1..=255, ..] => Some(UTF_16BE),
+            _ => None,
+        })
 }
 
 /// A schema file's text. No flag names its encoding, so it is taken for Windows-1252 only if it
@@ -33,11 +41,24 @@ pub(super) fn detect(start: &[u8]) -> Option<&'static Encoding> {
 pub(crate) fn decode_schema(bytes: &[u8]) -> Result<String, String> {
     let has_utf8_letters = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
     let has_foreign_words = bytes.split(u8::is_ascii).any(|run| run.len() > 2);
-    let guess = if has_utf8_letters || has_foreign_words { UTF_8 } else { WINDOWS_1252 };
+    let guess = if has_utf8_letters || has_foreign_words {
+        UTF_8
+    } else {
+        WINDOWS_1252
+    };
     let (text, encoding, is_damaged) = detect(bytes).unwrap_or(guess).decode(bytes);
     if is_damaged {
-        let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1;
-        return Err(format!("line {line} is not valid {}; save the file as UTF-8", encoding.name()));
+        let line = text
+            .split('\u{fffd}')
+            .next()
+            .unwrap_or_default()
+            .matches('\n')
+            .count()
+            + 1;
+        return Err(format!(
+            "line {line} is not valid {}; save the file as UTF-8",
+            encoding.name()
+        ));
     }
     Ok(text.into_owned())
 }
@@ -72,9 +93,15 @@ impl<R: Read> TextReader<R> {
     fn refill(&mut self) -> io::Result<()> {
         let mut raw = Vec::with_capacity(1 << 16);
         let is_last = (&mut self.input).take(1 << 16).read_to_end(&mut raw)? == 0;
-        let mut text =
-            vec![0; self.decoder.max_utf8_buffer_length_without_replacement(raw.len()).unwrap_or(1 << 18)];
-        let (result, _, written) = self.decoder.decode_to_utf8_without_replacement(&raw, &mut text, is_last);
+        let mut text = vec![
+            0;
+            self.decoder
+                .max_utf8_buffer_length_without_replacement(raw.len())
+                .unwrap_or(1 << 18)
+        ];
+        let (result, _, written) = self
+            .decoder
+            .decode_to_utf8_without_replacement(&raw, &mut text, is_last);
         text.truncate(written);
         self.line += memchr::memchr_iter(b'\n', &text).count();
         self.decoded = io::Cursor::new(text);
@@ -96,7 +123,8 @@ impl<R: Read> Read for TextReader<R> {
             }
             if self.state == State::Damaged {
                 let (line, name) = (self.line, self.decoder.encoding().name());
-                let advice = "name the file's encoding with --encoding, such as --encoding windows-1252";
+                let advice =
+                    "name the file's encoding with --encoding, such as --encoding windows-1252";
                 return Err(io::Error::new(
                     io::ErrorKind::InvalidData,
                     format!("line {line} is not valid {name}; {advice}"),

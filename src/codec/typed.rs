@@ -13,7 +13,11 @@ const BYTES_PER_LEVEL: usize = 7;
 
 fn with_stack_for<T>(value: Val<'_>, work: impl FnOnce() -> T) -> T {
     let is_shallow = value.bytes.len() < 4 * BYTES_PER_LEVEL;
-    let needed = if is_shallow { 0 } else { crate::value::depth(value) * STACK_PER_LEVEL };
+    let needed = if is_shallow {
+        0
+    } else {
+        crate::value::depth(value) * STACK_PER_LEVEL
+    };
     stacker::maybe_grow(needed, 2 * needed, work)
 }
 
@@ -32,7 +36,9 @@ pub(super) fn deserialize<T: DeserializeOwned>(value: Val<'_>) -> Result<T, Code
         // `chrono`, `jiff` and `uuid` types read themselves from text, not from BSON's own types.
         direct.or_else(|error| {
             let as_text = bson::deserialize_from_bson(spelled_out(value).view().to_bson());
-            as_text.map_err(|_| CodecError::new(error.message.clone().unwrap_or_else(|| error.to_string())))
+            as_text.map_err(|_| {
+                CodecError::new(error.message.clone().unwrap_or_else(|| error.to_string()))
+            })
         })
     })
 }
@@ -40,11 +46,15 @@ pub(super) fn deserialize<T: DeserializeOwned>(value: Val<'_>) -> Result<T, Code
 fn spelled_out(value: Val<'_>) -> Value {
     if value.is_container() {
         let mut copy = Builder::like(value);
-        value.entries().for_each(|(key, child)| copy.put(key, spelled_out(child).view()));
+        value
+            .entries()
+            .for_each(|(key, child)| copy.put(key, spelled_out(child).view()));
         return copy.finish();
     }
     let text = match value.tag {
-        Tag::DateTime => value.as_millis().and_then(|millis| dates::show(millis, &jiff::tz::TimeZone::UTC)),
+        Tag::DateTime => value
+            .as_millis()
+            .and_then(|millis| dates::show(millis, &jiff::tz::TimeZone::UTC)),
         Tag::Binary => Codec::new().read_uuid(value).map(|uuid| uuid.to_string()),
         _ => None,
     };
@@ -54,12 +64,17 @@ fn spelled_out(value: Val<'_>) -> Value {
 impl Codec {
     /// Reads a checked value as a serde type, under this codec's options.
     pub(crate) fn deserialize<T: DeserializeOwned>(&self, value: Val<'_>) -> Result<T, CodecError> {
-        deserialize(self.apply_decoding(value)?.as_ref().map_or(value, Value::view))
+        deserialize(
+            self.apply_decoding(value)?
+                .as_ref()
+                .map_or(value, Value::view),
+        )
     }
 
     /// `like` is a value of about the same depth.
     pub(crate) fn serialize<T: Serialize>(value: &T, like: Val<'_>) -> Result<Value, CodecError> {
-        let serialized = with_stack_for(like, || bson::serialize_to_bson(value)).map_err(CodecError::new)?;
+        let serialized =
+            with_stack_for(like, || bson::serialize_to_bson(value)).map_err(CodecError::new)?;
         Ok(Value::from_bson(&serialized)?)
     }
 }

@@ -47,7 +47,9 @@ fn in_our_words(message: &str) -> String {
     if message.contains("breached: Depth") || message.contains("recursion limit") {
         format!("YAML nested more than {MAX_YAML_DEPTH} levels deep")
     } else if message.contains("too large or too complex") {
-        format!("YAML too large or too complex: aliases may add {MAX_ALIAS_EVENTS} values and 32 MiB")
+        format!(
+            "YAML too large or too complex: aliases may add {MAX_ALIAS_EVENTS} values and 32 MiB"
+        )
     } else {
         message.into()
     }
@@ -70,20 +72,29 @@ pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecErr
     budget.max_total_scalar_bytes = text.len() + MAX_ALIAS_BYTES;
     let plenty = 2 * text.len() + MAX_ALIAS_EVENTS;
     (budget.max_events, budget.max_nodes, budget.max_documents) = (plenty, plenty, plenty);
-    (budget.max_aliases, budget.max_anchors, budget.max_merge_keys) = (plenty, plenty, plenty);
+    (
+        budget.max_aliases,
+        budget.max_anchors,
+        budget.max_merge_keys,
+    ) = (plenty, plenty, plenty);
 
-    let parsed =
-        stacker::maybe_grow(1 << 20, 8 << 20, || serde_saphyr::from_multiple_with_options(text, options));
+    let parsed = stacker::maybe_grow(1 << 20, 8 << 20, || {
+        serde_saphyr::from_multiple_with_options(text, options)
+    });
     let mut nodes: Vec<Node> = parsed.map_err(|error| {
         let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
-        let cause = CodecError::new(in_our_words(message.split(" at line ").next().unwrap_or(&message)));
+        let cause = CodecError::new(in_our_words(
+            message.split(" at line ").next().unwrap_or(&message),
+        ));
         match error.location() {
             Some(at) => cause.at_column(at.line() + lines_before, at.column()),
             None => cause,
         }
     })?;
     let lines: Vec<&str> = text.lines().collect();
-    nodes.iter_mut().try_for_each(|node| node.settle(&lines, lines_before))?;
+    nodes
+        .iter_mut()
+        .try_for_each(|node| node.settle(&lines, lines_before))?;
     Ok(nodes)
 }
 
@@ -111,21 +122,33 @@ impl Node {
         let Position { line, column } = self.at;
         self.at.line += lines_before;
         match &mut self.shape {
-            Shape::List(items) => items.iter_mut().try_for_each(|item| item.settle(lines, lines_before)),
+            Shape::List(items) => items
+                .iter_mut()
+                .try_for_each(|item| item.settle(lines, lines_before)),
             Shape::Map(entries) => entries.iter_mut().try_for_each(|entry| {
                 entry.at.line += lines_before;
                 entry.value.settle(lines, lines_before)
             }),
             Shape::Scalar(value)
-                if value.view().as_number().is_some_and(|number| number.to_f64().abs() >= 9e18) =>
+                if value
+                    .view()
+                    .as_number()
+                    .is_some_and(|number| number.to_f64().abs() >= 9e18) =>
             {
-                let source = lines.get((line as usize).wrapping_sub(1)).copied().unwrap_or_default();
+                let source = lines
+                    .get((line as usize).wrapping_sub(1))
+                    .copied()
+                    .unwrap_or_default();
                 let word = source.chars().skip((column as usize).saturating_sub(1));
-                let word: String =
-                    word.take_while(|c| c.is_ascii_alphanumeric() || "+-.".contains(*c)).collect();
+                let word: String = word
+                    .take_while(|c| c.is_ascii_alphanumeric() || "+-.".contains(*c))
+                    .collect();
                 match word.parse::<i64>() {
                     Err(_)
-                        if word.trim_start_matches(['-', '+']).bytes().all(|b| b.is_ascii_digit())
+                        if word
+                            .trim_start_matches(['-', '+'])
+                            .bytes()
+                            .all(|b| b.is_ascii_digit())
                             && !word.is_empty() =>
                     {
                         Err(CodecError::new(json::too_large(&word)).at_column(self.at.line, column))
@@ -138,7 +161,11 @@ impl Node {
     }
 
     pub fn scalar(&self) -> Option<Val<'_>> {
-        if let Shape::Scalar(value) = &self.shape { Some(value.view()) } else { None }
+        if let Shape::Scalar(value) = &self.shape {
+            Some(value.view())
+        } else {
+            None
+        }
     }
 
     pub fn as_str(&self) -> Option<&str> {
@@ -146,32 +173,49 @@ impl Node {
     }
 
     pub fn as_map(&self) -> Option<&[Entry]> {
-        if let Shape::Map(entries) = &self.shape { Some(entries) } else { None }
+        if let Shape::Map(entries) = &self.shape {
+            Some(entries)
+        } else {
+            None
+        }
     }
 
     pub fn as_list(&self) -> Option<&[Node]> {
-        if let Shape::List(items) = &self.shape { Some(items) } else { None }
+        if let Shape::List(items) = &self.shape {
+            Some(items)
+        } else {
+            None
+        }
     }
 
     pub fn get(&self, key: &str) -> Option<&Node> {
-        self.as_map()?.iter().find(|entry| entry.key == key).map(|entry| &entry.value)
+        self.as_map()?
+            .iter()
+            .find(|entry| entry.key == key)
+            .map(|entry| &entry.value)
     }
 
     /// The value, with Extended JSON such as `{$date: …}` read as it is in a JSON file.
     pub fn to_value(&self, codec: &Codec) -> Result<Value, CodecError> {
         let value = self.build(codec)?;
         if crate::value::depth(value.view()) > MAX_DEPTH {
-            return Err(CodecError::from(Flaw::TooDeep(MAX_DEPTH)).at_column(self.at.line, self.at.column));
+            return Err(
+                CodecError::from(Flaw::TooDeep(MAX_DEPTH)).at_column(self.at.line, self.at.column)
+            );
         }
         Ok(value)
     }
 
     fn build(&self, codec: &Codec) -> Result<Value, CodecError> {
-        let fault = |message: String| CodecError::new(message).at_column(self.at.line, self.at.column);
+        let fault =
+            |message: String| CodecError::new(message).at_column(self.at.line, self.at.column);
         match &self.shape {
             Shape::Scalar(value) => Ok(value.clone()),
             Shape::List(items) => {
-                let items = items.iter().map(|item| item.build(codec)).collect::<Result<Vec<_>, _>>()?;
+                let items = items
+                    .iter()
+                    .map(|item| item.build(codec))
+                    .collect::<Result<Vec<_>, _>>()?;
                 Ok(Value::list(items.iter().map(Value::view)))
             }
             Shape::Map(entries) => {
@@ -180,8 +224,8 @@ impl Node {
                     document.put(&entry.key, entry.value.build(codec)?.view());
                 }
                 let document = document.finish();
-                let unwrapped =
-                    json::unwrap(document.view(), super::JsonSyntax::Lenient, codec).map_err(fault)?;
+                let unwrapped = json::unwrap(document.view(), super::JsonSyntax::Lenient, codec)
+                    .map_err(fault)?;
                 Ok(unwrapped.unwrap_or(document))
             }
         }
@@ -189,14 +233,21 @@ impl Node {
 }
 
 fn position<T>(spanned: &Spanned<T>) -> Position {
-    Position { line: spanned.referenced.line(), column: spanned.referenced.column() }
+    Position {
+        line: spanned.referenced.line(),
+        column: spanned.referenced.column(),
+    }
 }
 
 impl<'de> Deserialize<'de> for Node {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let spanned =
-            stacker::maybe_grow(256 << 10, 4 << 20, || Spanned::<Shape>::deserialize(deserializer))?;
-        Ok(Node { at: position(&spanned), shape: spanned.value })
+        let spanned = stacker::maybe_grow(256 << 10, 4 << 20, || {
+            Spanned::<Shape>::deserialize(deserializer)
+        })?;
+        Ok(Node {
+            at: position(&spanned),
+            shape: spanned.value,
+        })
     }
 }
 
@@ -232,7 +283,11 @@ impl<'de> de::Visitor<'de> for ShapeVisitor {
     }
 
     fn visit_u64<E: de::Error>(self, number: u64) -> Result<Shape, E> {
-        self.visit_i64(number.try_into().map_err(|_| E::custom(json::too_large(&number.to_string())))?)
+        self.visit_i64(
+            number
+                .try_into()
+                .map_err(|_| E::custom(json::too_large(&number.to_string())))?,
+        )
     }
 
     fn visit_u128<E: de::Error>(self, number: u128) -> Result<Shape, E> {
@@ -256,7 +311,9 @@ impl<'de> de::Visitor<'de> for ShapeVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Shape, A::Error> {
-        std::iter::from_fn(|| access.next_element().transpose()).collect::<Result<_, _>>().map(Shape::List)
+        std::iter::from_fn(|| access.next_element().transpose())
+            .collect::<Result<_, _>>()
+            .map(Shape::List)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Shape, A::Error> {
@@ -265,7 +322,11 @@ impl<'de> de::Visitor<'de> for ShapeVisitor {
             if key.value.contains('\0') {
                 return Err(de::Error::custom(Flaw::NulInKey(key.value)));
             }
-            entries.push(Entry { at: position(&key), key: key.value, value: access.next_value()? });
+            entries.push(Entry {
+                at: position(&key),
+                key: key.value,
+                value: access.next_value()?,
+            });
         }
         Ok(Shape::Map(entries))
     }

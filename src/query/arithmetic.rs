@@ -67,7 +67,9 @@ pub(super) struct Total {
 
 impl Total {
     pub fn add(&mut self, value: Val<'_>) {
-        let Some(number) = value.as_number() else { return };
+        let Some(number) = value.as_number() else {
+            return;
+        };
         self.count += 1;
         match number {
             Number::Int(number) => {
@@ -105,7 +107,11 @@ impl Total {
     }
 
     fn double(&self) -> f64 {
-        if self.sum.is_nan() { self.plain } else { self.sum }
+        if self.sum.is_nan() {
+            self.plain
+        } else {
+            self.sum
+        }
     }
 
     fn decimal(&self) -> Option<Decimal> {
@@ -118,7 +124,12 @@ impl Total {
     }
 
     pub fn sum(&self) -> Value {
-        match (self.decimal(), i64::try_from(self.integers).ok().filter(|_| !self.has_double)) {
+        match (
+            self.decimal(),
+            i64::try_from(self.integers)
+                .ok()
+                .filter(|_| !self.has_double),
+        ) {
             (Some(decimal), _) => Decimal128::from(decimal).into(),
             (_, Some(integer)) if self.has_long => integer.into(),
             (_, Some(integer)) => Value::int(integer),

@@ -26,7 +26,9 @@ pub(crate) fn refuse_code(filter: Val<'_>) -> Checked<()> {
     filter.fields().try_for_each(|(key, inner)| match &*key {
         "$eq" => Ok(()),
         _ if pattern_in(&key, inner).is_some_and(|pattern| pattern.len() > MAX_PATTERN_BYTES) => {
-            Err(QueryError::Invalid(format!("a regular expression has at most {MAX_PATTERN_BYTES} bytes")))
+            Err(QueryError::Invalid(format!(
+                "a regular expression has at most {MAX_PATTERN_BYTES} bytes"
+            )))
         }
         "$expr" => refuse_code_in_expression(inner),
         _ => refuse_code_operator(&key).and_then(|()| refuse_code(inner)),
@@ -34,21 +36,28 @@ pub(crate) fn refuse_code(filter: Val<'_>) -> Checked<()> {
 }
 
 fn pattern_in<'a>(key: &str, value: Val<'a>) -> Option<&'a [u8]> {
-    value.as_regex().map(|(pattern, _)| pattern).or(value.text().filter(|_| key == "$regex"))
+    value
+        .as_regex()
+        .map(|(pattern, _)| pattern)
+        .or(value.text().filter(|_| key == "$regex"))
 }
 
 /// The same for a stage or an expression, where `$eq` evaluates what it takes.
 pub(crate) fn refuse_code_in_expression(expression: Val<'_>) -> Checked<()> {
-    expression.fields().try_for_each(|(key, inner)| match &*key {
-        "$literal" => Ok(()),
-        "$match" => refuse_code(inner),
-        _ => refuse_code_operator(&key).and_then(|()| refuse_code_in_expression(inner)),
-    })
+    expression
+        .fields()
+        .try_for_each(|(key, inner)| match &*key {
+            "$literal" => Ok(()),
+            "$match" => refuse_code(inner),
+            _ => refuse_code_operator(&key).and_then(|()| refuse_code_in_expression(inner)),
+        })
 }
 
 fn refuse_code_operator(key: &str) -> Checked<()> {
     if matches!(key, "$where" | "$function" | "$accumulator") {
-        return Err(QueryError::Invalid(format!("`{key}` runs JavaScript on the server, and is refused")));
+        return Err(QueryError::Invalid(format!(
+            "`{key}` runs JavaScript on the server, and is refused"
+        )));
     }
     Ok(())
 }
@@ -56,27 +65,52 @@ fn refuse_code_operator(key: &str) -> Checked<()> {
 fn is_operator_set(value: Val<'_>) -> bool {
     value.is_doc()
         && DbRef::parts(value).is_none()
-        && value.entries().next().is_some_and(|(key, _)| key.starts_with(b"$"))
+        && value
+            .entries()
+            .next()
+            .is_some_and(|(key, _)| key.starts_with(b"$"))
 }
 
 fn map_list(list: Val<'_>, change: impl FnMut(Val<'_>) -> Checked) -> Checked {
     if !list.is_list() {
         return Ok(list.to_value());
     }
-    Ok(Value::list(list.items().map(change).collect::<Checked<Vec<_>>>()?.iter().map(Value::view)))
+    Ok(Value::list(
+        list.items()
+            .map(change)
+            .collect::<Checked<Vec<_>>>()?
+            .iter()
+            .map(Value::view),
+    ))
 }
 
 impl Checker<'_> {
     fn resolve(&self, text: &str) -> Checked<(Path, Vec<NodeId>)> {
         let path = Path::parse(text).map_err(QueryError::Invalid)?;
-        if path.parts().first().is_none_or(|first| is_reserved(first.as_bytes())) {
-            return Err(QueryError::Invalid(format!("{text:?} is not a path that a query can name")));
+        if path
+            .parts()
+            .first()
+            .is_none_or(|first| is_reserved(first.as_bytes()))
+        {
+            return Err(QueryError::Invalid(format!(
+                "{text:?} is not a path that a query can name"
+            )));
         }
         if self.is_raw {
             return Ok((path, vec![ANY]));
         }
-        let place = self.model.resolve(self.root, &path).map_err(QueryError::Invalid)?;
-        Ok((if self.naming == Naming::Stored { place.stored } else { path }, place.nodes))
+        let place = self
+            .model
+            .resolve(self.root, &path)
+            .map_err(QueryError::Invalid)?;
+        Ok((
+            if self.naming == Naming::Stored {
+                place.stored
+            } else {
+                path
+            },
+            place.nodes,
+        ))
     }
 
     fn place(&self, text: &str) -> Checked<(String, Vec<NodeId>)> {
@@ -97,8 +131,11 @@ impl Checker<'_> {
     pub fn keyed_by_path(&self, document: Val<'_>) -> Checked {
         let mut checked = Builder::like(document);
         for (key, value) in document.fields() {
-            let (path, nodes) =
-                if key == "$natural" { (key.to_string(), Vec::new()) } else { self.place(&key)? };
+            let (path, nodes) = if key == "$natural" {
+                (key.to_string(), Vec::new())
+            } else {
+                self.place(&key)?
+            };
             checked.put(
                 path,
                 if value.get("$elemMatch").is_some() {
@@ -157,22 +194,34 @@ impl Checker<'_> {
             .flat_map(|&node| self.model.alternatives(node))
             .map(|node| &self.model.nodes[node].kind);
         kinds
-            .flat_map(|kind| if let Kind::List(items) = kind { items.nodes() } else { &[] })
+            .flat_map(|kind| {
+                if let Kind::List(items) = kind {
+                    items.nodes()
+                } else {
+                    &[]
+                }
+            })
             .copied()
             .collect()
     }
 
     /// What `$elemMatch` and `$pull` take: a condition on an item, or a filter on its fields.
     fn item_condition(&self, lists: &[NodeId], condition: Val<'_>) -> Checked {
-        let items = Some(self.items_of(lists)).filter(|items| !items.is_empty()).unwrap_or(vec![ANY]);
-        let is_logical = ["$and", "$or", "$nor"].iter().any(|key| condition.get(key).is_some());
+        let items = Some(self.items_of(lists))
+            .filter(|items| !items.is_empty())
+            .unwrap_or(vec![ANY]);
+        let is_logical = ["$and", "$or", "$nor"]
+            .iter()
+            .any(|key| condition.get(key).is_some());
         if !condition.is_doc()
             || DbRef::parts(condition).is_some()
             || is_operator_set(condition) && !is_logical
         {
             return self.condition(&items, condition);
         }
-        let mut tries = items.iter().map(|&root| Checker { root, ..*self }.filter(condition));
+        let mut tries = items
+            .iter()
+            .map(|&root| Checker { root, ..*self }.filter(condition));
         let first = tries.next().unwrap_or_else(|| Ok(condition.to_value()));
         first.or_else(|error| tries.find(Result::is_ok).unwrap_or(Err(error)))
     }
@@ -188,9 +237,13 @@ impl Checker<'_> {
         for &node in &candidates {
             let converted = self.model.convert_operand(node, value);
             if converted.view() != value || self.model.nodes[node].accepts(value.tag) {
-                let is_wrong_link =
-                    matches!(self.model.nodes[node].kind, Kind::Reference { target: Some(_), .. })
-                        && DbRef::parts(converted.view()).is_some();
+                let is_wrong_link = matches!(
+                    self.model.nodes[node].kind,
+                    Kind::Reference {
+                        target: Some(_),
+                        ..
+                    }
+                ) && DbRef::parts(converted.view()).is_some();
                 if is_wrong_link {
                     return Err(QueryError::Invalid(format!(
                         "expected {}, found a link to another type",
@@ -219,7 +272,9 @@ impl Checker<'_> {
             for (path, operand) in fields.fields() {
                 let (_, nodes) = self.resolve(&path)?;
                 let operand = match (&*operator, operand.as_str()) {
-                    ("$rename", Some(target)) => self.resolve(target).map(|_| operand.to_value())?,
+                    ("$rename", Some(target)) => {
+                        self.resolve(target).map(|_| operand.to_value())?
+                    }
                     ("$pull", _) => self.item_condition(&nodes, operand)?,
                     ("$addToSet", _) => self.condition(&nodes, operand)?,
                     ("$pullAll" | "$min" | "$max", _) => self.operand(&nodes, operand)?,
@@ -238,9 +293,17 @@ impl Model {
     pub(crate) fn convert_operand(&self, node: NodeId, value: Val<'_>) -> Value {
         let node_data = &self.nodes[node];
         let is_open_id = matches!(node_data.kind, Kind::Any)
-            && node_data.checks.iter().any(|check| matches!(check, crate::schema::Check::Id));
-        let id =
-            value.as_str().filter(|_| is_open_id).and_then(|text| bson::oid::ObjectId::parse_str(text).ok());
-        id.map_or_else(|| self.convert(node, value, None, Purpose::Compare), Value::from)
+            && node_data
+                .checks
+                .iter()
+                .any(|check| matches!(check, crate::schema::Check::Id));
+        let id = value
+            .as_str()
+            .filter(|_| is_open_id)
+            .and_then(|text| bson::oid::ObjectId::parse_str(text).ok());
+        id.map_or_else(
+            || self.convert(node, value, None, Purpose::Compare),
+            Value::from,
+        )
     }
 }

@@ -41,7 +41,10 @@ fn divide_to_even(number: &BigUint, unit: &BigUint) -> BigUint {
 }
 
 impl Decimal {
-    const NAN: Decimal = Decimal { is_negative: false, magnitude: Nan };
+    const NAN: Decimal = Decimal {
+        is_negative: false,
+        magnitude: Nan,
+    };
 
     fn rounded(is_negative: bool, mut coefficient: BigUint, mut exponent: i32) -> Decimal {
         let excess = (digits(&coefficient) - PRECISION as i32).max(MIN_EXPONENT - exponent);
@@ -57,8 +60,15 @@ impl Decimal {
         while exponent > MAX_EXPONENT && coefficient * 10 < limit {
             (coefficient, exponent) = (coefficient * 10, exponent - 1);
         }
-        let magnitude = if exponent > MAX_EXPONENT { Infinite } else { Finite(coefficient, exponent) };
-        Decimal { is_negative, magnitude }
+        let magnitude = if exponent > MAX_EXPONENT {
+            Infinite
+        } else {
+            Finite(coefficient, exponent)
+        };
+        Decimal {
+            is_negative,
+            magnitude,
+        }
     }
 
     /// Drops trailing zeros while the exponent is below `preferred`.
@@ -81,15 +91,25 @@ impl Decimal {
     pub fn from_f64_long(number: f64) -> Decimal {
         let decimal = Self::from_f64(number, PRECISION as usize);
         // Zeros that rounding made are significant.
-        let is_exact =
-            format!("{:.800e}", number.abs()).bytes().skip(35).take(767).all(|digit| digit == b'0');
-        if is_exact { decimal.trimmed(0) } else { decimal }
+        let is_exact = format!("{:.800e}", number.abs())
+            .bytes()
+            .skip(35)
+            .take(767)
+            .all(|digit| digit == b'0');
+        if is_exact {
+            decimal.trimmed(0)
+        } else {
+            decimal
+        }
     }
 
     fn from_f64(number: f64, digits: usize) -> Decimal {
         let text = format!("{:.*e}", digits - 1, number.abs()).replace('.', "");
         let finite = text.split_once('e').and_then(|(coefficient, exponent)| {
-            Some(Finite(coefficient.parse().ok()?, exponent.parse::<i32>().ok()? + 1 - digits as i32))
+            Some(Finite(
+                coefficient.parse().ok()?,
+                exponent.parse::<i32>().ok()? + 1 - digits as i32,
+            ))
         });
         let magnitude = match finite {
             Some(_) if number == 0.0 => Finite(0, 0),
@@ -97,7 +117,10 @@ impl Decimal {
             None if number.is_nan() => Nan,
             None => Infinite,
         };
-        Decimal { is_negative: number.is_sign_negative(), magnitude }
+        Decimal {
+            is_negative: number.is_sign_negative(),
+            magnitude,
+        }
     }
 
     pub fn plus(self, other: Decimal) -> Decimal {
@@ -116,7 +139,11 @@ impl Decimal {
                 let sum = aligned(self.is_negative, ours, our_exponent)
                     + aligned(other.is_negative, theirs, their_exponent);
                 let (sign, sum) = sum.into_parts();
-                Self::rounded(sign == Sign::Minus || (self.is_negative && other.is_negative), sum, exponent)
+                Self::rounded(
+                    sign == Sign::Minus || (self.is_negative && other.is_negative),
+                    sum,
+                    exponent,
+                )
             }
         }
     }
@@ -127,17 +154,24 @@ impl Decimal {
             (Nan, _) => self,
             (_, Nan) => other,
             (Infinite, Finite(0, _)) | (Finite(0, _), Infinite) => Self::NAN,
-            (Infinite, _) | (_, Infinite) => Decimal { is_negative, magnitude: Infinite },
-            (Finite(ours, our_exponent), Finite(theirs, their_exponent)) => {
-                Self::rounded(is_negative, BigUint::from(ours) * theirs, our_exponent + their_exponent)
-            }
+            (Infinite, _) | (_, Infinite) => Decimal {
+                is_negative,
+                magnitude: Infinite,
+            },
+            (Finite(ours, our_exponent), Finite(theirs, their_exponent)) => Self::rounded(
+                is_negative,
+                BigUint::from(ours) * theirs,
+                our_exponent + their_exponent,
+            ),
         }
     }
 
     pub fn divided_by(self, count: std::num::NonZeroU64) -> Decimal {
         // Enough for 34 digits and more to round by, whatever the count.
         const SCALE: u32 = 60;
-        let Finite(coefficient @ 1.., exponent) = self.magnitude else { return self };
+        let Finite(coefficient @ 1.., exponent) = self.magnitude else {
+            return self;
+        };
         let scaled = power(SCALE) * coefficient;
         let is_inexact = &scaled % count.get() != BigUint::ZERO;
         // A last digit of 1 stands for the remainder, so that it breaks a tie.
@@ -152,7 +186,10 @@ impl Decimal {
 
 impl From<i64> for Decimal {
     fn from(number: i64) -> Self {
-        Decimal { is_negative: number < 0, magnitude: Finite(number.unsigned_abs().into(), 0) }
+        Decimal {
+            is_negative: number < 0,
+            magnitude: Finite(number.unsigned_abs().into(), 0),
+        }
     }
 }
 
@@ -169,7 +206,10 @@ impl From<Decimal128> for Decimal {
             _ if coefficient >= 10_u128.pow(PRECISION) => Finite(0, exponent_at(COEFFICIENT_BITS)),
             _ => Finite(coefficient, exponent_at(COEFFICIENT_BITS)),
         };
-        Decimal { is_negative: bits >> 127 == 1, magnitude }
+        Decimal {
+            is_negative: bits >> 127 == 1,
+            magnitude,
+        }
     }
 }
 

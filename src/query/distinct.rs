@@ -11,8 +11,12 @@ pub(crate) fn distinct_values<'a>(doc: Val<'a>, path: &Path) -> Vec<Val<'a>> {
 }
 
 fn collect<'a>(container: Val<'a>, parts: &[String], values: &mut Vec<Val<'a>>) {
-    let Some((part, rest)) = parts.split_first() else { return };
-    let Some(value) = entry(container, part) else { return };
+    let Some((part, rest)) = parts.split_first() else {
+        return;
+    };
+    let Some(value) = entry(container, part) else {
+        return;
+    };
     match rest.first() {
         None if value.is_list() => values.extend(value.items()),
         None => values.push(value),

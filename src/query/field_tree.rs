@@ -29,11 +29,18 @@ impl<L> FieldTree<L> {
         let (last, parents) = path.parts().split_last().ok_or_else(collision)?;
         let mut tree = self;
         for part in parents {
-            let branch = tree.0.entry(part.clone().into()).or_insert_with(|| Branch::Nested(Self::default()));
-            let Branch::Nested(nested) = branch else { return Err(collision()) };
+            let branch = tree
+                .0
+                .entry(part.clone().into())
+                .or_insert_with(|| Branch::Nested(Self::default()));
+            let Branch::Nested(nested) = branch else {
+                return Err(collision());
+            };
             tree = nested;
         }
-        tree.0.insert(last.clone().into(), Branch::Leaf(leaf)).map_or(Ok(()), |_| Err(collision()))
+        tree.0
+            .insert(last.clone().into(), Branch::Leaf(leaf))
+            .map_or(Ok(()), |_| Err(collision()))
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&Branch<L>> {
@@ -55,11 +62,23 @@ pub(super) fn flatten(spec: Val<'_>) -> Result<Vec<(Path, Val<'_>)>> {
     Ok(entries)
 }
 
-fn flatten_under<'a>(parent: &Path, spec: Val<'a>, entries: &mut Vec<(Path, Val<'a>)>) -> Result<()> {
+fn flatten_under<'a>(
+    parent: &Path,
+    spec: Val<'a>,
+    entries: &mut Vec<(Path, Val<'a>)>,
+) -> Result<()> {
     for (key, value) in spec.fields() {
-        let path: Path = parent.parts().iter().chain(operand::field_path(&key)?.parts()).collect();
-        require!(path.parts().len() <= MAX_STORED_DEPTH, "a path has at most {MAX_STORED_DEPTH} parts");
-        let is_operator = leading_operator(value).is_some_and(|(name, _)| !operand::is_dbref_key(name));
+        let path: Path = parent
+            .parts()
+            .iter()
+            .chain(operand::field_path(&key)?.parts())
+            .collect();
+        require!(
+            path.parts().len() <= MAX_STORED_DEPTH,
+            "a path has at most {MAX_STORED_DEPTH} parts"
+        );
+        let is_operator =
+            leading_operator(value).is_some_and(|(name, _)| !operand::is_dbref_key(name));
         if value.is_doc() && !value.is_empty() && !is_operator {
             flatten_under(&path, value, entries)?;
         } else {

@@ -10,15 +10,25 @@ pub(super) fn wrong(operator: &str, wanted: &str, found: Val<'_>) -> QueryError 
 }
 
 pub(super) fn doc<'a>(operator: &str, operand: Val<'a>) -> Result<Val<'a>> {
-    if operand.is_doc() { Ok(operand) } else { Err(wrong(operator, "a dict", operand)) }
+    if operand.is_doc() {
+        Ok(operand)
+    } else {
+        Err(wrong(operator, "a dict", operand))
+    }
 }
 
 pub(super) fn list<'a>(operator: &str, operand: Val<'a>) -> Result<Val<'a>> {
-    if operand.is_list() { Ok(operand) } else { Err(wrong(operator, "a list", operand)) }
+    if operand.is_list() {
+        Ok(operand)
+    } else {
+        Err(wrong(operator, "a list", operand))
+    }
 }
 
 pub(super) fn text<'a>(operator: &str, operand: Val<'a>) -> Result<&'a str> {
-    operand.as_str().ok_or_else(|| wrong(operator, "text", operand))
+    operand
+        .as_str()
+        .ok_or_else(|| wrong(operator, "text", operand))
 }
 
 pub(super) fn integer(operator: &str, operand: Val<'_>) -> Result<i64> {
@@ -43,13 +53,20 @@ pub(super) fn is_nullish(value: Val<'_>) -> bool {
 
 /// The first key of a dict and its value, if the key starts with `$`.
 pub(super) fn leading_operator(value: Val<'_>) -> Option<(&str, Val<'_>)> {
-    let (key, operand) = value.entries().next().filter(|(key, _)| key.starts_with(b"$"))?;
+    let (key, operand) = value
+        .entries()
+        .next()
+        .filter(|(key, _)| key.starts_with(b"$"))?;
     Some((std::str::from_utf8(key).ok()?, operand))
 }
 
 /// A key as a path. The empty key names the field `""`, not the whole document.
 pub(super) fn path(key: &str) -> Result<Path> {
-    if key.is_empty() { Ok(Path::from_iter([""])) } else { Path::parse(key).map_err(QueryError::Invalid) }
+    if key.is_empty() {
+        Ok(Path::from_iter([""]))
+    } else {
+        Path::parse(key).map_err(QueryError::Invalid)
+    }
 }
 
 /// A path as sorts, projections and pipelines take it.
@@ -57,7 +74,10 @@ pub(super) fn field_path(key: &str) -> Result<Path> {
     let path = path(key)?;
     for part in path.parts() {
         require!(!part.is_empty(), "the path {key:?} has an empty part");
-        require!(!part.starts_with('$') || is_dbref_key(part), "a part of the path {key:?} starts with `$`");
+        require!(
+            !part.starts_with('$') || is_dbref_key(part),
+            "a part of the path {key:?} starts with `$`"
+        );
     }
     Ok(path)
 }
@@ -73,7 +93,10 @@ pub(super) fn is_digits(part: &str) -> bool {
 
 /// The entry `key` of a dict or a list: MongoDB often reads a list as a dict keyed by position.
 pub(super) fn entry<'a>(container: Val<'a>, key: &str) -> Option<Val<'a>> {
-    container.entries().find(|(name, _)| *name == key.as_bytes()).map(|(_, value)| value)
+    container
+        .entries()
+        .find(|(name, _)| *name == key.as_bytes())
+        .map(|(_, value)| value)
 }
 
 /// Follows a path until it ends or meets a list. Gives what is there, and the parts left over.

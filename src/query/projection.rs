@@ -60,9 +60,15 @@ impl Projection {
                     && !fields.has_leaf(&|rule| matches!(rule, Rule::Slice { .. })))
         });
         if is_inclusion {
-            fields.0.entry(b"_id".into()).or_insert(Branch::Leaf(Rule::Keep));
+            fields
+                .0
+                .entry(b"_id".into())
+                .or_insert(Branch::Leaf(Rule::Keep));
         }
-        Ok(Projection { is_inclusion, fields })
+        Ok(Projection {
+            is_inclusion,
+            fields,
+        })
     }
 
     pub fn apply(&self, doc: Val<'_>) -> Value {
@@ -87,16 +93,23 @@ impl Projection {
                 Some(Branch::Nested(tree)) if value.is_container() => {
                     result.put(key, self.project(tree, value, slices).view());
                 }
-                None | Some(Branch::Nested(_) | Branch::Leaf(Rule::FirstMatch(_))) if self.is_inclusion => {}
+                None | Some(Branch::Nested(_) | Branch::Leaf(Rule::FirstMatch(_)))
+                    if self.is_inclusion => {}
                 Some(Branch::Leaf(Rule::Drop)) => {}
                 Some(Branch::Leaf(Rule::FirstMatch(filter))) => {
                     put_match(&mut result, key, filter, container)
                 }
                 Some(&Branch::Leaf(Rule::Slice { skip, limit })) if slices && value.is_list() => {
                     let distance = usize::try_from(skip.unsigned_abs()).unwrap_or(usize::MAX);
-                    let start =
-                        if skip < 0 { value.items().count().saturating_sub(distance) } else { distance };
-                    result.put(key, Value::list(value.items().skip(start).take(limit)).view());
+                    let start = if skip < 0 {
+                        value.items().count().saturating_sub(distance)
+                    } else {
+                        distance
+                    };
+                    result.put(
+                        key,
+                        Value::list(value.items().skip(start).take(limit)).view(),
+                    );
                 }
                 _ => result.put(key, value),
             }
@@ -123,12 +136,20 @@ impl Rule {
         if let Some(keeps) = flag(value) {
             return Ok(if keeps { Rule::Keep } else { Rule::Drop });
         }
-        require!(value != Val::EMPTY_DOC, "the projection of `{path}` is empty");
+        require!(
+            value != Val::EMPTY_DOC,
+            "the projection of `{path}` is empty"
+        );
         match leading_operator(value) {
-            Some((name, _)) if value.entries().count() > 1 => Err(invalid!("`{name}` must stand alone")),
+            Some((name, _)) if value.entries().count() > 1 => {
+                Err(invalid!("`{name}` must stand alone"))
+            }
             Some(("$slice", operand)) => Rule::slice(operand),
             Some(("$elemMatch", _)) => {
-                require!(path.parts().len() == 1, "`$elemMatch` cannot project the nested field `{path}`");
+                require!(
+                    path.parts().len() == 1,
+                    "`$elemMatch` cannot project the nested field `{path}`"
+                );
                 let filter = Value::from_entries([(path.to_string(), value)]);
                 Filter::parse(filter.view(), None).map(Rule::FirstMatch)
             }
@@ -138,19 +159,31 @@ impl Rule {
     }
 
     fn slice(operand: Val<'_>) -> Result<Rule> {
-        let int = |value: Val<'_>| value.as_number().map(|number| i64::from(number.to_f64() as i32));
+        let int = |value: Val<'_>| {
+            value
+                .as_number()
+                .map(|number| i64::from(number.to_f64() as i32))
+        };
         if let Some(count) = int(operand) {
-            return Ok(Rule::Slice { skip: count.min(0), limit: count.unsigned_abs() as usize });
+            return Ok(Rule::Slice {
+                skip: count.min(0),
+                limit: count.unsigned_abs() as usize,
+            });
         }
         match operand.items().map(int).collect::<Vec<_>>()[..] {
-            [Some(skip), Some(limit)] if operand.is_list() && limit > 0 => {
-                Ok(Rule::Slice { skip, limit: limit as usize })
-            }
+            [Some(skip), Some(limit)] if operand.is_list() && limit > 0 => Ok(Rule::Slice {
+                skip,
+                limit: limit as usize,
+            }),
             // With a list for its first argument it is the aggregation operator of the same name.
-            [None, _] | [None, _, _] if operand.is_list() => {
-                Err(QueryError::Unsupported("$slice: [<expression>, ...]".into()))
-            }
-            _ => Err(wrong("$slice", "a count, or a position and a count above 0", operand)),
+            [None, _] | [None, _, _] if operand.is_list() => Err(QueryError::Unsupported(
+                "$slice: [<expression>, ...]".into(),
+            )),
+            _ => Err(wrong(
+                "$slice",
+                "a count, or a position and a count above 0",
+                operand,
+            )),
         }
     }
 }

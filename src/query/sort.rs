@@ -44,7 +44,10 @@ impl Sort {
             }
             fields.push((operand::field_path(&key)?, Direction::parse(value)?));
         }
-        require!(fields.len() <= MAX_SORT_FIELDS, "a sort has at most {MAX_SORT_FIELDS} fields");
+        require!(
+            fields.len() <= MAX_SORT_FIELDS,
+            "a sort has at most {MAX_SORT_FIELDS} fields"
+        );
         Ok(Sort { fields, collator })
     }
 

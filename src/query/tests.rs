@@ -44,11 +44,28 @@ fn update(filter: &str, update: &str) -> Result<Update> {
 #[test]
 fn bit_tests_see_only_whole_numbers_that_fit_64_bits() {
     let filter = Filter::parse(value("{a: {$bitsAllSet: []}}").view(), None).unwrap();
-    let matches = |number: &str| filter.matches(value(&format!("{{a: {number}}}")).view()).unwrap();
-    for whole in ["2.0", "-0", "9007199254740993", "9223372036854775807", "-9223372036854775808"] {
+    let matches = |number: &str| {
+        filter
+            .matches(value(&format!("{{a: {number}}}")).view())
+            .unwrap()
+    };
+    for whole in [
+        "2.0",
+        "-0",
+        "9007199254740993",
+        "9223372036854775807",
+        "-9223372036854775808",
+    ] {
         assert!(matches(&format!("NumberDecimal('{whole}')")), "{whole}");
     }
-    for other in ["2.5", "2.0000000000000000000000001", "1E-400", "9223372036854775808", "-1E+30", "NaN"] {
+    for other in [
+        "2.5",
+        "2.0000000000000000000000001",
+        "1E-400",
+        "9223372036854775808",
+        "-1E+30",
+        "NaN",
+    ] {
         assert!(!matches(&format!("NumberDecimal('{other}')")), "{other}");
     }
     assert!(!matches("2.5"));
@@ -58,17 +75,26 @@ fn bit_tests_see_only_whole_numbers_that_fit_64_bits() {
 fn an_upsert_starts_from_the_simplified_filter() {
     let upsert = |filter| update(filter, "{$set: {z: 1}}")?.upsert(0);
     assert_eq!(upsert("{a: 1, b: {$all: []}}"), Ok(value("{z: 1}")));
-    assert_eq!(upsert("{$or: [{a: 1}, {b: {$all: []}}]}"), Ok(value("{a: 1, z: 1}")));
+    assert_eq!(
+        upsert("{$or: [{a: 1}, {b: {$all: []}}]}"),
+        Ok(value("{a: 1, z: 1}"))
+    );
 }
 
 #[test]
 fn pull_refuses_a_leading_not() {
-    assert!(matches!(update("{}", "{$pull: {a: {$not: {$gt: 2}}}}"), Err(QueryError::Invalid(_))));
+    assert!(matches!(
+        update("{}", "{$pull: {a: {$not: {$gt: 2}}}}"),
+        Err(QueryError::Invalid(_))
+    ));
 }
 
 #[test]
 fn the_only_field_of_a_group_id_is_null_when_missing() {
-    assert_eq!(aggregate("[{}, {a: null}]", "[{$group: {_id: {b: '$a'}}}]"), Ok(value("[{_id: {b: null}}]")));
+    assert_eq!(
+        aggregate("[{}, {a: null}]", "[{$group: {_id: {b: '$a'}}}]"),
+        Ok(value("[{_id: {b: null}}]"))
+    );
 }
 
 #[test]
@@ -80,7 +106,10 @@ fn a_match_runs_before_the_sort_that_it_follows() {
 #[test]
 fn add_fields_refuses_an_empty_dict_and_a_nested_dot_path() {
     for stages in ["[{$addFields: {b: {}}}]", "[{$addFields: {b: {'c.d': 1}}}]"] {
-        assert!(matches!(aggregate("[]", stages), Err(QueryError::Invalid(_))), "{stages}");
+        assert!(
+            matches!(aggregate("[]", stages), Err(QueryError::Invalid(_))),
+            "{stages}"
+        );
     }
 }
 

@@ -9,7 +9,10 @@ use super::Entry;
 use crate::value::{Builder, Edit, Path, Step, Tag, Val, Value};
 
 /// Binary of the user-defined subtype 0x80.
-const MARK: Val<'static> = Val { tag: Tag::Binary, bytes: b"\x10\0\0\0\x80coconut:redacted" };
+const MARK: Val<'static> = Val {
+    tag: Tag::Binary,
+    bytes: b"\x10\0\0\0\x80coconut:redacted",
+};
 
 /// A stored path to erase from some versions of one document. It runs through every item of a list.
 #[derive(Debug, Clone, PartialEq)]
@@ -38,15 +41,22 @@ pub(crate) fn without_marks(value: Val<'_>, current: Option<Val<'_>>) -> Option<
     let mut kept = Builder::like(value);
     for (key, child) in value.entries() {
         let is_known = |current: &Val<'_>| value.is_doc() && current.is_doc();
-        without_marks(child, current.filter(is_known).and_then(|current| current.get(key)))
-            .inspect(|child| kept.put(key, child.view()));
+        without_marks(
+            child,
+            current
+                .filter(is_known)
+                .and_then(|current| current.get(key)),
+        )
+        .inspect(|child| kept.put(key, child.view()));
     }
     Some(kept.finish())
 }
 
 /// `value` with a mark at `parts`.
 pub(crate) fn mark_path(value: Val<'_>, parts: &[String]) -> Value {
-    let Some((first, rest)) = parts.split_first() else { return MARK.to_value() };
+    let Some((first, rest)) = parts.split_first() else {
+        return MARK.to_value();
+    };
     if !value.is_container() {
         return value.to_value();
     }
@@ -64,10 +74,18 @@ pub(crate) fn mark_path(value: Val<'_>, parts: &[String]) -> Value {
 /// Returns whether anything was left to erase.
 pub(crate) fn redact(entry: &mut Entry, redactions: &[Redaction]) -> bool {
     let (version, edits, snapshot) = (entry.version(), entry.edits.clone(), entry.snapshot.clone());
-    for Redaction { path, .. } in redactions.iter().filter(|redaction| redaction.versions.contains(&version))
+    for Redaction { path, .. } in redactions
+        .iter()
+        .filter(|redaction| redaction.versions.contains(&version))
     {
-        entry.snapshot = entry.snapshot.take().map(|snapshot| mark_path(snapshot.view(), path.parts()));
-        entry.edits.iter_mut().for_each(|edit| redact_edit(edit, path.parts()));
+        entry.snapshot = entry
+            .snapshot
+            .take()
+            .map(|snapshot| mark_path(snapshot.view(), path.parts()));
+        entry
+            .edits
+            .iter_mut()
+            .for_each(|edit| redact_edit(edit, path.parts()));
         entry.edits.dedup_by(|a, b| a == b && a.before == a.after);
     }
     entry.edits != edits || entry.snapshot != snapshot
@@ -77,7 +95,9 @@ fn redact_edit(edit: &mut Edit, mut parts: &[String]) {
     for (depth, step) in edit.path.iter().enumerate() {
         match (step, parts) {
             // The edit lies inside the erased value, whose keys may tell as much as its values.
-            (_, []) => return *edit = Edit::new(edit.path[..depth].to_vec(), Some(MARK), Some(MARK)),
+            (_, []) => {
+                return *edit = Edit::new(edit.path[..depth].to_vec(), Some(MARK), Some(MARK));
+            }
             (Step::Key(key), [first, rest @ ..]) if key == first => parts = rest,
             (Step::Key(_), _) => return,
             (Step::Index(_), _) => {}

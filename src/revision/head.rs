@@ -29,7 +29,13 @@ pub(crate) fn fingerprint(body: Option<Val<'_>>) -> u64 {
 impl Head {
     /// The head of a document whose newest revision is `entry`, and left it as `body`.
     pub fn after(entry: &Entry, body: Option<Val<'_>>) -> Head {
-        let Entry { token, date, schema, base, .. } = *entry;
+        let Entry {
+            token,
+            date,
+            schema,
+            base,
+            ..
+        } = *entry;
         let incarnation = entry.key.lineage().incarnation();
         Head {
             version: entry.version(),
@@ -48,7 +54,8 @@ impl Head {
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
-        let numbers = [self.version, self.date as u64, self.fingerprint, self.base].map(u64::to_be_bytes);
+        let numbers =
+            [self.version, self.date as u64, self.fingerprint, self.base].map(u64::to_be_bytes);
         let counts = [self.schema, self.weight].map(u32::to_be_bytes);
         [
             &[FORMAT][..],

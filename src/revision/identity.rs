@@ -22,12 +22,19 @@ pub(crate) struct Clock {
 impl Clock {
     pub fn new() -> Self {
         let [a, b, c, d, e, ..] = uuid::Uuid::new_v4().into_bytes();
-        Clock { last: AtomicU64::new(0), salt: [a, b, c, d, e] }
+        Clock {
+            last: AtomicU64::new(0),
+            salt: [a, b, c, d, e],
+        }
     }
 
     pub fn tick(&self, after: Option<Token>) -> Token {
         let now = jiff::Timestamp::now();
-        let ticks = |token: Token| token.bytes()[..7].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
+        let ticks = |token: Token| {
+            token.bytes()[..7]
+                .iter()
+                .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
+        };
         let floor = ((now.as_second() as u64) << 24 | now.subsec_microsecond() as u64)
             .max(after.map_or(0, |token| ticks(token) + 1));
         let advance = |last: u64| floor.max(last + 1);
@@ -54,7 +61,9 @@ impl FromStr for OperationId {
 
     fn from_str(text: &str) -> crate::Result<Self> {
         let id = ObjectId::parse_str(text).map(OperationId);
-        id.map_err(|_| crate::Error::Usage(format!("{text:?} is not an operation id; `log` shows them")))
+        id.map_err(|_| {
+            crate::Error::Usage(format!("{text:?} is not an operation id; `log` shows them"))
+        })
     }
 }
 
@@ -108,7 +117,13 @@ impl RevisionKey {
 
     /// The key of an encoded revision.
     pub fn of(revision: Val<'_>) -> Option<RevisionKey> {
-        revision.get("_id")?.as_binary()?.1.try_into().ok().map(RevisionKey)
+        revision
+            .get("_id")?
+            .as_binary()?
+            .1
+            .try_into()
+            .ok()
+            .map(RevisionKey)
     }
 
     /// Every revision of every incarnation of a document.
@@ -121,8 +136,11 @@ impl RevisionKey {
     }
 
     pub fn with_prefix(prefix: &[u8]) -> KeyRange {
-        let [first, last] = [0, 0xFF]
-            .map(|filler| RevisionKey(std::array::from_fn(|index| *prefix.get(index).unwrap_or(&filler))));
+        let [first, last] = [0, 0xFF].map(|filler| {
+            RevisionKey(std::array::from_fn(|index| {
+                *prefix.get(index).unwrap_or(&filler)
+            }))
+        });
         first..=last
     }
 }

@@ -76,7 +76,10 @@ impl Entry {
     /// The state after this revision, if it holds that whole. The inner `None` is a deletion.
     pub fn whole(&self) -> Option<Option<&Value>> {
         let at_root = self.edits.last().filter(|edit| edit.path.is_empty());
-        self.snapshot.as_ref().map(Some).or(at_root.map(|edit| edit.after.as_ref()))
+        self.snapshot
+            .as_ref()
+            .map(Some)
+            .or(at_root.map(|edit| edit.after.as_ref()))
     }
 
     /// Whether history can be walked back no further.
@@ -86,10 +89,18 @@ impl Entry {
 
     pub fn encode(&self) -> Value {
         let text = |text: &Option<Arc<str>>| text.as_deref().map(Value::from);
-        let Attribution { author, message, metadata } = &self.attribution;
-        let mut changes =
-            Builder::with_capacity(Tag::Array, self.edits.iter().map(Edit::size).sum::<usize>() + 32);
-        self.edits.iter().for_each(|edit| changes.push(encode_edit(edit).view()));
+        let Attribution {
+            author,
+            message,
+            metadata,
+        } = &self.attribution;
+        let mut changes = Builder::with_capacity(
+            Tag::Array,
+            self.edits.iter().map(Edit::size).sum::<usize>() + 32,
+        );
+        self.edits
+            .iter()
+            .for_each(|edit| changes.push(encode_edit(edit).view()));
         Builder::with_capacity(Tag::EmbeddedDocument, 320 + changes.size())
             .with("_id", Value::binary(0, &self.key.0))
             .with("format", i32::from(FORMAT))
@@ -106,9 +117,21 @@ impl Entry {
             .with_some("author", text(author).as_ref().map(Value::view))
             .with_some("message", text(message).as_ref().map(Value::view))
             .with_some("metadata", metadata.as_deref().map(Value::view))
-            .with_some("undoes", self.undoes.map(|undone| Value::from(undone.0)).as_ref().map(Value::view))
-            .with_some("pruned", self.pruned_since.map(Value::date).as_ref().map(Value::view))
-            .with_some("redacted", encode_paths(&self.redacted).as_ref().map(Value::view))
+            .with_some(
+                "undoes",
+                self.undoes
+                    .map(|undone| Value::from(undone.0))
+                    .as_ref()
+                    .map(Value::view),
+            )
+            .with_some(
+                "pruned",
+                self.pruned_since.map(Value::date).as_ref().map(Value::view),
+            )
+            .with_some(
+                "redacted",
+                encode_paths(&self.redacted).as_ref().map(Value::view),
+            )
             .with("changes", changes)
             .with_some("snapshot", self.snapshot.as_ref().map(Value::view))
             .finish()
@@ -116,15 +139,21 @@ impl Entry {
 
     pub fn decode(record: Val<'_>) -> Result<Entry> {
         let damaged = || {
-            let place = ["collection", "id", "version"]
-                .map(|key| record.get(key).filter(|v| !v.is_container()).map(crate::codec::json::show));
+            let place = ["collection", "id", "version"].map(|key| {
+                record
+                    .get(key)
+                    .filter(|v| !v.is_container())
+                    .map(crate::codec::json::show)
+            });
             Error::corrupt(format!(
                 "a revision is damaged ({})",
                 place.into_iter().flatten().collect::<Vec<_>>().join(" ")
             ))
         };
-        if let Some(format) =
-            record.get("format").and_then(Val::as_int).filter(|&format| format > FORMAT.into())
+        if let Some(format) = record
+            .get("format")
+            .and_then(Val::as_int)
+            .filter(|&format| format > FORMAT.into())
         {
             return Err(newer_format("a revision", format));
         }
@@ -219,7 +248,9 @@ impl Entry {
 fn encode_paths(paths: &[Path]) -> Option<Value> {
     let encode = |path: &Path| {
         let mut parts = Builder::list();
-        path.parts().iter().for_each(|part| parts.push(Value::from(part.as_str()).view()));
+        path.parts()
+            .iter()
+            .for_each(|part| parts.push(Value::from(part.as_str()).view()));
         parts.finish()
     };
     let paths: Vec<Value> = paths.iter().map(encode).collect();
@@ -238,9 +269,17 @@ fn encode_edit(edit: &Edit) -> Value {
         .with("path", path)
         .with_some("before", edit.before.as_ref().map(Value::view))
         .with_some("after", edit.after.as_ref().map(Value::view));
-    let change =
-        if edit.position > 0 { change.with("position", Value::int(edit.position as i64)) } else { change };
-    if edit.packed { change.with("packed", true) } else { change }.finish()
+    let change = if edit.position > 0 {
+        change.with("position", Value::int(edit.position as i64))
+    } else {
+        change
+    };
+    if edit.packed {
+        change.with("packed", true)
+    } else {
+        change
+    }
+    .finish()
 }
 
 fn decode_edit(change: Val<'_>) -> Option<Edit> {
@@ -250,8 +289,13 @@ fn decode_edit(change: Val<'_>) -> Option<Edit> {
             .or_else(|| Some(Step::Index(step.as_int()?.try_into().ok()?)))
     };
     let mut entries = change.entries();
-    let path =
-        entries.next().filter(|(key, _)| *key == b"path")?.1.items().map(step).collect::<Option<_>>()?;
+    let path = entries
+        .next()
+        .filter(|(key, _)| *key == b"path")?
+        .1
+        .items()
+        .map(step)
+        .collect::<Option<_>>()?;
     let mut edit = Edit::new(path, None, None);
     for (key, value) in entries {
         match key {

@@ -45,7 +45,11 @@ impl State {
         for edit in entry.edits.iter().rev() {
             match edit.path.is_empty() {
                 true => *self = State::new(edit.before.clone()),
-                false => self.0.as_mut().and_then(|tree| tree.undo(edit)).ok_or_else(|| misfit(entry))?,
+                false => self
+                    .0
+                    .as_mut()
+                    .and_then(|tree| tree.undo(edit))
+                    .ok_or_else(|| misfit(entry))?,
             }
         }
         Ok(())
@@ -59,13 +63,24 @@ impl State {
         };
         let mut apply = |edit: &Edit| {
             let is_insertion = edit.before.is_none() && !edit.path.is_empty();
-            let is_right =
-                is_insertion || agrees(self.read(&Path::from_steps(&edit.path)), edit.before.as_ref());
-            is_right && (edit.path.is_empty() || self.0.as_mut().and_then(|tree| tree.apply(edit)).is_some())
+            let is_right = is_insertion
+                || agrees(
+                    self.read(&Path::from_steps(&edit.path)),
+                    edit.before.as_ref(),
+                );
+            is_right
+                && (edit.path.is_empty()
+                    || self.0.as_mut().and_then(|tree| tree.apply(edit)).is_some())
         };
         let is_sound = entry.edits.iter().all(&mut apply)
-            && entry.snapshot.as_ref().is_none_or(|snapshot| agrees(self.to_value(), Some(snapshot)));
-        entry.whole().into_iter().for_each(|body| *self = State::new(body.cloned()));
+            && entry
+                .snapshot
+                .as_ref()
+                .is_none_or(|snapshot| agrees(self.to_value(), Some(snapshot)));
+        entry
+            .whole()
+            .into_iter()
+            .for_each(|body| *self = State::new(body.cloned()));
         is_sound
     }
 
@@ -79,13 +94,21 @@ impl State {
 }
 
 fn agree(left: Val<'_>, right: Val<'_>) -> bool {
-    let is_redacted = |edit: &Edit| edit.before.iter().chain(&edit.after).any(|value| is_mark(value.view()));
+    let is_redacted = |edit: &Edit| {
+        edit.before
+            .iter()
+            .chain(&edit.after)
+            .any(|value| is_mark(value.view()))
+    };
     crate::value::diff(left, right).iter().all(is_redacted)
 }
 
 fn misfit(entry: &Entry) -> Error {
-    let (collection, id, version) =
-        (&entry.collection, crate::codec::json::show(entry.id.view()), entry.version());
+    let (collection, id, version) = (
+        &entry.collection,
+        crate::codec::json::show(entry.id.view()),
+        entry.version(),
+    );
     Error::corrupt(format!(
         "revision {version} of {collection} {id} does not fit the one before it; run `verify`"
     ))

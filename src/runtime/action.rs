@@ -61,23 +61,29 @@ impl<'a, T, O> Action<'a, T, O> {
 
     /// Who makes this change.
     pub fn author(mut self, author: impl AsRef<str>) -> Self {
-        self.db = self.db.attributed(Some(self.call.get_or_insert_default()), |who| {
-            who.author = Some(author.as_ref().into())
-        });
+        self.db = self
+            .db
+            .attributed(Some(self.call.get_or_insert_default()), |who| {
+                who.author = Some(author.as_ref().into())
+            });
         self
     }
 
     /// Why it is made.
     pub fn message(mut self, message: impl AsRef<str>) -> Self {
-        self.db = self.db.attributed(Some(self.call.get_or_insert_default()), |who| {
-            who.message = Some(message.as_ref().into())
-        });
+        self.db = self
+            .db
+            .attributed(Some(self.call.get_or_insert_default()), |who| {
+                who.message = Some(message.as_ref().into())
+            });
         self
     }
 
     /// Anything else to keep with its revisions.
     pub fn metadata(mut self, metadata: bson::Document) -> Self {
-        self.db = self.db.annotated(Some(self.call.get_or_insert_default()), &metadata);
+        self.db = self
+            .db
+            .annotated(Some(self.call.get_or_insert_default()), &metadata);
         self
     }
 }

@@ -25,7 +25,10 @@ impl Collection {
             writes.push(self.finding(operation, stored, &[]).await?);
         }
         let outcomes = self.send(writes).await?;
-        operation.written += outcomes.iter().filter(|outcome| matches!(outcome, Ok(Some(_)))).count() as u64;
+        operation.written += outcomes
+            .iter()
+            .filter(|outcome| matches!(outcome, Ok(Some(_))))
+            .count() as u64;
         outcomes.into_iter().collect()
     }
 
@@ -38,8 +41,11 @@ impl Collection {
                 collection.prepare().await?;
                 let mut batches = collection.everything().await?;
                 while let Some(batch) = batches.try_next().await? {
-                    let foreign: Vec<Arc<Stored>> =
-                        batch.into_iter().filter(|stored| stored.head.is_none()).map(Arc::new).collect();
+                    let foreign: Vec<Arc<Stored>> = batch
+                        .into_iter()
+                        .filter(|stored| stored.head.is_none())
+                        .map(Arc::new)
+                        .collect();
                     matched += foreign.len() as u64;
                     collection.record_findings(&mut operation, &foreign).await?;
                 }

@@ -9,25 +9,48 @@ use futures_util::{StreamExt, TryStreamExt};
 impl Collection {
     /// Runs an aggregation pipeline over the live documents, under their stored names.
     /// Stages that write are refused, since they would skip history.
-    pub fn aggregate(&self, pipeline: impl IntoIterator<Item = bson::Document>) -> Stream<bson::Document> {
+    pub fn aggregate(
+        &self,
+        pipeline: impl IntoIterator<Item = bson::Document>,
+    ) -> Stream<bson::Document> {
         let collection = self.clone();
-        let stages: Result<Vec<Value>> =
-            pipeline.into_iter().map(|stage| Ok(Value::from_document(&stage)?)).collect();
+        let stages: Result<Vec<Value>> = pipeline
+            .into_iter()
+            .map(|stage| Ok(Value::from_document(&stage)?))
+            .collect();
         Stream::of_batches(async move {
             if collection.db().scope.as_of.is_some() {
-                return Err(Error::Unsupported("a view of the past cannot aggregate".into()));
+                return Err(Error::Unsupported(
+                    "a view of the past cannot aggregate".into(),
+                ));
             }
             let mut stages = stages?;
-            stages.iter().try_for_each(|stage| check_stage(stage.view()))?;
+            stages
+                .iter()
+                .try_for_each(|stage| check_stage(stage.view()))?;
             if let Some(family) = collection.family_filter() {
                 let leads = stages.first().is_some_and(|first| {
-                    ["$match", "$geoNear"].iter().any(|name| first.view().get(name).is_some())
+                    ["$match", "$geoNear"]
+                        .iter()
+                        .any(|name| first.view().get(name).is_some())
                 });
-                stages.insert(usize::from(leads), Builder::doc().with("$match", family).finish());
+                stages.insert(
+                    usize::from(leads),
+                    Builder::doc().with("$match", family).finish(),
+                );
             }
-            let batches = collection.db().store.aggregate(collection.target(), stages).await?;
+            let batches = collection
+                .db()
+                .store
+                .aggregate(collection.target(), stages)
+                .await?;
             Ok(batches
-                .map_ok(|batch| batch.iter().map(|result| result.view().to_document()).collect())
+                .map_ok(|batch| {
+                    batch
+                        .iter()
+                        .map(|result| result.view().to_document())
+                        .collect()
+                })
                 .boxed())
         })
     }
@@ -37,11 +60,16 @@ fn check_stage(stage: Val<'_>) -> Result<()> {
     refuse_code_in_expression(stage)?;
     for (name, options) in stage.fields() {
         let text = |key| {
-            options.get(key).and_then(Val::as_str).map(|path| format!("{}.", path.trim_start_matches('$')))
+            options
+                .get(key)
+                .and_then(Val::as_str)
+                .map(|path| format!("{}.", path.trim_start_matches('$')))
         };
         match &*name {
             "$out" | "$merge" => {
-                return Err(Error::Usage(format!("`{name}` would write without history, and is refused")));
+                return Err(Error::Usage(format!(
+                    "`{name}` would write without history, and is refused"
+                )));
             }
             // MongoDB 6.0 crashes on this.
             "$unwind"
@@ -53,10 +81,15 @@ fn check_stage(stage: Val<'_>) -> Result<()> {
                     "`includeArrayIndex` cannot name a parent of the unwound path".into(),
                 ));
             }
-            "$facet" => options.items().flat_map(Val::items).try_for_each(check_stage)?,
-            _ => {
-                options.get("pipeline").iter().flat_map(|stages| stages.items()).try_for_each(check_stage)?
-            }
+            "$facet" => options
+                .items()
+                .flat_map(Val::items)
+                .try_for_each(check_stage)?,
+            _ => options
+                .get("pipeline")
+                .iter()
+                .flat_map(|stages| stages.items())
+                .try_for_each(check_stage)?,
         }
     }
     Ok(())

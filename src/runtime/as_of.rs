@@ -23,11 +23,19 @@ impl Collection {
         let ledger = self.ledger(&id).await?;
         let entry = ledger.entry(version).await?;
         let then = self.on(self.db().as_of(bson::DateTime::from_millis(entry.date)));
-        then.past_document(past(&ledger, &entry).await?.ok_or_else(|| self.not_found(&id))?)
+        then.past_document(
+            past(&ledger, &entry)
+                .await?
+                .ok_or_else(|| self.not_found(&id))?,
+        )
     }
 
     fn past_document(&self, stored: Stored) -> Result<Document> {
-        Ok(Document::new(self, Origin::Past(Loaded::as_it_was(self.schema(), Arc::new(stored))?), None))
+        Ok(Document::new(
+            self,
+            Origin::Past(Loaded::as_it_was(self.schema(), Arc::new(stored))?),
+            None,
+        ))
     }
 
     pub(super) async fn get_as_of(&self, id: &Bson) -> Result<Document> {
@@ -38,7 +46,11 @@ impl Collection {
         found.ok_or_else(|| self.not_found(id))
     }
 
-    pub(super) async fn document_as_of(&self, stored: Arc<Stored>, moment: i64) -> Result<Option<Document>> {
+    pub(super) async fn document_as_of(
+        &self,
+        stored: Arc<Stored>,
+        moment: i64,
+    ) -> Result<Option<Document>> {
         self.stored_as_of(stored, moment)
             .await?
             .filter(|then| self.includes(then.fields.view()))
@@ -65,7 +77,11 @@ impl Collection {
     }
 
     /// Indexes know only the present, so every document is rebuilt and matched here, on both stores.
-    pub(super) async fn select_as_of(&self, moment: i64, select: Select) -> Result<Batches<Stored>> {
+    pub(super) async fn select_as_of(
+        &self,
+        moment: i64,
+        select: Select,
+    ) -> Result<Batches<Stored>> {
         const REBUILDS_AT_ONCE: usize = 8;
         let collator = select.collator()?;
         let unsupported = |error| match error {
@@ -74,9 +90,11 @@ impl Collection {
             }
             other => other.into(),
         };
-        let filter =
-            Filter::parse(select.filter.as_ref().map_or(Val::EMPTY_DOC, Value::view), collator.clone())
-                .map_err(unsupported)?;
+        let filter = Filter::parse(
+            select.filter.as_ref().map_or(Val::EMPTY_DOC, Value::view),
+            collator.clone(),
+        )
+        .map_err(unsupported)?;
         let sort = select
             .sort
             .as_ref()
@@ -98,9 +116,9 @@ impl Collection {
             .map_ok(rebuild)
             .try_buffered(REBUILDS_AT_ONCE);
         let keep = move |then: Option<Stored>| {
-            std::future::ready(
-                then.map_or(Ok(None), |then| Ok(filter.matches(then.fields.view())?.then_some(then))),
-            )
+            std::future::ready(then.map_or(Ok(None), |then| {
+                Ok(filter.matches(then.fields.view())?.then_some(then))
+            }))
         };
         let mut matches = rebuilt.try_filter_map(keep).boxed();
         let [skip, limit] = [select.skip, select.limit.unwrap_or(u64::MAX)]
@@ -108,7 +126,9 @@ impl Collection {
         if let Some(sort) = sort {
             let mut best = std::collections::BTreeMap::new();
             for arrival in 0_u64.. {
-                let Some(then) = matches.try_next().await? else { break };
+                let Some(then) = matches.try_next().await? else {
+                    break;
+                };
                 best.insert((sort.key(then.fields.view())?, arrival), then);
                 if best.len() > skip.saturating_add(limit) {
                     best.pop_last();
@@ -132,6 +152,12 @@ impl Collection {
 
 /// The document after `entry`, unless that deleted it.
 async fn past(ledger: &Ledger, entry: &Entry) -> Result<Option<Stored>> {
-    let fields = ledger.state_after(entry).await?.and_then(|fields| without_marks(fields.view(), None));
-    Ok(fields.map(|fields| Stored::new(ledger.stored.id(), Some(fields), Head::after(entry, None))))
+    let fields = ledger
+        .state_after(entry)
+        .await?
+        .and_then(|fields| without_marks(fields.view(), None));
+    Ok(
+        fields
+            .map(|fields| Stored::new(ledger.stored.id(), Some(fields), Head::after(entry, None))),
+    )
 }

@@ -62,7 +62,11 @@ impl Attachment {
 
     /// The name that it was uploaded under.
     pub fn name(&self) -> &str {
-        self.description.view().get("filename").and_then(Val::as_str).unwrap_or_default()
+        self.description
+            .view()
+            .get("filename")
+            .and_then(Val::as_str)
+            .unwrap_or_default()
     }
 
     /// Its size in bytes.
@@ -82,16 +86,22 @@ impl Attachment {
 
     pub(super) fn chunk_count(&self) -> u32 {
         self.length()
-            .div_ceil(count(self.description.view(), "chunkSize").unwrap_or(1).max(1))
+            .div_ceil(
+                count(self.description.view(), "chunkSize")
+                    .unwrap_or(1)
+                    .max(1),
+            )
             .try_into()
             .unwrap_or(u32::MAX)
     }
 
     pub(super) async fn chunk(&self, number: u32) -> Result<Vec<u8>> {
-        self.store
-            .chunk(self.id, number)
-            .await?
-            .ok_or_else(|| Error::corrupt(format!("chunk {number} of the attachment {} is missing", self.id)))
+        self.store.chunk(self.id, number).await?.ok_or_else(|| {
+            Error::corrupt(format!(
+                "chunk {number} of the attachment {} is missing",
+                self.id
+            ))
+        })
     }
 
     /// The content, in pieces.
@@ -105,7 +115,8 @@ impl Attachment {
 
     /// Writes the content to `output`.
     pub async fn copy_to(&self, mut output: impl AsyncWrite + Unpin) -> Result<()> {
-        let failed = |error| Error::store(format!("cannot write the attachment {}: {error}", self.id));
+        let failed =
+            |error| Error::store(format!("cannot write the attachment {}: {error}", self.id));
         let mut chunks = self.chunks();
         while let Some(chunk) = chunks.next().await {
             output.write_all(&chunk?).await.map_err(failed)?;
@@ -115,7 +126,12 @@ impl Attachment {
 }
 
 fn count(document: Val<'_>, key: &str) -> Option<u64> {
-    document.get(key)?.as_number()?.to_exact_int()?.try_into().ok()
+    document
+        .get(key)?
+        .as_number()?
+        .to_exact_int()?
+        .try_into()
+        .ok()
 }
 
 impl fmt::Debug for Attachment {
@@ -135,7 +151,10 @@ pub(super) fn collect_ids(value: Val<'_>, ids: &mut foldhash::HashSet<ObjectId>)
 }
 
 fn image_metadata(header: &[u8]) -> Option<Value> {
-    let (size, kind) = (imagesize::blob_size(header).ok()?, imagesize::image_type(header).ok()?);
+    let (size, kind) = (
+        imagesize::blob_size(header).ok()?,
+        imagesize::image_type(header).ok()?,
+    );
     let format = format!("{kind:?}").to_lowercase();
     let format = format.split('(').next().unwrap_or_default();
     Some(
@@ -149,19 +168,33 @@ fn image_metadata(header: &[u8]) -> Option<Value> {
 
 impl Database {
     /// Stores a file, for a `file` or `image` field to hold by its id. On MongoDB it is in GridFS.
-    pub async fn upload(&self, name: &str, mut content: impl AsyncRead + Unpin) -> Result<Attachment> {
+    pub async fn upload(
+        &self,
+        name: &str,
+        mut content: impl AsyncRead + Unpin,
+    ) -> Result<Attachment> {
         self.check_writable()?;
         let (id, mut header, mut length) = (ObjectId::new(), Vec::new(), 0);
         for number in 0.. {
             let mut chunk = Vec::with_capacity(CHUNK_BYTES);
-            let stored = match (&mut content).take(CHUNK_BYTES as u64).read_to_end(&mut chunk).await {
+            let stored = match (&mut content)
+                .take(CHUNK_BYTES as u64)
+                .read_to_end(&mut chunk)
+                .await
+            {
                 Ok(0) => break,
                 Ok(size) => {
                     length += size as i64;
-                    header.extend(chunk.iter().take(IMAGE_HEADER_BYTES.saturating_sub(header.len())));
+                    header.extend(
+                        chunk
+                            .iter()
+                            .take(IMAGE_HEADER_BYTES.saturating_sub(header.len())),
+                    );
                     self.store.put_chunk(id, number, chunk).await
                 }
-                Err(error) => Err(Error::store(format!("cannot read the attachment {name:?}: {error}"))),
+                Err(error) => Err(Error::store(format!(
+                    "cannot read the attachment {name:?}: {error}"
+                ))),
             };
             if let Err(error) = stored {
                 // Chunks without a description are never seen, so this only frees their space.
@@ -175,16 +208,26 @@ impl Database {
             .with("chunkSize", CHUNK_BYTES as i32)
             .with("uploadDate", Value::date(crate::codec::dates::now()))
             .with("filename", name)
-            .with_some("metadata", image_metadata(&header).as_ref().map(Value::view))
+            .with_some(
+                "metadata",
+                image_metadata(&header).as_ref().map(Value::view),
+            )
             .finish();
         self.store.put_file(id, description.clone()).await?;
-        Ok(Attachment { store: self.store.clone(), id, description })
+        Ok(Attachment {
+            store: self.store.clone(),
+            id,
+            description,
+        })
     }
 
     /// The file with this id.
     pub async fn attachment(&self, id: ObjectId) -> Result<Attachment> {
         let found = self.attachments_among([id]).await?.remove(&id);
-        found.ok_or_else(|| Error::NotFound { type_name: "attachment".into(), id: Some(Box::new(id.into())) })
+        found.ok_or_else(|| Error::NotFound {
+            type_name: "attachment".into(),
+            id: Some(Box::new(id.into())),
+        })
     }
 
     pub(super) async fn attachments(&self, ids: Option<Vec<ObjectId>>) -> Result<Vec<Attachment>> {
@@ -195,7 +238,13 @@ impl Database {
                 description,
             })
         };
-        Ok(self.store.files(ids).await?.into_iter().filter_map(attachment).collect())
+        Ok(self
+            .store
+            .files(ids)
+            .await?
+            .into_iter()
+            .filter_map(attachment)
+            .collect())
     }
 
     pub(super) async fn attachments_among(
@@ -205,7 +254,10 @@ impl Database {
         let (ids, mut found) = (Vec::from_iter(ids), foldhash::HashMap::default());
         for batch in ids.chunks(10_000) {
             found.extend(
-                self.attachments(Some(batch.to_vec())).await?.into_iter().map(|file| (file.id, file)),
+                self.attachments(Some(batch.to_vec()))
+                    .await?
+                    .into_iter()
+                    .map(|file| (file.id, file)),
             );
         }
         Ok(found)
@@ -218,19 +270,33 @@ impl Database {
             collect_ids(value, &mut named);
             named.drain().for_each(|id| _ = files.remove(&id));
         };
-        for name in if files.is_empty() { Vec::new() } else { self.collection_names().await? } {
+        for name in if files.is_empty() {
+            Vec::new()
+        } else {
+            self.collection_names().await?
+        } {
             let mut batches = self
                 .store
-                .select(&Target::named(&name), Select { needs_primary: true, ..Select::default() })
+                .select(
+                    &Target::named(&name),
+                    Select {
+                        needs_primary: true,
+                        ..Select::default()
+                    },
+                )
                 .await?;
             while let Some(batch) = batches.try_next().await? {
-                batch.iter().for_each(|stored| spare(stored.fields.view(), &mut files));
+                batch
+                    .iter()
+                    .for_each(|stored| spare(stored.fields.view(), &mut files));
             }
         }
         if !files.is_empty() {
             let mut batches = self.store.log(LogFilter::default()).await?;
             while let Some(batch) = batches.try_next().await? {
-                batch.iter().for_each(|revision| spare(revision.view(), &mut files));
+                batch
+                    .iter()
+                    .for_each(|revision| spare(revision.view(), &mut files));
             }
         }
         for id in files {
@@ -266,7 +332,10 @@ impl Collection {
             return Ok(());
         }
         let mut wanted = Vec::new();
-        for (change, body) in staged.iter().filter_map(|change| Some((change, change.body.as_ref()?))) {
+        for (change, body) in staged
+            .iter()
+            .filter_map(|change| Some((change, change.body.as_ref()?)))
+        {
             let (view, old) = (
                 schema.rename(body.view(), Naming::Declared),
                 change.prior.as_ref().map(|prior| prior.view()),
@@ -285,10 +354,14 @@ impl Collection {
                 },
             );
         }
-        let found =
-            self.db().attachments_among(wanted.iter().map(|(id, ..)| *id).collect::<Vec<_>>()).await?;
+        let found = self
+            .db()
+            .attachments_among(wanted.iter().map(|(id, ..)| *id).collect::<Vec<_>>())
+            .await?;
         wanted.retain(|(id, scalar, _)| {
-            found.get(id).is_none_or(|file| *scalar == Scalar::Image && file.image().is_none())
+            found
+                .get(id)
+                .is_none_or(|file| *scalar == Scalar::Image && file.image().is_none())
         });
         let violation = |(id, scalar, steps): (ObjectId, Scalar, _)| {
             Violation::new(
@@ -298,6 +371,10 @@ impl Collection {
                 id.to_hex(),
             )
         };
-        if wanted.is_empty() { Ok(()) } else { Err(schema.invalid(wanted.into_iter().map(violation))) }
+        if wanted.is_empty() {
+            Ok(())
+        } else {
+            Err(schema.invalid(wanted.into_iter().map(violation)))
+        }
     }
 }

@@ -18,7 +18,10 @@ pub(super) struct Attributions {
 
 impl Attributions {
     pub fn current(&self) -> &Attribution {
-        let running = self.of_calls.iter().rfind(|(call, _)| call.strong_count() > 0);
+        let running = self
+            .of_calls
+            .iter()
+            .rfind(|(call, _)| call.strong_count() > 0);
         running.map_or(&self.own, |(_, attribution)| attribution)
     }
 

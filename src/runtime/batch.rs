@@ -3,7 +3,10 @@
 use super::commit::{BATCH, BATCH_BYTES};
 
 /// Takes items until they fill a batch.
-pub(super) fn take_batch<T>(items: &mut impl Iterator<Item = T>, size: impl Fn(&T) -> usize) -> Vec<T> {
+pub(super) fn take_batch<T>(
+    items: &mut impl Iterator<Item = T>,
+    size: impl Fn(&T) -> usize,
+) -> Vec<T> {
     let (mut batch, mut bytes) = (Vec::new(), 0);
     while batch.len() < BATCH && bytes < BATCH_BYTES {
         let Some(item) = items.next() else { break };

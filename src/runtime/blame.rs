@@ -25,27 +25,41 @@ impl Collection {
         let id = id.into();
         let ledger = self.ledger(&id).await?;
         let newest = match self.db().scope.as_of {
-            Some(moment) => ledger.entry_at(moment).await?.ok_or_else(|| self.not_found(&id))?.version(),
+            Some(moment) => ledger
+                .entry_at(moment)
+                .await?
+                .ok_or_else(|| self.not_found(&id))?
+                .version(),
             None => ledger.head.version,
         };
-        let fields = ledger.state_at(newest).await?.and_then(|fields| without_marks(fields.view(), None));
+        let fields = ledger
+            .state_at(newest)
+            .await?
+            .and_then(|fields| without_marks(fields.view(), None));
         let fields = fields.ok_or_else(|| self.not_found(&id))?;
         let mut leaves = Vec::new();
         collect_leaves(fields.view(), &mut Vec::new(), &mut leaves);
         let mut blamed: Vec<Option<HistoryEntry>> = vec![None; leaves.len()];
         let mut open: Vec<(usize, Vec<Step>)> = leaves.iter().cloned().enumerate().collect();
         let mut entries = ledger.entries(1..=newest, Order::NewestFirst);
-        while let Some(entry) = if open.is_empty() { None } else { entries.next().await? } {
+        while let Some(entry) = if open.is_empty() {
+            None
+        } else {
+            entries.next().await?
+        } {
             let edits = leaf_edits(&entry);
             open.retain_mut(|(leaf, steps)| {
-                let is_older = !entry.is_first() && edits.iter().rev().all(|edit| trace_back(steps, edit));
+                let is_older =
+                    !entry.is_first() && edits.iter().rev().all(|edit| trace_back(steps, edit));
                 blamed[*leaf] = (!is_older).then(|| HistoryEntry::new(&entry, None, false));
                 is_older
             });
         }
         let blame = |(steps, entry): (Vec<Step>, Option<HistoryEntry>)| {
             let (declared, node) =
-                self.schema().model().follow(self.schema().def().root, &steps, Naming::Declared);
+                self.schema()
+                    .model()
+                    .follow(self.schema().def().root, &steps, Naming::Declared);
             Some(Blame {
                 path: crate::value::show_steps(&declared),
                 entry: entry?.with_value(self.shown(node, fields.view().at_steps(&steps)?)),
@@ -60,7 +74,11 @@ fn collect_leaves(value: Val<'_>, steps: &mut Vec<Step>, leaves: &mut Vec<Vec<St
         return leaves.push(steps.clone());
     }
     for (index, (key, child)) in value.fields().enumerate() {
-        steps.push(if value.is_list() { Step::Index(index) } else { Step::Key(key.into_owned()) });
+        steps.push(if value.is_list() {
+            Step::Index(index)
+        } else {
+            Step::Key(key.into_owned())
+        });
         collect_leaves(child, steps, leaves);
         steps.pop();
     }
@@ -82,7 +100,8 @@ pub(super) fn leaf_edits(entry: &Entry) -> Vec<Edit> {
 
 /// Moves `steps` to where that value stood before `edit`. `false` if the edit made the value.
 fn trace_back(steps: &mut [Step], edit: &Edit) -> bool {
-    if let (true, Some((Step::Index(edited), list))) = (edit.shifts_a_list(), edit.path.split_last())
+    if let (true, Some((Step::Index(edited), list))) =
+        (edit.shifts_a_list(), edit.path.split_last())
         && steps.starts_with(list)
         && let Some(Step::Index(index)) = steps.get_mut(list.len())
     {

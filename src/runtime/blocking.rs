@@ -26,7 +26,9 @@ impl Blocking {
     /// Starts a thread for background work. Async code has no need of it, and is refused.
     pub fn new() -> Result<Self> {
         if tokio::runtime::Handle::try_current().is_ok() {
-            return Err(Error::Usage("`Blocking` would block this async runtime; use `.await` here".into()));
+            return Err(Error::Usage(
+                "`Blocking` would block this async runtime; use `.await` here".into(),
+            ));
         }
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)

@@ -17,7 +17,11 @@ use crate::{OperationId, Result};
 
 impl Collection {
     /// Returns whether each change can go ahead, as opposed to being stale.
-    pub(super) async fn catch_up(&self, operation: &Operation, staged: &mut [Staged]) -> Result<Vec<bool>> {
+    pub(super) async fn catch_up(
+        &self,
+        operation: &Operation,
+        staged: &mut [Staged],
+    ) -> Result<Vec<bool>> {
         let mut is_current = vec![true; staged.len()];
         if staged
             .iter()
@@ -28,17 +32,30 @@ impl Collection {
         }
         // These are not the caller's doing, and undoing the caller's operation leaves them.
         let unattributed = self.db().unattributed();
-        let migrating = Operation { attribution: operation.attribution.clone(), ..unattributed };
+        let migrating = Operation {
+            attribution: operation.attribution.clone(),
+            ..unattributed
+        };
         for is_migrating in [false, true] {
             let (mut writes, mut places) = (Vec::new(), Vec::new());
-            for (place, change) in staged.iter().enumerate().filter(|(place, _)| is_current[*place]) {
+            for (place, change) in staged
+                .iter()
+                .enumerate()
+                .filter(|(place, _)| is_current[*place])
+            {
                 let write = match &change.prior {
                     Some(prior) if is_migrating => prior.upgraded().map(|upgraded| {
-                        self.migration(&migrating, &prior.stored, upgraded.view(), &change.redactions)
+                        self.migration(
+                            &migrating,
+                            &prior.stored,
+                            upgraded.view(),
+                            &change.redactions,
+                        )
                     }),
-                    Some(prior) if !prior.stored.is_as_we_left_it() => {
-                        Some(self.finding(&unattributed, &prior.stored, &change.redactions).await)
-                    }
+                    Some(prior) if !prior.stored.is_as_we_left_it() => Some(
+                        self.finding(&unattributed, &prior.stored, &change.redactions)
+                            .await,
+                    ),
                     _ => None,
                 };
                 places.extend(write.is_some().then_some(place));
@@ -61,7 +78,10 @@ impl Collection {
         upgraded: Val<'_>,
         redactions: &[Redaction],
     ) -> Result<Write> {
-        let (class, schema_version) = (&self.schema().class_of(upgraded), self.schema().def().version);
+        let (class, schema_version) = (
+            &self.schema().class_of(upgraded),
+            self.schema().def().version,
+        );
         let draft = Draft {
             class,
             id: stored.id(),
@@ -83,13 +103,21 @@ impl Collection {
         redactions: &[Redaction],
     ) -> Result<Write> {
         let rejoined = self.rejoin(stored, redactions).await?;
-        let stored = rejoined.as_ref().map_or(stored, |rejoined| &rejoined.stored);
+        let stored = rejoined
+            .as_ref()
+            .map_or(stored, |rejoined| &rejoined.stored);
         let last = match Ledger::open(self, stored.clone()).await? {
-            Some(_) if let Some(rejoined) = &rejoined => Some((rejoined.head, rejoined.state.clone())),
-            // A gap in the old history must not keep the document from being saved.
-            Some(ledger) => {
-                Some((ledger.head, ledger.state_at(ledger.head.version).await.or_else(forgive_gap)?))
+            Some(_) if let Some(rejoined) = &rejoined => {
+                Some((rejoined.head, rejoined.state.clone()))
             }
+            // A gap in the old history must not keep the document from being saved.
+            Some(ledger) => Some((
+                ledger.head,
+                ledger
+                    .state_at(ledger.head.version)
+                    .await
+                    .or_else(forgive_gap)?,
+            )),
             None if stored.is_from_python => self.convert_python_history(stored).await?,
             None => None,
         };
@@ -102,7 +130,9 @@ impl Collection {
             class: &self.schema().class_of(stored.fields.view()),
             id: stored.id(),
             prior: Some(stored),
-            recorded: last.as_ref().map(|(head, state)| (*head, state.as_ref().map(Value::view))),
+            recorded: last
+                .as_ref()
+                .map(|(head, state)| (*head, state.as_ref().map(Value::view))),
             body: stored.body(),
             kind,
             schema_version: last.as_ref().map_or(1, |(head, _)| head.schema),
@@ -113,22 +143,35 @@ impl Collection {
 
     /// Stores Python Coconut's records of a document as revisions, and returns where they end.
     /// Each takes its token from its record, so doing this twice stores nothing new.
-    async fn convert_python_history(&self, stored: &Stored) -> Result<Option<(Head, Option<Value>)>> {
-        let records = self.db().store.python_revisions(self.target(), stored.id()).await?;
+    async fn convert_python_history(
+        &self,
+        stored: &Stored,
+    ) -> Result<Option<(Head, Option<Value>)>> {
+        let records = self
+            .db()
+            .store
+            .python_revisions(self.target(), stored.id())
+            .await?;
         let mut states = Vec::new();
         let mut tree = Tree::from(Value::from_entries([("_id", stored.id())]));
         for record in records.iter().map(Value::view) {
             let changes = |key| {
-                record.get("changes").and_then(|changes| changes.get(key)).into_iter().flat_map(Val::fields)
+                record
+                    .get("changes")
+                    .and_then(|changes| changes.get(key))
+                    .into_iter()
+                    .flat_map(Val::fields)
             };
-            for (key, value) in
-                changes("set").filter(|(key, _)| key != "_id" && !crate::schema::is_reserved(key.as_bytes()))
+            for (key, value) in changes("set")
+                .filter(|(key, _)| key != "_id" && !crate::schema::is_reserved(key.as_bytes()))
             {
                 let _ = tree.set(&[key.into_owned()], value.to_value());
             }
             changes("unset").for_each(|(key, _)| drop(tree.remove(&[key.into_owned()])));
-            let millis =
-                record.get("date").and_then(Val::as_number).map(|seconds| (seconds.to_f64() * 1000.0) as i64);
+            let millis = record
+                .get("date")
+                .and_then(Val::as_number)
+                .map(|seconds| (seconds.to_f64() * 1000.0) as i64);
             let state = self.with_booleans(
                 self.schema().def().root,
                 tree.to_value().view(),
@@ -145,11 +188,16 @@ impl Collection {
         if !stored.is_live {
             // Python keeps a deleted document's fields, and this is the last chance to record them.
             // Its token must be the same each time, and its first seven bytes a time in the past.
-            let earlier = states.last().map(|(token, ..)| *token).or(stored.id().as_object_id());
+            let earlier = states
+                .last()
+                .map(|(token, ..)| *token)
+                .or(stored.id().as_object_id());
             let mut token = earlier.map_or([0; 12], |earlier| earlier.bytes());
             token[7..].copy_from_slice(&fingerprint(Some(stored.fields.view())).to_be_bytes()[..5]);
             let token = bson::oid::ObjectId::from_bytes(token);
-            let date = states.last().map_or_else(crate::codec::dates::now, |(_, date, _)| *date);
+            let date = states
+                .last()
+                .map_or_else(crate::codec::dates::now, |(_, date, _)| *date);
             states.push((token, date, stored.fields.clone()));
         }
         let (mut last, mut revisions): (Option<(Head, Value)>, Vec<Value>) = (None, Vec::new());
@@ -158,14 +206,17 @@ impl Collection {
                 Some((_, old)) => diff_with(old.view(), state.view(), &|_| false),
                 None => vec![Edit::new(Vec::new(), None, Some(state.view()))],
             };
-            let Some(state) = patch(last.as_ref().map_or(Val::EMPTY_DOC, |(_, old)| old.view()), &edits)
-                .filter(|_| !edits.is_empty())
-            else {
+            let Some(state) = patch(
+                last.as_ref().map_or(Val::EMPTY_DOC, |(_, old)| old.view()),
+                &edits,
+            )
+            .filter(|_| !edits.is_empty()) else {
                 continue;
             };
-            let (version, incarnation, date) = last.as_ref().map_or((1, token, date), |(head, _)| {
-                (head.version + 1, head.incarnation, date.max(head.date))
-            });
+            let (version, incarnation, date) =
+                last.as_ref().map_or((1, token, date), |(head, _)| {
+                    (head.version + 1, head.incarnation, date.max(head.date))
+                });
             let base = version - (version - 1) % 64;
             let entry = Entry {
                 key: Lineage::new(&self.target().name, stored.id(), incarnation).at(version),
@@ -199,12 +250,18 @@ impl Collection {
     }
 
     /// Python's records hold 1 and 0 where the schema, or the document itself, has a boolean.
-    fn with_booleans(&self, node: crate::schema::NodeId, value: Val<'_>, live: Option<Val<'_>>) -> Value {
+    fn with_booleans(
+        &self,
+        node: crate::schema::NodeId,
+        value: Val<'_>,
+        live: Option<Val<'_>>,
+    ) -> Value {
         let model = self.schema().model();
         if !value.is_container() {
-            let is_boolean =
-                matches!(model.nodes[node].kind, crate::schema::Kind::Scalar(crate::schema::Scalar::Bool))
-                    || live.is_some_and(|live| live.tag == Tag::Boolean);
+            let is_boolean = matches!(
+                model.nodes[node].kind,
+                crate::schema::Kind::Scalar(crate::schema::Scalar::Bool)
+            ) || live.is_some_and(|live| live.tag == Tag::Boolean);
             return value
                 .as_int()
                 .filter(|flag| is_boolean && matches!(flag, 0 | 1))
@@ -212,18 +269,27 @@ impl Collection {
         }
         let mut converted = crate::value::Builder::like(value);
         for (index, (key, child)) in value.fields().enumerate() {
-            let step =
-                if value.is_list() { crate::Step::Index(index) } else { crate::Step::Key(key.to_string()) };
+            let step = if value.is_list() {
+                crate::Step::Index(index)
+            } else {
+                crate::Step::Key(key.to_string())
+            };
             let (_, inner) = model.follow(node, &[step], crate::schema::Naming::Declared);
-            converted
-                .put(&*key, self.with_booleans(inner, child, live.and_then(|live| live.child(&key))).view());
+            converted.put(
+                &*key,
+                self.with_booleans(inner, child, live.and_then(|live| live.child(&key)))
+                    .view(),
+            );
         }
         converted.finish()
     }
 }
 
 pub(super) fn forgive_gap(error: crate::Error) -> Result<Option<Value>> {
-    if matches!(error, crate::Error::Corrupt { .. } | crate::Error::NoHistory { .. }) {
+    if matches!(
+        error,
+        crate::Error::Corrupt { .. } | crate::Error::NoHistory { .. }
+    ) {
         Ok(None)
     } else {
         Err(error)

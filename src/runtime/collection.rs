@@ -46,9 +46,16 @@ pub struct Modify;
 
 impl Collection {
     pub(super) fn new(db: Database, schema: Schema) -> Self {
-        let target =
-            Target { name: schema.def().collection.as_str().into(), concerns: schema.def().concerns };
-        Collection(Arc::new(Inner { db, schema, target, scopes: Vec::new() }))
+        let target = Target {
+            name: schema.def().collection.as_str().into(),
+            concerns: schema.def().concerns,
+        };
+        Collection(Arc::new(Inner {
+            db,
+            schema,
+            target,
+            scopes: Vec::new(),
+        }))
     }
 
     /// The type.
@@ -81,7 +88,11 @@ impl Collection {
 
     /// The same stored collection, read as another type of the family.
     pub(super) fn as_type(&self, schema: Schema) -> Collection {
-        if schema.id == self.schema().id { self.clone() } else { self.changed(|inner| inner.schema = schema) }
+        if schema.id == self.schema().id {
+            self.clone()
+        } else {
+            self.changed(|inner| inner.schema = schema)
+        }
     }
 
     /// Starts an [`Action`] that works on this collection under the action's own options.
@@ -93,7 +104,9 @@ impl Collection {
         F: Future<Output = Result<T>> + Send + 'a,
     {
         let collection = self.clone();
-        Action::new(self.db(), move |db, options| run(collection.on(db), options))
+        Action::new(self.db(), move |db, options| {
+            run(collection.on(db), options)
+        })
     }
 
     /// A handle that keeps this type in another collection. References and delete rules know
@@ -132,7 +145,11 @@ impl Collection {
 
     /// A document that is not saved yet, with its id and defaults. Required fields may come later.
     pub fn new_document(&self, fields: bson::Document) -> Result<Document> {
-        let view = self.with_id(self.schema().converted(self.encode(&fields)?.view(), None, Purpose::Edit));
+        let view = self.with_id(self.schema().converted(
+            self.encode(&fields)?.view(),
+            None,
+            Purpose::Edit,
+        ));
         Document::unsaved(self, view)
     }
 
@@ -168,9 +185,10 @@ impl Collection {
     /// The id that text, such as a command-line argument, stands for. Where the schema does not
     /// give `_id` a type, `5` may be a number or text, and the one that is stored wins.
     pub async fn parse_id(&self, text: &str) -> Result<Bson> {
-        let typed = self
-            .schema()
-            .parse_value(&crate::value::Path::from_iter([self.schema().id_name()]).to_string(), text)?;
+        let typed = self.schema().parse_value(
+            &crate::value::Path::from_iter([self.schema().id_name()]).to_string(),
+            text,
+        )?;
         for id in [typed.clone(), text.into()] {
             if let Some(stored) = self.find_stored(&id).await? {
                 return Ok(stored.id().to_bson());
@@ -196,14 +214,25 @@ impl Collection {
     pub(super) fn spellings(&self, id: &Bson) -> Result<Vec<Value>> {
         let (given, model) = (Value::from_bson(id)?, self.schema().model());
         let converted = model.convert_operand(model.id_node(self.schema().id), given.view());
-        Ok(if converted == given { vec![given] } else { vec![converted, given] })
+        Ok(if converted == given {
+            vec![given]
+        } else {
+            vec![converted, given]
+        })
     }
 
     /// Every document of the stored collection, tombstones too.
     pub(super) async fn everything(&self) -> Result<Batches<Stored>> {
         self.db()
             .store
-            .select(self.target(), Select { with_tombstones: true, needs_primary: true, ..Select::default() })
+            .select(
+                self.target(),
+                Select {
+                    with_tombstones: true,
+                    needs_primary: true,
+                    ..Select::default()
+                },
+            )
             .await
     }
 
@@ -218,8 +247,10 @@ impl Collection {
     }
 
     pub(super) async fn load_any(&self, id: &Bson) -> Result<Loaded> {
-        let stored =
-            self.find_stored(id).await?.filter(|stored| stored.body().is_none_or(|body| self.includes(body)));
+        let stored = self
+            .find_stored(id)
+            .await?
+            .filter(|stored| stored.body().is_none_or(|body| self.includes(body)));
         Loaded::new(self.schema(), stored.ok_or_else(|| self.not_found(id))?)
     }
 
@@ -230,23 +261,41 @@ impl Collection {
     }
 
     /// Those of `ids` that are stored, live or deleted, by the key of their id.
-    pub(super) async fn load_many(&self, ids: Vec<Value>) -> Result<foldhash::HashMap<Key, Loaded>> {
-        let found =
-            if ids.is_empty() { Vec::new() } else { self.db().store.fetch(self.target(), ids).await? };
+    pub(super) async fn load_many(
+        &self,
+        ids: Vec<Value>,
+    ) -> Result<foldhash::HashMap<Key, Loaded>> {
+        let found = if ids.is_empty() {
+            Vec::new()
+        } else {
+            self.db().store.fetch(self.target(), ids).await?
+        };
         found
             .into_iter()
-            .map(|stored| Ok((key_of(stored.id()), Loaded::new(self.schema(), Arc::new(stored))?)))
+            .map(|stored| {
+                Ok((
+                    key_of(stored.id()),
+                    Loaded::new(self.schema(), Arc::new(stored))?,
+                ))
+            })
             .collect()
     }
 
     /// Whether a document of the stored collection is of this type.
     pub(super) fn includes(&self, fields: Val<'_>) -> bool {
-        let class = || self.schema().model().class_named(self.schema().id, fields.get(CLASS_KEY)?.text()?);
+        let class = || {
+            self.schema()
+                .model()
+                .class_named(self.schema().id, fields.get(CLASS_KEY)?.text()?)
+        };
         self.schema().def().parent.is_none() || class().is_some()
     }
 
     pub(super) fn not_found(&self, id: &Bson) -> Error {
-        Error::NotFound { type_name: self.schema().name().into(), id: Some(Box::new(id.clone())) }
+        Error::NotFound {
+            type_name: self.schema().name().into(),
+            id: Some(Box::new(id.clone())),
+        }
     }
 
     pub(super) fn conflict(&self, stored: &Stored) -> Error {

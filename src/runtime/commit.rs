@@ -44,28 +44,52 @@ fn check_storable(class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) ->
             && value.bytes == [0; 8]
             && old.and_then(|old| old.get(key)) != Some(*value)
     };
-    let Some((key, _)) = new.and_then(|new| new.entries().find(is_new_zero)) else { return Ok(()) };
+    let Some((key, _)) = new.and_then(|new| new.entries().find(is_new_zero)) else {
+        return Ok(());
+    };
     let path = vec![crate::Step::Key(String::from_utf8_lossy(key).into())];
     let expected = "a timestamp other than zero, which MongoDB would replace";
-    Err(class.invalid([Violation::new(path, ViolationCode::Malformed, expected, "zero")]))
+    Err(class.invalid([Violation::new(
+        path,
+        ViolationCode::Malformed,
+        expected,
+        "zero",
+    )]))
 }
 
 impl Collection {
     /// Creates the declared indexes, once for each collection.
     pub(super) async fn prepare(&self) -> Result<()> {
         let prepared = &self.db().shared.prepared;
-        if !prepared.read().unwrap_or_else(PoisonError::into_inner).contains(&self.target().name) {
-            self.db().store.prepare(self.target(), &self.schema().def().indexes).await?;
+        if !prepared
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .contains(&self.target().name)
+        {
+            self.db()
+                .store
+                .prepare(self.target(), &self.schema().def().indexes)
+                .await?;
             // A rollback would take the indexes with it.
             if self.db().open_transaction().is_none() {
-                prepared.write().unwrap_or_else(PoisonError::into_inner).insert(self.target().name.clone());
+                prepared
+                    .write()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .insert(self.target().name.clone());
             }
         }
         Ok(())
     }
 
-    pub(super) async fn commit_one(&self, operation: &mut Operation, staged: &mut Staged) -> Committed {
-        self.commit(operation, std::slice::from_mut(staged)).await?.pop().unwrap_or(Ok(None))
+    pub(super) async fn commit_one(
+        &self,
+        operation: &mut Operation,
+        staged: &mut Staged,
+    ) -> Committed {
+        self.commit(operation, std::slice::from_mut(staged))
+            .await?
+            .pop()
+            .unwrap_or(Ok(None))
     }
 
     /// Goes in order, and ends with the first change that fails. If it fails as a whole, none was stored.
@@ -81,14 +105,25 @@ impl Collection {
         self.check_attachments(staged).await?;
         let is_current = self.catch_up(operation, staged).await?;
         let current = || {
-            staged.iter().zip(&is_current).filter(|(_, is_current)| **is_current).map(|(change, _)| change)
+            staged
+                .iter()
+                .zip(&is_current)
+                .filter(|(_, is_current)| **is_current)
+                .map(|(change, _)| change)
         };
         let draft = |change: &Staged| {
             let prior = change.prior.as_ref().map(|prior| &prior.stored);
             let version = prior
                 .filter(|prior| prior.is_live)
                 .map_or(self.schema().def().version, |prior| prior.schema_version());
-            let Staged { class, id, body, kind, redactions, .. } = change;
+            let Staged {
+                class,
+                id,
+                body,
+                kind,
+                redactions,
+                ..
+            } = change;
             let body = body.as_ref().map(Value::view);
             self.write(
                 operation,
@@ -104,14 +139,25 @@ impl Collection {
                 },
             )
         };
-        let mut outcomes = self.send(current().map(draft).collect::<Result<_>>()?).await?.into_iter();
+        let mut outcomes = self
+            .send(current().map(draft).collect::<Result<_>>()?)
+            .await?
+            .into_iter();
         let mut committed = Vec::with_capacity(staged.len());
         for (change, is_current) in staged.iter().zip(is_current) {
-            let Some(outcome) = (if is_current { outcomes.next() } else { Some(Ok(None)) }) else { break };
+            let Some(outcome) = (if is_current {
+                outcomes.next()
+            } else {
+                Some(Ok(None))
+            }) else {
+                break;
+            };
             operation.written += u64::from(matches!(outcome, Ok(Some(_))));
-            committed.push(
-                outcome.and_then(|stored| stored.map(|stored| self.announce(change, stored)).transpose()),
-            );
+            committed.push(outcome.and_then(|stored| {
+                stored
+                    .map(|stored| self.announce(change, stored))
+                    .transpose()
+            }));
         }
         Ok(committed)
     }
@@ -127,25 +173,40 @@ impl Collection {
     }
 
     /// Hands writes to the store, and words its refusals.
-    pub(super) async fn send(&self, writes: Vec<Write>) -> Result<Vec<Result<Option<Arc<Stored>>>>> {
+    pub(super) async fn send(
+        &self,
+        writes: Vec<Write>,
+    ) -> Result<Vec<Result<Option<Arc<Stored>>>>> {
         if writes.is_empty() {
             return Ok(Vec::new());
         }
         let transaction = self.db().open_transaction();
         transaction.map_or(Ok(()), |transaction| transaction.doomed())?;
-        let doom = |error: &Error| transaction.into_iter().for_each(|transaction| transaction.doom(error));
+        let doom = |error: &Error| {
+            transaction
+                .into_iter()
+                .for_each(|transaction| transaction.doom(error))
+        };
         let writes = Arc::new(writes);
-        let outcomes = self.db().store.commit(self.target(), writes.clone()).await.inspect_err(doom)?;
+        let outcomes = self
+            .db()
+            .store
+            .commit(self.target(), writes.clone())
+            .await
+            .inspect_err(doom)?;
         let written: Vec<Stored> = match Arc::try_unwrap(writes) {
             Ok(writes) => writes.into_iter().map(|write| write.next).collect(),
             Err(writes) => writes.iter().map(|write| write.next.clone()).collect(),
         };
-        let worded = outcomes.into_iter().zip(written).map(|(outcome, next)| match outcome {
-            Outcome::Stored(pending) => Ok(Some(Arc::new(Stored { pending, ..next }))),
-            Outcome::Stale => Ok(None),
-            Outcome::Duplicate(paths) => Err(self.duplicate(&paths, next.fields.view())),
-            Outcome::Failed(error) => Err(error),
-        });
+        let worded = outcomes
+            .into_iter()
+            .zip(written)
+            .map(|(outcome, next)| match outcome {
+                Outcome::Stored(pending) => Ok(Some(Arc::new(Stored { pending, ..next }))),
+                Outcome::Stale => Ok(None),
+                Outcome::Duplicate(paths) => Err(self.duplicate(&paths, next.fields.view())),
+                Outcome::Failed(error) => Err(error),
+            });
         Ok(worded.map(|outcome| outcome.inspect_err(doom)).collect())
     }
 
@@ -153,10 +214,18 @@ impl Collection {
         let declared = |path: &Path| {
             let steps: Vec<_> = path.parts().iter().cloned().map(crate::Step::Key).collect();
             crate::value::show_steps(
-                &self.schema().model().follow(self.schema().def().root, &steps, Naming::Declared).0,
+                &self
+                    .schema()
+                    .model()
+                    .follow(self.schema().def().root, &steps, Naming::Declared)
+                    .0,
             )
         };
-        let values = stored_paths.iter().filter_map(|path| fields.at(path)).map(Val::to_bson).collect();
+        let values = stored_paths
+            .iter()
+            .filter_map(|path| fields.at(path))
+            .map(Val::to_bson)
+            .collect();
         Error::Duplicate {
             type_name: self.schema().name().into(),
             paths: stored_paths.iter().map(declared).collect(),
@@ -168,7 +237,8 @@ impl Collection {
     pub(super) fn date_after(&self, last: i64, id: Val<'_>) -> Result<i64> {
         match (self.db().scope.date, self.db().open_transaction()) {
             (Some(date), _) if date < last => {
-                let [date, last] = [date, last].map(|millis| json::show(Value::date(millis).view()));
+                let [date, last] =
+                    [date, last].map(|millis| json::show(Value::date(millis).view()));
                 Err(Error::Refused(format!(
                     "the date {date} is before the last revision of {} {}, at {last}",
                     self.schema().name(),
@@ -186,36 +256,61 @@ impl Collection {
         }
     }
 
-    pub(super) fn edits(&self, class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) -> Vec<Edit> {
+    pub(super) fn edits(
+        &self,
+        class: &Schema,
+        old: Option<Val<'_>>,
+        new: Option<Val<'_>>,
+    ) -> Vec<Edit> {
         // MongoDB takes one command of 16 MiB. With both states in one edit, each is sent once.
         const LARGEST_DIFF: usize = 4 << 20;
         let whole = Edit::new(Vec::new(), None, None);
-        let (Some(old), Some(new)) = (old, new) else { return vec![Edit::new(whole.path, old, new)] };
+        let (Some(old), Some(new)) = (old, new) else {
+            return vec![Edit::new(whole.path, old, new)];
+        };
         let is_opaque = |steps: &[crate::Step]| {
-            class.model().nodes[class.model().follow(class.def().root, steps, Naming::Declared).1].is_opaque
+            class.model().nodes[class
+                .model()
+                .follow(class.def().root, steps, Naming::Declared)
+                .1]
+                .is_opaque
         };
         let edits = diff_with(old, new, &is_opaque);
         match edits.iter().map(Edit::size).sum::<usize>() > LARGEST_DIFF
             && old.bytes.len() + 2 * new.bytes.len() < MAX_STORED_BYTES - (1 << 17)
         {
-            true => vec![Edit { packed: true, ..Edit::new(whole.path, Some(old), Some(new)) }],
+            true => vec![Edit {
+                packed: true,
+                ..Edit::new(whole.path, Some(old), Some(new))
+            }],
             false => edits,
         }
     }
 
     pub(super) fn write(&self, operation: &Operation, draft: Draft<'_>) -> Result<Write> {
-        let Draft { class, id, prior, recorded, body, kind, schema_version, redactions } = draft;
+        let Draft {
+            class,
+            id,
+            prior,
+            recorded,
+            body,
+            kind,
+            schema_version,
+            redactions,
+        } = draft;
         let (last, old) = match recorded {
             Some((head, state)) => (Some(head), state),
-            None => {
-                prior.and_then(|prior| prior.head.map(|head| (Some(head), prior.body()))).unwrap_or_default()
-            }
+            None => prior
+                .and_then(|prior| prior.head.map(|head| (Some(head), prior.body())))
+                .unwrap_or_default(),
         };
         check_storable(class, prior.and_then(|prior| prior.body()), body)?;
         let edits = self.edits(class, old, body);
         let describes_prior = recorded.is_none() && last.is_some();
         // The stored fields are what replay will give, whatever order `body` has its keys in.
-        let patched = old.filter(|_| describes_prior && body.is_some()).and_then(|old| patch(old, &edits));
+        let patched = old
+            .filter(|_| describes_prior && body.is_some())
+            .and_then(|old| patch(old, &edits));
         let fields = patched.or_else(|| body.map(Val::to_value));
         let (version, token) = (
             last.map_or(1, |head| head.version + 1),
@@ -226,14 +321,22 @@ impl Collection {
             edits.iter().map(Edit::size).sum::<usize>(),
         );
         let is_whole = matches!(&edits[..], [only] if only.path.is_empty());
-        let (base, weight) =
-            last.map_or((0, 0), |head| (head.base, head.weight.saturating_add(change_size as u32 + 256)));
+        let (base, weight) = last.map_or((0, 0), |head| {
+            (
+                head.base,
+                head.weight.saturating_add(change_size as u32 + 256),
+            )
+        });
         let is_due = version - base >= *SNAPSHOT_SPACING.end()
             || version - base >= *SNAPSHOT_SPACING.start() && weight as usize >= size;
         let takes_snapshot = !is_whole
             && (is_due || recorded.is_some())
             && 3 * size + 2 * change_size < MAX_STORED_BYTES - (1 << 17);
-        let (base, weight) = if is_whole || takes_snapshot { (version, 0) } else { (base, weight) };
+        let (base, weight) = if is_whole || takes_snapshot {
+            (version, 0)
+        } else {
+            (base, weight)
+        };
         let head = Head {
             version,
             token,
@@ -272,10 +375,15 @@ impl Collection {
         // A first snapshot need not lie beside its document.
         let beside = if old.is_none() && is_exact { 0 } else { size };
         // The values that a change replaces are sent again, as its condition.
-        let replaced = entry.edits.iter().filter(|_| !is_whole).filter_map(|edit| edit.before.as_ref());
+        let replaced = entry
+            .edits
+            .iter()
+            .filter(|_| !is_whole)
+            .filter_map(|edit| edit.before.as_ref());
         let beside = beside.max(replaced.map(|value| value.bytes.len()).sum());
         if revision.bytes.len() + beside + 4096 > MAX_STORED_BYTES {
-            let expected = "a change that fits in 16 MiB beside its document; make it in smaller steps";
+            let expected =
+                "a change that fits in 16 MiB beside its document; make it in smaller steps";
             return Err(class.invalid([Violation::new(
                 Vec::new(),
                 ViolationCode::Malformed,
@@ -283,8 +391,18 @@ impl Collection {
                 format!("one of {} bytes", revision.bytes.len()),
             )]));
         }
-        let edits = if describes_prior { unredacted.unwrap_or(entry.edits) } else { Vec::new() };
+        let edits = if describes_prior {
+            unredacted.unwrap_or(entry.edits)
+        } else {
+            Vec::new()
+        };
         let is_whole = is_whole && is_exact && (describes_prior || old.is_none());
-        Ok(Write { prior: prior.cloned(), next: Stored::new(id, fields, head), edits, revision, is_whole })
+        Ok(Write {
+            prior: prior.cloned(),
+            next: Stored::new(id, fields, head),
+            edits,
+            revision,
+            is_whole,
+        })
     }
 }

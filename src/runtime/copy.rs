@@ -39,8 +39,10 @@ struct Lacking {
 impl Database {
     /// The collections that the schemas name, and any other that was written through Coconut.
     pub(super) async fn collection_names(&self) -> Result<Vec<String>> {
-        let declared =
-            self.root_collections().into_iter().map(|collection| collection.target().name.to_string());
+        let declared = self
+            .root_collections()
+            .into_iter()
+            .map(|collection| collection.target().name.to_string());
         Ok(declared
             .chain(self.store.collections().await?)
             .collect::<indexmap::IndexSet<_>>()
@@ -56,20 +58,29 @@ impl Database {
     /// earlier run copied; prunes and purges do not.
     pub async fn copy_to(&self, target: &Database) -> Result<Copied> {
         target.check_writable()?;
-        let mut copied = Copied { attachments: self.copy_attachments(target).await?, ..Copied::default() };
+        let mut copied = Copied {
+            attachments: self.copy_attachments(target).await?,
+            ..Copied::default()
+        };
         let (roots, mut erased_files) = (self.root_collections(), FileIds::default());
         for name in self.collection_names().await? {
             // Copying reads no schema, so any type serves for a collection that has none.
-            let declared = roots.iter().find(|collection| *collection.target().name == name);
-            let Some(source) =
-                declared.or(roots.first()).map(|collection| collection.with_name(&name)).transpose()?
+            let declared = roots
+                .iter()
+                .find(|collection| *collection.target().name == name);
+            let Some(source) = declared
+                .or(roots.first())
+                .map(|collection| collection.with_name(&name))
+                .transpose()?
             else {
                 continue;
             };
             target.store.prepare(source.target(), &[]).await?;
             let mut batches = source.everything().await?;
             while let Some(batch) = batches.try_next().await? {
-                source.copy_batch(batch, target, &mut copied, &mut erased_files).await?;
+                source
+                    .copy_batch(batch, target, &mut copied, &mut erased_files)
+                    .await?;
             }
             target
                 .store
@@ -88,8 +99,12 @@ impl Database {
 
     async fn copy_attachments(&self, target: &Database) -> Result<u64> {
         let mut count = 0;
-        let there: foldhash::HashSet<_> =
-            target.attachments(None).await?.iter().map(super::Attachment::id).collect();
+        let there: foldhash::HashSet<_> = target
+            .attachments(None)
+            .await?
+            .iter()
+            .map(super::Attachment::id)
+            .collect();
         for file in self
             .attachments(None)
             .await?
@@ -98,9 +113,15 @@ impl Database {
             .collect::<Vec<_>>()
         {
             for number in 0..file.chunk_count() {
-                target.store.put_chunk(file.id(), number, file.chunk(number).await?).await?;
+                target
+                    .store
+                    .put_chunk(file.id(), number, file.chunk(number).await?)
+                    .await?;
             }
-            target.store.put_file(file.id(), file.description.clone()).await?;
+            target
+                .store
+                .put_file(file.id(), file.description.clone())
+                .await?;
             count += 1;
         }
         Ok(count)
@@ -119,20 +140,30 @@ impl Collection {
         const READS_AT_ONCE: usize = 8;
         let there = target
             .store
-            .fetch(self.target(), batch.iter().map(|stored| stored.id().to_value()).collect())
+            .fetch(
+                self.target(),
+                batch.iter().map(|stored| stored.id().to_value()).collect(),
+            )
             .await?;
-        let there: foldhash::HashMap<_, _> =
-            there.into_iter().map(|stored| (key_of(stored.id()), stored)).collect();
+        let there: foldhash::HashMap<_, _> = there
+            .into_iter()
+            .map(|stored| (key_of(stored.id()), stored))
+            .collect();
         let is_there = |stored: &Stored| {
             there
                 .get(&key_of(stored.id()))
                 .is_some_and(|theirs| theirs.head == stored.head && theirs.fields == stored.fields)
         };
-        let missing: Vec<Arc<Stored>> =
-            batch.into_iter().filter(|stored| !is_there(stored)).map(Arc::new).collect();
+        let missing: Vec<Arc<Stored>> = batch
+            .into_iter()
+            .filter(|stored| !is_there(stored))
+            .map(Arc::new)
+            .collect();
         let reads: Vec<_> = missing
             .iter()
-            .map(|stored| self.revisions_to_copy(stored.clone(), there.get(&key_of(stored.id())), target))
+            .map(|stored| {
+                self.revisions_to_copy(stored.clone(), there.get(&key_of(stored.id())), target)
+            })
             .collect();
         let (mut reads, mut revisions) = (stream::iter(reads).buffered(READS_AT_ONCE), Vec::new());
         let mut redactions = Vec::new();
@@ -140,15 +171,29 @@ impl Collection {
             copied.revisions += lacking.count;
             revisions.extend(lacking.records);
             redactions.extend(lacking.redactions);
-            if revisions.iter().map(|revision| revision.bytes.len()).sum::<usize>() > BATCH_BYTES / 8 {
-                target.store.graft_revisions(std::mem::take(&mut revisions)).await?;
+            if revisions
+                .iter()
+                .map(|revision| revision.bytes.len())
+                .sum::<usize>()
+                > BATCH_BYTES / 8
+            {
+                target
+                    .store
+                    .graft_revisions(std::mem::take(&mut revisions))
+                    .await?;
             }
         }
         target.store.graft_revisions(revisions).await?;
         // An earlier run may have copied the values before they were erased.
         for (collection, stored, scope) in redactions {
-            let stored = Arc::new(Stored { pending: Vec::new(), ..Stored::clone(&stored) });
-            collection.on(target.clone()).redact_history(&stored, &scope, erased_files).await?;
+            let stored = Arc::new(Stored {
+                pending: Vec::new(),
+                ..Stored::clone(&stored)
+            });
+            collection
+                .on(target.clone())
+                .redact_history(&stored, &scope, erased_files)
+                .await?;
         }
         copied.documents += missing.len() as u64;
         target
@@ -157,7 +202,10 @@ impl Collection {
                 self.target(),
                 missing
                     .iter()
-                    .map(|stored| Stored { pending: Vec::new(), ..Stored::clone(stored) })
+                    .map(|stored| Stored {
+                        pending: Vec::new(),
+                        ..Stored::clone(stored)
+                    })
                     .collect(),
             )
             .await
@@ -173,18 +221,24 @@ impl Collection {
         let name = format!("{} {}", self.target().name, json::show(stored.id()));
         let refusal = |why: &str| Error::Refused(format!("cannot copy {name}: {why}"));
         if stored.is_from_python {
-            return Err(refusal("its history is still Python Coconut's; run `adopt` first"));
+            return Err(refusal(
+                "its history is still Python Coconut's; run `adopt` first",
+            ));
         }
-        let (ledger, known) = (Ledger::open(self, stored).await?, theirs.and_then(|theirs| theirs.head));
+        let (ledger, known) = (
+            Ledger::open(self, stored).await?,
+            theirs.and_then(|theirs| theirs.head),
+        );
         let Some(ledger) = ledger else {
             return theirs.map_or(Ok(Lacking::default()), |_| {
                 Err(refusal("the target has another document with that id"))
             });
         };
         let is_ancestor = match known {
-            Some(known) if known.version <= ledger.head.version => {
-                ledger.entry(known.version).await.is_ok_and(|entry| entry.token == known.token)
-            }
+            Some(known) if known.version <= ledger.head.version => ledger
+                .entry(known.version)
+                .await
+                .is_ok_and(|entry| entry.token == known.token),
             _ => theirs.is_none(),
         };
         if !is_ancestor {
@@ -198,8 +252,11 @@ impl Collection {
         while let Some(entry) = entries.next_unchecked().await? {
             if let Some(scope) = Scope::of(&entry) {
                 // Its own type knows the old names, which ours may not.
-                let schema =
-                    self.db().schemas().get(&entry.type_name).unwrap_or_else(|_| self.schema().clone());
+                let schema = self
+                    .db()
+                    .schemas()
+                    .get(&entry.type_name)
+                    .unwrap_or_else(|_| self.schema().clone());
                 let family = schema.model().family_of(schema.id);
                 lacking.redactions.push((
                     self.as_type(self.db().schemas().by_id(family)),
@@ -211,7 +268,10 @@ impl Collection {
             size += lacking.records.push_mut(entry.encode()).bytes.len();
             if size > BATCH_BYTES / 8 {
                 size = 0;
-                target.store.graft_revisions(std::mem::take(&mut lacking.records)).await?;
+                target
+                    .store
+                    .graft_revisions(std::mem::take(&mut lacking.records))
+                    .await?;
             }
         }
         Ok(lacking)

@@ -21,11 +21,16 @@ impl Collection {
     /// Validates and stores a new document.
     pub fn create(&self, fields: bson::Document) -> Action<'static, Document, Create> {
         self.act(|collection, Create| async move {
-            let (mut operation, fields) = (collection.db().operation()?, collection.encode(&fields)?);
-            let created =
-                collection.create_batch(&mut operation, &[fields]).await.map_err(|(_, error)| error)?;
-            let document =
-                created.into_iter().next().map(|loaded| collection.document(loaded).written_in(operation.id));
+            let (mut operation, fields) =
+                (collection.db().operation()?, collection.encode(&fields)?);
+            let created = collection
+                .create_batch(&mut operation, &[fields])
+                .await
+                .map_err(|(_, error)| error)?;
+            let document = created
+                .into_iter()
+                .next()
+                .map(|loaded| collection.document(loaded).written_in(operation.id));
             document.ok_or_else(|| Error::store("the store gave no answer"))
         })
     }
@@ -42,8 +47,9 @@ impl Collection {
             let mut encoded = documents.map(|fields| collection.encode(&fields));
             loop {
                 let first = operation.written;
-                let batch =
-                    take_batch(&mut encoded, |fields| fields.as_ref().map_or(0, |fields| fields.bytes.len()));
+                let batch = take_batch(&mut encoded, |fields| {
+                    fields.as_ref().map_or(0, |fields| fields.bytes.len())
+                });
                 let outcome = match batch
                     .into_iter()
                     .enumerate()
@@ -76,7 +82,11 @@ impl Collection {
                 .map_err(|error| (place, error))
                 .transpose()
         };
-        let mut staged: Vec<Staged> = batch.iter().enumerate().filter_map(stage).collect::<Result<_, _>>()?;
+        let mut staged: Vec<Staged> = batch
+            .iter()
+            .enumerate()
+            .filter_map(stage)
+            .collect::<Result<_, _>>()?;
         let taken = |change: &Staged| {
             self.duplicate(
                 &[Path::from_iter(["_id"])],
@@ -84,8 +94,11 @@ impl Collection {
             )
         };
         // A refused insert would abort a transaction, and would let the rest of a batch overtake it.
-        let has_own_ids = batch.iter().any(|fields| fields.view().get(self.schema().id_name()).is_some());
-        let mut looks_first = has_own_ids && (batch.len() > 1 || self.db().open_transaction().is_some());
+        let has_own_ids = batch
+            .iter()
+            .any(|fields| fields.view().get(self.schema().id_name()).is_some());
+        let mut looks_first =
+            has_own_ids && (batch.len() > 1 || self.db().open_transaction().is_some());
         let mut created = Vec::with_capacity(batch.len());
         while !staged.is_empty() {
             let done = created.len();
@@ -98,14 +111,20 @@ impl Collection {
                 for (place, change) in staged.iter_mut().enumerate() {
                     change.prior = found.remove(&key_of(change.id.view()));
                     if !seen.insert(key_of(change.id.view()))
-                        || change.prior.as_ref().is_some_and(|prior| prior.stored.is_live)
+                        || change
+                            .prior
+                            .as_ref()
+                            .is_some_and(|prior| prior.stored.is_live)
                     {
                         return Err((done + place, taken(change)));
                     }
                     change.keep_first_id();
                 }
             }
-            let outcomes = self.commit(operation, &mut staged).await.map_err(|error| (done, error))?;
+            let outcomes = self
+                .commit(operation, &mut staged)
+                .await
+                .map_err(|error| (done, error))?;
             let mut outcomes = outcomes.into_iter().enumerate();
             let mut stale = Vec::new();
             for change in staged {

@@ -48,8 +48,10 @@ impl CsvWriter {
             &Path::default(),
             &mut |path, _, _| {
                 // A new column goes after its neighbour, so that rows read back in their own key order.
-                let position =
-                    self.columns.get_index_of(&path).unwrap_or(previous.map_or(0, |previous| previous + 1));
+                let position = self
+                    .columns
+                    .get_index_of(&path)
+                    .unwrap_or(previous.map_or(0, |previous| previous + 1));
                 self.columns.shift_insert(position, path, ());
                 previous = Some(position);
             },
@@ -63,9 +65,15 @@ impl CsvWriter {
         let mut file = self.waiting.into_inner()?;
         file.rewind()?;
         // A lone column has no comma to show that a semicolon in its cells is no delimiter.
-        let quotes =
-            if self.columns.len() == 1 { csv::QuoteStyle::Always } else { csv::QuoteStyle::Necessary };
-        let mut table = csv::WriterBuilder::new().quote_style(quotes).flexible(true).from_writer(output);
+        let quotes = if self.columns.len() == 1 {
+            csv::QuoteStyle::Always
+        } else {
+            csv::QuoteStyle::Necessary
+        };
+        let mut table = csv::WriterBuilder::new()
+            .quote_style(quotes)
+            .flexible(true)
+            .from_writer(output);
         let mut waiting = BufReader::new(file);
         let unwrapped = |error: csv::Error| match error.into_kind() {
             csv::ErrorKind::Io(error) => error,
@@ -75,11 +83,17 @@ impl CsvWriter {
         if self.count > 0 {
             table.write_record(&names).map_err(unwrapped)?;
         }
-        let reader = CellReader { model: self.schema.model(), spelling: Spelling::default() };
+        let reader = CellReader {
+            model: self.schema.model(),
+            spelling: Spelling::default(),
+        };
         for _ in 0..self.count {
             let mut bytes = vec![0; 4];
             waiting.read_exact(&mut bytes)?;
-            bytes.resize(u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]) as usize, 0);
+            bytes.resize(
+                u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]) as usize,
+                0,
+            );
             waiting.read_exact(&mut bytes[4..])?;
             let mut row = vec![String::new(); self.columns.len()];
             each_cell(
@@ -123,7 +137,13 @@ fn each_cell(
         .filter(|dict| value.is_doc() && (path.is_root() || is_spread(dict.extra)))
     {
         Some(dict) => value.fields().for_each(|(key, child)| {
-            each_cell(model, dict.node_for(&*key).unwrap_or(ANY), child, &path.join(key), visit)
+            each_cell(
+                model,
+                dict.node_for(&*key).unwrap_or(ANY),
+                child,
+                &path.join(key),
+                visit,
+            )
         }),
         None => visit(path.clone(), node, value),
     }
@@ -153,7 +173,11 @@ fn spell(reader: &CellReader<'_>, node: NodeId, value: Val<'_>) -> String {
     let reads_back = |text: &str| {
         let read = reader.cell(node, text).unwrap_or_else(|_| Value::null());
         !text.trim().is_empty()
-            && reader.model.convert(node, read.view(), None, Purpose::Compare).view() == value
+            && reader
+                .model
+                .convert(node, read.view(), None, Purpose::Compare)
+                .view()
+                == value
     };
     if value.tag == Tag::String {
         let is_safe = !cell::looks_like_formula(&plain)
@@ -161,8 +185,9 @@ fn spell(reader: &CellReader<'_>, node: NodeId, value: Val<'_>) -> String {
         return if is_safe { plain } else { format!("'{plain}") };
     }
     // To a spreadsheet `-5` is a number, but `-Infinity` is a formula.
-    let is_safe =
-        |text: &str| !cell::looks_like_formula(text) || text.parse::<f64>().is_ok_and(f64::is_finite);
+    let is_safe = |text: &str| {
+        !cell::looks_like_formula(text) || text.parse::<f64>().is_ok_and(f64::is_finite)
+    };
     [plain, as_json(JsonFormat::Relaxed)]
         .into_iter()
         .find(|text| is_safe(text) && reads_back(text))

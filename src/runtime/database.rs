@@ -87,15 +87,24 @@ async fn open_store(place: Place, is_read_only: bool) -> Result<Arc<dyn Store>> 
     match place {
         #[cfg(feature = "mongodb")]
         Place::Client(database) => Ok(Arc::new(Mongo::on(database, is_read_only).await?)),
-        Place::Named(path) => match path.to_str().and_then(|text| Some((text, text.split_once("://")?.0))) {
+        Place::Named(path) => match path
+            .to_str()
+            .and_then(|text| Some((text, text.split_once("://")?.0)))
+        {
             #[cfg(feature = "mongodb")]
-            Some((url, "mongodb" | "mongodb+srv")) => Ok(Arc::new(Mongo::connect(url, is_read_only).await?)),
-            #[cfg(not(feature = "mongodb"))]
-            Some((_, "mongodb" | "mongodb+srv")) => {
-                Err(Error::Unsupported("this build lacks the `mongodb` feature".into()))
+            Some((url, "mongodb" | "mongodb+srv")) => {
+                Ok(Arc::new(Mongo::connect(url, is_read_only).await?))
             }
-            Some(_) => Err(Error::Usage("a database's URL starts with mongodb:// or mongodb+srv://".into())),
-            None if path.as_os_str().is_empty() => Err(Error::Usage("the database's name is empty".into())),
+            #[cfg(not(feature = "mongodb"))]
+            Some((_, "mongodb" | "mongodb+srv")) => Err(Error::Unsupported(
+                "this build lacks the `mongodb` feature".into(),
+            )),
+            Some(_) => Err(Error::Usage(
+                "a database's URL starts with mongodb:// or mongodb+srv://".into(),
+            )),
+            None if path.as_os_str().is_empty() => {
+                Err(Error::Usage("the database's name is empty".into()))
+            }
             None => Ok(Arc::new(
                 Sqlite::open(Location {
                     path: Some(path).filter(|path| path != Path::new(":memory:")),
@@ -112,16 +121,28 @@ impl IntoFuture for Open {
     type IntoFuture = BoxFuture<'static, Result<Database>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Open { place, schemas, is_read_only } = self;
+        let Open {
+            place,
+            schemas,
+            is_read_only,
+        } = self;
         async move {
             if tokio::runtime::Handle::try_current().is_err() {
                 return Err(Error::Usage(
                     "a database needs a Tokio runtime; without one, use `coconut::Blocking`".into(),
                 ));
             }
-            let shared =
-                Arc::new(Shared { schemas, clock: Clock::new(), is_read_only, prepared: RwLock::default() });
-            Ok(Database { store: open_store(place, is_read_only).await?, shared, scope: Arc::default() })
+            let shared = Arc::new(Shared {
+                schemas,
+                clock: Clock::new(),
+                is_read_only,
+                prepared: RwLock::default(),
+            });
+            Ok(Database {
+                store: open_store(place, is_read_only).await?,
+                shared,
+                scope: Arc::default(),
+            })
         }
         .boxed()
     }
@@ -130,13 +151,21 @@ impl IntoFuture for Open {
 impl Database {
     /// Opens a file, which is created if it is missing; `:memory:`; or `mongodb://host/name`.
     pub fn open(location: impl AsRef<Path>, schemas: Schemas) -> Open {
-        Open { place: Place::Named(location.as_ref().to_owned()), schemas, is_read_only: false }
+        Open {
+            place: Place::Named(location.as_ref().to_owned()),
+            schemas,
+            is_read_only: false,
+        }
     }
 
     /// Opens the database `name` on a client that the program has, and leaves that open at `close`.
     #[cfg(feature = "mongodb")]
     pub fn on_client(client: &mongodb::Client, name: &str, schemas: Schemas) -> Open {
-        Open { place: Place::Client(client.database(name)), schemas, is_read_only: false }
+        Open {
+            place: Place::Client(client.database(name)),
+            schemas,
+            is_read_only: false,
+        }
     }
 
     /// The schemas that it was opened with.
@@ -149,9 +178,9 @@ impl Database {
         let schema = self.schemas().get(type_name)?;
         match schema.collection_name() {
             Some(_) => Ok(self.collection_of(schema.id)),
-            None => {
-                Err(Error::Usage(format!("`{type_name}` is embedded in other types, and has no collection")))
-            }
+            None => Err(Error::Usage(format!(
+                "`{type_name}` is embedded in other types, and has no collection"
+            ))),
         }
     }
 
@@ -189,7 +218,11 @@ impl Database {
         self.annotated(None, &metadata)
     }
 
-    pub(super) fn attributed(&self, call: Option<&Call>, change: impl Fn(&mut Attribution)) -> Database {
+    pub(super) fn attributed(
+        &self,
+        call: Option<&Call>,
+        change: impl Fn(&mut Attribution),
+    ) -> Database {
         self.scoped(|scope| scope.attribution.change(call, change))
     }
 
@@ -197,7 +230,9 @@ impl Database {
         match Value::from_document(metadata).map(Arc::new) {
             Ok(metadata) => self.attributed(call, |who| who.metadata = Some(metadata.clone())),
             Err(flaw) => self.scoped(|scope| {
-                scope.fault = Some(Error::Usage(format!("the metadata cannot be stored: {flaw}")))
+                scope.fault = Some(Error::Usage(format!(
+                    "the metadata cannot be stored: {flaw}"
+                )))
             }),
         }
     }
@@ -229,7 +264,9 @@ impl Database {
     /// lost if a program ends without it.
     pub async fn close(&self) -> Result<()> {
         match self.open_transaction() {
-            Some(_) => Err(Error::Usage("a database cannot be closed inside a transaction".into())),
+            Some(_) => Err(Error::Usage(
+                "a database cannot be closed inside a transaction".into(),
+            )),
             None => self.store.close().await,
         }
     }
@@ -237,7 +274,9 @@ impl Database {
 
 impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Database").field("schemas", self.schemas()).finish_non_exhaustive()
+        f.debug_struct("Database")
+            .field("schemas", self.schemas())
+            .finish_non_exhaustive()
     }
 }
 

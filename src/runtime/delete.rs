@@ -51,7 +51,11 @@ impl Collection {
         self.delete_found(|collection| {
             let unread = unread.take();
             async move {
-                Ok(vec![if let Some(loaded) = unread { loaded } else { collection.reread(loaded).await? }])
+                Ok(vec![if let Some(loaded) = unread {
+                    loaded
+                } else {
+                    collection.reread(loaded).await?
+                }])
             }
         })
         .await
@@ -81,27 +85,37 @@ impl Collection {
                     let finding = find.lock().await(collection.clone());
                     let mut doomed = finding.await?;
                     if operation.written == 0 {
-                        chosen = doomed.iter().map(|loaded| key_of(loaded.stored.id())).collect();
+                        chosen = doomed
+                            .iter()
+                            .map(|loaded| key_of(loaded.stored.id()))
+                            .collect();
                     } else {
                         // With some gone, a query with a limit would reach further than it was meant to.
                         doomed.retain(|loaded| chosen.contains(&key_of(loaded.stored.id())));
                     }
                     db.apply_changes(
                         &mut operation,
-                        collection.plan_deletion(doomed, RevisionKind::Delete).await?,
+                        collection
+                            .plan_deletion(doomed, RevisionKind::Delete)
+                            .await?,
                     )
                     .await
                 };
                 match attempt.await {
                     Ok(None) => return Ok(operation.report(chosen.len() as u64)),
-                    Ok(Some(conflict)) => {
-                        retries.after(conflict).await.map_err(|error| db.stopped(&operation, error))?
-                    }
+                    Ok(Some(conflict)) => retries
+                        .after(conflict)
+                        .await
+                        .map_err(|error| db.stopped(&operation, error))?,
                     Err(error) => return Err(db.stopped(&operation, error)),
                 }
             }
         };
-        if self.has_delete_rules() { self.db().atomically(work).await } else { work(self.db().clone()).await }
+        if self.has_delete_rules() {
+            self.db().atomically(work).await
+        } else {
+            work(self.db().clone()).await
+        }
     }
 
     /// Every change that deleting `roots` takes, validated. Referrers come before what they refer
@@ -113,36 +127,68 @@ impl Collection {
     ) -> Result<Vec<(Collection, Staged)>> {
         let model = self.schema().model();
         let address = |collection: &Collection, loaded: &Loaded| {
-            (model.family_of(collection.schema().id), key_of(loaded.stored.id()))
+            (
+                model.family_of(collection.schema().id),
+                key_of(loaded.stored.id()),
+            )
         };
-        let mut doomed: Found =
-            roots.into_iter().map(|loaded| (address(self, &loaded), (self.clone(), loaded))).collect();
-        let (mut referring, mut searched) =
-            (Found::new(), if self.has_delete_rules() { 0 } else { doomed.len() });
+        let mut doomed: Found = roots
+            .into_iter()
+            .map(|loaded| (address(self, &loaded), (self.clone(), loaded)))
+            .collect();
+        let (mut referring, mut searched) = (
+            Found::new(),
+            if self.has_delete_rules() {
+                0
+            } else {
+                doomed.len()
+            },
+        );
         while let Some(((family, _), _)) = doomed.get_index(searched) {
             let family = *family;
-            let run = doomed[searched..].iter().take(BATCH).take_while(|((other, _), _)| *other == family);
-            let ids: Vec<Value> = run.map(|(_, (_, loaded))| loaded.stored.id().to_value()).collect();
+            let run = doomed[searched..]
+                .iter()
+                .take(BATCH)
+                .take_while(|((other, _), _)| *other == family);
+            let ids: Vec<Value> = run
+                .map(|(_, (_, loaded))| loaded.stored.id().to_value())
+                .collect();
             searched += ids.len();
-            for (collection, loaded) in self.db().candidates_referring(family, &ids, has_rule).await? {
+            for (collection, loaded) in self
+                .db()
+                .candidates_referring(family, &ids, has_rule)
+                .await?
+            {
                 let references = model.references(collection.schema().def().root, loaded.view());
                 let cascades = references.iter().any(|reference| {
                     reference.on_delete == OnDelete::Cascade
-                        && reference.addresses().any(|target| doomed.contains_key(&target))
+                        && reference
+                            .addresses()
+                            .any(|target| doomed.contains_key(&target))
                 });
-                if cascades { &mut doomed } else { &mut referring }
-                    .entry(address(&collection, &loaded))
-                    .or_insert((collection, loaded));
+                if cascades {
+                    &mut doomed
+                } else {
+                    &mut referring
+                }
+                .entry(address(&collection, &loaded))
+                .or_insert((collection, loaded));
             }
         }
         let mut changes = Vec::new();
-        for (_, (collection, loaded)) in
-            referring.iter().filter(|(address, _)| !doomed.contains_key(*address))
+        for (_, (collection, loaded)) in referring
+            .iter()
+            .filter(|(address, _)| !doomed.contains_key(*address))
         {
             let fields = collection.without_references(loaded, &doomed)?;
             changes.extend(
                 collection
-                    .stage(Some(loaded), fields.view(), Purpose::Edit, RevisionKind::Update)?
+                    .stage(
+                        Some(loaded),
+                        fields.view(),
+                        Purpose::Edit,
+                        RevisionKind::Update,
+                    )?
                     .map(|staged| (collection.clone(), staged)),
             );
         }
@@ -155,18 +201,34 @@ impl Collection {
     fn without_references(&self, loaded: &Loaded, doomed: &Found) -> Result<Value> {
         let mut tree = Tree::from(loaded.view());
         let mut pulled: Vec<Vec<Step>> = Vec::new();
-        for reference in self.schema().model().references(self.schema().def().root, loaded.view()) {
-            let Some((target, _)) = reference.addresses().find_map(|address| doomed.get(&address)) else {
+        for reference in self
+            .schema()
+            .model()
+            .references(self.schema().def().root, loaded.view())
+        {
+            let Some((target, _)) = reference
+                .addresses()
+                .find_map(|address| doomed.get(&address))
+            else {
                 continue;
             };
             match (
                 reference.on_delete,
-                reference.steps.iter().rposition(|step| matches!(step, Step::Index(_))),
+                reference
+                    .steps
+                    .iter()
+                    .rposition(|step| matches!(step, Step::Index(_))),
             ) {
                 (OnDelete::Nothing | OnDelete::Cascade, _) => {}
                 (OnDelete::Deny, _) => {
-                    let (ours, theirs) = (json::show(loaded.stored.id()), json::show(reference.id.view()));
-                    let (name, path) = (self.schema().class_of(loaded.view()), show_steps(&reference.steps));
+                    let (ours, theirs) = (
+                        json::show(loaded.stored.id()),
+                        json::show(reference.id.view()),
+                    );
+                    let (name, path) = (
+                        self.schema().class_of(loaded.view()),
+                        show_steps(&reference.steps),
+                    );
                     return Err(Error::Refused(format!(
                         "cannot delete {} {theirs}: {} {ours} refers to it at `{path}`",
                         target.schema().name(),
@@ -183,12 +245,24 @@ impl Collection {
         let position = |steps: &Vec<Step>| {
             steps
                 .iter()
-                .map(|step| (if let Step::Index(index) = step { *index } else { 0 }, step.to_part()))
+                .map(|step| {
+                    (
+                        if let Step::Index(index) = step {
+                            *index
+                        } else {
+                            0
+                        },
+                        step.to_part(),
+                    )
+                })
                 .collect::<Vec<_>>()
         };
         pulled.sort_by_cached_key(position);
         pulled.dedup();
-        pulled.iter().rev().for_each(|item| drop(tree.remove(Path::from_steps(item).parts())));
+        pulled
+            .iter()
+            .rev()
+            .for_each(|item| drop(tree.remove(Path::from_steps(item).parts())));
         Ok(tree.into_value())
     }
 }
@@ -220,16 +294,24 @@ impl Database {
                 let change = first.take().or_else(|| Some(changes.next_if(joins)?.1))?;
                 if keeps_order && let Some(prior) = &change.prior {
                     let references = model.references(root, prior.view());
-                    let ruled = references.iter().filter(|reference| has_rule(reference.on_delete));
+                    let ruled = references
+                        .iter()
+                        .filter(|reference| has_rule(reference.on_delete));
                     referred.extend(ruled.flat_map(Reference::addresses));
                 }
                 Some(change)
             });
             let mut batch = super::batch::take_batch(&mut run, |change| {
-                change.prior.as_ref().map_or(0, |prior| prior.stored.fields.bytes.len())
+                change
+                    .prior
+                    .as_ref()
+                    .map_or(0, |prior| prior.stored.fields.bytes.len())
             });
-            let outcomes =
-                collection.commit(operation, &mut batch).await?.into_iter().collect::<Result<Vec<_>>>()?;
+            let outcomes = collection
+                .commit(operation, &mut batch)
+                .await?
+                .into_iter()
+                .collect::<Result<Vec<_>>>()?;
             if let Some(prior) = batch
                 .iter()
                 .zip(outcomes)
@@ -247,29 +329,41 @@ impl Query {
     /// Deletes the matches. Without delete rules they stream; with rules, all that will change is
     /// found and checked first, and written in a transaction where the store has them.
     pub fn delete(self) -> Action<'static, Written, Delete> {
-        self.collection.clone().act(|collection, Delete| async move {
-            let select = &Select { needs_primary: true, ..self.select()? };
-            if collection.has_delete_rules() {
-                let find = |collection: Collection| async move {
-                    let matches =
-                        gather(collection.db().store.select(collection.target(), select.clone()).await?)
-                            .await?;
-                    matches
-                        .into_iter()
-                        .map(|stored| Loaded::new(collection.schema(), stored.into()))
-                        .collect()
+        self.collection
+            .clone()
+            .act(|collection, Delete| async move {
+                let select = &Select {
+                    needs_primary: true,
+                    ..self.select()?
                 };
-                return collection.delete_found(find).await;
-            }
-            let mut operation = collection.db().operation()?;
-            let matched = collection
-                .rewrite_matches(&mut operation, select.clone(), |loaded| {
-                    collection.stage_delete(loaded, RevisionKind::Delete).map(Some)
-                })
-                .await;
-            matched
-                .map(|matched| operation.report(matched))
-                .map_err(|error| collection.db().stopped(&operation, error))
-        })
+                if collection.has_delete_rules() {
+                    let find = |collection: Collection| async move {
+                        let matches = gather(
+                            collection
+                                .db()
+                                .store
+                                .select(collection.target(), select.clone())
+                                .await?,
+                        )
+                        .await?;
+                        matches
+                            .into_iter()
+                            .map(|stored| Loaded::new(collection.schema(), stored.into()))
+                            .collect()
+                    };
+                    return collection.delete_found(find).await;
+                }
+                let mut operation = collection.db().operation()?;
+                let matched = collection
+                    .rewrite_matches(&mut operation, select.clone(), |loaded| {
+                        collection
+                            .stage_delete(loaded, RevisionKind::Delete)
+                            .map(Some)
+                    })
+                    .await;
+                matched
+                    .map(|matched| operation.report(matched))
+                    .map_err(|error| collection.db().stopped(&operation, error))
+            })
     }
 }

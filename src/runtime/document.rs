@@ -131,12 +131,19 @@ impl Document {
 
     /// Runs `read` on the fields as they are now.
     pub(super) fn with_fields<T>(&self, read: impl FnOnce(Val<'_>) -> Result<T>) -> Result<T> {
-        let Some(lent) = &self.lent else { return read(self.checked()) };
-        let lent = self
-            .collection
-            .encode(&lent.iter().map(|(key, value)| (key.clone(), value.clone())).collect())?;
+        let Some(lent) = &self.lent else {
+            return read(self.checked());
+        };
+        let lent = self.collection.encode(
+            &lent
+                .iter()
+                .map(|(key, value)| (key.clone(), value.clone()))
+                .collect(),
+        )?;
         let (lent, mut fields) = (lent.view(), Builder::like(self.checked()));
-        self.checked().entries().for_each(|(key, value)| fields.put(key, lent.get(key).unwrap_or(value)));
+        self.checked()
+            .entries()
+            .for_each(|(key, value)| fields.put(key, lent.get(key).unwrap_or(value)));
         lent.entries()
             .filter(|(key, _)| self.checked().get(key).is_none())
             .for_each(|(key, value)| fields.put(key, value));
@@ -172,9 +179,14 @@ impl Document {
         if let Some(value) = self.lent.as_ref().and_then(|lent| lent.get(key)) {
             return Some(value);
         }
-        let (position, (_, value)) =
-            self.checked().entries().enumerate().find(|(_, (name, _))| *name == key.as_bytes())?;
-        let cells = self.decoded.get_or_init(|| self.checked().entries().map(|_| OnceLock::new()).collect());
+        let (position, (_, value)) = self
+            .checked()
+            .entries()
+            .enumerate()
+            .find(|(_, (name, _))| *name == key.as_bytes())?;
+        let cells = self
+            .decoded
+            .get_or_init(|| self.checked().entries().map(|_| OnceLock::new()).collect());
         Some(cells.get(position)?.get_or_init(|| value.to_bson()))
     }
 
@@ -185,10 +197,11 @@ impl Document {
         }
         let path = Path::parse(path).ok()?;
         let (first, rest) = path.parts().split_first()?;
-        rest.iter().try_fold(self.field(first)?, |value, part| match value {
-            Bson::Array(items) => items.get(index_of(part)?),
-            _ => value.as_document()?.get(part),
-        })
+        rest.iter()
+            .try_fold(self.field(first)?, |value, part| match value {
+                Bson::Array(items) => items.get(index_of(part)?),
+                _ => value.as_document()?.get(part),
+            })
     }
 
     /// The value at a dot path as any serde type. An absent value reads as null, so an `Option`
@@ -200,22 +213,33 @@ impl Document {
             } else {
                 fields.get(path)
             };
-            self.codec().deserialize(value.unwrap_or(Val::NULL)).map_err(|error| {
-                let place = if path.is_empty() {
-                    self.class.name().to_owned()
-                } else {
-                    format!("`{path}` of {}", self.class.name())
-                };
-                let cause = if value.is_some() { error.message() } else { "it is absent" };
-                CodecError::new(format!("cannot read {place} as {}: {cause}", std::any::type_name::<T>()))
+            self.codec()
+                .deserialize(value.unwrap_or(Val::NULL))
+                .map_err(|error| {
+                    let place = if path.is_empty() {
+                        self.class.name().to_owned()
+                    } else {
+                        format!("`{path}` of {}", self.class.name())
+                    };
+                    let cause = if value.is_some() {
+                        error.message()
+                    } else {
+                        "it is absent"
+                    };
+                    CodecError::new(format!(
+                        "cannot read {place} as {}: {cause}",
+                        std::any::type_name::<T>()
+                    ))
                     .into()
-            })
+                })
         })
     }
 
     /// The value at a dot path as a type that is [registered](Codec::register) with the schemas' codec.
     pub fn get_custom<T: std::any::Any>(&self, path: &str) -> Result<T> {
-        Ok(self.codec().decode_custom(self.get_path(path).unwrap_or(&NULL))?)
+        Ok(self
+            .codec()
+            .decode_custom(self.get_path(path).unwrap_or(&NULL))?)
     }
 
     /// The fields, decoded.
@@ -254,7 +278,10 @@ impl Document {
     pub fn pending_changes(&self) -> Result<Vec<Change>> {
         let saved = self.loaded().map(Loaded::view);
         self.with_fields(|fields| {
-            let converted = self.collection.schema().converted(fields, saved, Purpose::Edit);
+            let converted = self
+                .collection
+                .schema()
+                .converted(fields, saved, Purpose::Edit);
             Ok(diff(saved.unwrap_or(Val::EMPTY_DOC), converted.view())
                 .iter()
                 .map(Change::from_edit)
@@ -269,12 +296,19 @@ impl Document {
         let view = self.with_fields(|current| {
             let (changed, paths) = change(current)?;
             let view = schema.converted(changed.view(), Some(current), Purpose::Edit);
-            let mut violations = schema.new_violations(view.view(), self.loaded().map(Loaded::view));
+            let mut violations =
+                schema.new_violations(view.view(), self.loaded().map(Loaded::view));
             violations.retain(|violation| {
                 violation.code() != ViolationCode::Rule
-                    && paths.iter().any(|path| path.overlaps(&Path::from_steps(violation.steps())))
+                    && paths
+                        .iter()
+                        .any(|path| path.overlaps(&Path::from_steps(violation.steps())))
             });
-            if violations.is_empty() { Ok(view) } else { Err(self.class.invalid(violations)) }
+            if violations.is_empty() {
+                Ok(view)
+            } else {
+                Err(self.class.invalid(violations))
+            }
         })?;
         (self.edited, self.lent, self.decoded) = (Some(view), None, OnceLock::new());
         Ok(())
@@ -308,7 +342,10 @@ impl Document {
     }
 
     /// Sets several paths, and checks them together.
-    pub fn set_many<P: AsRef<str>>(&mut self, values: impl IntoIterator<Item = (P, Bson)>) -> Result<()> {
+    pub fn set_many<P: AsRef<str>>(
+        &mut self,
+        values: impl IntoIterator<Item = (P, Bson)>,
+    ) -> Result<()> {
         let values = values
             .into_iter()
             .map(|(path, value)| Ok((field_path(path.as_ref())?, self.encode(value)?)))
@@ -332,7 +369,9 @@ impl Document {
     /// Removes a key, or an item so that the later ones move up, and returns its value.
     pub fn unset(&mut self, path: &str) -> Result<Option<Bson>> {
         self.change_at(path, |tree, parts| {
-            Ok(tree.remove(parts).map(|removed| removed.into_value().view().to_bson()))
+            Ok(tree
+                .remove(parts)
+                .map(|removed| removed.into_value().view().to_bson()))
         })
     }
 
@@ -360,7 +399,12 @@ impl Document {
             };
             match index.unwrap_or(items.len()) {
                 index if index <= items.len() => items.insert(index, item.into()),
-                index => return Err(format!("index {index} is past the end of a list of {}", items.len())),
+                index => {
+                    return Err(format!(
+                        "index {index} is past the end of a list of {}",
+                        items.len()
+                    ));
+                }
             }
             Ok(())
         })
@@ -368,14 +412,17 @@ impl Document {
 
     /// Removes and returns the item at `index` of a list.
     pub fn remove(&mut self, path: &str, index: usize) -> Result<Bson> {
-        self.change_at(path, |tree, parts| match tree.at_mut(parts).map(Tree::open) {
-            Some(Tree::List(items)) if index < items.len() => {
-                Ok(items.remove(index).into_value().view().to_bson())
+        self.change_at(path, |tree, parts| {
+            match tree.at_mut(parts).map(Tree::open) {
+                Some(Tree::List(items)) if index < items.len() => {
+                    Ok(items.remove(index).into_value().view().to_bson())
+                }
+                Some(Tree::List(items)) => Err(format!(
+                    "index {index} is past the end of a list of {}",
+                    items.len()
+                )),
+                _ => Err("it is not a list".into()),
             }
-            Some(Tree::List(items)) => {
-                Err(format!("index {index} is past the end of a list of {}", items.len()))
-            }
-            _ => Err("it is not a list".into()),
         })
     }
 
@@ -419,15 +466,30 @@ impl IndexMut<&str> for Document {
         let stored = self
             .checked()
             .get(key)
-            .filter(|_| !self.lent.as_ref().is_some_and(|lent| lent.contains_key(key)))
+            .filter(|_| {
+                !self
+                    .lent
+                    .as_ref()
+                    .is_some_and(|lent| lent.contains_key(key))
+            })
             .map(Val::to_bson);
-        self.lent.get_or_insert_default().entry(key.to_owned()).or_insert(stored.unwrap_or(Bson::Null))
+        self.lent
+            .get_or_insert_default()
+            .entry(key.to_owned())
+            .or_insert(stored.unwrap_or(Bson::Null))
     }
 }
 
 impl fmt::Debug for Document {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let fields = self.to_json(JsonFormat::Relaxed).map_or(Cow::Borrowed("…"), Cow::Owned);
-        write!(f, "{} (version {}) {fields}", self.class.name(), self.version())
+        let fields = self
+            .to_json(JsonFormat::Relaxed)
+            .map_or(Cow::Borrowed("…"), Cow::Owned);
+        write!(
+            f,
+            "{} (version {}) {fields}",
+            self.class.name(),
+            self.version()
+        )
     }
 }

@@ -70,26 +70,48 @@ pub(super) type FileIds = foldhash::HashSet<ObjectId>;
 impl Collection {
     pub(super) fn check_erasable(&self) -> Result<()> {
         self.db().check_writable()?;
-        self.db()
-            .open_transaction()
-            .map_or(Ok(()), |_| Err(Error::Usage("history cannot be erased inside a transaction".into())))
+        self.db().open_transaction().map_or(Ok(()), |_| {
+            Err(Error::Usage(
+                "history cannot be erased inside a transaction".into(),
+            ))
+        })
     }
 
     /// The document's ledger, and those of any earlier lives that another program cut off.
-    pub(super) async fn all_ledgers(&self, id: Val<'_>, stored: Option<&Arc<Stored>>) -> Result<Vec<Ledger>> {
+    pub(super) async fn all_ledgers(
+        &self,
+        id: Val<'_>,
+        stored: Option<&Arc<Stored>>,
+    ) -> Result<Vec<Ledger>> {
         let mut ledgers: Vec<Ledger> = stored
             .and_then(|stored| Some(Ledger::at(self, stored.clone(), stored.head?)))
             .into_iter()
             .collect();
         let mut keys = RevisionKey::of_document(&self.target().name, id);
-        while let Some(record) =
-            gather(self.db().store.revisions(keys.clone(), Order::NewestFirst, Some(1)).await?).await?.pop()
+        while let Some(record) = gather(
+            self.db()
+                .store
+                .revisions(keys.clone(), Order::NewestFirst, Some(1))
+                .await?,
+        )
+        .await?
+        .pop()
         {
             let newest = Entry::decode(record.view())?;
             keys = *keys.start()..=newest.key.lineage().at(0);
-            if ledgers.iter().all(|ledger| ledger.lineage != newest.key.lineage()) {
-                let head = Head { fingerprint: 1, ..Head::after(&newest, None) };
-                ledgers.push(Ledger::at(self, Arc::new(Stored::new(id, None, head)), head));
+            if ledgers
+                .iter()
+                .all(|ledger| ledger.lineage != newest.key.lineage())
+            {
+                let head = Head {
+                    fingerprint: 1,
+                    ..Head::after(&newest, None)
+                };
+                ledgers.push(Ledger::at(
+                    self,
+                    Arc::new(Stored::new(id, None, head)),
+                    head,
+                ));
             }
         }
         Ok(ledgers)
@@ -103,7 +125,10 @@ impl Collection {
         kind: ErasureKind,
         files: &mut FileIds,
     ) -> Result<()> {
-        let (mut entries, mut ids) = (ledger.entries(1..=through, Order::OldestFirst), FileIds::default());
+        let (mut entries, mut ids) = (
+            ledger.entries(1..=through, Order::OldestFirst),
+            FileIds::default(),
+        );
         while let Some(entry) = entries.next_unchecked().await? {
             entry
                 .edits
@@ -116,7 +141,11 @@ impl Collection {
             .store
             .erase(
                 self.target(),
-                Erasure { id: ledger.stored.id().to_value(), lineage: ledger.lineage, kind },
+                Erasure {
+                    id: ledger.stored.id().to_value(),
+                    lineage: ledger.lineage,
+                    kind,
+                },
             )
             .await
     }
@@ -134,17 +163,26 @@ impl Collection {
             let (mut pruned, mut files) = (Pruned::default(), FileIds::default());
             if let Some(id) = &options.id {
                 collection
-                    .prune_one(collection.load_any(id).await?.stored, &options, &mut pruned, &mut files)
+                    .prune_one(
+                        collection.load_any(id).await?.stored,
+                        &options,
+                        &mut pruned,
+                        &mut files,
+                    )
                     .await?;
             } else {
                 let mut batches = collection.everything().await?;
                 while let Some(batch) = batches.try_next().await? {
                     for stored in batch.into_iter().filter(|stored| {
-                        stored.body().map_or(collection.schema().parent_name().is_none(), |body| {
-                            collection.includes(body)
-                        })
+                        stored
+                            .body()
+                            .map_or(collection.schema().parent_name().is_none(), |body| {
+                                collection.includes(body)
+                            })
                     }) {
-                        collection.prune_one(Arc::new(stored), &options, &mut pruned, &mut files).await?;
+                        collection
+                            .prune_one(Arc::new(stored), &options, &mut pruned, &mut files)
+                            .await?;
                     }
                 }
             }
@@ -159,36 +197,57 @@ impl Collection {
         pruned: &mut Pruned,
         files: &mut FileIds,
     ) -> Result<()> {
-        let Some(ledger) =
-            stored.head.filter(|head| head.version > 1).map(|head| Ledger::at(self, stored, head))
+        let Some(ledger) = stored
+            .head
+            .filter(|head| head.version > 1)
+            .map(|head| Ledger::at(self, stored, head))
         else {
             return Ok(());
         };
-        let (mut floor, oldest) =
-            ((ledger.head.version + 1).saturating_sub(options.keep.unwrap_or(1)), ledger.oldest().await?);
+        let (mut floor, oldest) = (
+            (ledger.head.version + 1).saturating_sub(options.keep.unwrap_or(1)),
+            ledger.oldest().await?,
+        );
         if let Some(moment) = options.before {
             floor = floor.min(if moment < oldest.date {
                 0
             } else {
-                ledger.entry_at(moment).await?.map_or(0, |entry| entry.version())
+                ledger
+                    .entry_at(moment)
+                    .await?
+                    .map_or(0, |entry| entry.version())
             });
         }
         if floor <= oldest.version() {
             return Ok(());
         }
         let entry = ledger.entry(floor).await?;
-        let edits =
-            vec![Edit::new(Vec::new(), None, ledger.state_after(&entry).await?.as_ref().map(Value::view))];
-        let since = oldest.pruned_since.unwrap_or(if oldest.kind == RevisionKind::Create {
-            oldest.date
-        } else {
-            i64::MIN
-        });
-        let baseline = Entry { edits, snapshot: None, base: floor, pruned_since: Some(since), ..entry };
-        self.erase(&ledger, floor, ErasureKind::Prune(baseline.encode()), files).await?;
+        let edits = vec![Edit::new(
+            Vec::new(),
+            None,
+            ledger.state_after(&entry).await?.as_ref().map(Value::view),
+        )];
+        let since = oldest
+            .pruned_since
+            .unwrap_or(if oldest.kind == RevisionKind::Create {
+                oldest.date
+            } else {
+                i64::MIN
+            });
+        let baseline = Entry {
+            edits,
+            snapshot: None,
+            base: floor,
+            pruned_since: Some(since),
+            ..entry
+        };
+        self.erase(&ledger, floor, ErasureKind::Prune(baseline.encode()), files)
+            .await?;
         self.redact_again(&ledger, floor, files).await?;
-        (pruned.documents, pruned.revisions) =
-            (pruned.documents + 1, pruned.revisions + floor - oldest.version());
+        (pruned.documents, pruned.revisions) = (
+            pruned.documents + 1,
+            pruned.revisions + floor - oldest.version(),
+        );
         Ok(())
     }
 
@@ -197,14 +256,20 @@ impl Collection {
         let id = id.into();
         self.act(|collection, Purge| async move {
             collection.check_erasable()?;
-            let (mut files, mut is_found, mut purged) = (FileIds::default(), false, Purged::default());
+            let (mut files, mut is_found, mut purged) =
+                (FileIds::default(), false, Purged::default());
             loop {
                 let stored = collection.find_stored(&id).await?;
                 match &stored {
-                    Some(stored) if stored.is_live => purged.deletion = Some(collection.delete(&id).await?),
+                    Some(stored) if stored.is_live => {
+                        purged.deletion = Some(collection.delete(&id).await?)
+                    }
                     Some(stored) if stored.head.is_none() => drop(
                         collection
-                            .record_findings(&mut collection.db().operation()?, std::slice::from_ref(stored))
+                            .record_findings(
+                                &mut collection.db().operation()?,
+                                std::slice::from_ref(stored),
+                            )
                             .await?,
                     ),
                     _ => {
@@ -214,7 +279,8 @@ impl Collection {
                         };
                         let mut ledgers = Vec::new();
                         for key in keys {
-                            ledgers.extend(collection.all_ledgers(key.view(), stored.as_ref()).await?);
+                            ledgers
+                                .extend(collection.all_ledgers(key.view(), stored.as_ref()).await?);
                         }
                         if ledgers.is_empty() {
                             return if is_found {
@@ -228,7 +294,9 @@ impl Collection {
                                 through: ledger.head.version,
                                 tombstone: Some(ledger.head),
                             };
-                            collection.erase(&ledger, ledger.head.version, kind, &mut files).await?;
+                            collection
+                                .erase(&ledger, ledger.head.version, kind, &mut files)
+                                .await?;
                         }
                         is_found = true;
                     }

@@ -33,30 +33,50 @@ pub(super) struct Rejoined {
 
 impl Collection {
     pub(super) async fn fork_of(&self, stored: &Stored) -> Result<Option<Fork>> {
-        let (Some(head), store) = (stored.head, &self.db().store) else { return Ok(None) };
+        let (Some(head), store) = (stored.head, &self.db().store) else {
+            return Ok(None);
+        };
         let decode = |record: &Value| Entry::decode(record.view());
-        let pending: Vec<Entry> =
-            stored.pending.iter().map(|entry| decode(&entry.revision)).collect::<Result<_>>()?;
+        let pending: Vec<Entry> = stored
+            .pending
+            .iter()
+            .map(|entry| decode(&entry.revision))
+            .collect::<Result<_>>()?;
         let first = pending.first().map_or(head.version + 1, Entry::version);
-        let keys = head.lineage(&self.target().name, stored.id()).versions(first..=u64::MAX);
+        let keys = head
+            .lineage(&self.target().name, stored.id())
+            .versions(first..=u64::MAX);
         let copies = gather(store.revisions(keys, Order::OldestFirst, None).await?).await?;
         let mut copies: Vec<Entry> = copies.iter().map(decode).collect::<Result<_>>()?;
-        let is_ours =
-            |copy: &Entry| pending.iter().any(|entry| (entry.key, entry.token) == (copy.key, copy.token));
+        let is_ours = |copy: &Entry| {
+            pending
+                .iter()
+                .any(|entry| (entry.key, entry.token) == (copy.key, copy.token))
+        };
         let shared = copies.iter().take_while(|copy| is_ours(copy)).count();
         if shared == copies.len() {
             return Ok(None);
         }
-        let parted_at = copies[..shared].last().map_or(first, |last| last.version() + 1);
+        let parted_at = copies[..shared]
+            .last()
+            .map_or(first, |last| last.version() + 1);
         // Otherwise this is only an old reading of a document that has been saved since.
-        let now = store.fetch(self.target(), vec![stored.id().to_value()]).await?.pop();
+        let now = store
+            .fetch(self.target(), vec![stored.id().to_value()])
+            .await?
+            .pop();
         if now.and_then(|now| now.head) != Some(head) {
             return Ok(None);
         }
-        let (taken_in, strays): (Vec<Entry>, _) =
-            (pending.into_iter().filter(|entry| entry.version() >= parted_at))
-                .partition(|entry| copies.iter().any(|copy| copy.token == entry.token));
-        Ok(copies.pop().map(|newest| Fork { newest, strays, is_bridged: !taken_in.is_empty() }))
+        let (taken_in, strays): (Vec<Entry>, _) = (pending
+            .into_iter()
+            .filter(|entry| entry.version() >= parted_at))
+        .partition(|entry| copies.iter().any(|copy| copy.token == entry.token));
+        Ok(copies.pop().map(|newest| Fork {
+            newest,
+            strays,
+            is_bridged: !taken_in.is_empty(),
+        }))
     }
 
     /// Adds a forked document's strays to the end of its history, behind a revision that records the
@@ -66,24 +86,44 @@ impl Collection {
         stored: &Arc<Stored>,
         redactions: &[Redaction],
     ) -> Result<Option<Rejoined>> {
-        let Some((Fork { mut newest, mut strays, is_bridged }, head)) =
-            self.fork_of(stored).await?.zip(stored.head)
+        let Some((
+            Fork {
+                mut newest,
+                mut strays,
+                is_bridged,
+            },
+            head,
+        )) = self.fork_of(stored).await?.zip(stored.head)
         else {
             return Ok(None);
         };
-        let bare = Arc::new(Stored { pending: Vec::new(), ..Stored::clone(stored) });
+        let bare = Arc::new(Stored {
+            pending: Vec::new(),
+            ..Stored::clone(stored)
+        });
         let history = Ledger::at(self, bare.clone(), Head::after(&newest, None));
         let mut state = history.state_after(&newest).await.or_else(forgive_gap)?;
         if let Some(first) = strays.first() {
             let own = Ledger::at(self, stored.clone(), head);
             if !is_bridged {
-                let replayed = own.state_at(first.version() - 1).await.or_else(forgive_gap)?;
+                let replayed = own
+                    .state_at(first.version() - 1)
+                    .await
+                    .or_else(forgive_gap)?;
                 // That version may have been pruned since.
                 let mut undone = State::new(stored.body().map(Val::to_value));
                 let can_undo = stored.is_as_we_left_it()
-                    && strays.iter().rev().all(|stray| undone.retreat(stray).is_ok());
-                let put_back = if can_undo { undone.to_value() } else { replayed };
-                let [before, after] = [&state, &put_back].map(|state| state.as_ref().map(Value::view));
+                    && strays
+                        .iter()
+                        .rev()
+                        .all(|stray| undone.retreat(stray).is_ok());
+                let put_back = if can_undo {
+                    undone.to_value()
+                } else {
+                    replayed
+                };
+                let [before, after] =
+                    [&state, &put_back].map(|state| state.as_ref().map(Value::view));
                 let mut token = first.token.bytes();
                 token[11] ^= 1;
                 let token = ObjectId::from_bytes(token);
@@ -105,16 +145,27 @@ impl Collection {
         let mut records = Vec::new();
         for stray in strays {
             let version = newest.version() + 1;
-            let base = if stray.whole().is_some() { version } else { newest.base };
-            newest =
-                Entry { key: history.lineage.at(version), base, date: stray.date.max(newest.date), ..stray };
+            let base = if stray.whole().is_some() {
+                version
+            } else {
+                newest.base
+            };
+            newest = Entry {
+                key: history.lineage.at(version),
+                base,
+                date: stray.date.max(newest.date),
+                ..stray
+            };
             redact(&mut newest, redactions);
             records.push(newest.encode());
         }
         self.db().store.graft_revisions(records).await?;
         Ok(Some(Rejoined {
             stored: bare,
-            head: Head { schema: head.schema, ..Head::after(&newest, None) },
+            head: Head {
+                schema: head.schema,
+                ..Head::after(&newest, None)
+            },
             state,
         }))
     }

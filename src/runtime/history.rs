@@ -68,7 +68,12 @@ impl HistoryEntry {
     }
 
     pub(super) fn new(entry: &Entry, value: Option<Bson>, is_redacted: bool) -> Self {
-        let Entry { date, kind, operation, .. } = *entry;
+        let Entry {
+            date,
+            kind,
+            operation,
+            ..
+        } = *entry;
         HistoryEntry {
             version: entry.version(),
             date,
@@ -122,7 +127,10 @@ impl HistoryEntry {
 
     /// What else was recorded with it.
     pub fn metadata(&self) -> Option<bson::Document> {
-        self.attribution.metadata.as_ref().map(|metadata| metadata.view().to_document())
+        self.attribution
+            .metadata
+            .as_ref()
+            .map(|metadata| metadata.view().to_document())
     }
 }
 
@@ -148,11 +156,17 @@ impl Collection {
             order: Order::NewestFirst,
             newest: u64::MAX,
         };
-        History { request, entries: None }
+        History {
+            request,
+            entries: None,
+        }
     }
 
     pub(super) async fn ledger(&self, id: &Bson) -> Result<Ledger> {
-        let stored = self.find_stored(id).await?.ok_or_else(|| self.not_found(id))?;
+        let stored = self
+            .find_stored(id)
+            .await?
+            .ok_or_else(|| self.not_found(id))?;
         let name = crate::codec::json::show(stored.id());
         let unknown = || {
             Error::no_history(format!(
@@ -192,7 +206,10 @@ impl Collection {
 /// Whether `edit` could change the value at `path`: it is at, above or below it, or shifts a list on the way.
 fn may_touch(edit: &Edit, path: &Path) -> bool {
     let steps = &edit.path[..edit.path.len() - usize::from(edit.shifts_a_list())];
-    steps.iter().zip(path.parts()).all(|(step, part)| step.is_named_by(part))
+    steps
+        .iter()
+        .zip(path.parts())
+        .all(|(step, part)| step.is_named_by(part))
 }
 
 /// Reads the value at each version in turn, and yields the versions at which it differs from the one before.
@@ -211,20 +228,37 @@ struct Walk {
 
 impl Walk {
     async fn start(request: Request) -> Result<Option<Walk>> {
-        let Request { collection, id, path, order, mut newest } = request;
+        let Request {
+            collection,
+            id,
+            path,
+            order,
+            mut newest,
+        } = request;
         let (path, node) = collection.stored_path(&path)?;
         let Some(id) = id else { return Ok(None) };
-        let stored = collection.find_stored(&id).await?.ok_or_else(|| collection.not_found(&id))?;
-        let Some(ledger) = Ledger::open(&collection, stored).await? else { return Ok(None) };
+        let stored = collection
+            .find_stored(&id)
+            .await?
+            .ok_or_else(|| collection.not_found(&id))?;
+        let Some(ledger) = Ledger::open(&collection, stored).await? else {
+            return Ok(None);
+        };
         if let (Some(moment), u64::MAX) = (collection.db().scope.as_of, newest) {
-            newest = ledger.entry_at(moment).await?.map_or(0, |entry| entry.version());
+            newest = ledger
+                .entry_at(moment)
+                .await?
+                .map_or(0, |entry| entry.version());
         }
         let newest = newest.min(ledger.head.version);
         if newest == 0 {
             return Ok(None);
         }
-        let state =
-            State::new(if order == Order::NewestFirst { ledger.state_at(newest).await? } else { None });
+        let state = State::new(if order == Order::NewestFirst {
+            ledger.state_at(newest).await?
+        } else {
+            None
+        });
         Ok(Some(Walk {
             named: (u32::MAX, path.clone()),
             entries: ledger.entries(1..=newest, order),
@@ -238,31 +272,54 @@ impl Walk {
     }
 
     /// The value after `entry`. `edited` is the revision that lies between it and the held value.
-    fn read(&mut self, entry: &Entry, edited: Option<&Entry>, held: Option<&Option<Value>>) -> Option<Value> {
+    fn read(
+        &mut self,
+        entry: &Entry,
+        edited: Option<&Entry>,
+        held: Option<&Option<Value>>,
+    ) -> Option<Value> {
         if self.named.0 != entry.schema {
-            self.named =
-                (entry.schema, self.collection.schema().def().path_at_version(&self.path, entry.schema));
+            self.named = (
+                entry.schema,
+                self.collection
+                    .schema()
+                    .def()
+                    .path_at_version(&self.path, entry.schema),
+            );
         } else if let (Some(edited), Some(held)) = (edited, held)
-            && !edited.edits.iter().any(|edit| may_touch(edit, &self.named.1))
+            && !edited
+                .edits
+                .iter()
+                .any(|edit| may_touch(edit, &self.named.1))
         {
             return held.clone();
         }
         self.state.read(&self.named.1)
     }
 
-    fn yielded(&self, entry: &Entry, before: Option<&Value>, after: Option<&Value>) -> Option<HistoryEntry> {
+    fn yielded(
+        &self,
+        entry: &Entry,
+        before: Option<&Value>,
+        after: Option<&Value>,
+    ) -> Option<HistoryEntry> {
         let is_redacted = after.is_some_and(|value| has_mark(value.view()));
         // Two erased values look alike, but the revision still says that it changed one.
         let changed_the_erased = || {
             entry.kind != RevisionKind::Migrate
                 && entry.edits.iter().any(|edit| {
                     may_touch(edit, &self.named.1)
-                        && edit.after.as_ref().is_some_and(|value| is_mark(value.view()))
+                        && edit
+                            .after
+                            .as_ref()
+                            .is_some_and(|value| is_mark(value.view()))
                 })
         };
         let is_same = before
             .zip(after)
-            .map_or(before.is_none() && after.is_none(), |(before, after)| same(before.view(), after.view()));
+            .map_or(before.is_none() && after.is_none(), |(before, after)| {
+                same(before.view(), after.view())
+            });
         (!is_same || is_redacted && changed_the_erased()).then(|| {
             HistoryEntry::new(
                 entry,
@@ -285,7 +342,8 @@ impl Walk {
             if self.order == Order::NewestFirst {
                 last.map_or(Ok(()), |later| self.state.retreat(later))?;
                 value = self.read(&entry, last, last_value);
-                found = last.and_then(|later| self.yielded(later, value.as_ref(), last_value?.as_ref()));
+                found = last
+                    .and_then(|later| self.yielded(later, value.as_ref(), last_value?.as_ref()));
             } else {
                 if last.is_none() && !entry.is_first() {
                     return Err(self.entries.gap_before(&entry));
@@ -305,7 +363,13 @@ impl Walk {
 impl History {
     /// Walks from the oldest entry to the newest instead.
     pub fn oldest_first(self) -> Self {
-        History { request: Request { order: Order::OldestFirst, ..self.request }, entries: None }
+        History {
+            request: Request {
+                order: Order::OldestFirst,
+                ..self.request
+            },
+            entries: None,
+        }
     }
 
     /// The first value that the path had, which is the oldest entry.
@@ -326,7 +390,9 @@ impl History {
     fn stream(&mut self) -> &mut Stream<HistoryEntry> {
         self.entries.get_or_insert_with(|| {
             let step = |walk: Option<Box<Walk>>| async move {
-                let Some(mut walk) = walk else { return Ok(None) };
+                let Some(mut walk) = walk else {
+                    return Ok(None);
+                };
                 Ok(walk.next().await?.map(|entry| (entry, Some(walk))))
             };
             Stream::new(

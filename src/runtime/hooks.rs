@@ -47,7 +47,10 @@ impl Hooks {
     }
 
     /// Sees a document that is about to be deleted.
-    pub fn before_delete(mut self, hook: impl Fn(&Document) -> Result<()> + Send + Sync + 'static) -> Self {
+    pub fn before_delete(
+        mut self,
+        hook: impl Fn(&Document) -> Result<()> + Send + Sync + 'static,
+    ) -> Self {
         self.before_delete.push(Arc::new(hook));
         self
     }
@@ -68,7 +71,12 @@ impl fmt::Debug for Hooks {
 impl Collection {
     fn hooks(&self, class: &Schema) -> impl Iterator<Item = &Hooks> {
         let (model, id) = (self.schema().model(), class.id);
-        self.db().scope.hooks.iter().filter(move |(base, _)| model.is_a(id, *base)).map(|(_, hooks)| hooks)
+        self.db()
+            .scope
+            .hooks
+            .iter()
+            .filter(move |(base, _)| model.is_a(id, *base))
+            .map(|(_, hooks)| hooks)
     }
 
     pub(super) fn has_hooks(&self) -> bool {
@@ -77,8 +85,13 @@ impl Collection {
 
     /// `None` if there is no such hook.
     pub(super) fn before_save(&self, class: &Schema, fields: &Value) -> Result<Option<Value>> {
-        let mut hooks = self.hooks(class).flat_map(|hooks| &hooks.before_save).peekable();
-        let Some(mut document) = hooks.peek().map(|_| fields.view().to_document()) else { return Ok(None) };
+        let mut hooks = self
+            .hooks(class)
+            .flat_map(|hooks| &hooks.before_save)
+            .peekable();
+        let Some(mut document) = hooks.peek().map(|_| fields.view().to_document()) else {
+            return Ok(None);
+        };
         hooks.try_for_each(|hook| hook(&mut document))?;
         Ok(Some(Value::from_document(&document)?))
     }
@@ -98,7 +111,11 @@ impl Collection {
     }
 
     fn notify(&self, document: Document, which: fn(&Hooks) -> &Vec<Notice>) {
-        let notices: Vec<Notice> = self.hooks(document.schema()).flat_map(which).cloned().collect();
+        let notices: Vec<Notice> = self
+            .hooks(document.schema())
+            .flat_map(which)
+            .cloned()
+            .collect();
         let notify = move || notices.iter().for_each(|notice| notice(&document));
         match self.db().open_transaction() {
             Some(transaction) => transaction.after_commit(notify),

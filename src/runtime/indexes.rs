@@ -30,19 +30,30 @@ pub struct IndexesApplied {
 impl Collection {
     /// The declared indexes beside those that exist.
     pub async fn indexes(&self) -> Result<Vec<IndexStatus>> {
-        self.db().store.indexes(self.target(), &self.schema().def().indexes).await
+        self.db()
+            .store
+            .indexes(self.target(), &self.schema().def().indexes)
+            .await
     }
 
     /// Creates the missing indexes, and replaces those that are [obstructing](IndexState::Obstructing).
     pub fn apply_indexes(&self) -> Action<'static, IndexesApplied, ApplyIndexes> {
         self.act(|collection, options: ApplyIndexes| async move {
-            let (store, target, declared) =
-                (&collection.db().store, collection.target(), &collection.schema().def().indexes);
+            let (store, target, declared) = (
+                &collection.db().store,
+                collection.target(),
+                &collection.schema().def().indexes,
+            );
             collection.db().check_writable()?;
-            let missing =
-                collection.indexes().await?.into_iter().filter(|index| index.state == IndexState::Missing);
-            let mut applied =
-                IndexesApplied { created: missing.map(|index| index.name).collect(), dropped: Vec::new() };
+            let missing = collection
+                .indexes()
+                .await?
+                .into_iter()
+                .filter(|index| index.state == IndexState::Missing);
+            let mut applied = IndexesApplied {
+                created: missing.map(|index| index.name).collect(),
+                dropped: Vec::new(),
+            };
             // Ours are built first, so that uniqueness never lapses.
             store.prepare(target, declared).await?;
             for IndexStatus { name, state } in collection.indexes().await? {

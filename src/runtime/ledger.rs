@@ -43,8 +43,14 @@ impl Ledger {
             // Another program may have replaced the document whole, head and all.
             None if !stored.is_from_python => {
                 let keys = RevisionKey::of_document(&collection.target().name, stored.id());
-                let newest =
-                    gather(collection.db().store.revisions(keys, Order::NewestFirst, Some(1)).await?).await?;
+                let newest = gather(
+                    collection
+                        .db()
+                        .store
+                        .revisions(keys, Order::NewestFirst, Some(1))
+                        .await?,
+                )
+                .await?;
                 newest
                     .first()
                     .map(|record| Entry::decode(record.view()))
@@ -70,7 +76,11 @@ impl Ledger {
     pub fn entries(&self, versions: RangeInclusive<u64>, order: Order) -> Entries {
         let left = *versions.start().max(&1)..=*versions.end().min(&self.head.version);
         let expected = (order == Order::NewestFirst).then_some(*left.end());
-        let window = if order == Order::NewestFirst { 16 } else { u64::MAX };
+        let window = if order == Order::NewestFirst {
+            16
+        } else {
+            u64::MAX
+        };
         Entries {
             ledger: self.clone(),
             left,
@@ -86,16 +96,26 @@ impl Ledger {
     pub async fn oldest(&self) -> Result<Entry> {
         let copied = gather(
             self.store
-                .revisions(self.lineage.versions(1..=self.head.version), Order::OldestFirst, Some(1))
+                .revisions(
+                    self.lineage.versions(1..=self.head.version),
+                    Order::OldestFirst,
+                    Some(1),
+                )
                 .await?,
         )
         .await?;
-        let record = copied.first().or(self.stored.pending.first().map(|pending| &pending.revision));
+        let record =
+            copied
+                .first()
+                .or(self.stored.pending.first().map(|pending| &pending.revision));
         Entry::decode(record.ok_or_else(|| self.gap(1))?.view())
     }
 
     pub fn gap(&self, version: u64) -> Error {
-        Error::corrupt(format!("revision {version} of {} is missing; run `verify`", self.name))
+        Error::corrupt(format!(
+            "revision {version} of {} is missing; run `verify`",
+            self.name
+        ))
     }
 
     pub async fn entry(&self, version: u64) -> Result<Entry> {
@@ -105,7 +125,10 @@ impl Ledger {
                 self.name, self.head.version
             )));
         }
-        let mut walk = Entries { expected: None, ..self.entries(version..=version, Order::NewestFirst) };
+        let mut walk = Entries {
+            expected: None,
+            ..self.entries(version..=version, Order::NewestFirst)
+        };
         match walk.next().await? {
             Some(entry) => Ok(entry),
             None => Err(match self.oldest().await? {
@@ -132,8 +155,10 @@ impl Ledger {
     pub async fn state_after(&self, entry: &Entry) -> Result<Option<Value>> {
         let mut state = State::default();
         if entry.whole().is_none() {
-            let (mut earlier, mut last) =
-                (self.entries(entry.base..=entry.version() - 1, Order::OldestFirst), None);
+            let (mut earlier, mut last) = (
+                self.entries(entry.base..=entry.version() - 1, Order::OldestFirst),
+                None,
+            );
             while let Some(step) = earlier.next().await? {
                 if last.replace(step.version()).is_none() && step.whole().is_none() {
                     return Err(self.gap(step.version() - 1));
@@ -150,8 +175,10 @@ impl Ledger {
 
     /// The revision in force at `moment`. `None` if the document had not been created yet.
     pub async fn entry_at(&self, moment: i64) -> Result<Option<Entry>> {
-        let mut recent =
-            self.entries(self.head.version.saturating_sub(15)..=self.head.version, Order::NewestFirst);
+        let mut recent = self.entries(
+            self.head.version.saturating_sub(15)..=self.head.version,
+            Order::NewestFirst,
+        );
         let mut later = None;
         while let Some(entry) = recent.next().await? {
             if entry.date <= moment {
@@ -160,13 +187,21 @@ impl Ledger {
             later = Some(entry);
         }
         let mut after = later.as_ref().map_or(1, Entry::version);
-        let mut found =
-            if let Some(first) = later.filter(Entry::is_first) { first } else { self.oldest().await? };
+        let mut found = if let Some(first) = later.filter(Entry::is_first) {
+            first
+        } else {
+            self.oldest().await?
+        };
         if found.date > moment {
-            let is_known_absent = found
-                .pruned_since
-                .map_or(found.kind == RevisionKind::Create && found.version() == 1, |since| moment < since);
-            let why = if found.pruned_since.is_some() { "was pruned up to" } else { "begins at" };
+            let is_known_absent = found.pruned_since.map_or(
+                found.kind == RevisionKind::Create && found.version() == 1,
+                |since| moment < since,
+            );
+            let why = if found.pruned_since.is_some() {
+                "was pruned up to"
+            } else {
+                "begins at"
+            };
             let refusal = || {
                 Error::no_history(format!(
                     "the history of {} {why} {}",
@@ -174,7 +209,11 @@ impl Ledger {
                     json::show(Value::date(found.date).view())
                 ))
             };
-            return if is_known_absent { Ok(None) } else { Err(refusal()) };
+            return if is_known_absent {
+                Ok(None)
+            } else {
+                Err(refusal())
+            };
         }
         // A document's dates never run backwards, so they can be bisected.
         while found.version() + 1 < after {
@@ -213,20 +252,31 @@ impl Entries {
     /// Takes the next run of versions off `left`, and says whether it lies within the pending list.
     fn take_window(&mut self) -> (RangeInclusive<u64>, bool) {
         // The pending list holds the newest versions, without a hole.
-        let first_pending =
-            self.ledger.stored.pending.first().map_or(u64::MAX, |first| version_of(&first.revision));
+        let first_pending = self
+            .ledger
+            .stored
+            .pending
+            .first()
+            .map_or(u64::MAX, |first| version_of(&first.revision));
         let (start, end) = (*self.left.start(), *self.left.end());
         match self.order {
             Order::OldestFirst => {
                 let is_pending = start >= first_pending;
-                let last = if is_pending { end } else { end.min(first_pending - 1) };
+                let last = if is_pending {
+                    end
+                } else {
+                    end.min(first_pending - 1)
+                };
                 self.left = last + 1..=end;
                 (start..=last, is_pending)
             }
             Order::NewestFirst => {
                 let is_pending = end >= first_pending;
-                let first =
-                    start.max(if is_pending { first_pending } else { end.saturating_sub(self.window - 1) });
+                let first = start.max(if is_pending {
+                    first_pending
+                } else {
+                    end.saturating_sub(self.window - 1)
+                });
                 self.left = start..=first - 1;
                 (first..=end, is_pending)
             }
@@ -235,15 +285,26 @@ impl Entries {
 
     async fn open_window(&mut self) -> Result<()> {
         let (window, is_pending) = self.take_window();
-        let Ledger { store, stored, lineage, .. } = &self.ledger;
+        let Ledger {
+            store,
+            stored,
+            lineage,
+            ..
+        } = &self.ledger;
         if !is_pending {
             self.window = self.window.saturating_mul(32);
-            self.batches = Some(store.revisions(lineage.versions(window), self.order, None).await?);
+            self.batches = Some(
+                store
+                    .revisions(lineage.versions(window), self.order, None)
+                    .await?,
+            );
             return Ok(());
         }
         let pending = stored.pending.iter().map(|pending| &pending.revision);
-        let mut records: Vec<Value> =
-            pending.filter(|revision| window.contains(&version_of(revision))).cloned().collect();
+        let mut records: Vec<Value> = pending
+            .filter(|revision| window.contains(&version_of(revision)))
+            .cloned()
+            .collect();
         if self.order == Order::NewestFirst {
             records.reverse();
         }
@@ -257,7 +318,10 @@ impl Entries {
 
     /// Every record in the range, gaps or not.
     pub async fn next_unchecked(&mut self) -> Result<Option<Entry>> {
-        self.next_record().await?.map(|record| Entry::decode(record.view())).transpose()
+        self.next_record()
+            .await?
+            .map(|record| Entry::decode(record.view()))
+            .transpose()
     }
 
     pub async fn next(&mut self) -> Result<Option<Entry>> {
@@ -265,8 +329,12 @@ impl Entries {
         let entry = self.next_unchecked().await?;
         let missing = match (&entry, wanted, self.order) {
             (Some(entry), Some(wanted), _) => (entry.version() != wanted).then_some(wanted),
-            (None, Some(wanted), Order::NewestFirst) => (wanted >= *self.left.start()).then_some(wanted),
-            (None, Some(wanted), Order::OldestFirst) => (wanted <= *self.left.end()).then_some(wanted),
+            (None, Some(wanted), Order::NewestFirst) => {
+                (wanted >= *self.left.start()).then_some(wanted)
+            }
+            (None, Some(wanted), Order::OldestFirst) => {
+                (wanted <= *self.left.end()).then_some(wanted)
+            }
             (_, None, _) => None,
         };
         if let Some(version) = missing {
@@ -277,7 +345,8 @@ impl Entries {
             Order::NewestFirst => (!entry.is_first()).then(|| entry.version() - 1),
         });
         if self.expected.is_none() {
-            (self.left, self.batches, self.batch) = (RangeInclusive::new(1, 0), None, Vec::new().into_iter());
+            (self.left, self.batches, self.batch) =
+                (RangeInclusive::new(1, 0), None, Vec::new().into_iter());
         }
         Ok(entry)
     }

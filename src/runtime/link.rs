@@ -50,13 +50,20 @@ pub(super) struct Reference {
 impl Reference {
     /// Python Coconut writes a DBRef's ObjectId as hex text, so that is tried too.
     pub fn ids(&self) -> impl Iterator<Item = Value> + use<> {
-        let as_object_id = self.id.view().as_str().and_then(|text| bson::oid::ObjectId::parse_str(text).ok());
-        [self.id.clone()].into_iter().chain(as_object_id.map(Value::from))
+        let as_object_id = self
+            .id
+            .view()
+            .as_str()
+            .and_then(|text| bson::oid::ObjectId::parse_str(text).ok());
+        [self.id.clone()]
+            .into_iter()
+            .chain(as_object_id.map(Value::from))
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = Address> + use<> {
         let target = self.target;
-        self.ids().filter_map(move |id| Some((target?, key_of(id.view()))))
+        self.ids()
+            .filter_map(move |id| Some((target?, key_of(id.view()))))
     }
 
     /// Whether `path` names this reference or something around it. It may skip list indexes.
@@ -86,13 +93,14 @@ impl Model {
         visit(node, value, steps);
         let mut enter = |step: Step, node: Option<NodeId>, child: Val<'_>| {
             steps.push(step);
-            node.into_iter().for_each(|node| self.visit(node, child, steps, visit));
+            node.into_iter()
+                .for_each(|node| self.visit(node, child, steps, visit));
             steps.pop();
         };
         match (&node.kind, self.dict_for(id, value)) {
-            (_, Some(dict)) if value.is_doc() => value
-                .fields()
-                .for_each(|(key, child)| enter(Step::Key(key.to_string()), dict.node_for(&*key), child)),
+            (_, Some(dict)) if value.is_doc() => value.fields().for_each(|(key, child)| {
+                enter(Step::Key(key.to_string()), dict.node_for(&*key), child)
+            }),
             (Kind::List(items), _) if value.is_list() => value
                 .items()
                 .enumerate()
@@ -109,15 +117,24 @@ impl Model {
     pub(super) fn references(&self, root: NodeId, view: Val<'_>) -> Vec<Reference> {
         let mut found = Vec::new();
         self.visit(root, view, &mut Vec::new(), &mut |node, value, steps| {
-            let Kind::Reference { target, on_delete } = node.kind else { return };
+            let Kind::Reference { target, on_delete } = node.kind else {
+                return;
+            };
             let (target, id) = match (target, DbRef::parts(value)) {
-                (_, Some((collection, id))) => {
-                    (self.owner_of(collection).filter(|_| value.get("$db").is_none()), id)
-                }
+                (_, Some((collection, id))) => (
+                    self.owner_of(collection)
+                        .filter(|_| value.get("$db").is_none()),
+                    id,
+                ),
                 (Some(target), None) => (Some(self.family_of(target)), value),
                 (None, None) => return,
             };
-            found.push(Reference { steps: steps.to_vec(), target, id: id.to_value(), on_delete });
+            found.push(Reference {
+                steps: steps.to_vec(),
+                target,
+                id: id.to_value(),
+                on_delete,
+            });
         });
         found
     }
@@ -130,8 +147,13 @@ impl Database {
         references: impl Iterator<Item = &Reference>,
     ) -> Result<foldhash::HashMap<Address, Document>> {
         let mut wanted: IndexMap<TypeId, IndexMap<Key, Value>> = IndexMap::new();
-        for (target, reference) in references.filter_map(|reference| Some((reference.target?, reference))) {
-            wanted.entry(target).or_default().extend(reference.ids().map(|id| (key_of(id.view()), id)));
+        for (target, reference) in
+            references.filter_map(|reference| Some((reference.target?, reference)))
+        {
+            wanted
+                .entry(target)
+                .or_default()
+                .extend(reference.ids().map(|id| (key_of(id.view()), id)));
         }
         let mut found = foldhash::HashMap::default();
         for (target, ids) in wanted {
@@ -158,21 +180,30 @@ impl Database {
         let addresses: foldhash::HashSet<Address> =
             ids.iter().map(|id| (family, key_of(id.view()))).collect();
         for collection in self.root_collections() {
-            let Some(filter) = collection.referring_filter(family, ids, wanted) else { continue };
+            let Some(filter) = collection.referring_filter(family, ids, wanted) else {
+                continue;
+            };
             let mut batches = self
                 .store
                 .select(
                     collection.target(),
-                    Select { filter: Some(filter), needs_primary: true, ..Select::default() },
+                    Select {
+                        filter: Some(filter),
+                        needs_primary: true,
+                        ..Select::default()
+                    },
                 )
                 .await?;
             while let Some(batch) = batches.try_next().await? {
                 for stored in batch {
                     let loaded = Loaded::new(collection.schema(), stored.into())?;
-                    let references = model.references(collection.schema().def().root, loaded.view());
+                    let references =
+                        model.references(collection.schema().def().root, loaded.view());
                     if references.iter().any(|reference| {
                         wanted(reference.on_delete)
-                            && reference.addresses().any(|address| addresses.contains(&address))
+                            && reference
+                                .addresses()
+                                .any(|address| addresses.contains(&address))
                     }) {
                         found.push((collection.clone(), loaded));
                     }
@@ -183,13 +214,23 @@ impl Database {
     }
 }
 
-pub(super) fn refers_to(model: &Model, node: &Node, family: TypeId, wanted: fn(OnDelete) -> bool) -> bool {
+pub(super) fn refers_to(
+    model: &Model,
+    node: &Node,
+    family: TypeId,
+    wanted: fn(OnDelete) -> bool,
+) -> bool {
     matches!(node.kind, Kind::Reference { target, on_delete } if wanted(on_delete) && target.is_none_or(|target| model.family_of(target) == family))
 }
 
 impl Collection {
     /// A filter that finds at least the documents that refer to `ids`. `None` if none can.
-    fn referring_filter(&self, family: TypeId, ids: &[Value], wanted: fn(OnDelete) -> bool) -> Option<Value> {
+    fn referring_filter(
+        &self,
+        family: TypeId,
+        ids: &[Value],
+        wanted: fn(OnDelete) -> bool,
+    ) -> Option<Value> {
         let (model, def) = (self.schema().model(), self.schema().def());
         let is_wanted = |node: &Node| refers_to(model, node, family, wanted);
         let leads_on = model.containing(is_wanted);
@@ -198,31 +239,57 @@ impl Collection {
         }
         // A filter does not look into a list in a list, nor under a name that a migration has changed.
         let is_list = |node: NodeId| {
-            model.alternatives(node).iter().any(|&node| matches!(model.nodes[node].kind, Kind::List(_)))
+            model
+                .alternatives(node)
+                .iter()
+                .any(|&node| matches!(model.nodes[node].kind, Kind::List(_)))
         };
         let nests_lists = |node: &Node| matches!(&node.kind, Kind::List(items) if items.nodes().iter().any(|&item| leads_on[item] && is_list(item)));
         let is_searchable = def.migrations.is_empty() && !model.containing(nests_lists)[def.root];
-        let paths = model.all_paths_to(def.root, is_wanted).filter(|_| is_searchable);
+        let paths = model
+            .all_paths_to(def.root, is_wanted)
+            .filter(|_| is_searchable);
         let stored = paths.and_then(|paths| {
             paths
                 .iter()
-                .map(|path| Some(model.resolve(def.root, path).ok()?.stored).filter(Path::is_addressable))
+                .map(|path| {
+                    Some(model.resolve(def.root, path).ok()?.stored).filter(Path::is_addressable)
+                })
                 .collect::<Option<Vec<_>>>()
         });
-        let Some(stored) = stored else { return Some(Val::EMPTY_DOC.to_value()) };
-        let as_hex: Vec<Value> =
-            ids.iter().filter_map(|id| Some(id.view().as_object_id()?.to_hex().as_str().into())).collect();
-        let among =
-            Builder::doc().with("$in", Value::list(ids.iter().chain(&as_hex).map(Value::view))).finish();
-        let has_dbrefs = model
-            .containing(|node| is_wanted(node) && matches!(node.kind, Kind::Reference { target: None, .. }))
-            [def.root];
+        let Some(stored) = stored else {
+            return Some(Val::EMPTY_DOC.to_value());
+        };
+        let as_hex: Vec<Value> = ids
+            .iter()
+            .filter_map(|id| Some(id.view().as_object_id()?.to_hex().as_str().into()))
+            .collect();
+        let among = Builder::doc()
+            .with(
+                "$in",
+                Value::list(ids.iter().chain(&as_hex).map(Value::view)),
+            )
+            .finish();
+        let has_dbrefs = model.containing(|node| {
+            is_wanted(node) && matches!(node.kind, Kind::Reference { target: None, .. })
+        })[def.root];
         let keys = stored
             .iter()
-            .flat_map(|path| [Some(path.to_string()), has_dbrefs.then(|| format!("{path}.$id"))])
+            .flat_map(|path| {
+                [
+                    Some(path.to_string()),
+                    has_dbrefs.then(|| format!("{path}.$id")),
+                ]
+            })
             .flatten();
-        let clauses: Vec<Value> = keys.map(|key| Value::from_entries([(key, among.view())])).collect();
-        Some(Builder::doc().with("$or", Value::list(clauses.iter().map(Value::view))).finish())
+        let clauses: Vec<Value> = keys
+            .map(|key| Value::from_entries([(key, among.view())]))
+            .collect();
+        Some(
+            Builder::doc()
+                .with("$or", Value::list(clauses.iter().map(Value::view)))
+                .finish(),
+        )
     }
 }
 
@@ -243,13 +310,19 @@ impl Document {
             Origin::Deleted(_) => return Err(self.collection.not_found(self.id())),
         };
         let mut reference = DbRef::new(&*self.collection.target().name, id);
-        reference.extra.extend(def.parent.map(|_| (CLASS_KEY.to_owned(), schema.name().into())));
+        reference.extra.extend(
+            def.parent
+                .map(|_| (CLASS_KEY.to_owned(), schema.name().into())),
+        );
         Ok(Link(reference))
     }
 
     fn references(&self, text: &str) -> Result<Vec<Reference>> {
-        let (path, model, root) =
-            (parse_path(text)?, self.schema().model(), self.collection.schema().def().root);
+        let (path, model, root) = (
+            parse_path(text)?,
+            self.schema().model(),
+            self.collection.schema().def().root,
+        );
         let mut references = self.with_fields(|fields| {
             let converted = self.is_edited().then(|| {
                 self.collection.schema().converted(
@@ -267,7 +340,10 @@ impl Document {
                 model.containing(|node| matches!(node.kind, Kind::Reference { .. })),
             );
             if !place.nodes.iter().any(|&node| leads_on[node]) {
-                return Err(Error::Usage(format!("`{text}` of {} is not a reference", self.schema().name())));
+                return Err(Error::Usage(format!(
+                    "`{text}` of {} is not a reference",
+                    self.schema().name()
+                )));
             }
         }
         Ok(references)
@@ -279,7 +355,9 @@ impl Document {
         match <[Option<Document>; 1]>::try_from(self.follow_all(path).await?) {
             Ok([only]) => Ok(only),
             Err(none) if none.is_empty() => Ok(None),
-            Err(_) => Err(Error::Usage(format!("`{path}` holds several references; use `follow_all`"))),
+            Err(_) => Err(Error::Usage(format!(
+                "`{path}` holds several references; use `follow_all`"
+            ))),
         }
     }
 
@@ -290,7 +368,11 @@ impl Document {
         let found = self.collection.db().load_targets(references.iter()).await?;
         Ok(references
             .iter()
-            .map(|reference| reference.addresses().find_map(|address| found.get(&address).cloned()))
+            .map(|reference| {
+                reference
+                    .addresses()
+                    .find_map(|address| found.get(&address).cloned())
+            })
             .collect())
     }
 
@@ -301,10 +383,16 @@ impl Document {
 
     /// The same for many documents, with one query for each target type.
     pub async fn populate_all(documents: &mut [Document], path: &str) -> Result<()> {
-        let Some(db) = documents.first().map(|first| first.collection.db().clone()) else { return Ok(()) };
-        let references: Vec<Vec<Reference>> =
-            documents.iter().map(|document| document.references(path)).collect::<Result<_>>()?;
-        let found = db.load_targets(references.iter().flatten().collect::<Vec<_>>().into_iter()).await?;
+        let Some(db) = documents.first().map(|first| first.collection.db().clone()) else {
+            return Ok(());
+        };
+        let references: Vec<Vec<Reference>> = documents
+            .iter()
+            .map(|document| document.references(path))
+            .collect::<Result<_>>()?;
+        let found = db
+            .load_targets(references.iter().flatten().collect::<Vec<_>>().into_iter())
+            .await?;
         for (document, references) in documents.iter_mut().zip(references) {
             let targets = references
                 .iter()
@@ -320,23 +408,33 @@ impl Document {
     }
 
     fn target_of(&self, reference: &Reference) -> Option<&Document> {
-        reference.addresses().find_map(|address| self.targets.0.as_ref()?.get(&address))
+        reference
+            .addresses()
+            .find_map(|address| self.targets.0.as_ref()?.get(&address))
     }
 
     /// The populated target of each reference at or under `path`, in order and with repeats.
     /// `None` stands for one that is deleted or was not populated.
     pub fn targets(&self, path: &str) -> Result<Vec<Option<&Document>>> {
-        Ok(self.references(path)?.iter().map(|reference| self.target_of(reference)).collect())
+        Ok(self
+            .references(path)?
+            .iter()
+            .map(|reference| self.target_of(reference))
+            .collect())
     }
 
     /// The populated target of the first reference at `path`, to edit and then save
     /// [with its owner](super::Action::include_targets).
     pub fn target_mut(&mut self, path: &str) -> Result<Option<&mut Document>> {
         let references = self.references(path)?;
-        let Some(targets) = self.targets.0.as_mut() else { return Ok(None) };
-        let address = references
-            .first()
-            .and_then(|first| first.addresses().find(|address| targets.contains_key(address)));
+        let Some(targets) = self.targets.0.as_mut() else {
+            return Ok(None);
+        };
+        let address = references.first().and_then(|first| {
+            first
+                .addresses()
+                .find(|address| targets.contains_key(address))
+        });
         Ok(address.and_then(|address| targets.get_mut(&address)))
     }
 
@@ -344,9 +442,10 @@ impl Document {
     pub fn to_populated(&self) -> Result<bson::Document> {
         let mut tree = self.with_fields(|fields| Ok(Tree::from(fields)))?;
         for reference in self.references("")? {
-            if let (Some(target), Some(slot)) =
-                (self.target_of(&reference), tree.at_mut(Path::from_steps(&reference.steps).parts()))
-            {
+            if let (Some(target), Some(slot)) = (
+                self.target_of(&reference),
+                tree.at_mut(Path::from_steps(&reference.steps).parts()),
+            ) {
                 *slot = target.with_fields(|fields| Ok(fields.into()))?;
             }
         }
@@ -357,12 +456,25 @@ impl Document {
     pub async fn referrers(&self) -> Result<Vec<Document>> {
         let db = self.collection.db();
         if db.scope.as_of.is_some() {
-            return Err(Error::Unsupported("a view of the past cannot list referrers".into()));
+            return Err(Error::Unsupported(
+                "a view of the past cannot list referrers".into(),
+            ));
         }
-        let ids: Vec<Value> = self.loaded().map(|loaded| loaded.stored.id().to_value()).into_iter().collect();
+        let ids: Vec<Value> = self
+            .loaded()
+            .map(|loaded| loaded.stored.id().to_value())
+            .into_iter()
+            .collect();
         let found = db
-            .candidates_referring(self.schema().model().family_of(self.schema().id), &ids, |_| true)
+            .candidates_referring(
+                self.schema().model().family_of(self.schema().id),
+                &ids,
+                |_| true,
+            )
             .await?;
-        Ok(found.into_iter().map(|(collection, loaded)| collection.document(loaded)).collect())
+        Ok(found
+            .into_iter()
+            .map(|(collection, loaded)| collection.document(loaded))
+            .collect())
     }
 }

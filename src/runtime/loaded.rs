@@ -33,8 +33,13 @@ impl Loaded {
     /// A document whose migration fails is shown as it is, so that it can be mended.
     pub fn new(schema: &Schema, stored: Arc<Stored>) -> Result<Loaded> {
         let is_behind = stored.is_live && stored.schema_version() < schema.def().version;
-        let upgraded =
-            is_behind.then(|| schema.upgrade(stored.fields.view(), stored.schema_version()).ok()).flatten();
+        let upgraded = is_behind
+            .then(|| {
+                schema
+                    .upgrade(stored.fields.view(), stored.schema_version())
+                    .ok()
+            })
+            .flatten();
         Self::derive(schema, stored, upgraded)
     }
 
@@ -45,29 +50,52 @@ impl Loaded {
 
     fn derive(schema: &Schema, stored: Arc<Stored>, upgraded: Option<Value>) -> Result<Loaded> {
         let fields = upgraded.as_ref().unwrap_or(&stored.fields).view();
-        let repaired = schema.model().codec.readable(fields, MAX_STORED_DEPTH).map_err(|error| {
-            let id = json::show(stored.id());
-            Error::corrupt(format!(
-                "{} {id} has {error}; a codec with `InvalidUtf8::Replace` can read it",
-                schema.name()
-            ))
-        })?;
+        let repaired = schema
+            .model()
+            .codec
+            .readable(fields, MAX_STORED_DEPTH)
+            .map_err(|error| {
+                let id = json::show(stored.id());
+                Error::corrupt(format!(
+                    "{} {id} has {error}; a codec with `InvalidUtf8::Replace` can read it",
+                    schema.name()
+                ))
+            })?;
         let is_lossy = repaired.is_some();
-        let renamed = schema.rename(repaired.as_ref().map_or(fields, Value::view), Naming::Declared);
+        let renamed = schema.rename(
+            repaired.as_ref().map_or(fields, Value::view),
+            Naming::Declared,
+        );
         let view = renamed.or(repaired).or_else(|| upgraded.clone());
-        Ok(Loaded { stored, derived: view.map(|view| Arc::new(Derived { upgraded, view, is_lossy })) })
+        Ok(Loaded {
+            stored,
+            derived: view.map(|view| {
+                Arc::new(Derived {
+                    upgraded,
+                    view,
+                    is_lossy,
+                })
+            }),
+        })
     }
 
     /// The same document, showing only `view`.
     pub fn showing(&self, view: Value) -> Loaded {
         Loaded {
             stored: self.stored.clone(),
-            derived: Some(Arc::new(Derived { upgraded: None, view, is_lossy: false })),
+            derived: Some(Arc::new(Derived {
+                upgraded: None,
+                view,
+                is_lossy: false,
+            })),
         }
     }
 
     pub fn view(&self) -> Val<'_> {
-        self.derived.as_ref().map_or(&self.stored.fields, |derived| &derived.view).view()
+        self.derived
+            .as_ref()
+            .map_or(&self.stored.fields, |derived| &derived.view)
+            .view()
     }
 
     /// `None` for a tombstone.
@@ -83,7 +111,11 @@ impl Loaded {
     /// The fields to store for a new view. Text that is shown lossily keeps its bytes unless it was changed.
     pub fn to_stored(&self, schema: &Schema, view: Value) -> Value {
         let renamed = schema.rename(view.view(), Naming::Stored).unwrap_or(view);
-        if !self.derived.as_ref().is_some_and(|derived| derived.is_lossy) {
+        if !self
+            .derived
+            .as_ref()
+            .is_some_and(|derived| derived.is_lossy)
+        {
             return renamed;
         }
         let shown = schema.rename(self.view(), Naming::Stored);

@@ -25,9 +25,15 @@ pub struct Change {
 
 impl Change {
     pub(super) fn from_edit(edit: &Edit) -> Change {
-        let [before, after] =
-            [&edit.before, &edit.after].map(|value| value.as_ref().map(|value| value.view().to_bson()));
-        Change { path: show_steps(&edit.path), steps: edit.path.clone(), before, after, is_redacted: false }
+        let [before, after] = [&edit.before, &edit.after]
+            .map(|value| value.as_ref().map(|value| value.view().to_bson()));
+        Change {
+            path: show_steps(&edit.path),
+            steps: edit.path.clone(),
+            before,
+            after,
+            is_redacted: false,
+        }
     }
 
     /// The dot path. An index counts its list as the earlier changes of the revision left it.
@@ -107,12 +113,20 @@ impl Revision {
 
     /// What else was recorded with it.
     pub fn metadata(&self) -> Option<bson::Document> {
-        self.entry.attribution.metadata.as_ref().map(|metadata| metadata.view().to_document())
+        self.entry
+            .attribution
+            .metadata
+            .as_ref()
+            .map(|metadata| metadata.view().to_document())
     }
 
     /// The stored paths that it erased, if it is a redaction.
     pub fn redacted_paths(&self) -> Vec<String> {
-        self.entry.redacted.iter().map(ToString::to_string).collect()
+        self.entry
+            .redacted
+            .iter()
+            .map(ToString::to_string)
+            .collect()
     }
 
     /// What it changed. A creation or deletion lists every top-level field.
@@ -139,55 +153,89 @@ impl Database {
             db: self.clone(),
             type_name: None,
             id: None,
-            filter: LogFilter { until: self.scope.as_of, ..LogFilter::default() },
+            filter: LogFilter {
+                until: self.scope.as_of,
+                ..LogFilter::default()
+            },
             limit: usize::MAX,
         }
     }
 
     fn revision(&self, mut entry: Entry) -> Revision {
-        let collection =
-            self.schemas().get(&entry.type_name).ok().map(|schema| self.collection_of(schema.id));
-        let edits = unpack(&std::mem::take(&mut entry.edits)).into_iter().flat_map(|edit| {
-            match edit.path.is_empty() {
+        let collection = self
+            .schemas()
+            .get(&entry.type_name)
+            .ok()
+            .map(|schema| self.collection_of(schema.id));
+        let edits = unpack(&std::mem::take(&mut entry.edits))
+            .into_iter()
+            .flat_map(|edit| match edit.path.is_empty() {
                 true => between(edit.before.as_ref(), edit.after.as_ref()),
                 false => vec![edit],
-            }
-        });
+            });
         let changes = edits
             .map(|edit| {
-                collection
-                    .as_ref()
-                    .map_or_else(|| Change::from_edit(&edit), |collection| collection.change(&edit))
+                collection.as_ref().map_or_else(
+                    || Change::from_edit(&edit),
+                    |collection| collection.change(&edit),
+                )
             })
             .collect();
         entry.snapshot = None;
-        Revision { id: entry.id.view().to_bson(), entry, changes }
+        Revision {
+            id: entry.id.view().to_bson(),
+            entry,
+            changes,
+        }
     }
 }
 
 fn between(old: Option<&Value>, new: Option<&Value>) -> Vec<Edit> {
-    diff(old.map_or(Val::EMPTY_DOC, Value::view), new.map_or(Val::EMPTY_DOC, Value::view))
+    diff(
+        old.map_or(Val::EMPTY_DOC, Value::view),
+        new.map_or(Val::EMPTY_DOC, Value::view),
+    )
 }
 
 impl Collection {
     fn change(&self, edit: &Edit) -> Change {
         let (steps, node) =
-            self.schema().model().follow(self.schema().def().root, &edit.path, Naming::Declared);
+            self.schema()
+                .model()
+                .follow(self.schema().def().root, &edit.path, Naming::Declared);
         let [before, after] =
             [&edit.before, &edit.after].map(|value| self.shown(node, value.as_ref()?.view()));
-        let is_redacted = edit.before.iter().chain(&edit.after).any(|value| has_mark(value.view()));
-        Change { path: show_steps(&steps), steps, before, after, is_redacted }
+        let is_redacted = edit
+            .before
+            .iter()
+            .chain(&edit.after)
+            .any(|value| has_mark(value.view()));
+        Change {
+            path: show_steps(&steps),
+            steps,
+            before,
+            after,
+            is_redacted,
+        }
     }
 
     /// The changes that lead from one version of a document to another, in either direction.
     /// Version 0 is the document before it existed.
     pub async fn diff(&self, id: impl Into<Bson>, from: u64, to: u64) -> Result<Vec<Change>> {
         let ledger = self.ledger(&id.into()).await?;
-        let state = async |version| if version == 0 { Ok(None) } else { ledger.state_at(version).await };
-        Ok(between(state(from).await?.as_ref(), state(to).await?.as_ref())
-            .iter()
-            .map(|edit| self.change(edit))
-            .collect())
+        let state = async |version| {
+            if version == 0 {
+                Ok(None)
+            } else {
+                ledger.state_at(version).await
+            }
+        };
+        Ok(
+            between(state(from).await?.as_ref(), state(to).await?.as_ref())
+                .iter()
+                .map(|edit| self.change(edit))
+                .collect(),
+        )
     }
 }
 
@@ -212,8 +260,12 @@ impl Log {
 
     /// Only those dated `moment` or earlier.
     pub fn until(mut self, moment: impl Into<bson::DateTime>) -> Self {
-        self.filter.until =
-            Some(moment.into().timestamp_millis().min(self.db.scope.as_of.unwrap_or(i64::MAX)));
+        self.filter.until = Some(
+            moment
+                .into()
+                .timestamp_millis()
+                .min(self.db.scope.as_of.unwrap_or(i64::MAX)),
+        );
         self
     }
 
@@ -236,28 +288,44 @@ impl Log {
     }
 
     async fn entries(self) -> Result<Batches<Entry>> {
-        let Log { db, type_name, id, mut filter, .. } = self;
+        let Log {
+            db,
+            type_name,
+            id,
+            mut filter,
+            ..
+        } = self;
         let collection = type_name.map(|name| db.collection(&name)).transpose()?;
         if let (Some(collection), Some(id)) = (&collection, id) {
-            let entries = collection.ledger(&id).await?.entries(1..=u64::MAX, Order::NewestFirst);
+            let entries = collection
+                .ledger(&id)
+                .await?
+                .entries(1..=u64::MAX, Order::NewestFirst);
             let each = stream::try_unfold(entries, async |mut entries| {
                 Ok(entries.next().await?.map(|entry| (vec![entry], entries)))
             });
             return Ok(each
                 .map_ok(move |batch| {
-                    batch.into_iter().filter(|entry| filter.accepts(entry.encode().view())).collect()
+                    batch
+                        .into_iter()
+                        .filter(|entry| filter.accepts(entry.encode().view()))
+                        .collect()
                 })
                 .boxed());
         }
-        filter.keys =
-            collection.as_ref().map(|collection| RevisionKey::of_collection(&collection.target().name));
+        filter.keys = collection
+            .as_ref()
+            .map(|collection| RevisionKey::of_collection(&collection.target().name));
         let child = collection
             .map(|collection| collection.schema().clone())
             .filter(|schema| schema.parent_name().is_some());
         let is_wanted = move |entry: &Entry| {
-            child
-                .as_ref()
-                .is_none_or(|child| child.model().class_named(child.id, entry.type_name.as_bytes()).is_some())
+            child.as_ref().is_none_or(|child| {
+                child
+                    .model()
+                    .class_named(child.id, entry.type_name.as_bytes())
+                    .is_some()
+            })
         };
         let decode = move |batch: Result<Vec<Value>>| {
             batch?
@@ -272,7 +340,11 @@ impl Log {
     /// The revisions, as they are read.
     pub fn stream(self) -> Stream<Revision> {
         let (db, limit) = (self.db.clone(), self.limit);
-        Stream::new(Stream::of_batches(self.entries()).take(limit).map_ok(move |entry| db.revision(entry)))
+        Stream::new(
+            Stream::of_batches(self.entries())
+                .take(limit)
+                .map_ok(move |entry| db.revision(entry)),
+        )
     }
 }
 

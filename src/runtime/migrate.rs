@@ -55,17 +55,28 @@ impl Collection {
     pub fn migrate(&self) -> Action<'static, Migrated, Migrate> {
         self.act(|collection, options: Migrate| async move {
             let db = collection.db();
-            let collection = collection
-                .as_type(db.schemas().by_id(db.schemas().model().family_of(collection.schema().id)));
-            let mut operation = if options.is_dry_run { db.unattributed() } else { db.operation()? };
-            let mut report = Migrated { operation: operation.id, migrated: 0, failures: Vec::new() };
+            let collection = collection.as_type(
+                db.schemas()
+                    .by_id(db.schemas().model().family_of(collection.schema().id)),
+            );
+            let mut operation = if options.is_dry_run {
+                db.unattributed()
+            } else {
+                db.operation()?
+            };
+            let mut report = Migrated {
+                operation: operation.id,
+                migrated: 0,
+                failures: Vec::new(),
+            };
             let outcome = async {
                 let mut batches = collection.everything().await?;
                 while let Some(batch) = batches.try_next().await? {
                     let mut batch: Vec<Arc<Stored>> = batch.into_iter().map(Arc::new).collect();
                     while !batch.is_empty() {
-                        let again =
-                            collection.migrate_batch(&mut operation, batch, &options, &mut report).await?;
+                        let again = collection
+                            .migrate_batch(&mut operation, batch, &options, &mut report)
+                            .await?;
                         batch = collection
                             .load_many(again)
                             .await?
@@ -78,7 +89,15 @@ impl Collection {
             };
             outcome
                 .await
-                .map_err(|error| db.stopped(&Operation { written: report.migrated, ..operation }, error))
+                .map_err(|error| {
+                    db.stopped(
+                        &Operation {
+                            written: report.migrated,
+                            ..operation
+                        },
+                        error,
+                    )
+                })
                 .map(|()| report)
         })
     }
@@ -92,12 +111,14 @@ impl Collection {
         report: &mut Migrated,
     ) -> Result<Vec<Value>> {
         let (mut ready, mut unrecorded): (Vec<(Value, Write)>, _) = (Vec::new(), Vec::new());
-        for stored in batch
-            .into_iter()
-            .filter(|stored| stored.is_live && stored.schema_version() < self.schema().def().version)
-        {
+        for stored in batch.into_iter().filter(|stored| {
+            stored.is_live && stored.schema_version() < self.schema().def().version
+        }) {
             match self.checked_upgrade(&stored) {
-                Err(error) => report.failures.push(MigrationFailure { id: stored.id().to_bson(), error }),
+                Err(error) => report.failures.push(MigrationFailure {
+                    id: stored.id().to_bson(),
+                    error,
+                }),
                 Ok(_) if options.is_dry_run => report.migrated += 1,
                 Ok(_) if !stored.is_as_we_left_it() => unrecorded.push(stored),
                 Ok(upgraded) => ready.push((
@@ -110,14 +131,20 @@ impl Collection {
             return Ok(Vec::new());
         }
         self.record_findings(operation, &unrecorded).await?;
-        let mut again: Vec<Value> = unrecorded.iter().map(|stored| stored.id().to_value()).collect();
+        let mut again: Vec<Value> = unrecorded
+            .iter()
+            .map(|stored| stored.id().to_value())
+            .collect();
         let (ids, writes): (Vec<Value>, Vec<Write>) = ready.into_iter().unzip();
         let mut outcomes = self.send(writes).await?.into_iter();
         for id in ids {
             match outcomes.next() {
                 Some(Ok(Some(_))) => report.migrated += 1,
                 Some(Err(error @ (Error::Duplicate { .. } | Error::Refused(_)))) => {
-                    report.failures.push(MigrationFailure { id: id.view().to_bson(), error })
+                    report.failures.push(MigrationFailure {
+                        id: id.view().to_bson(),
+                        error,
+                    })
                 }
                 Some(Err(error)) => return Err(error),
                 Some(Ok(None)) | None => again.push(id),
@@ -129,14 +156,23 @@ impl Collection {
     /// A migration may not add a violation.
     fn checked_upgrade(&self, stored: &Stored) -> Result<Value> {
         let schema = self.schema();
-        let upgraded =
-            schema.upgrade(stored.fields.view(), stored.schema_version()).map_err(Error::Refused)?;
-        let [old, new] = [&stored.fields, &upgraded]
-            .map(|fields| schema.rename(fields.view(), Naming::Declared).unwrap_or_else(|| fields.clone()));
+        let upgraded = schema
+            .upgrade(stored.fields.view(), stored.schema_version())
+            .map_err(Error::Refused)?;
+        let [old, new] = [&stored.fields, &upgraded].map(|fields| {
+            schema
+                .rename(fields.view(), Naming::Declared)
+                .unwrap_or_else(|| fields.clone())
+        });
         let mut violations = schema.new_violations(new.view(), Some(old.view()));
         violations.retain(|violation| {
-            violation.code() != crate::ViolationCode::Immutable || violation.path() == schema.id_name()
+            violation.code() != crate::ViolationCode::Immutable
+                || violation.path() == schema.id_name()
         });
-        if violations.is_empty() { Ok(upgraded) } else { Err(schema.invalid(violations)) }
+        if violations.is_empty() {
+            Ok(upgraded)
+        } else {
+            Err(schema.invalid(violations))
+        }
     }
 }

@@ -18,14 +18,26 @@ pub(super) struct Operation {
 
 impl Operation {
     pub fn report(&self, matched: u64) -> Written {
-        Written { operation: self.id, matched, written: self.written }
+        Written {
+            operation: self.id,
+            matched,
+            written: self.written,
+        }
     }
 }
 
 impl Database {
     pub(super) fn check_writable(&self) -> Result<()> {
-        let Attribution { author, message, metadata } = self.scope.attribution.current();
-        let size = author.iter().chain(message).map(|text| text.len()).sum::<usize>()
+        let Attribution {
+            author,
+            message,
+            metadata,
+        } = self.scope.attribution.current();
+        let size = author
+            .iter()
+            .chain(message)
+            .map(|text| text.len())
+            .sum::<usize>()
             + metadata.as_ref().map_or(0, |metadata| metadata.bytes.len());
         let refusal = match () {
             () if self.shared.is_read_only => "the database was opened read-only",
@@ -33,7 +45,9 @@ impl Database {
             () if self.scope.date.is_some_and(|date| date > dates::now()) => {
                 "a revision cannot be dated in the future"
             }
-            () if size > MAX_ATTRIBUTION_BYTES => "author, message and metadata may take 16 KiB together",
+            () if size > MAX_ATTRIBUTION_BYTES => {
+                "author, message and metadata may take 16 KiB together"
+            }
             () => return self.scope.fault.clone().map_or(Ok(()), Err),
         };
         Err(Error::Usage(refusal.into()))
@@ -51,17 +65,27 @@ impl Database {
 
     pub(super) fn operation(&self) -> Result<Operation> {
         self.check_writable()?;
-        let id = self
-            .open_transaction()
-            .map_or_else(|| OperationId(self.shared.clock.tick(None)), |transaction| transaction.operation);
-        Ok(Operation { id, undoes: None, attribution: self.scope.attribution.current().clone(), written: 0 })
+        let id = self.open_transaction().map_or_else(
+            || OperationId(self.shared.clock.tick(None)),
+            |transaction| transaction.operation,
+        );
+        Ok(Operation {
+            id,
+            undoes: None,
+            attribution: self.scope.attribution.current().clone(),
+            written: 0,
+        })
     }
 
     /// Says what a call had written when `cause` stopped it. In a transaction that will be nothing.
     pub(super) fn stopped(&self, operation: &Operation, cause: Error) -> Error {
         match (operation.written, self.open_transaction()) {
             (0, _) | (_, Some(_)) => cause,
-            (written, None) => Error::Partial { written, operation: operation.id, cause: Box::new(cause) },
+            (written, None) => Error::Partial {
+                written,
+                operation: operation.id,
+                cause: Box::new(cause),
+            },
         }
     }
 }

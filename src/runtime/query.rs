@@ -82,7 +82,10 @@ impl Collection {
             .collect();
         Some(
             Builder::doc()
-                .with(CLASS_KEY, Builder::doc().with("$in", Value::list(names.iter().map(Value::view))))
+                .with(
+                    CLASS_KEY,
+                    Builder::doc().with("$in", Value::list(names.iter().map(Value::view))),
+                )
                 .finish(),
         )
     }
@@ -92,7 +95,8 @@ impl Query {
     /// Adds a MongoDB filter. All filters must match.
     pub fn filter(mut self, filter: bson::Document) -> Self {
         self.filters.push(
-            Value::from_document(&filter).map_err(|flaw| Error::Usage(format!("the filter is {flaw}"))),
+            Value::from_document(&filter)
+                .map_err(|flaw| Error::Usage(format!("the filter is {flaw}"))),
         );
         self
     }
@@ -144,12 +148,22 @@ impl Query {
 
     /// Loads only these paths and the id. Saving such a document leaves its other fields alone.
     pub fn only(self, paths: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.project(paths.into_iter().map(|path| (path.into(), 1.into())).collect())
+        self.project(
+            paths
+                .into_iter()
+                .map(|path| (path.into(), 1.into()))
+                .collect(),
+        )
     }
 
     /// Loads all but these paths.
     pub fn exclude(self, paths: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.project(paths.into_iter().map(|path| (path.into(), 0.into())).collect())
+        self.project(
+            paths
+                .into_iter()
+                .map(|path| (path.into(), 0.into()))
+                .collect(),
+        )
     }
 
     /// Loads what a MongoDB projection keeps: inclusions, exclusions, `$slice` and `$elemMatch`.
@@ -186,12 +200,17 @@ impl Query {
             let filter = filter.as_ref().map_err(Error::clone)?.view();
             Ok(refuse_code(filter).and_then(|()| checker.filter(filter))?)
         };
-        Ok(all_of(self.filters.iter().map(check).collect::<Result<_>>()?))
+        Ok(all_of(
+            self.filters.iter().map(check).collect::<Result<_>>()?,
+        ))
     }
 
     pub(super) fn select(&self) -> Result<Select> {
         let filter = all_of(
-            [self.conditions(self.checker())?].into_iter().chain(self.collection.family_filter()).collect(),
+            [self.conditions(self.checker())?]
+                .into_iter()
+                .chain(self.collection.family_filter())
+                .collect(),
         );
         let mut sort = if self.is_reversed && self.sort.is_empty() {
             doc! { "_id": 1 }
@@ -205,7 +224,12 @@ impl Query {
                 .map_or(direction.clone(), |number| Bson::Double(-number.to_f64()));
         }
         let sort = (!sort.is_empty())
-            .then(|| Ok::<_, Error>(self.checker().keyed_by_path(Value::from_document(&sort)?.view())?))
+            .then(|| {
+                Ok::<_, Error>(
+                    self.checker()
+                        .keyed_by_path(Value::from_document(&sort)?.view())?,
+                )
+            })
             .transpose()?;
         Ok(Select {
             filter: Some(filter),
@@ -222,7 +246,10 @@ impl Query {
         if self.projection.is_empty() {
             return Ok((None, None));
         }
-        let (schema, given) = (self.collection.schema(), Value::from_document(&self.projection)?);
+        let (schema, given) = (
+            self.collection.schema(),
+            Value::from_document(&self.projection)?,
+        );
         let stored = self.checker().keyed_by_path(given.view())?;
         let projection = Projection::parse(stored.view()).map_err(|error| match error {
             QueryError::Unsupported(operator) => Error::Usage(format!(
@@ -236,32 +263,59 @@ impl Query {
             || def.parent.is_some()
             || !def.descendants.is_empty()
             || self.collection.db().scope.as_of.is_some();
-        let touches_id = stored.view().fields().any(|(path, _)| path == "_id" || path.starts_with("_id."));
-        Ok(if is_whole_needed || touches_id { (None, Some(projection)) } else { (Some(stored), None) })
+        let touches_id = stored
+            .view()
+            .fields()
+            .any(|(path, _)| path == "_id" || path.starts_with("_id."));
+        Ok(if is_whole_needed || touches_id {
+            (None, Some(projection))
+        } else {
+            (Some(stored), None)
+        })
     }
 
     async fn stored(&self, select: Select) -> Result<Batches<Stored>> {
         match self.collection.db().scope.as_of {
             Some(moment) => self.collection.select_as_of(moment, select).await,
-            None => self.collection.db().store.select(self.collection.target(), select).await,
+            None => {
+                self.collection
+                    .db()
+                    .store
+                    .select(self.collection.target(), select)
+                    .await
+            }
         }
     }
 
     async fn batches(self) -> Result<Batches<Document>> {
         let (projection, local) = self.projections()?;
-        let batches = self.stored(Select { projection, ..self.select()? }).await?;
-        let (collection, is_partial, paths) =
-            (self.collection, !self.projection.is_empty(), Arc::new(self.populated));
-        let (schema, is_past) = (collection.schema().clone(), collection.db().scope.as_of.is_some());
+        let batches = self
+            .stored(Select {
+                projection,
+                ..self.select()?
+            })
+            .await?;
+        let (collection, is_partial, paths) = (
+            self.collection,
+            !self.projection.is_empty(),
+            Arc::new(self.populated),
+        );
+        let (schema, is_past) = (
+            collection.schema().clone(),
+            collection.db().scope.as_of.is_some(),
+        );
         let document = move |stored: Stored| {
             let mut loaded = if is_past {
                 Loaded::as_it_was(&schema, Arc::new(stored))
             } else {
                 Loaded::new(&schema, Arc::new(stored))
             }?;
-            let class = local.as_ref().map(|_| collection.as_type(schema.class_of(loaded.view())));
+            let class = local
+                .as_ref()
+                .map(|_| collection.as_type(schema.class_of(loaded.view())));
             if let Some(projection) = &local {
-                let kept = projection.apply(loaded.upgraded().unwrap_or(&loaded.stored.fields).view());
+                let kept =
+                    projection.apply(loaded.upgraded().unwrap_or(&loaded.stored.fields).view());
                 loaded = loaded.showing(
                     class
                         .as_ref()
@@ -276,10 +330,18 @@ impl Query {
             } else {
                 Origin::Whole(loaded)
             };
-            Ok(Document::new(class.as_ref().unwrap_or(&collection), origin, None))
+            Ok(Document::new(
+                class.as_ref().unwrap_or(&collection),
+                origin,
+                None,
+            ))
         };
-        let documents =
-            batches.map(move |batch| batch?.into_iter().map(&document).collect::<Result<Vec<_>>>());
+        let documents = batches.map(move |batch| {
+            batch?
+                .into_iter()
+                .map(&document)
+                .collect::<Result<Vec<_>>>()
+        });
         let populate = move |mut batch: Vec<Document>| {
             let paths = paths.clone();
             async move {
@@ -310,17 +372,28 @@ impl Query {
 
     /// The only match. None is [`Error::NotFound`], and more than one is [`Error::Refused`].
     pub async fn one(self) -> Result<Document> {
-        let (type_name, limit) = (self.collection.schema().name().to_owned(), self.limit.unwrap_or(2).min(2));
+        let (type_name, limit) = (
+            self.collection.schema().name().to_owned(),
+            self.limit.unwrap_or(2).min(2),
+        );
         match <[Document; 1]>::try_from(self.limit(limit).await?) {
             Ok([only]) => Ok(only),
-            Err(none) if none.is_empty() => Err(Error::NotFound { type_name, id: None }),
-            Err(_) => Err(Error::Refused(format!("more than one {type_name} matches the query"))),
+            Err(none) if none.is_empty() => Err(Error::NotFound {
+                type_name,
+                id: None,
+            }),
+            Err(_) => Err(Error::Refused(format!(
+                "more than one {type_name} matches the query"
+            ))),
         }
     }
 
     /// How many match, within skip and limit.
     pub async fn count(self) -> Result<u64> {
-        let select = Select { sort: None, ..self.select()? };
+        let select = Select {
+            sort: None,
+            ..self.select()?
+        };
         match self.collection.db().scope.as_of {
             Some(_) => {
                 self.stored(select)
@@ -328,29 +401,49 @@ impl Query {
                     .try_fold(0, async |count, batch| Ok(count + batch.len() as u64))
                     .await
             }
-            None => self.collection.db().store.count(self.collection.target(), select).await,
+            None => {
+                self.collection
+                    .db()
+                    .store
+                    .count(self.collection.target(), select)
+                    .await
+            }
         }
     }
 
     /// The different values at `path` among the matches, in order. A list gives its items.
     pub async fn distinct(self, path: &str) -> Result<Vec<Bson>> {
         let (select, path) = (self.select()?, parse_path(&self.checker().path(path)?)?);
-        let mut values =
-            if self.collection.db().scope.as_of.is_some() || self.skip > 0 || self.limit.is_some() {
-                let matches = gather(self.stored(select).await?).await?;
-                matches
-                    .iter()
-                    .flat_map(|stored| distinct_values(stored.fields.view(), &path))
-                    .map(Val::to_value)
-                    .collect()
-            } else {
-                self.collection
-                    .db()
-                    .store
-                    .distinct(self.collection.target(), Select { sort: None, ..select }, path)
-                    .await?
-            };
-        let collator = self.collation.as_ref().map(Collation::collator).transpose().map_err(Error::Usage)?;
+        let mut values = if self.collection.db().scope.as_of.is_some()
+            || self.skip > 0
+            || self.limit.is_some()
+        {
+            let matches = gather(self.stored(select).await?).await?;
+            matches
+                .iter()
+                .flat_map(|stored| distinct_values(stored.fields.view(), &path))
+                .map(Val::to_value)
+                .collect()
+        } else {
+            self.collection
+                .db()
+                .store
+                .distinct(
+                    self.collection.target(),
+                    Select {
+                        sort: None,
+                        ..select
+                    },
+                    path,
+                )
+                .await?
+        };
+        let collator = self
+            .collation
+            .as_ref()
+            .map(Collation::collator)
+            .transpose()
+            .map_err(Error::Usage)?;
         values.sort_by(|a, b| compare_with(a.view(), b.view(), collator.as_ref()));
         values.dedup_by(|a, b| compare_with(a.view(), b.view(), collator.as_ref()).is_eq());
         Ok(values.iter().map(|value| value.view().to_bson()).collect())
@@ -360,8 +453,17 @@ impl Query {
     pub async fn explain(self) -> Result<Explanation> {
         let select = self.select()?;
         match self.collection.db().scope.as_of {
-            Some(_) => Ok(Explanation { index: None, sorts_in_memory: select.sort.is_some() }),
-            None => self.collection.db().store.explain(self.collection.target(), select).await,
+            Some(_) => Ok(Explanation {
+                index: None,
+                sorts_in_memory: select.sort.is_some(),
+            }),
+            None => {
+                self.collection
+                    .db()
+                    .store
+                    .explain(self.collection.target(), select)
+                    .await
+            }
         }
     }
 }
@@ -371,7 +473,9 @@ fn all_of(mut filters: Vec<Value>) -> Value {
     match <[Value; 1]>::try_from(filters) {
         Ok([only]) => only,
         Err(none) if none.is_empty() => Val::EMPTY_DOC.to_value(),
-        Err(several) => Builder::doc().with("$and", Value::list(several.iter().map(Value::view))).finish(),
+        Err(several) => Builder::doc()
+            .with("$and", Value::list(several.iter().map(Value::view)))
+            .finish(),
     }
 }
 

@@ -23,7 +23,13 @@ use crate::value::{Path, Val, index_of};
 use crate::{Error, Result};
 
 fn in_every_version(paths: Vec<Path>) -> Vec<Redaction> {
-    paths.into_iter().map(|path| Redaction { path, versions: 0..=u64::MAX }).collect()
+    paths
+        .into_iter()
+        .map(|path| Redaction {
+            path,
+            versions: 0..=u64::MAX,
+        })
+        .collect()
 }
 
 /// The options of [`Collection::redact`]. There are none of its own yet.
@@ -45,7 +51,9 @@ impl Collection {
             loop {
                 let current = collection.load_with_history(&id).await?;
                 collection.check_path(&text, &path, current.stored.fields.view())?;
-                collection.check_known(&text, &path, &current.stored).await?;
+                collection
+                    .check_known(&text, &path, &current.stored)
+                    .await?;
                 let mut staged = collection.stage_redaction(&current, &path);
                 let Some(saved) = collection.commit_one(&mut operation, &mut staged).await? else {
                     retries.after(collection.conflict(&current.stored)).await?;
@@ -53,14 +61,25 @@ impl Collection {
                 };
                 let mut ids = FileIds::default();
                 collect_ids(current.stored.fields.view(), &mut ids);
-                let mut files = collection.db().attachments_among(ids).await?.into_keys().collect();
+                let mut files = collection
+                    .db()
+                    .attachments_among(ids)
+                    .await?
+                    .into_keys()
+                    .collect();
                 let scope = Scope {
                     paths: vec![path],
                     schema: collection.schema().def().version,
                     through: saved.stored.version(),
                 };
-                collection.redact_history(&saved.stored, &scope, &mut files).await?;
-                return collection.db().delete_unused(files).await.map(|()| operation.report(1));
+                collection
+                    .redact_history(&saved.stored, &scope, &mut files)
+                    .await?;
+                return collection
+                    .db()
+                    .delete_unused(files)
+                    .await
+                    .map(|()| operation.report(1));
             }
         })
     }
@@ -70,13 +89,15 @@ impl Collection {
     async fn load_with_history(&self, id: &Bson) -> Result<Loaded> {
         match self.find_stored(id).await? {
             Some(stored) if stored.is_from_python || self.fork_of(&stored).await?.is_some() => {
-                self.record_findings(&mut self.db().unattributed(), &[stored]).await?;
+                self.record_findings(&mut self.db().unattributed(), &[stored])
+                    .await?;
             }
             Some(_) => {}
             None => {
                 for id in self.spellings(id)? {
                     if let Some(ledger) = self.all_ledgers(id.view(), None).await?.first() {
-                        self.record_deletion(&ledger.entry(ledger.head.version).await?).await?;
+                        self.record_deletion(&ledger.entry(ledger.head.version).await?)
+                            .await?;
                     }
                 }
             }
@@ -89,9 +110,18 @@ impl Collection {
         let fields = current.upgraded().unwrap_or(&stored.fields);
         // A document whose migration fails keeps its old names.
         let is_behind = stored.is_live && current.upgraded().is_none();
-        let paths =
-            self.schema().former_paths(path, today, if is_behind { stored.schema_version() } else { today });
-        let marked = paths.iter().fold(fields.clone(), |fields, path| mark_path(fields.view(), path.parts()));
+        let paths = self.schema().former_paths(
+            path,
+            today,
+            if is_behind {
+                stored.schema_version()
+            } else {
+                today
+            },
+        );
+        let marked = paths.iter().fold(fields.clone(), |fields, path| {
+            mark_path(fields.view(), path.parts())
+        });
         Staged {
             class: self.schema().class_of(fields.view()),
             id: stored.id().to_value(),
@@ -104,7 +134,11 @@ impl Collection {
 
     fn check_path(&self, text: &str, path: &Path, fields: Val<'_>) -> Result<()> {
         let (model, root) = (self.schema().model(), self.schema().def().root);
-        if path.parts().first().is_none_or(|first| first == "_id" || first == CLASS_KEY) {
+        if path
+            .parts()
+            .first()
+            .is_none_or(|first| first == "_id" || first == CLASS_KEY)
+        {
             return Err(Error::Usage(
                 "a document's id and type cannot be redacted; `purge` removes it whole".into(),
             ));
@@ -115,10 +149,18 @@ impl Collection {
             let nodes = place.map(|place| place.nodes).unwrap_or_default();
             let mut alternatives = nodes.iter().flat_map(|&node| model.alternatives(node));
             alternatives.any(|node| matches!(model.nodes[node].kind, Kind::List(_)))
-                || fields.at(&Path::from_iter(path.parts().iter().take(depth))).is_some_and(Val::is_list)
+                || fields
+                    .at(&Path::from_iter(path.parts().iter().take(depth)))
+                    .is_some_and(Val::is_list)
         };
-        let is_position = |part: &str| index_of(part).is_some() || part == "$" || part.starts_with("$[");
-        if declared.parts().iter().enumerate().any(|(depth, part)| is_position(part) && is_list(depth)) {
+        let is_position =
+            |part: &str| index_of(part).is_some() || part == "$" || part.starts_with("$[");
+        if declared
+            .parts()
+            .iter()
+            .enumerate()
+            .any(|(depth, part)| is_position(part) && is_list(depth))
+        {
             return Err(Error::Usage(format!(
                 "an item's index changes over time, so `{text}` cannot be redacted; leave the index out to redact every item"
             )));
@@ -129,7 +171,10 @@ impl Collection {
     /// A path that the schema lacks may have had values once. One that never did is a slip.
     async fn check_known(&self, text: &str, path: &Path, stored: &Arc<Stored>) -> Result<()> {
         let schema = self.schema();
-        let Err(unknown) = schema.model().resolve(schema.def().root, &parse_path(text)?) else {
+        let Err(unknown) = schema
+            .model()
+            .resolve(schema.def().root, &parse_path(text)?)
+        else {
             return Ok(());
         };
         if mark_path(stored.fields.view(), path.parts()) != stored.fields {
@@ -139,8 +184,10 @@ impl Collection {
             let mut entries = ledger.entries(1..=u64::MAX, Order::OldestFirst);
             while let Some(mut entry) = entries.next_unchecked().await? {
                 let names = schema.former_paths(path, schema.def().version, entry.schema);
-                let was_redacted =
-                    entry.redacted.iter().any(|erased| path.parts().starts_with(erased.parts()));
+                let was_redacted = entry
+                    .redacted
+                    .iter()
+                    .any(|erased| path.parts().starts_with(erased.parts()));
                 if was_redacted || redact(&mut entry, &in_every_version(names)) {
                     return Ok(());
                 }
@@ -158,17 +205,33 @@ impl Collection {
     ) -> Result<()> {
         let ledgers = self.all_ledgers(stored.id(), Some(stored)).await?;
         for ledger in ledgers.iter().rev().collect::<Vec<_>>() {
-            let through = if Some(ledger.head) == stored.head { scope.through } else { ledger.head.version };
+            let through = if Some(ledger.head) == stored.head {
+                scope.through
+            } else {
+                ledger.head.version
+            };
             let redactions = self.redactions(ledger, scope, through).await?;
-            self.erase(ledger, through, ErasureKind::Redact(redactions), files).await?;
+            self.erase(ledger, through, ErasureKind::Redact(redactions), files)
+                .await?;
         }
         Ok(())
     }
 
     /// Repeats any redaction that ran while the baseline at `floor` was being built, with its values.
-    pub(super) async fn redact_again(&self, seen: &Ledger, floor: u64, files: &mut FileIds) -> Result<()> {
-        let found = self.db().store.fetch(self.target(), vec![seen.stored.id().to_value()]).await?.pop();
-        let Some((head, stored)) = found.and_then(|stored| Some((stored.head?, Arc::new(stored)))) else {
+    pub(super) async fn redact_again(
+        &self,
+        seen: &Ledger,
+        floor: u64,
+        files: &mut FileIds,
+    ) -> Result<()> {
+        let found = self
+            .db()
+            .store
+            .fetch(self.target(), vec![seen.stored.id().to_value()])
+            .await?
+            .pop();
+        let Some((head, stored)) = found.and_then(|stored| Some((stored.head?, Arc::new(stored))))
+        else {
             return Ok(());
         };
         let ledger = Ledger::at(self, stored.clone(), head);
@@ -196,21 +259,34 @@ impl Collection {
     }
 
     /// The names that the paths had in each run of versions. The migration between two runs holds both.
-    async fn redactions(&self, ledger: &Ledger, scope: &Scope, through: u64) -> Result<Vec<Redaction>> {
+    async fn redactions(
+        &self,
+        ledger: &Ledger,
+        scope: &Scope,
+        through: u64,
+    ) -> Result<Vec<Redaction>> {
         let mut entries = ledger.entries(1..=through, Order::OldestFirst);
         // Each run's version of the type, and its first version of the document.
         let mut runs: Vec<(u32, u64)> = Vec::new();
         while let Some(entry) = entries.next_unchecked().await? {
-            if runs.last().is_none_or(|(schema, _)| *schema != entry.schema) {
+            if runs
+                .last()
+                .is_none_or(|(schema, _)| *schema != entry.schema)
+            {
                 runs.push((entry.schema, entry.version()));
             }
         }
         let mut redactions = Vec::new();
         for (index, &(schema, first)) in runs.iter().enumerate() {
             let last = runs.get(index + 1).map_or(through, |(_, next)| *next);
-            let names =
-                scope.paths.iter().flat_map(|path| self.schema().former_paths(path, scope.schema, schema));
-            redactions.extend(names.map(|path| Redaction { path, versions: first..=last }));
+            let names = scope
+                .paths
+                .iter()
+                .flat_map(|path| self.schema().former_paths(path, scope.schema, schema));
+            redactions.extend(names.map(|path| Redaction {
+                path,
+                versions: first..=last,
+            }));
         }
         Ok(redactions)
     }
@@ -228,8 +304,11 @@ pub(super) struct Scope {
 impl Scope {
     /// `None` unless `entry` records a redaction.
     pub fn of(entry: &Entry) -> Option<Scope> {
-        let scope =
-            || Scope { paths: entry.redacted.clone(), schema: entry.schema, through: entry.version() };
+        let scope = || Scope {
+            paths: entry.redacted.clone(),
+            schema: entry.schema,
+            through: entry.version(),
+        };
         (!entry.redacted.is_empty()).then(scope)
     }
 }

@@ -40,7 +40,9 @@ impl Collection {
     pub fn revert(&self, id: impl Into<Bson>, version: u64) -> Action<'static, Document, Revert> {
         let id = id.into();
         self.act(move |collection, options: Revert| async move {
-            collection.put_back(&id, Some(version), options.path.as_deref()).await
+            collection
+                .put_back(&id, Some(version), options.path.as_deref())
+                .await
         })
     }
 
@@ -50,7 +52,12 @@ impl Collection {
         self.act(|collection, Restore| async move { collection.put_back(&id, None, None).await })
     }
 
-    async fn put_back(&self, id: &Bson, version: Option<u64>, path: Option<&str>) -> Result<Document> {
+    async fn put_back(
+        &self,
+        id: &Bson,
+        version: Option<u64>,
+        path: Option<&str>,
+    ) -> Result<Document> {
         let (mut operation, mut retries) = (self.db().operation()?, Retries::new());
         loop {
             let current = self.load_any(id).await?;
@@ -70,7 +77,9 @@ impl Collection {
                 ))
             };
             let then = ledger.state_after(&entry).await?.ok_or_else(deleted_then)?;
-            let Some(mut staged) = self.stage_past(&current, then.view(), entry.schema, path, kind)? else {
+            let Some(mut staged) =
+                self.stage_past(&current, then.view(), entry.schema, path, kind)?
+            else {
                 return Ok(self.document(current));
             };
             match self.commit_one(&mut operation, &mut staged).await? {
@@ -90,26 +99,39 @@ impl Collection {
         kind: RevisionKind,
     ) -> Result<Option<Staged>> {
         let schema = self.schema();
-        let refusal = |why| Error::Refused(format!("the old {} cannot be migrated: {why}", schema.name()));
+        let refusal = |why| {
+            Error::Refused(format!(
+                "the old {} cannot be migrated: {why}",
+                schema.name()
+            ))
+        };
         let then = if schema_version < schema.def().version {
-            schema.upgrade_between(then, schema_version, u32::MAX, is_mark).map_err(refusal)?
+            schema
+                .upgrade_between(then, schema_version, u32::MAX, is_mark)
+                .map_err(refusal)?
         } else {
             then.to_value()
         };
         let mut erased = Vec::new();
         collect_marks(then.view(), &Path::default(), &mut erased);
         let then = schema.rename(then.view(), Naming::Declared).unwrap_or(then);
-        let mut fields =
-            without_marks(then.view(), current.live_view()).unwrap_or_else(|| current.view().to_value());
+        let mut fields = without_marks(then.view(), current.live_view())
+            .unwrap_or_else(|| current.view().to_value());
         if let Some(text) = only {
             let (path, now) = (
                 parse_path(text)?,
-                current.live_view().ok_or_else(|| self.not_found(&current.stored.id().to_bson()))?,
+                current
+                    .live_view()
+                    .ok_or_else(|| self.not_found(&current.stored.id().to_bson()))?,
             );
-            if (0..=path.parts().len())
-                .any(|depth| then.view().at(&Path::from_iter(&path.parts()[..depth])).is_some_and(is_mark))
-            {
-                return Err(Error::Refused(format!("the old value of `{text}` was redacted")));
+            if (0..=path.parts().len()).any(|depth| {
+                then.view()
+                    .at(&Path::from_iter(&path.parts()[..depth]))
+                    .is_some_and(is_mark)
+            }) {
+                return Err(Error::Refused(format!(
+                    "the old value of `{text}` was redacted"
+                )));
             }
             let mut tree = Tree::from(now);
             match fields.view().at(&path) {
@@ -117,12 +139,23 @@ impl Collection {
                     .set(path.parts(), value.to_value())
                     .map_err(|why| Error::Refused(format!("cannot put `{text}` back: {why}")))?,
                 None if tree.remove(path.parts()).is_some() => {}
-                None => drop(schema.model().resolve(schema.def().root, &path).map_err(Error::Usage)?),
+                None => drop(
+                    schema
+                        .model()
+                        .resolve(schema.def().root, &path)
+                        .map_err(Error::Usage)?,
+                ),
             }
             fields = tree.into_value();
         }
         // `Compare` adds no default: what was absent then stays absent.
-        self.stage_tolerating(Some(current), fields.view(), Purpose::Compare, kind, &erased)
+        self.stage_tolerating(
+            Some(current),
+            fields.view(),
+            Purpose::Compare,
+            kind,
+            &erased,
+        )
     }
 }
 
@@ -133,7 +166,10 @@ async fn last_alive(ledger: &Ledger) -> Result<Entry> {
             return Ok(entry);
         }
     }
-    Err(Error::no_history(format!("what {} held before its deletion was pruned", ledger.name)))
+    Err(Error::no_history(format!(
+        "what {} held before its deletion was pruned",
+        ledger.name
+    )))
 }
 
 fn collect_marks(value: Val<'_>, path: &Path, found: &mut Vec<Path>) {
@@ -141,6 +177,14 @@ fn collect_marks(value: Val<'_>, path: &Path, found: &mut Vec<Path>) {
         return found.push(path.clone());
     }
     for (key, child) in value.fields().filter(|(_, child)| has_mark(*child)) {
-        collect_marks(child, &if value.is_list() { path.clone() } else { path.join(key) }, found);
+        collect_marks(
+            child,
+            &if value.is_list() {
+                path.clone()
+            } else {
+                path.join(key)
+            },
+            found,
+        );
     }
 }

@@ -58,12 +58,16 @@ impl Document {
             let written_before = operation.written;
             let saved = match &self.origin {
                 Origin::Past(_) => {
-                    return Err(Error::Usage("an earlier version cannot be saved; use `revert`".into()));
+                    return Err(Error::Usage(
+                        "an earlier version cannot be saved; use `revert`".into(),
+                    ));
                 }
                 Origin::Deleted(_) => return Err(collection.not_found(self.id())),
-                Origin::Unsaved => {
-                    collection.create_batch(operation, &[fields()?]).await.map_err(|(_, error)| error)?.pop()
-                }
+                Origin::Unsaved => collection
+                    .create_batch(operation, &[fields()?])
+                    .await
+                    .map_err(|(_, error)| error)?
+                    .pop(),
                 _ if !self.is_edited() => return Ok(()),
                 Origin::Partial(part) => {
                     let mut whole = collection.reread(part).await?;
@@ -78,9 +82,14 @@ impl Document {
                     Some(saved?)
                 }
             };
-            let operation =
-                if operation.written > written_before { Some(operation.id) } else { self.last_operation() };
-            saved.into_iter().for_each(|saved| self.settle(Origin::Whole(saved), operation));
+            let operation = if operation.written > written_before {
+                Some(operation.id)
+            } else {
+                self.last_operation()
+            };
+            saved
+                .into_iter()
+                .for_each(|saved| self.settle(Origin::Whole(saved), operation));
             Ok(())
         }
         .boxed()
@@ -94,7 +103,9 @@ impl Document {
 
     /// Reads the document again, whole, and drops the pending changes.
     pub async fn reload(&mut self) -> Result<()> {
-        let id = self.loaded().map_or_else(|| self.id().clone(), |loaded| loaded.stored.id().to_bson());
+        let id = self
+            .loaded()
+            .map_or_else(|| self.id().clone(), |loaded| loaded.stored.id().to_bson());
         *self = self.collection.get(id).await?;
         Ok(())
     }
@@ -107,7 +118,9 @@ impl Document {
             let loaded = match &self.origin {
                 Origin::Whole(loaded) => loaded.clone(),
                 Origin::Partial(part) => collection.reread(part).await?,
-                Origin::Past(_) => return Err(Error::Usage("an earlier version cannot be deleted".into())),
+                Origin::Past(_) => {
+                    return Err(Error::Usage("an earlier version cannot be deleted".into()));
+                }
                 Origin::Unsaved | Origin::Deleted(_) => return Err(collection.not_found(self.id())),
             };
             let written = collection.delete_loaded(&loaded).await?;
@@ -120,7 +133,11 @@ impl Document {
 impl Collection {
     /// The whole document, if no revision was added since `known` was read.
     pub(super) async fn reread(&self, known: &Loaded) -> Result<Loaded> {
-        let found = self.load_many(vec![known.stored.id().to_value()]).await?.into_values().next();
+        let found = self
+            .load_many(vec![known.stored.id().to_value()])
+            .await?
+            .into_values()
+            .next();
         found
             .filter(|found| found.stored.is_live && found.stored.head == known.stored.head)
             .ok_or_else(|| self.conflict(&known.stored))
@@ -135,8 +152,12 @@ impl Collection {
         const MAX_OUTSIDE_EDITS: usize = 8;
         let mut base = prior.clone();
         for attempt in 0..MAX_OUTSIDE_EDITS {
-            let Some(mut staged) =
-                self.stage(Some(&base), fields.view(), Purpose::Edit, RevisionKind::Update)?
+            let Some(mut staged) = self.stage(
+                Some(&base),
+                fields.view(),
+                Purpose::Edit,
+                RevisionKind::Update,
+            )?
             else {
                 return Ok(base);
             };
@@ -152,8 +173,10 @@ impl Collection {
             let fresh = self.reread(&base).await?;
             let edits = diff(base.view(), fields.view());
             let is_clear = edits.iter().all(|edit| {
-                match (base.view().at_steps(outside_lists(edit)), fresh.view().at_steps(outside_lists(edit)))
-                {
+                match (
+                    base.view().at_steps(outside_lists(edit)),
+                    fresh.view().at_steps(outside_lists(edit)),
+                ) {
                     (Some(ours), Some(theirs)) => same(ours, theirs),
                     (ours, theirs) => ours.is_none() && theirs.is_none(),
                 }
@@ -172,13 +195,15 @@ impl Collection {
         fn replaces_list(stored: Option<Val<'_>>, added: Val<'_>) -> bool {
             stored.is_some_and(|stored| {
                 stored.is_list() && !stored.is_empty() && added.is_list()
-                    || added.entries().any(|(key, inner)| replaces_list(stored.get(key), inner))
+                    || added
+                        .entries()
+                        .any(|(key, inner)| replaces_list(stored.get(key), inner))
             })
         }
         for edit in diff(before, after) {
             let unit = outside_lists(&edit);
-            let is_in_partial_list =
-                unit.len() < edit.path.len() && whole.view().at_steps(unit) != before.at_steps(unit);
+            let is_in_partial_list = unit.len() < edit.path.len()
+                && whole.view().at_steps(unit) != before.at_steps(unit);
             let is_blind = edit.before.is_none()
                 && unit.len() == edit.path.len()
                 && edit
@@ -198,5 +223,9 @@ impl Collection {
 
 /// An edit's path, up to the first list that it enters.
 fn outside_lists(edit: &Edit) -> &[Step] {
-    &edit.path[..edit.path.iter().take_while(|step| matches!(step, Step::Key(_))).count()]
+    &edit.path[..edit
+        .path
+        .iter()
+        .take_while(|step| matches!(step, Step::Key(_)))
+        .count()]
 }

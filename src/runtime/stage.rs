@@ -25,11 +25,17 @@ impl Staged {
     /// 1 and 1.0 are one id, and MongoDB lets a document keep only the one that it first had.
     pub fn keep_first_id(&mut self) {
         if let (Some(first), Some(body)) = (
-            self.prior.as_ref().map(|prior| prior.stored.id()).filter(|first| *first != self.id.view()),
+            self.prior
+                .as_ref()
+                .map(|prior| prior.stored.id())
+                .filter(|first| *first != self.id.view()),
             &mut self.body,
         ) {
-            *body =
-                Value::from_entries([(&b"_id"[..], first)].into_iter().chain(body.view().entries().skip(1)));
+            *body = Value::from_entries(
+                [(&b"_id"[..], first)]
+                    .into_iter()
+                    .chain(body.view().entries().skip(1)),
+            );
             self.id = first.to_value();
         }
     }
@@ -95,16 +101,28 @@ impl Collection {
             None => schema.rename(view.view(), Naming::Stored).unwrap_or(view),
         });
         let id = body.view().get("_id").unwrap_or(Val::NULL).to_value();
-        let mut staged =
-            Staged { class, id, prior: prior.cloned(), body: Some(body), kind, redactions: Vec::new() };
+        let mut staged = Staged {
+            class,
+            id,
+            prior: prior.cloned(),
+            body: Some(body),
+            kind,
+            redactions: Vec::new(),
+        };
         staged.keep_first_id();
         Ok(Some(staged))
     }
 
     fn is_at(&self, violation: &Violation, stored: &Path) -> bool {
-        let (steps, _) =
-            self.schema().model().follow(self.schema().def().root, violation.steps(), Naming::Stored);
-        let keys: Vec<_> = steps.into_iter().filter(|step| matches!(step, crate::Step::Key(_))).collect();
+        let (steps, _) = self.schema().model().follow(
+            self.schema().def().root,
+            violation.steps(),
+            Naming::Stored,
+        );
+        let keys: Vec<_> = steps
+            .into_iter()
+            .filter(|step| matches!(step, crate::Step::Key(_)))
+            .collect();
         Path::from_steps(&keys) == *stored
     }
 
@@ -119,8 +137,11 @@ impl Collection {
         if !is_generated {
             return view;
         }
-        let mut fields = Builder::like(view.view()).with(schema.id_name(), bson::oid::ObjectId::new());
-        view.view().entries().for_each(|(key, value)| fields.put(key, value));
+        let mut fields =
+            Builder::like(view.view()).with(schema.id_name(), bson::oid::ObjectId::new());
+        view.view()
+            .entries()
+            .for_each(|(key, value)| fields.put(key, value));
         fields.finish()
     }
 
@@ -128,7 +149,17 @@ impl Collection {
         if self.has_hooks() {
             self.before_delete(&self.document(prior.clone()))?;
         }
-        let (class, id) = (self.schema().class_of(prior.view()), prior.stored.id().to_value());
-        Ok(Staged { class, id, prior: Some(prior.clone()), body: None, kind, redactions: Vec::new() })
+        let (class, id) = (
+            self.schema().class_of(prior.view()),
+            prior.stored.id().to_value(),
+        );
+        Ok(Staged {
+            class,
+            id,
+            prior: Some(prior.clone()),
+            body: None,
+            kind,
+            redactions: Vec::new(),
+        })
     }
 }

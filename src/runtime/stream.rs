@@ -18,8 +18,14 @@ impl<T: Send + 'static> Stream<T> {
     }
 
     /// The items of the batches that `open` leads to.
-    pub(super) fn of_batches(open: impl Future<Output = Result<Batches<T>>> + Send + 'static) -> Self {
-        Self::new(open.try_flatten_stream().map_ok(|batch| stream::iter(batch).map(Ok)).try_flatten())
+    pub(super) fn of_batches(
+        open: impl Future<Output = Result<Batches<T>>> + Send + 'static,
+    ) -> Self {
+        Self::new(
+            open.try_flatten_stream()
+                .map_ok(|batch| stream::iter(batch).map(Ok))
+                .try_flatten(),
+        )
     }
 
     /// The next result, or `None` at the end.

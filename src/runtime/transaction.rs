@@ -24,15 +24,25 @@ pub(super) struct OpenTransaction {
 
 impl OpenTransaction {
     pub fn doom(&self, error: &Error) {
-        self.doom.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_with(|| error.clone());
+        self.doom
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .get_or_insert_with(|| error.clone());
     }
 
     pub fn doomed(&self) -> Result<()> {
-        self.doom.lock().unwrap_or_else(PoisonError::into_inner).clone().map_or(Ok(()), Err)
+        self.doom
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+            .map_or(Ok(()), Err)
     }
 
     pub fn after_commit(&self, work: impl FnOnce() + Send + 'static) {
-        self.after_commit.lock().unwrap_or_else(PoisonError::into_inner).push(Box::new(work));
+        self.after_commit
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push(Box::new(work));
     }
 }
 
@@ -44,10 +54,13 @@ struct Guard(Database);
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        if let (Some(transaction), Ok(runtime)) =
-            (self.0.open_transaction(), tokio::runtime::Handle::try_current())
-        {
-            transaction.doom(&Error::Usage("this handle belongs to a transaction that was cancelled".into()));
+        if let (Some(transaction), Ok(runtime)) = (
+            self.0.open_transaction(),
+            tokio::runtime::Handle::try_current(),
+        ) {
+            transaction.doom(&Error::Usage(
+                "this handle belongs to a transaction that was cancelled".into(),
+            ));
             let store = self.0.store.clone();
             runtime.spawn(async move { store.finish(Ending::Abort).await });
         }
@@ -64,7 +77,10 @@ impl Retries {
     const PATIENCE: Duration = Duration::from_secs(60);
 
     pub fn new() -> Self {
-        Retries { started: Instant::now(), count: 0 }
+        Retries {
+            started: Instant::now(),
+            count: 0,
+        }
     }
 
     /// Waits a little, or gives `error` back once it has been too long.
@@ -120,12 +136,17 @@ impl Database {
                 return Err(Error::Usage("transactions do not nest".into()));
             }
             let refusal = "a standalone MongoDB server has no transactions; run it as a replica set, even of one member";
-            db.try_transaction(&mut work).await?.ok_or_else(|| Error::Unsupported(refusal.into()))
+            db.try_transaction(&mut work)
+                .await?
+                .ok_or_else(|| Error::Unsupported(refusal.into()))
         })
     }
 
     pub(super) fn open_transaction(&self) -> Option<&Arc<OpenTransaction>> {
-        self.scope.transaction.as_ref().filter(|transaction| transaction.is_open.load(SeqCst))
+        self.scope
+            .transaction
+            .as_ref()
+            .filter(|transaction| transaction.is_open.load(SeqCst))
     }
 
     /// In a transaction if the store has them and the work fits in one, and otherwise as it comes.
@@ -153,7 +174,9 @@ impl Database {
         }
         let (mut retries, mut latest) = (Retries::new(), i64::MIN);
         loop {
-            let Some(store) = self.store.begin().await? else { return Ok(None) };
+            let Some(store) = self.store.begin().await? else {
+                return Ok(None);
+            };
             let started = Instant::now();
             let transaction = Arc::new(OpenTransaction {
                 operation: OperationId(self.shared.clock.tick(None)),
@@ -167,22 +190,44 @@ impl Database {
                 store,
                 ..self.scoped(|scope| scope.transaction = Some(transaction.clone()))
             });
-            let outcome = work(inside.0.clone()).await.and_then(|value| transaction.doomed().map(|()| value));
-            let ended =
-                inside.0.store.finish(if outcome.is_ok() { Ending::Commit } else { Ending::Abort }).await;
+            let outcome = work(inside.0.clone())
+                .await
+                .and_then(|value| transaction.doomed().map(|()| value));
+            let ended = inside
+                .0
+                .store
+                .finish(if outcome.is_ok() {
+                    Ending::Commit
+                } else {
+                    Ending::Abort
+                })
+                .await;
             transaction.is_open.store(false, SeqCst);
             match outcome.and_then(|value| ended.map(|()| value)) {
                 Ok(value) => {
                     let hooks = std::mem::take(
-                        &mut *transaction.after_commit.lock().unwrap_or_else(PoisonError::into_inner),
+                        &mut *transaction
+                            .after_commit
+                            .lock()
+                            .unwrap_or_else(PoisonError::into_inner),
                     );
                     hooks.into_iter().for_each(|hook| hook());
                     return Ok(Some(value));
                 }
                 Err(error) => {
                     // The hooks hold documents, which hold the transaction.
-                    transaction.after_commit.lock().unwrap_or_else(PoisonError::into_inner).clear();
-                    if !matches!(error.root_cause(), Error::Store { is_transient: true, .. }) {
+                    transaction
+                        .after_commit
+                        .lock()
+                        .unwrap_or_else(PoisonError::into_inner)
+                        .clear();
+                    if !matches!(
+                        error.root_cause(),
+                        Error::Store {
+                            is_transient: true,
+                            ..
+                        }
+                    ) {
                         return Err(error);
                     }
                     if started.elapsed() > TRANSACTION_LIFETIME {

@@ -45,7 +45,8 @@ impl Database {
                 let touched = db.touched_by(undone).await?;
                 loop {
                     let attempt = async {
-                        db.apply_changes(&mut operation, db.plan_undo(undone, &touched).await?).await
+                        db.apply_changes(&mut operation, db.plan_undo(undone, &touched).await?)
+                            .await
                     };
                     let outcome = match attempt.await {
                         Ok(None) => return Ok(operation.report(touched.len() as u64)),
@@ -62,29 +63,49 @@ impl Database {
     /// Newest first, so that unique values are given up before they are taken back.
     async fn touched_by(&self, operation: OperationId) -> Result<IndexMap<Lineage, Touched>> {
         let mut touched: IndexMap<Lineage, Touched> = IndexMap::new();
-        let mut batches =
-            self.store.log(LogFilter { operation: Some(operation), ..LogFilter::default() }).await?;
+        let mut batches = self
+            .store
+            .log(LogFilter {
+                operation: Some(operation),
+                ..LogFilter::default()
+            })
+            .await?;
         while let Some(batch) = batches.try_next().await? {
             for record in batch {
                 let entry = Entry::decode(record.view())?;
-                if matches!(entry.kind, RevisionKind::Redact | RevisionKind::Migrate | RevisionKind::Adopt) {
+                if matches!(
+                    entry.kind,
+                    RevisionKind::Redact | RevisionKind::Migrate | RevisionKind::Adopt
+                ) {
                     return Err(Error::Refused(format!(
                         "operation {operation} is of the kind `{}`, which cannot be undone",
                         entry.kind.as_str()
                     )));
                 }
-                let (version, Entry { key, collection, type_name, id, .. }) = (entry.version(), entry);
+                let (
+                    version,
+                    Entry {
+                        key,
+                        collection,
+                        type_name,
+                        id,
+                        ..
+                    },
+                ) = (entry.version(), entry);
                 let known = touched.entry(key.lineage()).or_insert(Touched {
                     collection,
                     type_name,
                     id,
                     versions: version..=version,
                 });
-                known.versions = version.min(*known.versions.start())..=version.max(*known.versions.end());
+                known.versions =
+                    version.min(*known.versions.start())..=version.max(*known.versions.end());
             }
         }
         if touched.is_empty() {
-            Err(Error::no_history(format!("no revision belongs to operation {operation}")))
+            Err(Error::no_history(format!(
+                "no revision belongs to operation {operation}"
+            )))
         } else {
             Ok(touched)
         }
@@ -103,10 +124,14 @@ impl Database {
             .flat_map(|run| run.chunks(super::commit::BATCH))
             .collect::<Vec<_>>()
         {
-            let family = self.schemas().model().family_of(self.schemas().get(&run[0].type_name)?.id);
+            let family = self
+                .schemas()
+                .model()
+                .family_of(self.schemas().get(&run[0].type_name)?.id);
             let collection = self.collection_of(family).with_name(&run[0].collection)?;
-            let found =
-                collection.load_many(run.iter().map(|document| document.id.clone()).collect()).await?;
+            let found = collection
+                .load_many(run.iter().map(|document| document.id.clone()).collect())
+                .await?;
             for document in run {
                 let current = found
                     .get(&key_of(document.id.view()))
@@ -146,9 +171,17 @@ struct Sides {
 impl Sides {
     /// The operation's edits, but for those to values that were redacted since.
     fn edits(&self) -> Vec<Edit> {
-        let (Some(before), Some(after)) = (&self.before, &self.after) else { return Vec::new() };
+        let (Some(before), Some(after)) = (&self.before, &self.after) else {
+            return Vec::new();
+        };
         let mut edits = diff(before.view(), after.view());
-        edits.retain(|edit| !edit.before.iter().chain(&edit.after).any(|value| is_mark(value.view())));
+        edits.retain(|edit| {
+            !edit
+                .before
+                .iter()
+                .chain(&edit.after)
+                .any(|value| is_mark(value.view()))
+        });
         edits
     }
 
@@ -172,13 +205,19 @@ impl Sides {
     ) -> std::result::Result<Vec<Edit>, String> {
         let (is_creation, mut ours) = (self.before.is_none(), self.edits());
         let check = |ours: &[Edit], theirs: &[Edit]| {
-            let is_erased = |edit: &Edit| edit.before.as_ref().is_some_and(|value| is_mark(value.view()));
+            let is_erased = |edit: &Edit| {
+                edit.before
+                    .as_ref()
+                    .is_some_and(|value| is_mark(value.view()))
+            };
             let is_in_the_way = |edit: &&Edit| {
                 !is_erased(edit) && (is_creation || ours.iter().any(|ours| collides(ours, edit)))
             };
             match theirs.iter().find(is_in_the_way) {
                 None => Ok(()),
-                Some(edit) if edit.path.is_empty() => Err("it was deleted and came back since".to_owned()),
+                Some(edit) if edit.path.is_empty() => {
+                    Err("it was deleted and came back since".to_owned())
+                }
                 Some(edit) => Err(format!("`{}` changed since", show_steps(&edit.path))),
             }
         };
@@ -197,7 +236,12 @@ impl Sides {
 }
 
 impl Collection {
-    async fn reversal(&self, undone: OperationId, current: &Loaded, touched: &Touched) -> Result<Reversal> {
+    async fn reversal(
+        &self,
+        undone: OperationId,
+        current: &Loaded,
+        touched: &Touched,
+    ) -> Result<Reversal> {
         let Some(ledger) = Ledger::open(self, current.stored.clone()).await? else {
             return Ok(Err("its history is gone".into()));
         };
@@ -208,7 +252,10 @@ impl Collection {
             if entry.version() > last {
                 later.push(entry);
             } else if entry.operation != undone {
-                return Ok(Err(format!("version {} came between its changes", entry.version())));
+                return Ok(Err(format!(
+                    "version {} came between its changes",
+                    entry.version()
+                )));
             } else {
                 schema = entry.schema;
                 oldest_schema.get_or_insert(schema);
@@ -220,33 +267,63 @@ impl Collection {
         if is_undone(undone, &later) {
             return Ok(Ok(None));
         }
-        let before = if first > 1 { ledger.state_at(first - 1).await? } else { None };
-        let mut sides = Sides { before, after: ledger.state_at(last).await?, schema };
+        let before = if first > 1 {
+            ledger.state_at(first - 1).await?
+        } else {
+            None
+        };
+        let mut sides = Sides {
+            before,
+            after: ledger.state_at(last).await?,
+            schema,
+        };
         let now = match (&sides.before, &sides.after, current.stored.body()) {
             (_, Some(_), Some(now)) => now,
             (None, _, None) => return Ok(Ok(None)),
             (Some(_), Some(_), None) => return Ok(Err("it was deleted since".into())),
             (Some(before), None, None) if later.iter().all(|entry| entry.whole() == Some(None)) => {
-                return self.stage_past(current, before.view(), schema, None, RevisionKind::Undo).map(Ok);
+                return self
+                    .stage_past(current, before.view(), schema, None, RevisionKind::Undo)
+                    .map(Ok);
             }
             (_, None, _) => return Ok(Err("it came back since".into())),
         };
         let recorded = ledger.state_at(ledger.head.version).await?;
-        let unrecorded = recorded.map(|recorded| diff(recorded.view(), now)).unwrap_or_default();
+        let unrecorded = recorded
+            .map(|recorded| diff(recorded.view(), now))
+            .unwrap_or_default();
         let ours = match sides.carry(self.schema(), &later, &unrecorded) {
             Ok(ours) => ours,
             Err(why) => return Ok(Err(why)),
         };
         if sides.before.is_none() {
-            return self.stage_delete(current, RevisionKind::Undo).map(|staged| Ok(Some(staged)));
+            return self
+                .stage_delete(current, RevisionKind::Undo)
+                .map(|staged| Ok(Some(staged)));
         }
         let mut tree = Tree::from(now);
-        if ours.iter().rev().try_for_each(|edit| tree.undo(edit)).is_none() {
+        if ours
+            .iter()
+            .rev()
+            .try_for_each(|edit| tree.undo(edit))
+            .is_none()
+        {
             return Ok(Err("its shape changed since".into()));
         }
         // A document whose migration fails stays in its old version, as it does when it is saved.
-        let version = if current.upgraded().is_some() { current.stored.schema_version() } else { u32::MAX };
-        self.stage_past(current, tree.into_value().view(), version, None, RevisionKind::Undo).map(Ok)
+        let version = if current.upgraded().is_some() {
+            current.stored.schema_version()
+        } else {
+            u32::MAX
+        };
+        self.stage_past(
+            current,
+            tree.into_value().view(),
+            version,
+            None,
+            RevisionKind::Undo,
+        )
+        .map(Ok)
     }
 }
 
@@ -263,7 +340,8 @@ fn is_undone(operation: OperationId, later: &[Entry]) -> bool {
 
 /// Whether a later edit touched what `ours` did, or moved it within its list.
 fn collides(ours: &Edit, theirs: &Edit) -> bool {
-    if let (true, Some((Step::Index(shifted), list))) = (theirs.shifts_a_list(), theirs.path.split_last())
+    if let (true, Some((Step::Index(shifted), list))) =
+        (theirs.shifts_a_list(), theirs.path.split_last())
         && ours.path.starts_with(list)
         && let Some(Step::Index(index)) = ours.path.get(list.len())
     {

@@ -70,10 +70,16 @@ impl Collection {
     /// Those of `ids` that match now.
     async fn match_again(&self, select: &Select, ids: &[Value]) -> Result<Vec<Loaded>> {
         let pinned = Builder::doc()
-            .with("_id", Builder::doc().with("$in", Value::list(ids.iter().map(Value::view))))
+            .with(
+                "_id",
+                Builder::doc().with("$in", Value::list(ids.iter().map(Value::view))),
+            )
             .finish();
         let filter = Builder::doc()
-            .with("$and", Value::list(select.filter.iter().chain([&pinned]).map(Value::view)))
+            .with(
+                "$and",
+                Value::list(select.filter.iter().chain([&pinned]).map(Value::view)),
+            )
             .finish();
         let select = Select {
             filter: Some(filter),
@@ -100,10 +106,17 @@ impl Collection {
         stage: impl Fn(&Loaded) -> Result<Option<Staged>>,
     ) -> Result<u64> {
         self.prepare().await?;
-        let select = Select { needs_primary: true, ..select };
+        let select = Select {
+            needs_primary: true,
+            ..select
+        };
         let mut seen = foldhash::HashSet::default();
         loop {
-            let mut pages = self.db().store.select(self.target(), select.clone()).await?;
+            let mut pages = self
+                .db()
+                .store
+                .select(self.target(), select.clone())
+                .await?;
             let mut lost = 0;
             while let Some(mut page) = pages.try_next().await? {
                 // A document that we change can move ahead in the index that is being walked.
@@ -114,7 +127,10 @@ impl Collection {
                         .into_iter()
                         .map(|stored| Loaded::new(self.schema(), Arc::new(stored)))
                         .collect::<Result<_>>()?;
-                    for key in self.rewrite_batch(operation, &select, batch, &stage).await? {
+                    for key in self
+                        .rewrite_batch(operation, &select, batch, &stage)
+                        .await?
+                    {
                         seen.remove(&digest(&key));
                         lost += 1;
                     }
@@ -137,8 +153,10 @@ impl Collection {
     ) -> Result<Vec<Key>> {
         let (mut lost, mut retries) = (Vec::new(), Retries::new());
         while !batch.is_empty() {
-            let mut staged: Vec<Staged> =
-                batch.iter().filter_map(|loaded| stage(loaded).transpose()).collect::<Result<_>>()?;
+            let mut staged: Vec<Staged> = batch
+                .iter()
+                .filter_map(|loaded| stage(loaded).transpose())
+                .collect::<Result<_>>()?;
             let outcomes = self.commit(operation, &mut staged).await?;
             let mut stale = Vec::new();
             for (change, outcome) in staged.into_iter().zip(outcomes) {
@@ -148,11 +166,20 @@ impl Collection {
             }
             let Some(first) = stale.first() else { break };
             retries.after(self.conflict(&first.stored)).await?;
-            let ids: Vec<Value> = stale.iter().map(|loaded| loaded.stored.id().to_value()).collect();
+            let ids: Vec<Value> = stale
+                .iter()
+                .map(|loaded| loaded.stored.id().to_value())
+                .collect();
             batch = self.match_again(select, &ids).await?;
-            let still: foldhash::HashSet<Key> =
-                batch.iter().map(|loaded| key_of(loaded.stored.id())).collect();
-            lost.extend(ids.iter().map(|id| key_of(id.view())).filter(|key| !still.contains(key)));
+            let still: foldhash::HashSet<Key> = batch
+                .iter()
+                .map(|loaded| key_of(loaded.stored.id()))
+                .collect();
+            lost.extend(
+                ids.iter()
+                    .map(|id| key_of(id.view()))
+                    .filter(|key| !still.contains(key)),
+            );
         }
         Ok(lost)
     }
@@ -161,15 +188,19 @@ impl Collection {
 impl Query {
     /// Applies MongoDB's update operators to the matches. See [`Collection::update_many`].
     pub fn update(self, update: bson::Document) -> Action<'static, Written, Update> {
-        self.collection.clone().act(|collection, options: Update| async move {
-            let mut operation = collection.db().operation()?;
-            let query =
-                Query { collection: collection.clone(), ..if options.is_raw { self.raw() } else { self } };
-            let matched = query.run_update(&mut operation, &update, &options).await;
-            matched
-                .map(|matched| operation.report(matched))
-                .map_err(|error| collection.db().stopped(&operation, error))
-        })
+        self.collection
+            .clone()
+            .act(|collection, options: Update| async move {
+                let mut operation = collection.db().operation()?;
+                let query = Query {
+                    collection: collection.clone(),
+                    ..if options.is_raw { self.raw() } else { self }
+                };
+                let matched = query.run_update(&mut operation, &update, &options).await;
+                matched
+                    .map(|matched| operation.report(matched))
+                    .map_err(|error| collection.db().stopped(&operation, error))
+            })
     }
 
     async fn run_update(
@@ -178,7 +209,13 @@ impl Query {
         update: &bson::Document,
         options: &Update,
     ) -> Result<u64> {
-        let (collection, select) = (&self.collection, Select { projection: None, ..self.select()? });
+        let (collection, select) = (
+            &self.collection,
+            Select {
+                projection: None,
+                ..self.select()?
+            },
+        );
         let update = Value::from_document(update)?;
         let compares_text = |(operator, fields): (&[u8], Val<'_>)| {
             !matches!(
@@ -199,9 +236,15 @@ impl Query {
                     .into(),
             ));
         }
-        let checker = Checker { naming: Naming::Declared, ..self.checker() };
-        let array_filters: Vec<Value> =
-            options.array_filters.iter().map(Value::from_document).collect::<Result<_, _>>()?;
+        let checker = Checker {
+            naming: Naming::Declared,
+            ..self.checker()
+        };
+        let array_filters: Vec<Value> = options
+            .array_filters
+            .iter()
+            .map(Value::from_document)
+            .collect::<Result<_, _>>()?;
         let update = query::Update::parse(
             checker.update(update.view())?.view(),
             &array_filters,
@@ -216,16 +259,28 @@ impl Query {
                     crate::codec::json::show(loaded.stored.id())
                 ))
             })?;
-            collection.stage(Some(loaded), updated.view(), Purpose::Edit, RevisionKind::Update)
+            collection.stage(
+                Some(loaded),
+                updated.view(),
+                Purpose::Edit,
+                RevisionKind::Update,
+            )
         };
-        let matched = collection.rewrite_matches(operation, select.clone(), stage).await?;
+        let matched = collection
+            .rewrite_matches(operation, select.clone(), stage)
+            .await?;
         if matched > 0 || !options.upserts {
             return Ok(matched);
         }
-        match collection.create_batch(operation, &[update.upsert(now)?]).await {
+        match collection
+            .create_batch(operation, &[update.upsert(now)?])
+            .await
+        {
             Ok(_) => Ok(0),
             // A rival upsert may have created the document first.
-            Err((_, duplicate @ Error::Duplicate { .. })) if collection.db().open_transaction().is_none() => {
+            Err((_, duplicate @ Error::Duplicate { .. }))
+                if collection.db().open_transaction().is_none() =>
+            {
                 Some(collection.rewrite_matches(operation, select, stage).await?)
                     .filter(|&matched| matched > 0)
                     .ok_or(duplicate)

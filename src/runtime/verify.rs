@@ -75,9 +75,18 @@ pub struct Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let id = self.id.as_ref().and_then(|id| crate::value::Value::from_stored_bson(id).ok());
-        id.iter()
-            .try_for_each(|id| write!(f, "{} {}: ", printable(&self.collection), json::show(id.view())))?;
+        let id = self
+            .id
+            .as_ref()
+            .and_then(|id| crate::value::Value::from_stored_bson(id).ok());
+        id.iter().try_for_each(|id| {
+            write!(
+                f,
+                "{} {}: ",
+                printable(&self.collection),
+                json::show(id.view())
+            )
+        })?;
         f.write_str(&printable(&self.message))
     }
 }
@@ -106,7 +115,10 @@ impl Database {
                 id: None,
                 message,
             });
-            let mut report = Verification { faults: damage.collect(), ..Verification::default() };
+            let mut report = Verification {
+                faults: damage.collect(),
+                ..Verification::default()
+            };
             for collection in db.scoped(|scope| scope.as_of = None).root_collections() {
                 collection.verify(options.repairs, &mut report).await?;
             }
@@ -139,21 +151,44 @@ impl Collection {
         let mut batches = self.everything().await?;
         while let Some(batch) = batches.try_next().await? {
             let batch: Vec<Arc<Stored>> = batch.into_iter().map(Arc::new).collect();
-            let replays: Vec<_> = batch.iter().map(|stored| self.replay(stored.clone())).collect();
-            let replayed: Vec<_> = stream::iter(replays).buffered(REPLAYS_AT_ONCE).try_collect().await?;
+            let replays: Vec<_> = batch
+                .iter()
+                .map(|stored| self.replay(stored.clone()))
+                .collect();
+            let replayed: Vec<_> = stream::iter(replays)
+                .buffered(REPLAYS_AT_ONCE)
+                .try_collect()
+                .await?;
             for (mut stored, mut replayed) in batch.iter().cloned().zip(replayed) {
                 // A fork hides all else.
-                if repairs && replayed.faults.iter().any(|fault| fault.kind == FaultKind::Fork) {
-                    let mended = self.record_findings(&mut self.db().operation()?, &[stored.clone()]).await?;
+                if repairs
+                    && replayed
+                        .faults
+                        .iter()
+                        .any(|fault| fault.kind == FaultKind::Fork)
+                {
+                    let mended = self
+                        .record_findings(&mut self.db().operation()?, &[stored.clone()])
+                        .await?;
                     if let Some(mended) = mended.into_iter().flatten().next() {
                         (replayed, stored) = (self.replay(mended.clone()).await?, mended);
                         report.repaired += 1;
                     }
                 }
-                let (stored, Replayed { count, faults, unfinished }) = (&stored, replayed);
-                (report.documents, report.revisions) = (report.documents + 1, report.revisions + count);
+                let (
+                    stored,
+                    Replayed {
+                        count,
+                        faults,
+                        unfinished,
+                    },
+                ) = (&stored, replayed);
+                (report.documents, report.revisions) =
+                    (report.documents + 1, report.revisions + count);
                 lineages.insert(digest(
-                    &RevisionKey::of_document(&self.target().name, stored.id()).start().0[..20],
+                    &RevisionKey::of_document(&self.target().name, stored.id())
+                        .start()
+                        .0[..20],
                 ));
                 for scope in unfinished {
                     if repairs {
@@ -162,16 +197,25 @@ impl Collection {
                         self.redact_history(stored, &scope, &mut files).await?;
                         self.db().delete_unused(files).await?;
                     }
-                    let paths: Vec<String> = scope.paths.iter().map(|path| format!("`{path}`")).collect();
-                    let message =
-                        format!("the redaction of {} did not reach every revision", paths.join(", "));
-                    report.note(self.fault(FaultKind::UnfinishedRedaction, stored.id(), message), repairs);
+                    let paths: Vec<String> =
+                        scope.paths.iter().map(|path| format!("`{path}`")).collect();
+                    let message = format!(
+                        "the redaction of {} did not reach every revision",
+                        paths.join(", ")
+                    );
+                    report.note(
+                        self.fault(FaultKind::UnfinishedRedaction, stored.id(), message),
+                        repairs,
+                    );
                 }
                 for fault in faults {
                     let is_repaired = repairs
                         && matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Unadopted)
                         && self
-                            .record_findings(&mut self.db().operation()?, std::slice::from_ref(stored))
+                            .record_findings(
+                                &mut self.db().operation()?,
+                                std::slice::from_ref(stored),
+                            )
                             .await?
                             .iter()
                             .all(Option::is_some);
@@ -186,19 +230,30 @@ impl Collection {
     async fn replay(&self, stored: Arc<Stored>) -> Result<Replayed> {
         let fault = |kind, message: String| self.fault(kind, stored.id(), message);
         let Some(ledger) = Ledger::open(self, stored.clone()).await? else {
-            let unadopted =
-                fault(FaultKind::Unadopted, "another program created it, and it has no history".into());
-            return Ok(Replayed { faults: vec![unadopted], ..Replayed::default() });
+            let unadopted = fault(
+                FaultKind::Unadopted,
+                "another program created it, and it has no history".into(),
+            );
+            return Ok(Replayed {
+                faults: vec![unadopted],
+                ..Replayed::default()
+            });
         };
         if let Some(fork) = self.fork_of(&stored).await? {
             let message = format!(
                 "its history goes on to version {}: an earlier copy was put back, or a `copy` to here must be run again",
                 fork.newest.version()
             );
-            return Ok(Replayed { faults: vec![fault(FaultKind::Fork, message)], ..Replayed::default() });
+            return Ok(Replayed {
+                faults: vec![fault(FaultKind::Fork, message)],
+                ..Replayed::default()
+            });
         }
-        let (mut entries, mut state, mut faults) =
-            (ledger.entries(1..=u64::MAX, Order::OldestFirst), State::default(), Vec::new());
+        let (mut entries, mut state, mut faults) = (
+            ledger.entries(1..=u64::MAX, Order::OldestFirst),
+            State::default(),
+            Vec::new(),
+        );
         let (mut count, mut last, mut is_tracking) = (0, None::<Entry>, true);
         let mut redactions = Vec::new();
         loop {
@@ -207,11 +262,18 @@ impl Collection {
                 Ok(None) => break,
                 Err(Error::Corrupt { message, .. }) => {
                     let faults = vec![fault(FaultKind::Mismatch, message)];
-                    return Ok(Replayed { count, faults, unfinished: Vec::new() });
+                    return Ok(Replayed {
+                        count,
+                        faults,
+                        unfinished: Vec::new(),
+                    });
                 }
                 Err(error) => return Err(error),
             };
-            let (version, expected) = (entry.version(), last.as_ref().map_or(1, |last| last.version() + 1));
+            let (version, expected) = (
+                entry.version(),
+                last.as_ref().map_or(1, |last| last.version() + 1),
+            );
             if entry.pruned_since.is_some() {
                 (faults, is_tracking) = (Vec::new(), false);
             } else if version != expected {
@@ -222,7 +284,8 @@ impl Collection {
                 is_tracking = false;
             }
             let is_in_order = last.as_ref().is_none_or(|last| last.date <= entry.date);
-            if !(state.advance_checking(&entry) && is_in_order) && std::mem::take(&mut is_tracking) {
+            if !(state.advance_checking(&entry) && is_in_order) && std::mem::take(&mut is_tracking)
+            {
                 faults.push(fault(
                     FaultKind::Mismatch,
                     format!("revision {version} does not follow from the one before it"),
@@ -247,7 +310,10 @@ impl Collection {
                 ))
             }
             Some(_) if is_tracking && stored.is_as_we_left_it() && !state.is(stored.body()) => {
-                faults.push(fault(FaultKind::Mismatch, "its history does not lead to it".into()))
+                faults.push(fault(
+                    FaultKind::Mismatch,
+                    "its history does not lead to it".into(),
+                ))
             }
             Some(_) => {}
         }
@@ -257,13 +323,20 @@ impl Collection {
                 .zip(stored.body())
                 .map(|(recorded, now)| crate::value::diff(recorded.view(), now))
                 .unwrap_or_default();
-            let paths: Vec<String> =
-                edits.iter().take(10).map(|edit| format!("`{}`", show_steps(&edit.path))).collect();
+            let paths: Vec<String> = edits
+                .iter()
+                .take(10)
+                .map(|edit| format!("`{}`", show_steps(&edit.path)))
+                .collect();
             faults.push(fault(
                 FaultKind::OutsideEdit,
                 format!(
                     "another program changed {}",
-                    if paths.is_empty() { "it".into() } else { paths.join(", ") }
+                    if paths.is_empty() {
+                        "it".into()
+                    } else {
+                        paths.join(", ")
+                    }
                 ),
             ));
         }
@@ -273,7 +346,11 @@ impl Collection {
                 unfinished.push(scope);
             }
         }
-        Ok(Replayed { count, faults, unfinished })
+        Ok(Replayed {
+            count,
+            faults,
+            unfinished,
+        })
     }
 
     async fn dangling(&self, batch: &[Arc<Stored>]) -> Result<Vec<Fault>> {
@@ -283,20 +360,31 @@ impl Collection {
             .filter_map(|stored| Loaded::new(self.schema(), stored.clone()).ok());
         let references: Vec<_> = readable
             .map(|loaded| {
-                (self.schema().model().references(self.schema().def().root, loaded.view()), loaded.stored)
+                (
+                    self.schema()
+                        .model()
+                        .references(self.schema().def().root, loaded.view()),
+                    loaded.stored,
+                )
             })
             .collect();
         let found = self
             .db()
             .load_targets(
-                references.iter().flat_map(|(references, _)| references).collect::<Vec<_>>().into_iter(),
+                references
+                    .iter()
+                    .flat_map(|(references, _)| references)
+                    .collect::<Vec<_>>()
+                    .into_iter(),
             )
             .await?;
         let mut faults = Vec::new();
         for (references, stored) in &references {
             for reference in references.iter().filter(|reference| {
                 reference.target.is_some()
-                    && !reference.addresses().any(|address| found.contains_key(&address))
+                    && !reference
+                        .addresses()
+                        .any(|address| found.contains_key(&address))
             }) {
                 let message = format!(
                     "`{}` refers to {}, which is not there",
@@ -319,7 +407,11 @@ impl Collection {
         let store = &self.db().store;
         let (mut batches, mut last) = (
             store
-                .revisions(RevisionKey::of_collection(&self.target().name), Order::NewestFirst, None)
+                .revisions(
+                    RevisionKey::of_collection(&self.target().name),
+                    Order::NewestFirst,
+                    None,
+                )
                 .await?,
             None,
         );
@@ -333,18 +425,28 @@ impl Collection {
                 }
                 let newest = Entry::decode(record.view())?;
                 // It may have been created, or purged, since the documents were read.
-                let is_back = !store.fetch(self.target(), vec![newest.id.clone()]).await?.is_empty();
+                let is_back = !store
+                    .fetch(self.target(), vec![newest.id.clone()])
+                    .await?
+                    .is_empty();
                 if is_back
-                    || gather(store.revisions(newest.key..=newest.key, Order::NewestFirst, None).await?)
-                        .await?
-                        .is_empty()
+                    || gather(
+                        store
+                            .revisions(newest.key..=newest.key, Order::NewestFirst, None)
+                            .await?,
+                    )
+                    .await?
+                    .is_empty()
                 {
                     continue;
                 }
                 let fault = self.fault(
                     FaultKind::OutsideDelete,
                     newest.id.view(),
-                    format!("another program deleted it after version {}", newest.version()),
+                    format!(
+                        "another program deleted it after version {}",
+                        newest.version()
+                    ),
                 );
                 report.note(fault, repairs && self.record_deletion(&newest).await?);
             }
@@ -354,7 +456,9 @@ impl Collection {
 
     pub(super) async fn record_deletion(&self, newest: &Entry) -> Result<bool> {
         let (head, id) = (Head::after(newest, None), newest.id.view());
-        let state = Ledger::at(self, Arc::new(Stored::new(id, None, head)), head).state_after(newest).await?;
+        let state = Ledger::at(self, Arc::new(Stored::new(id, None, head)), head)
+            .state_after(newest)
+            .await?;
         let recorded = Some((head, state.as_ref().map(crate::value::Value::view)));
         let draft = Draft {
             class: self.schema(),
@@ -378,6 +482,10 @@ impl Collection {
 
 impl Verification {
     fn note(&mut self, fault: Fault, is_repaired: bool) {
-        if is_repaired { self.repaired += 1 } else { self.faults.push(fault) }
+        if is_repaired {
+            self.repaired += 1
+        } else {
+            self.faults.push(fault)
+        }
     }
 }

@@ -49,12 +49,19 @@ pub struct WriteConcern {
 impl WriteConcern {
     /// When a majority of members has the write.
     pub fn majority() -> Self {
-        WriteConcern { members: None, journal: None, timeout: None }
+        WriteConcern {
+            members: None,
+            journal: None,
+            timeout: None,
+        }
     }
 
     /// When this many members have the write. Zero counts as one.
     pub fn members(count: u32) -> Self {
-        WriteConcern { members: std::num::NonZeroU32::new(count.max(1)), ..Self::majority() }
+        WriteConcern {
+            members: std::num::NonZeroU32::new(count.max(1)),
+            ..Self::majority()
+        }
     }
 
     /// Whether the write must be in their journals too.

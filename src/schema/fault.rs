@@ -50,9 +50,10 @@ impl SchemaFault {
         match closest(found, words.iter().copied()) {
             Some(word) => self.suggest(format!("did you mean `{word}`?")),
             None if words.is_empty() => self,
-            None if words.len() > MAX_LISTED => {
-                self.suggest(format!("expected one of: {}, …", words[..MAX_LISTED].join(", ")))
-            }
+            None if words.len() > MAX_LISTED => self.suggest(format!(
+                "expected one of: {}, …",
+                words[..MAX_LISTED].join(", ")
+            )),
             None => self.suggest(format!("expected one of: {}", words.join(", "))),
         }
     }
@@ -69,7 +70,10 @@ impl SchemaFault {
 
     /// The text of the line at fault.
     pub fn source_line(&self) -> Option<&str> {
-        self.source.text.lines().nth(usize::try_from(self.at.line).ok()?.checked_sub(1)?)
+        self.source
+            .text
+            .lines()
+            .nth(usize::try_from(self.at.line).ok()?.checked_sub(1)?)
     }
 
     /// What is wrong.
@@ -95,7 +99,9 @@ impl fmt::Display for SchemaFault {
             write!(f, ":{line}:{column}")?;
         }
         write!(f, ": {}", printable(&self.message))?;
-        self.suggestion.iter().try_for_each(|suggestion| write!(f, " ({})", printable(suggestion)))
+        self.suggestion
+            .iter()
+            .try_for_each(|suggestion| write!(f, " ({})", printable(suggestion)))
     }
 }
 
@@ -119,12 +125,21 @@ impl std::ops::Deref for SchemaFaults {
 
 impl fmt::Display for SchemaFaults {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.iter().map(SchemaFault::to_string).collect::<Vec<_>>().join("\n"))
+        f.write_str(
+            &self
+                .iter()
+                .map(SchemaFault::to_string)
+                .collect::<Vec<_>>()
+                .join("\n"),
+        )
     }
 }
 
 /// The candidate that `found` is probably a slip for.
-pub(crate) fn closest<'a>(found: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub(crate) fn closest<'a>(
+    found: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
     const SYNONYMS: [(&str, &str); 14] = [
         ("string", "str"),
         ("text", "str"),
@@ -141,14 +156,22 @@ pub(crate) fn closest<'a>(found: &str, candidates: impl IntoIterator<Item = &'a 
         ("minimum", "min"),
         ("maximum", "max"),
     ];
-    let found = found.get(..found.floor_char_boundary(100))?.trim().to_lowercase();
-    let synonym = SYNONYMS.iter().find(|(word, _)| *word == found).map(|(_, ours)| *ours);
+    let found = found
+        .get(..found.floor_char_boundary(100))?
+        .trim()
+        .to_lowercase();
+    let synonym = SYNONYMS
+        .iter()
+        .find(|(word, _)| *word == found)
+        .map(|(_, ours)| *ours);
     let distance = |candidate: &str| match synonym == Some(candidate) {
         true => 0,
         false => strsim::osa_distance(&found, &candidate.to_lowercase()),
     };
-    let near =
-        candidates.into_iter().filter(|candidate| candidate.len() < 200).map(|word| (distance(word), word));
+    let near = candidates
+        .into_iter()
+        .filter(|candidate| candidate.len() < 200)
+        .map(|word| (distance(word), word));
     near.filter(|(distance, _)| *distance <= (found.len() + 1) / 3)
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, word)| word)

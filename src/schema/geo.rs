@@ -17,13 +17,19 @@ pub(crate) fn geometry_of(value: Val<'_>) -> Option<Geometry> {
 pub(crate) fn check<'a>(value: impl Input<'a>, wanted: Option<Geometry>) -> Checked<Geometry> {
     let member = |key| value.fields().and_then(|fields| fields.get(key));
     let name = member("type").and_then(Input::text);
-    let named =
-        Geometry::WORDS.iter().find(|(word, _)| Some(word.as_bytes()) == name).map(|(_, geometry)| *geometry);
+    let named = Geometry::WORDS
+        .iter()
+        .find(|(word, _)| Some(word.as_bytes()) == name)
+        .map(|(_, geometry)| *geometry);
     let geometry = named
         .filter(|&named| wanted.is_none_or(|wanted| wanted == named))
         .ok_or("a geometry with the declared GeoJSON `type`")?;
     if geometry == Geometry::Collection {
-        each(member("geometries").ok_or("a list of `geometries`")?, 1, |inner| check(inner, None).map(drop))?;
+        each(
+            member("geometries").ok_or("a list of `geometries`")?,
+            1,
+            |inner| check(inner, None).map(drop),
+        )?;
         return Ok(geometry);
     }
     let coordinates = member("coordinates").ok_or("a geometry with `coordinates`")?;
@@ -39,14 +45,22 @@ pub(crate) fn check<'a>(value: impl Input<'a>, wanted: Option<Geometry>) -> Chec
     Ok(geometry)
 }
 
-fn each<'a, I: Input<'a>>(list: I, at_least: usize, mut visit: impl FnMut(I) -> Checked) -> Checked {
+fn each<'a, I: Input<'a>>(
+    list: I,
+    at_least: usize,
+    mut visit: impl FnMut(I) -> Checked,
+) -> Checked {
     if list.tag() != Tag::Array {
         return Err("coordinates in lists, nested as the geometry requires");
     }
     let (mut outcome, mut count) = (Ok(()), 0);
     let _ = list.each_item(|item| {
         (outcome, count) = (visit(item), count + 1);
-        if outcome.is_ok() { Continue(()) } else { Break(()) }
+        if outcome.is_ok() {
+            Continue(())
+        } else {
+            Break(())
+        }
     });
     outcome.and(if count >= at_least {
         Ok(())
@@ -58,14 +72,23 @@ fn each<'a, I: Input<'a>>(list: I, at_least: usize, mut visit: impl FnMut(I) -> 
 fn position<'a>(value: impl Input<'a>) -> Checked<[f64; 3]> {
     let (mut numbers, mut count) = ([0.0; 3], 0);
     each(value, 2, |item| {
-        let number = item.number().map(|number| number.to_f64()).filter(|number| number.is_finite());
-        *numbers.get_mut(count).ok_or("at most 3 numbers in a position")? =
+        let number = item
+            .number()
+            .map(|number| number.to_f64())
+            .filter(|number| number.is_finite());
+        *numbers
+            .get_mut(count)
+            .ok_or("at most 3 numbers in a position")? =
             number.ok_or("a position made of numbers")?;
         count += 1;
         Ok(())
     })?;
     let is_on_earth = numbers[0].abs() <= 180.0 && numbers[1].abs() <= 90.0;
-    if is_on_earth { Ok(numbers) } else { Err("a longitude within ±180, then a latitude within ±90") }
+    if is_on_earth {
+        Ok(numbers)
+    } else {
+        Err("a longitude within ±180, then a latitude within ±90")
+    }
 }
 
 fn line<'a>(value: impl Input<'a>) -> Checked {
@@ -79,5 +102,9 @@ fn ring<'a>(value: impl Input<'a>) -> Checked {
         first = first.or(last);
         Ok(())
     })?;
-    if first == last { Ok(()) } else { Err("a ring that ends where it starts") }
+    if first == last {
+        Ok(())
+    } else {
+        Err("a ring that ends where it starts")
+    }
 }

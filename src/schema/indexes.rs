@@ -24,18 +24,27 @@ pub(crate) struct IndexSpec {
 impl IndexSpec {
     /// MongoDB's default name for these keys, marked if the index is unique.
     pub fn name(&self) -> String {
-        let keys = self.keys.iter().map(|(path, kind)| format!("{path}_{}", kind.word()));
-        keys.chain(self.is_unique.then(|| "unique".to_owned())).collect::<Vec<_>>().join("_")
+        let keys = self
+            .keys
+            .iter()
+            .map(|(path, kind)| format!("{path}_{}", kind.word()));
+        keys.chain(self.is_unique.then(|| "unique".to_owned()))
+            .collect::<Vec<_>>()
+            .join("_")
     }
 
     pub fn is_geo(&self) -> bool {
-        self.keys.iter().any(|(_, kind)| matches!(kind, IndexKind::Sphere | IndexKind::Plane))
+        self.keys
+            .iter()
+            .any(|(_, kind)| matches!(kind, IndexKind::Sphere | IndexKind::Plane))
     }
 }
 
 impl Parser<'_> {
     pub(super) fn collect_indexes(&mut self, id: TypeId, declared: Option<&yaml::Node>) {
-        let TypeDef { root, is_embedded, .. } = self.model.types[id];
+        let TypeDef {
+            root, is_embedded, ..
+        } = self.model.types[id];
         if is_embedded {
             if let Some(node) = declared {
                 self.fault(node.at, "an embedded type has no collection to index")
@@ -46,22 +55,47 @@ impl Parser<'_> {
         let mut found = Vec::new();
         for (path, node) in self.model.paths_to(root, |node| node.index.is_some()) {
             let Node { kind, index, .. } = &self.model.nodes[node];
-            let kind = if matches!(kind, Kind::Geo(_)) { IndexKind::Sphere } else { IndexKind::Ascending };
+            let kind = if matches!(kind, Kind::Geo(_)) {
+                IndexKind::Sphere
+            } else {
+                IndexKind::Ascending
+            };
             let is_unique = *index == Some(Uniqueness::Unique);
             match path {
-                Some(path) => found.push((vec![(path, kind)], is_unique, self.origins[node].clone())),
+                Some(path) => {
+                    found.push((vec![(path, kind)], is_unique, self.origins[node].clone()))
+                }
                 None => {
-                    self.fault_in(node, "the keys under `extra` are not known, so they cannot be indexed")
-                        .suggest("remove `index`");
+                    self.fault_in(
+                        node,
+                        "the keys under `extra` are not known, so they cannot be indexed",
+                    )
+                    .suggest("remove `index`");
                 }
             }
         }
-        for index in declared.map(|node| self.list(node, "a list of indexes")).unwrap_or_default() {
-            let entries = self.map(index, "an index such as `{keys: {a: 1, b: -1}, unique: true}`");
+        for index in declared
+            .map(|node| self.list(node, "a list of indexes"))
+            .unwrap_or_default()
+        {
+            let entries = self.map(
+                index,
+                "an index such as `{keys: {a: 1, b: -1}, unique: true}`",
+            );
             self.only_keys(entries, &["keys", "unique"]);
             let is_unique = index.get("unique").and_then(|flag| self.flag(flag)) == Some(true);
-            let keys = index.get("keys").map(|keys| self.index_keys(keys)).unwrap_or_default();
-            found.push((keys, is_unique, Origin { source: self.source.clone(), at: index.at }));
+            let keys = index
+                .get("keys")
+                .map(|keys| self.index_keys(keys))
+                .unwrap_or_default();
+            found.push((
+                keys,
+                is_unique,
+                Origin {
+                    source: self.source.clone(),
+                    at: index.at,
+                },
+            ));
         }
         for (keys, is_unique, origin) in found {
             match self.stored_index(root, keys, is_unique) {
@@ -78,7 +112,9 @@ impl Parser<'_> {
     fn index_keys(&mut self, keys: &yaml::Node) -> Vec<(Path, IndexKind)> {
         let mut parsed = Vec::new();
         for entry in self.map(keys, "paths with their order, such as `{a: 1, b: -1}`") {
-            let kind = self.word(&entry.value, IndexKind::WORDS).unwrap_or(IndexKind::Ascending);
+            let kind = self
+                .word(&entry.value, IndexKind::WORDS)
+                .unwrap_or(IndexKind::Ascending);
             parsed.push((Path::parse(&entry.key).unwrap_or_default(), kind));
         }
         parsed
@@ -96,7 +132,10 @@ impl Parser<'_> {
                 "for example `keys: {a: 1}`".into(),
             ));
         }
-        let mut spec = IndexSpec { keys: Vec::new(), is_unique };
+        let mut spec = IndexSpec {
+            keys: Vec::new(),
+            is_unique,
+        };
         for (path, kind) in keys {
             let place = self
                 .model
@@ -109,17 +148,21 @@ impl Parser<'_> {
                 ));
             }
             if is_unique && self.may_hold_null_item(&place) {
-                let suggestion =
-                    "give the items `nullable: false`, and a field inside them `required: true` too";
+                let suggestion = "give the items `nullable: false`, and a field inside them `required: true` too";
                 return Err((
-                    format!("uniqueness through the list at `{path}` needs items that cannot be null"),
+                    format!(
+                        "uniqueness through the list at `{path}` needs items that cannot be null"
+                    ),
                     suggestion.into(),
                 ));
             }
             spec.keys.push((place.stored, kind));
         }
         if spec.is_geo() && is_unique {
-            return Err(("a geo index cannot be unique".into(), "use `index: true`".into()));
+            return Err((
+                "a geo index cannot be unique".into(),
+                "use `index: true`".into(),
+            ));
         }
         Ok(spec)
     }
@@ -140,22 +183,36 @@ impl Parser<'_> {
             .filter(|&id| self.model.types[id].parent.is_none())
             .collect::<Vec<_>>()
         {
-            let family: Vec<TypeId> =
-                [id].into_iter().chain(self.model.types[id].descendants.clone()).collect();
+            let family: Vec<TypeId> = [id]
+                .into_iter()
+                .chain(self.model.types[id].descendants.clone())
+                .collect();
             let mut shared: Vec<IndexSpec> = Vec::new();
-            for spec in family.iter().flat_map(|&member| &self.model.types[member].indexes) {
+            for spec in family
+                .iter()
+                .flat_map(|&member| &self.model.types[member].indexes)
+            {
                 match shared.iter_mut().find(|known| known.keys == spec.keys) {
                     Some(known) => known.is_unique |= spec.is_unique,
                     None if matches!(&spec.keys[..], [(path, _)] if path.parts() == ["_id"]) => {}
                     None => shared.push(spec.clone()),
                 }
             }
-            if shared.iter().map(|spec| 1 + usize::from(spec.is_unique)).sum::<usize>() > MAX_INDEXES {
-                let message =
-                    format!("a collection has at most {MAX_INDEXES} indexes, and a unique one counts twice");
-                self.fault_in(self.model.types[id].root, message).suggest("remove some");
+            if shared
+                .iter()
+                .map(|spec| 1 + usize::from(spec.is_unique))
+                .sum::<usize>()
+                > MAX_INDEXES
+            {
+                let message = format!(
+                    "a collection has at most {MAX_INDEXES} indexes, and a unique one counts twice"
+                );
+                self.fault_in(self.model.types[id].root, message)
+                    .suggest("remove some");
             }
-            family.iter().for_each(|&member| self.model.types[member].indexes = shared.clone());
+            family
+                .iter()
+                .for_each(|&member| self.model.types[member].indexes = shared.clone());
         }
     }
 }

@@ -79,7 +79,10 @@ pub(crate) enum Kind {
     List(Items),
     Dict(Dict),
     Embed(TypeId),
-    Reference { target: Option<TypeId>, on_delete: OnDelete },
+    Reference {
+        target: Option<TypeId>,
+        on_delete: OnDelete,
+    },
     OneOf(Vec<NodeId>),
     Custom(CustomType),
 }
@@ -177,7 +180,11 @@ pub(crate) enum DefaultValue {
 
 pub(crate) const fn tag_bit(tag: Tag) -> u32 {
     // MinKey (0xFF) and MaxKey (0x7F) would share a bit.
-    1 << if matches!(tag, Tag::MinKey) { 30 } else { tag as u8 & 31 }
+    1 << if matches!(tag, Tag::MinKey) {
+        30
+    } else {
+        tag as u8 & 31
+    }
 }
 
 impl Scalar {
@@ -200,7 +207,10 @@ impl Scalar {
     }
 
     pub fn is_number(self) -> bool {
-        matches!(self, Scalar::Int | Scalar::Long | Scalar::Float | Scalar::Decimal)
+        matches!(
+            self,
+            Scalar::Int | Scalar::Long | Scalar::Float | Scalar::Decimal
+        )
     }
 }
 
@@ -209,10 +219,13 @@ impl Node {
         let tags = match &kind {
             Kind::Scalar(scalar) => scalar.tags().iter().map(|&tag| tag_bit(tag)).sum(),
             Kind::List(_) => tag_bit(Tag::Array),
-            Kind::Geo(_) | Kind::Dict(_) | Kind::Embed(_) | Kind::Reference { target: None, .. } => {
-                tag_bit(Tag::EmbeddedDocument)
+            Kind::Geo(_)
+            | Kind::Dict(_)
+            | Kind::Embed(_)
+            | Kind::Reference { target: None, .. } => tag_bit(Tag::EmbeddedDocument),
+            Kind::Any | Kind::OneOf(_) | Kind::Custom(_) | Kind::Reference { .. } => {
+                !tag_bit(Tag::Null)
             }
-            Kind::Any | Kind::OneOf(_) | Kind::Custom(_) | Kind::Reference { .. } => !tag_bit(Tag::Null),
         };
         Node {
             kind,
@@ -253,10 +266,22 @@ impl Items {
 
 impl Dict {
     pub fn new(fields: Vec<Field>, extra: Extra, nodes: &[Node]) -> Dict {
-        let by_name =
-            fields.iter().enumerate().map(|(index, field)| (field.name.as_bytes().into(), index)).collect();
-        let required_count = fields.iter().filter(|field| nodes[field.node].is_required).count();
-        Dict { fields, by_name, extra, required_count, class: None }
+        let by_name = fields
+            .iter()
+            .enumerate()
+            .map(|(index, field)| (field.name.as_bytes().into(), index))
+            .collect();
+        let required_count = fields
+            .iter()
+            .filter(|field| nodes[field.node].is_required)
+            .count();
+        Dict {
+            fields,
+            by_name,
+            extra,
+            required_count,
+            class: None,
+        }
     }
 
     #[inline]
@@ -265,7 +290,8 @@ impl Dict {
     }
 
     pub fn field(&self, name: impl AsRef<[u8]>) -> Option<&Field> {
-        self.position(name.as_ref()).map(|index| &self.fields[index])
+        self.position(name.as_ref())
+            .map(|index| &self.fields[index])
     }
 
     /// The node for `name`, declared or extra.
@@ -285,17 +311,26 @@ impl Dict {
 impl Model {
     /// The ancestor whose collection the type shares.
     pub fn family_of(&self, id: TypeId) -> TypeId {
-        std::iter::successors(Some(id), |&id| self.types[id].parent).last().unwrap_or(id)
+        std::iter::successors(Some(id), |&id| self.types[id].parent)
+            .last()
+            .unwrap_or(id)
     }
 
     /// The dict at the root of a type.
     pub fn root_dict(&self, id: TypeId) -> Option<&Dict> {
-        if let Kind::Dict(dict) = &self.nodes[self.types[id].root].kind { Some(dict) } else { None }
+        if let Kind::Dict(dict) = &self.nodes[self.types[id].root].kind {
+            Some(dict)
+        } else {
+            None
+        }
     }
 
     /// The field that is stored as `_id`.
     pub fn id_field(&self, id: TypeId) -> Option<&Field> {
-        self.root_dict(id)?.fields.iter().find(|field| field.stored_as == "_id")
+        self.root_dict(id)?
+            .fields
+            .iter()
+            .find(|field| field.stored_as == "_id")
     }
 
     pub fn id_node(&self, id: TypeId) -> NodeId {
@@ -314,9 +349,9 @@ impl Model {
 
     /// The type without a parent that `collection` belongs to.
     pub fn owner_of(&self, collection: &str) -> Option<TypeId> {
-        self.types
-            .values()
-            .position(|def| def.collection == collection && def.parent.is_none() && !def.is_embedded)
+        self.types.values().position(|def| {
+            def.collection == collection && def.parent.is_none() && !def.is_embedded
+        })
     }
 
     /// What a node takes, for messages.
@@ -324,17 +359,24 @@ impl Model {
         match &self.nodes[id].kind {
             Kind::Any => "any value".into(),
             Kind::Scalar(scalar) => scalar.word().into(),
-            Kind::Geo(geometry) => format!("a GeoJSON {}", geometry.map_or("geometry", Geometry::word)),
+            Kind::Geo(geometry) => {
+                format!("a GeoJSON {}", geometry.map_or("geometry", Geometry::word))
+            }
             Kind::List(_) => "list".into(),
             Kind::Dict(_) => "dict".into(),
             Kind::Embed(target) => format!("an embedded {}", self.types[*target].name),
-            Kind::Reference { target: Some(target), .. } => {
+            Kind::Reference {
+                target: Some(target),
+                ..
+            } => {
                 format!("a reference to {}", self.types[*target].name)
             }
             Kind::Reference { target: None, .. } => "a DBRef".into(),
-            Kind::OneOf(nodes) => {
-                nodes.iter().map(|&node| self.describe(node)).collect::<Vec<_>>().join(" or ")
-            }
+            Kind::OneOf(nodes) => nodes
+                .iter()
+                .map(|&node| self.describe(node))
+                .collect::<Vec<_>>()
+                .join(" or "),
             Kind::Custom(custom) => custom.name.clone(),
         }
     }

@@ -26,12 +26,21 @@ impl Dict {
             Naming::Stored => (field.name.as_str(), field.stored_as.as_str()),
             Naming::Declared => (field.stored_as.as_str(), field.name.as_str()),
         };
-        if let Some((_, translated)) = self.fields.iter().map(sides).find(|(from, _)| *from == key) {
+        if let Some((_, translated)) = self.fields.iter().map(sides).find(|(from, _)| *from == key)
+        {
             return translated;
         }
-        let taken_by =
-            |name: &&'a str| self.fields.iter().map(sides).find(|(_, to)| to == name).map(|(from, _)| from);
-        std::iter::successors(Some(key), taken_by).take(self.fields.len() + 1).last().unwrap_or(key)
+        let taken_by = |name: &&'a str| {
+            self.fields
+                .iter()
+                .map(sides)
+                .find(|(_, to)| to == name)
+                .map(|(from, _)| from)
+        };
+        std::iter::successors(Some(key), taken_by)
+            .take(self.fields.len() + 1)
+            .last()
+            .unwrap_or(key)
     }
 }
 
@@ -43,7 +52,9 @@ impl Model {
             Kind::Embed(target) => self.root_dict(*target)?,
             _ => return None,
         };
-        let named = dict.class.and_then(|base| self.class_named(base, value.get(CLASS_KEY)?.text()?));
+        let named = dict
+            .class
+            .and_then(|base| self.class_named(base, value.get(CLASS_KEY)?.text()?));
         named.map_or(Some(dict), |class| self.root_dict(class))
     }
 
@@ -54,8 +65,15 @@ impl Model {
             Kind::OneOf(nodes) => nodes.clone(),
             Kind::Embed(target) => vec![self.types[*target].root],
             Kind::Dict(dict) => {
-                let extra = if let Extra::Admit(extra) = dict.extra { Some(extra) } else { None };
-                let children = dict.class.iter().flat_map(|&class| &self.types[class].descendants);
+                let extra = if let Extra::Admit(extra) = dict.extra {
+                    Some(extra)
+                } else {
+                    None
+                };
+                let children = dict
+                    .class
+                    .iter()
+                    .flat_map(|&class| &self.types[class].descendants);
                 dict.fields
                     .iter()
                     .map(|field| field.node)
@@ -70,11 +88,15 @@ impl Model {
     /// For each node, whether it or anything inside it is `wanted`.
     pub fn containing(&self, wanted: impl Fn(&Node) -> bool) -> Vec<bool> {
         let mut holders = vec![Vec::new(); self.nodes.len()];
-        (0..self.nodes.len())
-            .for_each(|node| self.inner(node).into_iter().for_each(|inner| holders[inner].push(node)));
+        (0..self.nodes.len()).for_each(|node| {
+            self.inner(node)
+                .into_iter()
+                .for_each(|inner| holders[inner].push(node))
+        });
         let mut found = vec![false; self.nodes.len()];
-        let mut pending: Vec<NodeId> =
-            (0..self.nodes.len()).filter(|&node| wanted(&self.nodes[node])).collect();
+        let mut pending: Vec<NodeId> = (0..self.nodes.len())
+            .filter(|&node| wanted(&self.nodes[node]))
+            .collect();
         while let Some(node) = pending.pop() {
             if !std::mem::replace(&mut found[node], true) {
                 pending.extend(&holders[node]);
@@ -85,7 +107,10 @@ impl Model {
 
     pub(super) fn renaming_nodes(&self) -> Vec<bool> {
         self.containing(|node| match &node.kind {
-            Kind::Dict(dict) => dict.fields.iter().any(|field| field.name != field.stored_as),
+            Kind::Dict(dict) => dict
+                .fields
+                .iter()
+                .any(|field| field.name != field.stored_as),
             _ => false,
         })
     }
@@ -101,9 +126,16 @@ impl Model {
     }
 
     /// The paths of all `wanted` nodes under `root`, or `None` if they cannot all be listed.
-    pub fn all_paths_to(&self, root: NodeId, wanted: impl Fn(&Node) -> bool + Copy) -> Option<Vec<Path>> {
+    pub fn all_paths_to(
+        &self,
+        root: NodeId,
+        wanted: impl Fn(&Node) -> bool + Copy,
+    ) -> Option<Vec<Path>> {
         let (found, is_complete) = self.search(root, wanted);
-        found.into_iter().map(|(path, _)| path.filter(|_| is_complete)).collect()
+        found
+            .into_iter()
+            .map(|(path, _)| path.filter(|_| is_complete))
+            .collect()
     }
 
     fn search(
@@ -117,7 +149,9 @@ impl Model {
         let (mut found, mut is_complete) = (Vec::new(), true);
         let mut pending = vec![(root, Some(Path::default()), Vec::new())];
         for _ in 0..MAX_VISITS {
-            let Some((node, path, mut above)) = pending.pop() else { return (found, is_complete) };
+            let Some((node, path, mut above)) = pending.pop() else {
+                return (found, is_complete);
+            };
             if wanted(&self.nodes[node]) {
                 found.push((path.clone(), node));
             }
@@ -126,13 +160,17 @@ impl Model {
                 continue;
             }
             above.push(node);
-            for (position, inner) in
-                self.inner(node).into_iter().enumerate().rev().filter(|(_, inner)| leads_on[*inner])
+            for (position, inner) in self
+                .inner(node)
+                .into_iter()
+                .enumerate()
+                .rev()
+                .filter(|(_, inner)| leads_on[*inner])
             {
                 let path = match &self.nodes[node].kind {
-                    Kind::Dict(dict) if position < dict.fields.len() => {
-                        path.as_ref().map(|path| path.join(&dict.fields[position].name))
-                    }
+                    Kind::Dict(dict) if position < dict.fields.len() => path
+                        .as_ref()
+                        .map(|path| path.join(&dict.fields[position].name)),
                     Kind::Dict(dict) if dict.extra == Extra::Admit(inner) => None,
                     Kind::List(Items::Positional(_)) => {
                         path.as_ref().map(|path| path.join(position.to_string()))
@@ -148,11 +186,21 @@ impl Model {
     /// `node` with unions, embedded types and families spelled out.
     pub fn alternatives(&self, node: NodeId) -> Vec<NodeId> {
         match &self.nodes[node].kind {
-            Kind::OneOf(nodes) => nodes.iter().flat_map(|&node| self.alternatives(node)).collect(),
+            Kind::OneOf(nodes) => nodes
+                .iter()
+                .flat_map(|&node| self.alternatives(node))
+                .collect(),
             Kind::Embed(target) => self.alternatives(self.types[*target].root),
-            Kind::Dict(Dict { class: Some(class), .. }) => [node]
+            Kind::Dict(Dict {
+                class: Some(class), ..
+            }) => [node]
                 .into_iter()
-                .chain(self.types[*class].descendants.iter().map(|&child| self.types[child].root))
+                .chain(
+                    self.types[*class]
+                        .descendants
+                        .iter()
+                        .map(|&child| self.types[child].root),
+                )
                 .collect(),
             _ => vec![node],
         }
@@ -165,13 +213,19 @@ impl Model {
         for (position, part) in path.parts().iter().enumerate() {
             let is_index = index_of(part).is_some() || part == "$" || part.starts_with("$[");
             let (mut next, mut keys, mut known) = (Vec::new(), Vec::new(), Vec::new());
-            let mut pending: Vec<NodeId> = nodes.iter().flat_map(|&node| self.alternatives(node)).collect();
+            let mut pending: Vec<NodeId> = nodes
+                .iter()
+                .flat_map(|&node| self.alternatives(node))
+                .collect();
             while let Some(id) = pending.pop() {
                 let node = &self.nodes[id];
                 match &node.kind {
                     _ if node.is_opaque => next.push(ANY),
                     Kind::Dict(dict) => {
-                        let key = dict.fields.iter().find(|field| part == "_id" && field.stored_as == "_id");
+                        let key = dict
+                            .fields
+                            .iter()
+                            .find(|field| part == "_id" && field.stored_as == "_id");
                         let field = dict.field(part).or(key);
                         next.extend(field.map(|field| field.node).or(dict.node_for(part)));
                         keys.extend(field.map(|field| field.stored_as.as_str()));
@@ -183,19 +237,33 @@ impl Model {
                     },
                     Kind::List(items) => {
                         is_in_list = true;
-                        may_skip_an_item |= items.nodes().iter().any(|&item| self.nodes[item].is_nullable);
-                        pending.extend(items.nodes().iter().flat_map(|&item| self.alternatives(item)));
+                        may_skip_an_item |= items
+                            .nodes()
+                            .iter()
+                            .any(|&item| self.nodes[item].is_nullable);
+                        pending.extend(
+                            items
+                                .nodes()
+                                .iter()
+                                .flat_map(|&item| self.alternatives(item)),
+                        );
                     }
-                    Kind::Any | Kind::Geo(_) | Kind::Custom(_) | Kind::Reference { target: None, .. } => {
-                        next.push(ANY)
-                    }
+                    Kind::Any
+                    | Kind::Geo(_)
+                    | Kind::Custom(_)
+                    | Kind::Reference { target: None, .. } => next.push(ANY),
                     _ => {}
                 }
             }
             let so_far = || Path::from_iter(&path.parts()[..=position]);
             if next.is_empty() {
-                let suggestion = closest(part, known).map(|name| format!("; did you mean `{name}`?"));
-                return Err(format!("there is no field `{}`{}", so_far(), suggestion.unwrap_or_default()));
+                let suggestion =
+                    closest(part, known).map(|name| format!("; did you mean `{name}`?"));
+                return Err(format!(
+                    "there is no field `{}`{}",
+                    so_far(),
+                    suggestion.unwrap_or_default()
+                ));
             }
             keys.dedup();
             if keys.len() > 1 {
@@ -208,10 +276,16 @@ impl Model {
             next.sort_unstable();
             next.dedup();
             may_skip_an_item |= is_in_list
-                && next.iter().any(|&node| self.nodes[node].is_nullable || !self.nodes[node].is_required);
+                && next
+                    .iter()
+                    .any(|&node| self.nodes[node].is_nullable || !self.nodes[node].is_required);
             nodes = next;
         }
-        Ok(Resolved { nodes, stored: stored.into_iter().collect(), may_skip_an_item })
+        Ok(Resolved {
+            nodes,
+            stored: stored.into_iter().collect(),
+            may_skip_an_item,
+        })
     }
 
     /// Follows exact steps under either naming, as far as the schema is sure of the way.
@@ -220,14 +294,22 @@ impl Model {
         let mut node = root;
         let translate = |step: &Step| {
             let candidates = self.alternatives(node);
-            let found = candidates.iter().find_map(|&candidate| match (&self.nodes[candidate].kind, step) {
-                (Kind::List(items), Step::Index(index)) => Some((step.clone(), items.at(*index)?)),
-                (Kind::Dict(dict), Step::Key(key)) => {
-                    let translated = dict.translate(key, to);
-                    let child = dict.node_for(if to == Naming::Declared { translated } else { key })?;
-                    Some((Step::Key(translated.to_owned()), child))
+            let found = candidates.iter().find_map(|&candidate| {
+                match (&self.nodes[candidate].kind, step) {
+                    (Kind::List(items), Step::Index(index)) => {
+                        Some((step.clone(), items.at(*index)?))
+                    }
+                    (Kind::Dict(dict), Step::Key(key)) => {
+                        let translated = dict.translate(key, to);
+                        let child = dict.node_for(if to == Naming::Declared {
+                            translated
+                        } else {
+                            key
+                        })?;
+                        Some((Step::Key(translated.to_owned()), child))
+                    }
+                    _ => None,
                 }
-                _ => None,
             });
             let (step, child) = found.unwrap_or((step.clone(), ANY));
             node = child;
@@ -244,7 +326,11 @@ impl Model {
             for (key, child) in value.entries() {
                 let translated =
                     std::str::from_utf8(key).map_or(key, |key| dict.translate(key, to).as_bytes());
-                let inner = dict.node_for(if to == Naming::Declared { translated } else { key });
+                let inner = dict.node_for(if to == Naming::Declared {
+                    translated
+                } else {
+                    key
+                });
                 match inner.filter(|_| child.is_container()) {
                     Some(inner) => renamed.put(translated, self.rename(inner, child, to).view()),
                     None => renamed.put(translated, child),

@@ -24,7 +24,14 @@ pub(super) enum Holder {
 
 impl Parser<'_> {
     fn is_type_key(&self, key: &str) -> bool {
-        TYPE_KEYS.contains(&key) || self.model.codec.types.registered.iter().any(|custom| custom.name == key)
+        TYPE_KEYS.contains(&key)
+            || self
+                .model
+                .codec
+                .types
+                .registered
+                .iter()
+                .any(|custom| custom.name == key)
     }
 
     pub(super) fn schema(&mut self, schema: &yaml::Node, holder: Holder) -> NodeId {
@@ -33,8 +40,11 @@ impl Parser<'_> {
                 (Some(name), _) => self.bare(name, schema.at),
                 (_, Some(entries)) => self.mapping(schema, entries, holder),
                 _ => {
-                    let example =
-                        if schema.as_list().is_some() { "{list: [str], range: all}" } else { "{str: any}" };
+                    let example = if schema.as_list().is_some() {
+                        "{list: [str], range: all}"
+                    } else {
+                        "{str: any}"
+                    };
                     self.fault(schema.at, "a schema is a type key or a mapping with one")
                         .suggest(format!("for example `{example}`"));
                     None
@@ -49,8 +59,12 @@ impl Parser<'_> {
             self.unknown_type_key(name, at);
             return None;
         }
-        let any = yaml::Node { at, ..yaml::Node::from_value(Value::from("any").view()) };
-        self.kind(name, &any, &yaml::Node::from_value(Val::EMPTY_DOC)).map(Node::new)
+        let any = yaml::Node {
+            at,
+            ..yaml::Node::from_value(Value::from("any").view())
+        };
+        self.kind(name, &any, &yaml::Node::from_value(Val::EMPTY_DOC))
+            .map(Node::new)
     }
 
     /// Reports `name`, or returns true if it passes as a type that the program would register.
@@ -63,36 +77,55 @@ impl Parser<'_> {
             self.fault(at, message).suggest(suggestion);
             return false;
         }
-        let registered = self.registry.codec.types.registered.iter().map(|custom| custom.name.as_str());
+        let registered = self
+            .registry
+            .codec
+            .types
+            .registered
+            .iter()
+            .map(|custom| custom.name.as_str());
         let known: Vec<&str> = TYPE_KEYS.into_iter().chain(registered).collect();
-        let Some(fault) = self.unregistered(name, at, message) else { return true };
+        let Some(fault) = self.unregistered(name, at, message) else {
+            return true;
+        };
         fault.is_unregistered = closest(name, known.iter().copied()).is_none();
         fault.suggest_among(name, known);
         false
     }
 
     fn mapping(&mut self, schema: &yaml::Node, entries: &[Entry], holder: Holder) -> Option<Node> {
-        let (keys, options): (Vec<&Entry>, Vec<&Entry>) =
-            entries.iter().partition(|entry| self.is_type_key(&entry.key));
-        let (known, unknown): (Vec<&Entry>, Vec<&Entry>) =
-            options.iter().partition(|entry| FIELD_OPTIONS.contains(&entry.key.as_str()));
+        let (keys, options): (Vec<&Entry>, Vec<&Entry>) = entries
+            .iter()
+            .partition(|entry| self.is_type_key(&entry.key));
+        let (known, unknown): (Vec<&Entry>, Vec<&Entry>) = options
+            .iter()
+            .partition(|entry| FIELD_OPTIONS.contains(&entry.key.as_str()));
         let kind = match (&keys[..], &unknown[..]) {
             ([key], _) => {
                 for entry in unknown {
-                    self.fault(entry.at, format!("`{}` is not an option of a field", entry.key))
-                        .suggest_among(&entry.key, FIELD_OPTIONS);
+                    self.fault(
+                        entry.at,
+                        format!("`{}` is not an option of a field", entry.key),
+                    )
+                    .suggest_among(&entry.key, FIELD_OPTIONS);
                 }
                 self.kind(&key.key, &key.value, schema)?
             }
             ([first, second, ..], _) => {
-                let message =
-                    format!("a schema has one type key, but this has `{}` and `{}`", first.key, second.key);
+                let message = format!(
+                    "a schema has one type key, but this has `{}` and `{}`",
+                    first.key, second.key
+                );
                 self.fault(second.at, message)
                     .suggest("use `one_of: […]` for either, or `dict: {…}` if these are fields");
                 return None;
             }
-            ([], [only]) if only.value.as_str() == Some("any") || closest(&only.key, TYPE_KEYS).is_some() => {
-                self.unknown_type_key(&only.key, only.at).then_some(Kind::Any)?
+            ([], [only])
+                if only.value.as_str() == Some("any")
+                    || closest(&only.key, TYPE_KEYS).is_some() =>
+            {
+                self.unknown_type_key(&only.key, only.at)
+                    .then_some(Kind::Any)?
             }
             ([], _) => {
                 self.fault(schema.at, "this schema has no type key")
@@ -102,7 +135,9 @@ impl Parser<'_> {
         };
         let mut node = Node::new(kind);
         let type_key = keys.first().map_or("any", |entry| entry.key.as_str());
-        known.iter().for_each(|entry| self.option(&mut node, type_key, entry, holder));
+        known
+            .iter()
+            .for_each(|entry| self.option(&mut node, type_key, entry, holder));
         self.check_bounds(&node, schema.at);
         Some(node)
     }
@@ -113,7 +148,9 @@ impl Parser<'_> {
             "list" => Kind::List(self.items(constraint, schema.get("range"))?),
             "dict" => {
                 let (fields, extra) = self.dict_parts(constraint, schema);
-                if let Some(key) = fields.iter().find(|field| field.stored_as == "_id" && field.name != "_id")
+                if let Some(key) = fields
+                    .iter()
+                    .find(|field| field.stored_as == "_id" && field.name != "_id")
                 {
                     self.fault_in(key.node, "only a type's own field can be its primary key")
                         .suggest("move it to the top level");
@@ -121,9 +158,18 @@ impl Parser<'_> {
                 Kind::Dict(self.dict(fields, extra))
             }
             "id" => {
-                let on_delete = schema.get("on_delete").and_then(|node| self.word(node, ON_DELETE));
-                let target = if is_any { None } else { Some(self.type_named(constraint)?) };
-                Kind::Reference { target, on_delete: on_delete.unwrap_or(OnDelete::Nothing) }
+                let on_delete = schema
+                    .get("on_delete")
+                    .and_then(|node| self.word(node, ON_DELETE));
+                let target = if is_any {
+                    None
+                } else {
+                    Some(self.type_named(constraint)?)
+                };
+                Kind::Reference {
+                    target,
+                    on_delete: on_delete.unwrap_or(OnDelete::Nothing),
+                }
             }
             "embed" => Kind::Embed(self.type_named(constraint)?),
             "one_of" => Kind::OneOf(self.schemas(constraint, "one_of")?),
@@ -132,8 +178,11 @@ impl Parser<'_> {
             _ if !is_any => {
                 let suggestion =
                     format!("write `{key}: any`; limits are options such as `choices` and `max`");
-                self.fault(constraint.at, format!("the only constraint of `{key}` is `any`"))
-                    .suggest(suggestion);
+                self.fault(
+                    constraint.at,
+                    format!("the only constraint of `{key}` is `any`"),
+                )
+                .suggest(suggestion);
                 return None;
             }
             _ => {
@@ -141,20 +190,37 @@ impl Parser<'_> {
                     .iter()
                     .find(|(word, _)| *word == key)
                     .map(|(_, scalar)| Kind::Scalar(*scalar));
-                let custom = self.model.codec.types.registered.iter().find(|custom| custom.name == key);
-                scalar.or(custom.cloned().map(Kind::Custom)).unwrap_or(Kind::Any)
+                let custom = self
+                    .model
+                    .codec
+                    .types
+                    .registered
+                    .iter()
+                    .find(|custom| custom.name == key);
+                scalar
+                    .or(custom.cloned().map(Kind::Custom))
+                    .unwrap_or(Kind::Any)
             }
         })
     }
 
     fn schemas(&mut self, list: &yaml::Node, key: &str) -> Option<Vec<NodeId>> {
         let Some(items) = list.as_list().filter(|items| !items.is_empty()) else {
-            let example = if key == "list" { "list: [str], range: all" } else { "one_of: [str, int]" };
+            let example = if key == "list" {
+                "list: [str], range: all"
+            } else {
+                "one_of: [str, int]"
+            };
             self.fault(list.at, format!("`{key}` takes a list of schemas"))
                 .suggest(format!("for example `{example}`"));
             return None;
         };
-        Some(items.iter().map(|item| self.schema(item, Holder::Other)).collect())
+        Some(
+            items
+                .iter()
+                .map(|item| self.schema(item, Holder::Other))
+                .collect(),
+        )
     }
 
     fn items(&mut self, constraint: &yaml::Node, range: Option<&yaml::Node>) -> Option<Items> {
@@ -163,7 +229,8 @@ impl Parser<'_> {
             All,
             Any,
         }
-        let range = range.and_then(|node| self.word(node, &[("all", Range::All), ("any", Range::Any)]));
+        let range =
+            range.and_then(|node| self.word(node, &[("all", Range::All), ("any", Range::Any)]));
         if constraint.as_str() == Some("any") {
             return Some(Items::All(ANY));
         }
@@ -175,7 +242,13 @@ impl Parser<'_> {
             None => Items::Positional(nodes),
             Some(Range::Any) if nodes.len() > 1 => {
                 let is_nullable = nodes.iter().any(|&node| self.model.nodes[node].is_nullable);
-                Items::All(self.add(Node { is_nullable, ..Node::new(Kind::OneOf(nodes)) }, constraint.at))
+                Items::All(self.add(
+                    Node {
+                        is_nullable,
+                        ..Node::new(Kind::OneOf(nodes))
+                    },
+                    constraint.at,
+                ))
             }
             Some(_) => Items::All(nodes[0]),
         })
@@ -187,11 +260,16 @@ impl Parser<'_> {
         constraint: &yaml::Node,
         options: &yaml::Node,
     ) -> (Vec<Field>, Extra) {
-        let drops = options.get("filter").filter(|node| self.flag(node) == Some(true));
+        let drops = options
+            .get("filter")
+            .filter(|node| self.flag(node) == Some(true));
         let extra = match (options.get("extra"), drops) {
             (Some(_), Some(filter)) => {
-                self.fault(filter.at, "`extra` admits unknown keys and `filter` drops them")
-                    .suggest("keep one of the two");
+                self.fault(
+                    filter.at,
+                    "`extra` admits unknown keys and `filter` drops them",
+                )
+                .suggest("keep one of the two");
                 Extra::Drop
             }
             (Some(schema), None) => Extra::Admit(self.schema(schema, Holder::Other)),
@@ -200,34 +278,68 @@ impl Parser<'_> {
             (None, None) => Extra::Refuse,
         };
         if constraint.as_map().is_none() && constraint.as_str() != Some("any") {
-            self.fault(constraint.at, "expected `any` or a mapping of field names to schemas")
-                .suggest("for example `{name: str}`");
+            self.fault(
+                constraint.at,
+                "expected `any` or a mapping of field names to schemas",
+            )
+            .suggest("for example `{name: str}`");
         }
-        (constraint.as_map().unwrap_or_default().iter().map(|entry| self.field(entry)).collect(), extra)
+        (
+            constraint
+                .as_map()
+                .unwrap_or_default()
+                .iter()
+                .map(|entry| self.field(entry))
+                .collect(),
+            extra,
+        )
     }
 
     fn field(&mut self, entry: &Entry) -> Field {
         let node = self.schema(&entry.value, Holder::Field);
-        let renamed = entry.value.get("stored_as").and_then(|name| self.text(name, "a key"));
-        let is_key = entry.value.get("primary_key").and_then(|flag| self.flag(flag)) == Some(true);
+        let renamed = entry
+            .value
+            .get("stored_as")
+            .and_then(|name| self.text(name, "a key"));
+        let is_key = entry
+            .value
+            .get("primary_key")
+            .and_then(|flag| self.flag(flag))
+            == Some(true);
         if is_key {
             let node = &mut self.model.nodes[node];
             (node.is_required, node.is_nullable) = (true, false);
         }
-        if renamed.is_some_and(|name| name.contains('\0') || name == CLASS_KEY || is_key && name != "_id") {
-            self.fault_in(node, format!("`{}` cannot be stored under that key", entry.key))
-                .suggest("remove `stored_as`");
+        if renamed
+            .is_some_and(|name| name.contains('\0') || name == CLASS_KEY || is_key && name != "_id")
+        {
+            self.fault_in(
+                node,
+                format!("`{}` cannot be stored under that key", entry.key),
+            )
+            .suggest("remove `stored_as`");
         }
-        let stored_as = if is_key { "_id" } else { renamed.unwrap_or(&entry.key) };
-        Field { name: entry.key.clone(), stored_as: stored_as.to_owned(), node, is_implicit: false }
+        let stored_as = if is_key {
+            "_id"
+        } else {
+            renamed.unwrap_or(&entry.key)
+        };
+        Field {
+            name: entry.key.clone(),
+            stored_as: stored_as.to_owned(),
+            node,
+            is_implicit: false,
+        }
     }
 
     pub(super) fn dict(&mut self, fields: Vec<Field>, extra: Extra) -> Dict {
         let mut stored = foldhash::HashMap::default();
         for field in &fields {
             if let Some(other) = stored.insert(&field.stored_as, &field.name) {
-                let message =
-                    format!("`{other}` and `{}` are both stored as `{}`", field.name, field.stored_as);
+                let message = format!(
+                    "`{other}` and `{}` are both stored as `{}`",
+                    field.name, field.stored_as
+                );
                 self.fault_in(field.node, message)
                     .suggest("each needs a key of its own, and a type has one primary key");
             }

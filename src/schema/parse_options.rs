@@ -52,18 +52,28 @@ fn applies_to(option: &str) -> Option<&'static [&'static str]> {
 }
 
 impl Parser<'_> {
-    pub(super) fn expect<T>(&mut self, node: &yaml::Node, value: Option<T>, what: &str) -> Option<T> {
+    pub(super) fn expect<T>(
+        &mut self,
+        node: &yaml::Node,
+        value: Option<T>,
+        what: &str,
+    ) -> Option<T> {
         if value.is_none() {
             let found = node
                 .to_value(&self.model.codec)
                 .map_or("something else".into(), |value| json::show(value.view()));
-            self.fault(node.at, format!("expected {what}, found {found}")).suggest(format!("write {what}"));
+            self.fault(node.at, format!("expected {what}, found {found}"))
+                .suggest(format!("write {what}"));
         }
         value
     }
 
     pub(super) fn flag(&mut self, node: &yaml::Node) -> Option<bool> {
-        self.expect(node, node.scalar().and_then(Val::as_bool), "`true` or `false`")
+        self.expect(
+            node,
+            node.scalar().and_then(Val::as_bool),
+            "`true` or `false`",
+        )
     }
 
     pub(super) fn text<'n>(&mut self, node: &'n yaml::Node, what: &str) -> Option<&'n str> {
@@ -71,7 +81,13 @@ impl Parser<'_> {
     }
 
     pub(super) fn count<T: TryFrom<i64>>(&mut self, node: &yaml::Node, what: &str) -> Option<T> {
-        self.expect(node, node.scalar().and_then(Val::as_int).and_then(|int| int.try_into().ok()), what)
+        self.expect(
+            node,
+            node.scalar()
+                .and_then(Val::as_int)
+                .and_then(|int| int.try_into().ok()),
+            what,
+        )
     }
 
     pub(super) fn list<'n>(&mut self, node: &'n yaml::Node, what: &str) -> &'n [yaml::Node] {
@@ -87,8 +103,13 @@ impl Parser<'_> {
             let words: Vec<&str> = words.iter().map(|(word, _)| *word).collect();
             return self.expect(node, None, &format!("one of {}", words.join(", ")));
         };
-        let text = scalar.as_str().map_or_else(|| json::show(scalar), str::to_owned);
-        let found = words.iter().find(|(word, _)| *word == text).map(|(_, meaning)| *meaning);
+        let text = scalar
+            .as_str()
+            .map_or_else(|| json::show(scalar), str::to_owned);
+        let found = words
+            .iter()
+            .find(|(word, _)| *word == text)
+            .map(|(_, meaning)| *meaning);
         if found.is_none() {
             self.fault(node.at, format!("`{text}` is not allowed here"))
                 .suggest_among(&text, words.iter().map(|(word, _)| *word));
@@ -105,7 +126,10 @@ impl Parser<'_> {
     }
 
     pub(super) fn only_keys(&mut self, entries: &[Entry], allowed: &[&str]) {
-        for entry in entries.iter().filter(|entry| !allowed.contains(&entry.key.as_str())) {
+        for entry in entries
+            .iter()
+            .filter(|entry| !allowed.contains(&entry.key.as_str()))
+        {
             self.fault(entry.at, format!("`{}` is not an option here", entry.key))
                 .suggest_among(&entry.key, allowed.iter().copied());
         }
@@ -139,7 +163,11 @@ impl Parser<'_> {
         if let Some(function) = known.get(name) {
             return Some((name.to_owned(), function.clone()));
         }
-        let fault = self.unregistered(name, node.at, format!("no {role} called `{name}` is registered"))?;
+        let fault = self.unregistered(
+            name,
+            node.at,
+            format!("no {role} called `{name}` is registered"),
+        )?;
         match closest(name, known.keys().map(String::as_str)) {
             Some(near) => fault.suggest(format!("did you mean `{near}`?")),
             None => fault.suggest(format!("register it with `Schemas::loader().{role}(…)`")),
@@ -149,11 +177,19 @@ impl Parser<'_> {
 
     pub(super) fn rules(&mut self, names: &yaml::Node) -> Vec<Check> {
         let known = &self.registry.rules;
-        let found = one_or_many(names).iter().filter_map(|name| self.registered(name, known, "rule"));
+        let found = one_or_many(names)
+            .iter()
+            .filter_map(|name| self.registered(name, known, "rule"));
         found.map(|(name, rule)| Check::Rule(name, rule)).collect()
     }
 
-    pub(super) fn option(&mut self, node: &mut Node, type_key: &str, entry: &Entry, holder: Holder) {
+    pub(super) fn option(
+        &mut self,
+        node: &mut Node,
+        type_key: &str,
+        entry: &Entry,
+        holder: Holder,
+    ) {
         let (option, value) = (entry.key.as_str(), &entry.value);
         if let Some(keys) = applies_to(option).filter(|keys| !keys.contains(&type_key)) {
             let instead = if matches!(option, "min" | "max") {
@@ -161,14 +197,20 @@ impl Parser<'_> {
             } else {
                 String::new()
             };
-            self.fault(entry.at, format!("`{option}` does not apply to `{type_key}`"))
-                .suggest(format!("it is for {}{instead}", keys.join(", ")));
+            self.fault(
+                entry.at,
+                format!("`{option}` does not apply to `{type_key}`"),
+            )
+            .suggest(format!("it is for {}{instead}", keys.join(", ")));
             return;
         }
         match option {
             "stored_as" | "primary_key" | "immutable" if holder != Holder::Field => {
-                self.fault(entry.at, format!("`{option}` applies only to a named field"))
-                    .suggest("move it to the field that holds this");
+                self.fault(
+                    entry.at,
+                    format!("`{option}` applies only to a named field"),
+                )
+                .suggest("move it to the field that holds this");
             }
             "required" => node.is_required = self.flag(value) == Some(true),
             "nullable" => node.is_nullable = self.flag(value) != Some(false),
@@ -186,9 +228,11 @@ impl Parser<'_> {
             }
             "validators" => {
                 let known = &self.registry.validators;
-                let found =
-                    one_or_many(value).iter().filter_map(|name| self.registered(name, known, "validator"));
-                node.checks.extend(found.map(|(name, validator)| Check::Validator(name, validator)));
+                let found = one_or_many(value)
+                    .iter()
+                    .filter_map(|name| self.registered(name, known, "validator"));
+                node.checks
+                    .extend(found.map(|(name, validator)| Check::Validator(name, validator)));
             }
             _ => node.checks.extend(self.check(option, type_key, value)),
         }
@@ -198,17 +242,25 @@ impl Parser<'_> {
         match option {
             "blank" => (!self.flag(value)?).then_some(Check::NotBlank),
             "choices" => {
-                let choices =
-                    self.expect(value, value.as_list().filter(|list| !list.is_empty()), "a list of values")?;
+                let choices = self.expect(
+                    value,
+                    value.as_list().filter(|list| !list.is_empty()),
+                    "a list of values",
+                )?;
                 Some(Check::Choices(
-                    choices.iter().filter_map(|choice| self.literal(type_key, choice)).collect(),
+                    choices
+                        .iter()
+                        .filter_map(|choice| self.literal(type_key, choice))
+                        .collect(),
                 ))
             }
             "min" => self.bound(type_key, value).map(Check::Min),
             "max" => self.bound(type_key, value).map(Check::Max),
             "min_length" => self.count(value, "a length").map(Check::MinLength),
             "max_length" => self.count(value, "a length").map(Check::MaxLength),
-            "subtype" => self.count(value, "a number from 0 to 255").map(Check::Subtype),
+            "subtype" => self
+                .count(value, "a number from 0 to 255")
+                .map(Check::Subtype),
             "format" => self.word(value, Format::WORDS).map(Check::Format),
             "pattern" => self.pattern(value).map(Check::Pattern),
             // The rest shape the type or the field, and were read with those.
@@ -221,9 +273,12 @@ impl Parser<'_> {
         let value = self.value(node)?;
         let view = value.view();
         let converted = match type_key {
-            "decimal" => {
-                json::decimal(&view.as_str().map_or_else(|| json::show(view), str::to_owned)).map(Value::from)
-            }
+            "decimal" => json::decimal(
+                &view
+                    .as_str()
+                    .map_or_else(|| json::show(view), str::to_owned),
+            )
+            .map(Value::from),
             "datetime" => view
                 .as_str()
                 .and_then(|text| dates::parse_iso(text, &self.model.codec.zone).ok())
@@ -236,11 +291,15 @@ impl Parser<'_> {
     fn bound(&mut self, type_key: &str, node: &yaml::Node) -> Option<Value> {
         let bound = self.literal(type_key, node)?;
         match type_key {
-            "datetime" => {
-                self.expect(node, bound.view().as_millis(), "a date such as 2021-04-03").map(Value::date)
-            }
+            "datetime" => self
+                .expect(node, bound.view().as_millis(), "a date such as 2021-04-03")
+                .map(Value::date),
             _ => self
-                .expect(node, bound.view().as_number().filter(|number| !number.is_nan()), "a number")
+                .expect(
+                    node,
+                    bound.view().as_number().filter(|number| !number.is_nan()),
+                    "a number",
+                )
                 .map(|_| bound.clone()),
         }
     }
@@ -251,19 +310,30 @@ impl Parser<'_> {
             (Check::MinLength(min), Check::MaxLength(max)) => min > max,
             _ => false,
         };
-        if node.checks.iter().any(|low| node.checks.iter().any(|high| is_empty((low, high)))) {
-            self.fault(at, "the minimum is above the maximum, so no value fits").suggest("swap them");
+        if node
+            .checks
+            .iter()
+            .any(|low| node.checks.iter().any(|high| is_empty((low, high))))
+        {
+            self.fault(at, "the minimum is above the maximum, so no value fits")
+                .suggest("swap them");
         }
     }
 
     fn pattern(&mut self, node: &yaml::Node) -> Option<regex::bytes::Regex> {
         let pattern = self.text(node, "a regular expression")?;
         let compiled = match pattern.len() {
-            0..=MAX_PATTERN_BYTES => regex::bytes::Regex::new(pattern).map_err(|error| error.to_string()),
+            0..=MAX_PATTERN_BYTES => {
+                regex::bytes::Regex::new(pattern).map_err(|error| error.to_string())
+            }
             _ => Err(format!("it is longer than {MAX_PATTERN_BYTES} bytes")),
         };
         let report = |error: String| {
-            let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
+            let cause = error
+                .lines()
+                .last()
+                .unwrap_or_default()
+                .trim_start_matches("error: ");
             self.fault(node.at, format!("the pattern does not compile: {cause}"))
                 .suggest("patterns run in linear time, without look-around or back-references");
         };
@@ -283,7 +353,10 @@ impl Parser<'_> {
     }
 
     pub(super) fn write_concern(&mut self, node: &yaml::Node) -> Option<WriteConcern> {
-        self.only_keys(node.as_map().unwrap_or_default(), &["w", "journal", "timeout_ms"]);
+        self.only_keys(
+            node.as_map().unwrap_or_default(),
+            &["w", "journal", "timeout_ms"],
+        );
         let mut concern = match node.as_map().map_or(Some(node), |_| node.get("w")) {
             Some(members) if members.as_str() != Some("majority") => {
                 let count = members
@@ -291,7 +364,11 @@ impl Parser<'_> {
                     .and_then(Val::as_int)
                     .and_then(|int| u32::try_from(int).ok())
                     .filter(|&count| count > 0);
-                WriteConcern::members(self.expect(members, count, "`majority` or a number from 1")?)
+                WriteConcern::members(self.expect(
+                    members,
+                    count,
+                    "`majority` or a number from 1",
+                )?)
             }
             _ => WriteConcern::majority(),
         };

@@ -17,7 +17,10 @@ pub(crate) struct Target {
 
 impl Target {
     pub fn named(name: &str) -> Target {
-        Target { name: name.into(), concerns: Concerns::default() }
+        Target {
+            name: name.into(),
+            concerns: Concerns::default(),
+        }
     }
 }
 
@@ -39,7 +42,13 @@ impl Stored {
     pub fn new(id: Val<'_>, body: Option<Value>, head: Head) -> Stored {
         let is_live = body.is_some();
         let fields = body.unwrap_or_else(|| Value::from_entries([("_id", id)]));
-        Stored { fields, is_live, head: Some(head), is_from_python: false, pending: Vec::new() }
+        Stored {
+            fields,
+            is_live,
+            head: Some(head),
+            is_from_python: false,
+            pending: Vec::new(),
+        }
     }
 
     pub fn id(&self) -> Val<'_> {
@@ -56,7 +65,8 @@ impl Stored {
 
     /// Whether the newest revision describes the document as it is.
     pub fn is_as_we_left_it(&self) -> bool {
-        self.head.is_some_and(|head| head.fingerprint == fingerprint(self.body()))
+        self.head
+            .is_some_and(|head| head.fingerprint == fingerprint(self.body()))
     }
 }
 
@@ -142,7 +152,9 @@ pub(crate) struct LogFilter {
 impl LogFilter {
     pub fn accepts(&self, revision: Val<'_>) -> bool {
         let (date, _) = log_position(revision);
-        self.keys.as_ref().is_none_or(|keys| RevisionKey::of(revision).is_some_and(|key| keys.contains(&key)))
+        self.keys
+            .as_ref()
+            .is_none_or(|keys| RevisionKey::of(revision).is_some_and(|key| keys.contains(&key)))
             && (self.since.unwrap_or(i64::MIN)..=self.until.unwrap_or(i64::MAX)).contains(&date)
             && self
                 .author
@@ -157,7 +169,13 @@ impl LogFilter {
 /// An encoded revision's date and token, which order the log.
 pub(crate) fn log_position(revision: Val<'_>) -> (i64, [u8; 12]) {
     let date = revision.get("date").and_then(Val::as_millis);
-    (date.unwrap_or_default(), revision.get("token").and_then(Val::fixed).unwrap_or_default())
+    (
+        date.unwrap_or_default(),
+        revision
+            .get("token")
+            .and_then(Val::fixed)
+            .unwrap_or_default(),
+    )
 }
 
 #[derive(Debug)]
@@ -224,10 +242,19 @@ impl IndexSpec {
     /// The documents that a unique index counts: those with a value, not null, at each of its paths.
     pub fn unique_filter(&self) -> Value {
         // Every type but undefined (6) and null (10). A list (4) counts by its items.
-        let types: Vec<Value> =
-            [-1, 1, 2, 3, 5, 7, 8, 9, 11, 12, 13, 14, 15, 16, 17, 18, 19, 127].map(Value::from).into();
-        let has_value = Builder::doc().with("$type", Value::list(types.iter().map(Value::view))).finish();
-        Value::from_entries(self.keys.iter().map(|(path, _)| (path.to_string(), has_value.view())))
+        let types: Vec<Value> = [
+            -1, 1, 2, 3, 5, 7, 8, 9, 11, 12, 13, 14, 15, 16, 17, 18, 19, 127,
+        ]
+        .map(Value::from)
+        .into();
+        let has_value = Builder::doc()
+            .with("$type", Value::list(types.iter().map(Value::view)))
+            .finish();
+        Value::from_entries(
+            self.keys
+                .iter()
+                .map(|(path, _)| (path.to_string(), has_value.view())),
+        )
     }
 
     pub fn cannot_build(&self, collection: &str) -> Error {
@@ -240,8 +267,12 @@ impl IndexSpec {
 
 /// Two different revisions claim one version of a document.
 pub(crate) fn rival_revision(revision: Val<'_>) -> Error {
-    let [collection, id, version] = ["collection", "id", "version"]
-        .map(|key| revision.get(key).map(crate::codec::json::show).unwrap_or_default());
+    let [collection, id, version] = ["collection", "id", "version"].map(|key| {
+        revision
+            .get(key)
+            .map(crate::codec::json::show)
+            .unwrap_or_default()
+    });
     Error::corrupt(format!(
         "version {version} of {id} in {collection} is taken by another revision; run `verify --repair`"
     ))

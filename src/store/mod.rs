@@ -43,7 +43,12 @@ pub(crate) trait Store: Send + Sync {
     async fn commit(&self, target: &Target, writes: Arc<Vec<Write>>) -> Result<Vec<Outcome>>;
 
     /// Encoded revisions in key order. Those still pending in their documents may be missing.
-    async fn revisions(&self, keys: KeyRange, order: Order, limit: Option<u64>) -> Result<Batches<Value>>;
+    async fn revisions(
+        &self,
+        keys: KeyRange,
+        order: Order,
+        limit: Option<u64>,
+    ) -> Result<Batches<Value>>;
     /// Encoded revisions, pending ones too, newest first by date and then token.
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>>;
     /// Python Coconut's records of a document, oldest first.

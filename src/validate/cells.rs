@@ -34,19 +34,25 @@ impl CellReader<'_> {
             });
         }
         let candidates = self.model.alternatives(id);
-        let dict = self
-            .model
-            .dict_for(id, cells)
-            .or_else(|| candidates.iter().find_map(|&node| self.model.dict_for(node, cells)));
+        let dict = self.model.dict_for(id, cells).or_else(|| {
+            candidates
+                .iter()
+                .find_map(|&node| self.model.dict_for(node, cells))
+        });
         let indexes: Option<Vec<usize>> = cells
             .fields()
             .map(|(key, _)| index_of(&key).filter(|&index| index <= MAX_LIST_PADDING))
             .collect();
         let items = candidates.iter().find_map(|&node| {
-            if let Kind::List(items) = &self.model.nodes[node].kind { Some(items) } else { None }
+            if let Kind::List(items) = &self.model.nodes[node].kind {
+                Some(items)
+            } else {
+                None
+            }
         });
         let is_list = |indexes: &Vec<usize>| {
-            dict.is_none() && (items.is_some() || indexes.iter().all(|&index| index < cell::GUESSED_INDEXES))
+            dict.is_none()
+                && (items.is_some() || indexes.iter().all(|&index| index < cell::GUESSED_INDEXES))
         };
         if let Some(indexes) = indexes.filter(is_list) {
             let mut list = vec![Value::null(); indexes.iter().max().map_or(0, |last| last + 1)];
@@ -60,12 +66,15 @@ impl CellReader<'_> {
         }
         let mut typed = Builder::like(cells);
         for (header, cell) in cells.fields() {
-            let name = dict.and_then(|dict| field_for(dict, &header, cells)).unwrap_or(&header);
+            let name = dict
+                .and_then(|dict| field_for(dict, &header, cells))
+                .unwrap_or(&header);
             let node = dict.and_then(|dict| dict.node_for(name)).unwrap_or(ANY);
             if !self.is_padding(node, cell) {
                 typed.put(
                     name,
-                    self.group(node, cell, &Trail::Key(trail, name.as_bytes()), violations).view(),
+                    self.group(node, cell, &Trail::Key(trail, name.as_bytes()), violations)
+                        .view(),
                 );
             }
         }
@@ -89,17 +98,19 @@ impl CellReader<'_> {
         let structured = || cell::structured(text, &self.model.codec);
         let typed = match &self.model.nodes[id].kind {
             Kind::Scalar(Scalar::Str) => cell::unescape(text, |_| false).map(Value::from),
-            Kind::Any | Kind::Custom(_) => {
-                cell::unescape(text, |bare| guess(bare).is_some()).map(Value::from).or_else(|| guess(text))
-            }
-            Kind::Reference { target: Some(target), .. } => {
-                Some(self.cell(self.model.id_node(*target), text)?)
-            }
+            Kind::Any | Kind::Custom(_) => cell::unescape(text, |bare| guess(bare).is_some())
+                .map(Value::from)
+                .or_else(|| guess(text)),
+            Kind::Reference {
+                target: Some(target),
+                ..
+            } => Some(self.cell(self.model.id_node(*target), text)?),
             Kind::OneOf(nodes) => self.union(id, nodes, text)?,
             _ if text.trim().eq_ignore_ascii_case("null") => Some(Value::null()),
-            Kind::Scalar(scalar) => {
-                structured().map_or_else(|| self.scalar(*scalar, text.trim()), |value| Ok(Some(value)))?
-            }
+            Kind::Scalar(scalar) => structured().map_or_else(
+                || self.scalar(*scalar, text.trim()),
+                |value| Ok(Some(value)),
+            )?,
             _ => structured(),
         };
         Ok(typed.unwrap_or_else(|| text.into()))
@@ -108,7 +119,10 @@ impl CellReader<'_> {
     /// If no alternative takes the text, one that found it ambiguous gets to say so.
     fn union(&self, id: NodeId, nodes: &[NodeId], text: &str) -> Result<Option<Value>, String> {
         let (walk, mut doubt) = (Walk::new(self.model), None);
-        for (reader, judge) in [(ANY, id)].into_iter().chain(nodes.iter().map(|&node| (node, node))) {
+        for (reader, judge) in [(ANY, id)]
+            .into_iter()
+            .chain(nodes.iter().map(|&node| (node, node)))
+        {
             match self.cell(reader, text) {
                 Ok(value) if walk.accepts(judge, value.view()) => return Ok(Some(value)),
                 Err(why) if why.contains(" --") => doubt = doubt.or(Some(why)),
@@ -126,7 +140,9 @@ impl CellReader<'_> {
                 &self.model.codec.zone,
                 self.spelling.date_order,
             )?)),
-            _ if scalar.is_number() => self.number(scalar, &cell::normal_number(text, self.spelling)?)?,
+            _ if scalar.is_number() => {
+                self.number(scalar, &cell::normal_number(text, self.spelling)?)?
+            }
             _ => self.model.convert_scalar(scalar, Value::from(text).view()),
         })
     }
@@ -134,7 +150,9 @@ impl CellReader<'_> {
     fn number(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, String> {
         let digits = text.trim_start_matches(['-', '+']);
         if digits.starts_with('0') && digits[1..].starts_with(|c: char| c.is_ascii_digit()) {
-            return Err(format!("{text:?} has a leading zero, which a number would lose"));
+            return Err(format!(
+                "{text:?} has a leading zero, which a number would lose"
+            ));
         }
         let is_whole = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
         let whole = text
@@ -149,9 +167,11 @@ impl CellReader<'_> {
                 .filter(|number| number.is_finite() || !text.contains(|c: char| c.is_ascii_digit()))
                 .map(Value::from),
             _ => match whole.parse::<i64>() {
-                Ok(int) => {
-                    Some(self.model.convert_scalar(scalar, Value::int(int).view()).unwrap_or(Value::int(int)))
-                }
+                Ok(int) => Some(
+                    self.model
+                        .convert_scalar(scalar, Value::int(int).view())
+                        .unwrap_or(Value::int(int)),
+                ),
                 Err(_) if is_whole => return Err(format!("{text} does not fit in 64 bits")),
                 Err(_) => None,
             },
@@ -165,8 +185,16 @@ fn field_for<'d>(dict: &'d Dict, header: &str, cells: Val<'_>) -> Option<&'d str
         return None;
     }
     let header = header.to_lowercase();
-    let mut alike =
-        dict.fields.iter().map(|field| field.name.as_str()).filter(|name| name.to_lowercase() == header);
-    let columns_alike = cells.fields().filter(|(other, _)| other.to_lowercase() == header).count();
-    alike.next().filter(|_| alike.next().is_none() && columns_alike == 1)
+    let mut alike = dict
+        .fields
+        .iter()
+        .map(|field| field.name.as_str())
+        .filter(|name| name.to_lowercase() == header);
+    let columns_alike = cells
+        .fields()
+        .filter(|(other, _)| other.to_lowercase() == header)
+        .count();
+    alike
+        .next()
+        .filter(|_| alike.next().is_none() && columns_alike == 1)
 }

@@ -37,13 +37,16 @@ impl Model {
         old: Option<Val<'_>>,
         purpose: Purpose,
     ) -> Value {
-        Converter::new(self, purpose).value(node, value, old, 0).unwrap_or_else(|| value.to_value())
+        Converter::new(self, purpose)
+            .value(node, value, old, 0)
+            .unwrap_or_else(|| value.to_value())
     }
 
     /// `default` with the defaults inside it filled, unless they are too many or never end.
     pub(super) fn expand_default(&self, node: NodeId, default: Val<'_>) -> Option<Value> {
         let defaults_left = Cell::new(MAX_NESTED_DEFAULTS);
-        let expanded = Converter::new(self, Purpose::Edit).fill(node, default.to_value(), 1, &defaults_left);
+        let expanded =
+            Converter::new(self, Purpose::Edit).fill(node, default.to_value(), 1, &defaults_left);
         (defaults_left.get() > 0).then_some(expanded)
     }
 
@@ -53,16 +56,19 @@ impl Model {
             (Scalar::Float, Some(int), _) => Number::Int(int).to_exact_f64().map(Value::from),
             (Scalar::Decimal, Some(int), _) => json::decimal(&int.to_string()).map(Value::from),
             (Scalar::Decimal, _, Some(text)) => json::decimal(text).map(Value::from),
-            (Scalar::DateTime, _, Some(text)) => {
-                dates::parse_iso(text, &self.codec.zone).ok().map(Value::date)
-            }
+            (Scalar::DateTime, _, Some(text)) => dates::parse_iso(text, &self.codec.zone)
+                .ok()
+                .map(Value::date),
             (Scalar::ObjectId | Scalar::File | Scalar::Image, _, Some(text)) => {
                 ObjectId::parse_str(text).ok().map(Value::from)
             }
-            (Scalar::Uuid, _, Some(text)) => {
-                uuid::Uuid::try_parse(text).ok().map(|uuid| self.codec.write_uuid(uuid.into()))
-            }
-            (Scalar::Uuid, ..) => self.codec.read_uuid(value).map(|uuid| self.codec.write_uuid(uuid)),
+            (Scalar::Uuid, _, Some(text)) => uuid::Uuid::try_parse(text)
+                .ok()
+                .map(|uuid| self.codec.write_uuid(uuid.into())),
+            (Scalar::Uuid, ..) => self
+                .codec
+                .read_uuid(value)
+                .map(|uuid| self.codec.write_uuid(uuid)),
             _ => None,
         }
     }
@@ -74,7 +80,8 @@ impl Model {
     /// The type of the document that a link points to.
     fn linked_type(&self, link: Val<'_>) -> Option<TypeId> {
         let base = self.owner_of(DbRef::parts(link)?.0)?;
-        link.get(CLASS_KEY).map_or(Some(base), |class| self.class_named(base, class.text()?))
+        link.get(CLASS_KEY)
+            .map_or(Some(base), |class| self.class_named(base, class.text()?))
     }
 }
 
@@ -100,21 +107,33 @@ impl<'m> Converter<'m> {
     }
 
     /// `None` if the value stays as it is.
-    fn value(&self, id: NodeId, value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
+    fn value(
+        &self,
+        id: NodeId,
+        value: Val<'_>,
+        old: Option<Val<'_>>,
+        level: usize,
+    ) -> Option<Value> {
         let node = &self.model.nodes[id];
         if old == Some(value) || node.is_opaque && value.is_container() || level > MAX_DEPTH {
             return None;
         }
         match &node.kind {
-            Kind::Any | Kind::Custom(_) | Kind::Scalar(Scalar::Str | Scalar::Bool | Scalar::Int) => None,
+            Kind::Any
+            | Kind::Custom(_)
+            | Kind::Scalar(Scalar::Str | Scalar::Bool | Scalar::Int) => None,
             Kind::Scalar(scalar) => self.model.convert_scalar(*scalar, value),
             Kind::Geo(geometry) => wrap_coordinates(value, geometry.unwrap_or(Geometry::Point)),
             Kind::Reference { target, .. } => self.reference(*target, value, level),
-            Kind::Dict(_) | Kind::Embed(_) => {
-                self.dict(self.model.dict_for(id, value).filter(|_| value.is_doc())?, value, old, level)
-            }
+            Kind::Dict(_) | Kind::Embed(_) => self.dict(
+                self.model.dict_for(id, value).filter(|_| value.is_doc())?,
+                value,
+                old,
+                level,
+            ),
             Kind::List(items) if value.is_list() && items.nodes() != [ANY] => {
-                let stored: foldhash::HashSet<Val<'_>> = old.iter().flat_map(|old| old.items()).collect();
+                let stored: foldhash::HashSet<Val<'_>> =
+                    old.iter().flat_map(|old| old.items()).collect();
                 let mut in_place = old
                     .filter(|old| old.items().count() == value.items().count())
                     .into_iter()
@@ -134,7 +153,12 @@ impl<'m> Converter<'m> {
             Kind::List(_) => None,
             Kind::OneOf(nodes) => {
                 let place = (id, value.bytes.as_ptr().addr());
-                if let Some(outcome) = self.outcomes.borrow().get(&place).filter(|_| value.is_container()) {
+                if let Some(outcome) = self
+                    .outcomes
+                    .borrow()
+                    .get(&place)
+                    .filter(|_| value.is_container())
+                {
                     return outcome.clone();
                 }
                 let outcome = with_stack(|| self.union(nodes, value, old, level));
@@ -147,19 +171,30 @@ impl<'m> Converter<'m> {
     }
 
     /// An alternative that takes the value as it is wins over one that would convert it.
-    fn union(&self, nodes: &[NodeId], value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
+    fn union(
+        &self,
+        nodes: &[NodeId],
+        value: Val<'_>,
+        old: Option<Val<'_>>,
+        level: usize,
+    ) -> Option<Value> {
         let walk = Walk::new(self.model);
         let keeps_type = |&node: &NodeId| match self.model.nodes[node].kind {
-            Kind::Scalar(Scalar::Long | Scalar::Float | Scalar::Decimal) => {
-                self.value(node, value, None, level).is_none_or(|new| new.tag == value.tag)
-            }
+            Kind::Scalar(Scalar::Long | Scalar::Float | Scalar::Decimal) => self
+                .value(node, value, None, level)
+                .is_none_or(|new| new.tag == value.tag),
             _ => true,
         };
-        if let Some(&node) = nodes.iter().find(|node| keeps_type(node) && walk.accepts(**node, value)) {
+        if let Some(&node) = nodes
+            .iter()
+            .find(|node| keeps_type(node) && walk.accepts(**node, value))
+        {
             return self.value(node, value, old, level);
         }
         nodes.iter().find_map(|&node| {
-            let converted = self.value(node, value, old, level).filter(|new| walk.accepts(node, new.view()));
+            let converted = self
+                .value(node, value, old, level)
+                .filter(|new| walk.accepts(node, new.view()));
             if converted.is_none() && value.is_container() {
                 self.failed_tries.update(|count| count.saturating_add(1));
             }
@@ -171,12 +206,17 @@ impl<'m> Converter<'m> {
         let Some(target) = target else {
             // A link names its type for the check below; a stored DBRef does not.
             return DbRef::parts(value).map(|_| {
-                Value::from_entries(value.entries().filter(|(key, _)| *key != CLASS_KEY.as_bytes()))
+                Value::from_entries(
+                    value
+                        .entries()
+                        .filter(|(key, _)| *key != CLASS_KEY.as_bytes()),
+                )
             });
         };
         let id = match DbRef::parts(value) {
             Some((_, id))
-                if self.model.is_a(self.model.linked_type(value)?, target) && value.get("$db").is_none() =>
+                if self.model.is_a(self.model.linked_type(value)?, target)
+                    && value.get("$db").is_none() =>
             {
                 id
             }
@@ -185,20 +225,34 @@ impl<'m> Converter<'m> {
         };
         let converted = match self.model.id_field(target) {
             Some(key) if !key.is_implicit => self.value(key.node, id, None, level + 1),
-            _ => self.model.convert_scalar(Scalar::ObjectId, id).filter(|_| id == value),
+            _ => self
+                .model
+                .convert_scalar(Scalar::ObjectId, id)
+                .filter(|_| id == value),
         };
         Some(converted.unwrap_or_else(|| id.to_value()))
     }
 
-    fn dict(&self, dict: &Dict, value: Val<'_>, old: Option<Val<'_>>, level: usize) -> Option<Value> {
+    fn dict(
+        &self,
+        dict: &Dict,
+        value: Val<'_>,
+        old: Option<Val<'_>>,
+        level: usize,
+    ) -> Option<Value> {
         let old = old.filter(|old| old.is_doc());
-        let stored: foldhash::HashMap<&[u8], Val<'_>> = old.iter().flat_map(|old| old.entries()).collect();
+        let stored: foldhash::HashMap<&[u8], Val<'_>> =
+            old.iter().flat_map(|old| old.entries()).collect();
         let mut converted = Builder::like(value);
         for (key, child) in value.entries() {
             let was = stored.get(key).copied();
             match dict.node_for(key) {
-                Some(node) => converted
-                    .put(key, self.value(node, child, was, level + 1).as_ref().map_or(child, Value::view)),
+                Some(node) => converted.put(
+                    key,
+                    self.value(node, child, was, level + 1)
+                        .as_ref()
+                        .map_or(child, Value::view),
+                ),
                 None if dict.extra == Extra::Drop
                     && was != Some(child)
                     && self.purpose != Purpose::Compare =>
@@ -217,10 +271,12 @@ impl<'m> Converter<'m> {
                 else {
                     continue;
                 };
-                let kept =
-                    stored.get(field.name.as_bytes()).filter(|_| !matches!(default, DefaultValue::Fixed(_)));
-                if let Some(filled) =
-                    kept.map(|kept| kept.to_value()).or_else(|| self.default(field.node, default, level + 1))
+                let kept = stored
+                    .get(field.name.as_bytes())
+                    .filter(|_| !matches!(default, DefaultValue::Fixed(_)));
+                if let Some(filled) = kept
+                    .map(|kept| kept.to_value())
+                    .or_else(|| self.default(field.node, default, level + 1))
                 {
                     converted.put(&field.name, filled.view());
                 }
@@ -240,7 +296,11 @@ impl<'m> Converter<'m> {
         let fresh = Cell::new(MAX_NESTED_DEFAULTS);
         let defaults_left = self.defaults_left.unwrap_or(&fresh);
         if value.view().is_container() {
-            let left = if level < MAX_DEPTH { defaults_left.get() } else { 0 };
+            let left = if level < MAX_DEPTH {
+                defaults_left.get()
+            } else {
+                0
+            };
             defaults_left.set(left.saturating_sub(1));
             if left == 0 {
                 return None;
@@ -251,14 +311,26 @@ impl<'m> Converter<'m> {
 
     /// Converts a default, with a converter of its own: what this one remembers is about its input.
     fn fill(&self, node: NodeId, default: Value, level: usize, defaults_left: &Cell<u32>) -> Value {
-        let converter =
-            Converter { defaults_left: Some(defaults_left), ..Converter::new(self.model, self.purpose) };
-        converter.value(node, default.view(), None, level).unwrap_or(default)
+        let converter = Converter {
+            defaults_left: Some(defaults_left),
+            ..Converter::new(self.model, self.purpose)
+        };
+        converter
+            .value(node, default.view(), None, level)
+            .unwrap_or(default)
     }
 }
 
 fn wrap_coordinates(value: Val<'_>, geometry: Geometry) -> Option<Value> {
-    let key = if geometry == Geometry::Collection { "geometries" } else { "coordinates" };
-    (value.tag == Tag::Array)
-        .then(|| Builder::doc().with("type", geometry.word()).with_val(key, value).finish())
+    let key = if geometry == Geometry::Collection {
+        "geometries"
+    } else {
+        "coordinates"
+    };
+    (value.tag == Tag::Array).then(|| {
+        Builder::doc()
+            .with("type", geometry.word())
+            .with_val(key, value)
+            .finish()
+    })
 }

@@ -14,7 +14,8 @@ use crate::codec::yaml::{self, Position};
 use crate::codec::{Codec, CodecError, JsonSyntax, Place, json, text};
 use crate::limits::{MAX_DEPTH, MAX_SCHEMA_BYTES};
 use crate::schema::{
-    self, Check, DefaultValue, Kind, Model, NodeId, Origin, Registry, SchemaFault, SchemaFaults, Source,
+    self, Check, DefaultValue, Kind, Model, NodeId, Origin, Registry, SchemaFault, SchemaFaults,
+    Source,
 };
 use crate::value::Value;
 use crate::{Error, Result};
@@ -48,19 +49,31 @@ type Parsed = std::result::Result<Vec<(Arc<Source>, yaml::Node)>, SchemaFault>;
 
 impl SchemaLoader {
     /// Registers a name for a field's `validators`. It never sees null.
-    pub fn validator(mut self, name: &str, check: impl Fn(&Bson) -> Verdict + Send + Sync + 'static) -> Self {
+    pub fn validator(
+        mut self,
+        name: &str,
+        check: impl Fn(&Bson) -> Verdict + Send + Sync + 'static,
+    ) -> Self {
         self.0.validators.insert(name.into(), Arc::new(check));
         self
     }
 
     /// Registers a name for a type's `validators`. It sees the whole document.
-    pub fn rule(mut self, name: &str, check: impl Fn(&Document) -> Verdict + Send + Sync + 'static) -> Self {
+    pub fn rule(
+        mut self,
+        name: &str,
+        check: impl Fn(&Document) -> Verdict + Send + Sync + 'static,
+    ) -> Self {
         self.0.rules.insert(name.into(), Arc::new(check));
         self
     }
 
     /// Registers a name for `default: {$call: name}`.
-    pub fn generator(mut self, name: &str, generate: impl Fn() -> Bson + Send + Sync + 'static) -> Self {
+    pub fn generator(
+        mut self,
+        name: &str,
+        generate: impl Fn() -> Bson + Send + Sync + 'static,
+    ) -> Self {
         self.0.defaults.insert(name.into(), Arc::new(generate));
         self
     }
@@ -96,7 +109,9 @@ impl SchemaLoader {
         list_files(path, 0, &mut files)
             .map_err(|error| whole_file_fault(path, format!("cannot read the schemas: {error}")))?;
         if files.is_empty() {
-            return Err(whole_file_fault(path, "this folder has no .yaml, .yml or .json file").into());
+            return Err(
+                whole_file_fault(path, "this folder has no .yaml, .yml or .json file").into(),
+            );
         }
         self.build(files.iter().map(|file| self.read_file(file)))
     }
@@ -122,12 +137,22 @@ impl SchemaLoader {
     fn read_file(&self, path: &Path) -> Parsed {
         let mut bytes = Vec::new();
         fs::File::open(path)
-            .and_then(|file| file.take(MAX_SCHEMA_BYTES as u64 + 1).read_to_end(&mut bytes))
+            .and_then(|file| {
+                file.take(MAX_SCHEMA_BYTES as u64 + 1)
+                    .read_to_end(&mut bytes)
+            })
             .map_err(|error| whole_file_fault(path, format!("cannot read the file: {error}")))?;
         let name = path.display().to_string();
         check_size(&source(&name, ""), bytes.len())?;
-        let source = source(&name, &text::decode_schema(&bytes).map_err(|why| whole_file_fault(path, why))?);
-        if extension(path) == "json" { self.parse_json(source) } else { parse_yaml(source) }
+        let source = source(
+            &name,
+            &text::decode_schema(&bytes).map_err(|why| whole_file_fault(path, why))?,
+        );
+        if extension(path) == "json" {
+            self.parse_json(source)
+        } else {
+            parse_yaml(source)
+        }
     }
 
     /// JSON is checked by its own parser, and then read as the YAML that it also is, for the places.
@@ -135,7 +160,8 @@ impl SchemaLoader {
         check_size(&source, source.text.len())?;
         let value = json::parse(&source.text, JsonSyntax::Strict, &self.0.codec)
             .map_err(|error| syntax_fault(&source, &error))?;
-        parse_yaml(source.clone()).or_else(|_| Ok(vec![(source, yaml::Node::from_value(value.view()))]))
+        parse_yaml(source.clone())
+            .or_else(|_| Ok(vec![(source, yaml::Node::from_value(value.view()))]))
     }
 
     fn build(&self, files: impl IntoIterator<Item = Parsed>) -> Result<Schemas> {
@@ -173,17 +199,35 @@ fn source(name: &str, text: &str) -> Arc<Source> {
     // A lone CR ends a line in YAML, but not for `str::lines`.
     Arc::new(Source {
         name: name.into(),
-        text: text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"),
+        text: text
+            .trim_start_matches('\u{feff}')
+            .replace("\r\n", "\n")
+            .replace('\r', "\n"),
     })
 }
 
 fn whole_file_fault(path: &Path, message: impl Into<String>) -> SchemaFault {
-    SchemaFault::new(&source(&path.display().to_string(), ""), Position::default(), message)
+    SchemaFault::new(
+        &source(&path.display().to_string(), ""),
+        Position::default(),
+        message,
+    )
 }
 
 fn syntax_fault(source: &Arc<Source>, error: &CodecError) -> SchemaFault {
-    let line = if let Some(Place::Line(line)) = error.place() { line } else { 0 };
-    SchemaFault::new(source, Position { line, column: error.column().unwrap_or(1) }, error.message())
+    let line = if let Some(Place::Line(line)) = error.place() {
+        line
+    } else {
+        0
+    };
+    SchemaFault::new(
+        source,
+        Position {
+            line,
+            column: error.column().unwrap_or(1),
+        },
+        error.message(),
+    )
 }
 
 fn check_size(source: &Arc<Source>, size: usize) -> std::result::Result<(), SchemaFault> {
@@ -202,27 +246,39 @@ fn check_size(source: &Arc<Source>, size: usize) -> std::result::Result<(), Sche
 fn parse_yaml(source: Arc<Source>) -> Parsed {
     check_size(&source, source.text.len())?;
     let documents = yaml::parse(&source.text, 0).map_err(|error| syntax_fault(&source, &error))?;
-    Ok(documents.into_iter().map(|document| (source.clone(), document)).collect())
+    Ok(documents
+        .into_iter()
+        .map(|document| (source.clone(), document))
+        .collect())
 }
 
 fn extension(path: &Path) -> String {
-    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
+    path.extension()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase()
 }
 
 fn list_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
     const MAX_FOLDER_DEPTH: usize = 8;
     // A file that was asked for by name is read whatever its extension.
     let is_named_file = depth == 0 && !fs::metadata(path)?.is_dir();
-    if is_named_file || (!path.is_dir() && matches!(extension(path).as_str(), "yaml" | "yml" | "json")) {
+    if is_named_file
+        || (!path.is_dir() && matches!(extension(path).as_str(), "yaml" | "yml" | "json"))
+    {
         files.push(path.to_owned());
     } else if path.is_dir() {
         if depth > MAX_FOLDER_DEPTH {
-            return Err(io::Error::other(format!("folders nest more than {MAX_FOLDER_DEPTH} deep")));
+            return Err(io::Error::other(format!(
+                "folders nest more than {MAX_FOLDER_DEPTH} deep"
+            )));
         }
         let mut entries = fs::read_dir(path)?.collect::<io::Result<Vec<_>>>()?;
         entries.retain(|entry| !entry.file_name().to_string_lossy().starts_with('.'));
         entries.sort_by_key(fs::DirEntry::file_name);
-        entries.iter().try_for_each(|entry| list_files(&entry.path(), depth + 1, files))?;
+        entries
+            .iter()
+            .try_for_each(|entry| list_files(&entry.path(), depth + 1, files))?;
     }
     Ok(())
 }
@@ -230,8 +286,17 @@ fn list_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result
 /// A key may be a reference to another type's key, but the chain must end.
 fn has_sound_keys(model: &Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) -> bool {
     let targets = |id| {
-        let kinds = model.alternatives(model.id_node(id)).into_iter().map(|node| &model.nodes[node].kind);
-        kinds.filter_map(|kind| if let Kind::Reference { target, .. } = kind { *target } else { None })
+        let kinds = model
+            .alternatives(model.id_node(id))
+            .into_iter()
+            .map(|node| &model.nodes[node].kind);
+        kinds.filter_map(|kind| {
+            if let Kind::Reference { target, .. } = kind {
+                *target
+            } else {
+                None
+            }
+        })
     };
     let before = faults.len();
     for id in 0..model.types.len() {
@@ -254,9 +319,14 @@ fn has_sound_keys(model: &Model, origins: &[Origin], faults: &mut Vec<SchemaFaul
 /// Converts choices to their field's type, and checks that they and defaults fit it.
 fn check_literals(model: &mut Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) {
     // All choices first: a default may embed a type that is declared after it.
-    let choices: Vec<Vec<Value>> = (0..origins.len()).map(|id| convert_choices(model, id)).collect();
+    let choices: Vec<Vec<Value>> = (0..origins.len())
+        .map(|id| convert_choices(model, id))
+        .collect();
     for (id, Origin { source, at }) in origins.iter().enumerate() {
-        let mut literals: Vec<_> = choices[id].iter().map(|choice| ("a choice", choice.clone())).collect();
+        let mut literals: Vec<_> = choices[id]
+            .iter()
+            .map(|choice| ("a choice", choice.clone()))
+            .collect();
         if let Some(DefaultValue::Fixed(default)) = &model.nodes[id].default {
             match model.expand_default(id, default.view()) {
                 Some(expanded) => literals.push(("the default", expanded)),
@@ -264,16 +334,29 @@ fn check_literals(model: &mut Model, origins: &[Origin], faults: &mut Vec<Schema
                     let message = format!(
                         "the default brings in other defaults without end, or more than {MAX_NESTED_DEFAULTS}"
                     );
-                    faults.push_mut(SchemaFault::new(source, *at, message)).suggest("remove a `default`");
+                    faults
+                        .push_mut(SchemaFault::new(source, *at, message))
+                        .suggest("remove a `default`");
                 }
             }
         }
         for (what, literal) in literals {
             let mut violations: Vec<Violation> = Vec::new();
-            let _ = Walk::new(model).value(id, literal.view(), &Trail::Root, MAX_DEPTH - 1, &mut violations);
-            let Some(first) = violations.first() else { continue };
-            let place =
-                if first.steps().is_empty() { String::new() } else { format!(" at `{}`", first.path()) };
+            let _ = Walk::new(model).value(
+                id,
+                literal.view(),
+                &Trail::Root,
+                MAX_DEPTH - 1,
+                &mut violations,
+            );
+            let Some(first) = violations.first() else {
+                continue;
+            };
+            let place = if first.steps().is_empty() {
+                String::new()
+            } else {
+                format!(" at `{}`", first.path())
+            };
             let message = format!(
                 "{what} breaks its own field{place}: expected {}, found {}",
                 first.expected(),

@@ -15,7 +15,9 @@ impl Schema {
 
     fn steps_between(&self, older: u32, newer: u32) -> impl DoubleEndedIterator<Item = &Migration> {
         let migrations = self.def().migrations.iter();
-        migrations.filter(move |(target, _)| older < *target && *target <= newer).flat_map(|(_, steps)| steps)
+        migrations
+            .filter(move |(target, _)| older < *target && *target <= newer)
+            .flat_map(|(_, steps)| steps)
     }
 
     /// Everywhere that the values at `path`, in the `newer` version of the type, lay in the `older`.
@@ -23,15 +25,22 @@ impl Schema {
     pub(crate) fn former_paths(&self, path: &Path, newer: u32, older: u32) -> Vec<Path> {
         let mut paths = vec![path.clone()];
         for step in self.steps_between(older, newer).rev() {
-            let Migration::Rename { from, to } = step else { continue };
-            let is_moved_in =
-                paths.iter().any(|path| path.parts().len() < to.parts().len() && path.overlaps(to));
+            let Migration::Rename { from, to } = step else {
+                continue;
+            };
+            let is_moved_in = paths
+                .iter()
+                .any(|path| path.parts().len() < to.parts().len() && path.overlaps(to));
             for path in &mut paths {
                 if let Some(inside) = path.parts().strip_prefix(to.parts()) {
                     *path = from.parts().iter().chain(inside).collect();
                 }
             }
-            if is_moved_in && !paths.iter().any(|path| from.parts().starts_with(path.parts())) {
+            if is_moved_in
+                && !paths
+                    .iter()
+                    .any(|path| from.parts().starts_with(path.parts()))
+            {
                 paths.push(from.clone());
             }
         }
@@ -57,7 +66,9 @@ impl Schema {
                 Migration::Convert(path, scalar) => {
                     let mut failure = None;
                     tree.each_parent(path.parts(), &mut |parent, last| {
-                        let Some(slot) = parent.at_mut(last) else { return };
+                        let Some(slot) = parent.at_mut(last) else {
+                            return;
+                        };
                         let value = slot.to_value();
                         match self.cast(value.view(), *scalar) {
                             _ if is_erased(value.view()) => {}
@@ -66,7 +77,10 @@ impl Schema {
                         }
                     });
                     failure.map_or(Ok(()), |value| {
-                        Err(format!("`{path}` holds {value}, which does not convert to {}", scalar.word()))
+                        Err(format!(
+                            "`{path}` holds {value}, which does not convert to {}",
+                            scalar.word()
+                        ))
                     })?;
                 }
                 Migration::Call(name, function) => {
@@ -74,7 +88,8 @@ impl Schema {
                         .as_ref()
                         .ok_or_else(|| format!("the migration `{name}` is not registered"))?;
                     let mut document = tree.to_value().view().to_document();
-                    function(&mut document).map_err(|why| format!("the migration `{name}` failed: {why}"))?;
+                    function(&mut document)
+                        .map_err(|why| format!("the migration `{name}` failed: {why}"))?;
                     tree = Value::from_document(&document)
                         .map_err(|flaw| format!("the migration `{name}` made {flaw}"))?
                         .into();
@@ -87,23 +102,32 @@ impl Schema {
     /// Converts through text, and only where nothing is lost.
     fn cast(&self, value: Val<'_>, scalar: Scalar) -> Option<Value> {
         if value.is_list() {
-            let items: Vec<Value> =
-                value.items().map(|item| self.cast(item, scalar)).collect::<Option<_>>()?;
+            let items: Vec<Value> = value
+                .items()
+                .map(|item| self.cast(item, scalar))
+                .collect::<Option<_>>()?;
             return Some(Value::list(items.iter().map(Value::view)));
         }
         let text = match (value.tag, value.to_bson()) {
-            (tag, _) if tag == Tag::Null || tag == scalar.tags()[0] => return Some(value.to_value()),
+            (tag, _) if tag == Tag::Null || tag == scalar.tags()[0] => {
+                return Some(value.to_value());
+            }
             (_, bson::Bson::String(text)) => text,
             (_, bson::Bson::Decimal128(number)) => number.to_string(),
             (Tag::DateTime, _) => dates::show(value.as_millis()?, &self.model().codec.zone)?,
-            (Tag::Int32 | Tag::Int64 | Tag::Double | Tag::Boolean | Tag::ObjectId, _) => json::show(value),
+            (Tag::Int32 | Tag::Int64 | Tag::Double | Tag::Boolean | Tag::ObjectId, _) => {
+                json::show(value)
+            }
             _ => self.model().codec.read_uuid(value)?.to_string(),
         };
         let cast = match scalar {
             Scalar::Str => text.as_str().into(),
-            _ => CellReader { model: self.model(), spelling: Spelling::default() }
-                .scalar(scalar, text.trim())
-                .ok()??,
+            _ => CellReader {
+                model: self.model(),
+                spelling: Spelling::default(),
+            }
+            .scalar(scalar, text.trim())
+            .ok()??,
         };
         (scalar != Scalar::Float || is_faithful_double(value, cast.view())).then_some(cast)
     }
@@ -121,7 +145,12 @@ fn is_faithful_double(original: Val<'_>, cast: Val<'_>) -> bool {
 }
 
 fn rename(tree: &mut Tree, from: &Path, to: &Path) -> Result<(), String> {
-    let shared = from.parts().iter().zip(to.parts()).take_while(|(a, b)| a == b).count();
+    let shared = from
+        .parts()
+        .iter()
+        .zip(to.parts())
+        .take_while(|(a, b)| a == b)
+        .count();
     let (old, new) = (&from.parts()[shared..], &to.parts()[shared..]);
     let mut outcome = Ok(());
     tree.each_parent(&from.parts()[..=shared], &mut |parent, _| {
@@ -147,8 +176,20 @@ fn fill(tree: &mut Tree, parts: &[String], value: &Value) {
     match (tree.open(), parts) {
         (Tree::List(items), _) => items.iter_mut().for_each(|item| fill(item, parts, value)),
         (Tree::Doc(fields), [first, rest @ ..]) => {
-            let absent = || if rest.is_empty() { value.clone().into() } else { Val::EMPTY_DOC.into() };
-            fill(fields.entry(first.clone().into_bytes()).or_insert_with(absent), rest, value);
+            let absent = || {
+                if rest.is_empty() {
+                    value.clone().into()
+                } else {
+                    Val::EMPTY_DOC.into()
+                }
+            };
+            fill(
+                fields
+                    .entry(first.clone().into_bytes())
+                    .or_insert_with(absent),
+                rest,
+                value,
+            );
         }
         _ => {}
     }
@@ -167,7 +208,9 @@ mod tests {
             Ok(())
         });
         loader
-            .load_yaml(&format!("T: {{dict: any, version: 3, migrations: {migrations}}}"))
+            .load_yaml(&format!(
+                "T: {{dict: any, version: 3, migrations: {migrations}}}"
+            ))
             .unwrap()
             .get("T")
             .unwrap()
@@ -175,19 +218,40 @@ mod tests {
 
     /// As text, since `==` on documents ignores the order of keys.
     fn upgrade(migrations: &str, stored: Document, version: u32) -> Result<String, String> {
-        let upgraded = schema(migrations).upgrade(Value::from_document(&stored).unwrap().view(), version)?;
+        let upgraded =
+            schema(migrations).upgrade(Value::from_document(&stored).unwrap().view(), version)?;
         Ok(json::show(upgraded.view()))
     }
 
     #[test]
     fn each_step_does_its_one_thing() {
         for (step, stored, expected) in [
-            ("rename: {a: z}", doc! { "a": 1, "b": 2 }, r#"{"z":1,"b":2}"#),
+            (
+                "rename: {a: z}",
+                doc! { "a": 1, "b": 2 },
+                r#"{"z":1,"b":2}"#,
+            ),
             ("rename: {a: y.z}", doc! { "a": 1 }, r#"{"y":{"z":1}}"#),
-            ("rename: {l.a: l.z}", doc! { "l": [{ "a": 1 }, {}] }, r#"{"l":[{"z":1},{}]}"#),
-            ("set: {a: 0, b: 0, c.d: 0}", doc! { "a": null }, r#"{"a":null,"b":0,"c":{"d":0}}"#),
-            ("set: {l.a: 0}", doc! { "l": [{ "a": 1 }, {}] }, r#"{"l":[{"a":1},{"a":0}]}"#),
-            ("unset: [a, l.a, no.such]", doc! { "a": 1, "l": [{ "a": 1 }] }, r#"{"l":[{}]}"#),
+            (
+                "rename: {l.a: l.z}",
+                doc! { "l": [{ "a": 1 }, {}] },
+                r#"{"l":[{"z":1},{}]}"#,
+            ),
+            (
+                "set: {a: 0, b: 0, c.d: 0}",
+                doc! { "a": null },
+                r#"{"a":null,"b":0,"c":{"d":0}}"#,
+            ),
+            (
+                "set: {l.a: 0}",
+                doc! { "l": [{ "a": 1 }, {}] },
+                r#"{"l":[{"a":1},{"a":0}]}"#,
+            ),
+            (
+                "unset: [a, l.a, no.such]",
+                doc! { "a": 1, "l": [{ "a": 1 }] },
+                r#"{"l":[{}]}"#,
+            ),
             (
                 "convert: {a: int, b: str}",
                 doc! { "a": ["1", 2.0, null], "b": 1.5 },
@@ -200,7 +264,11 @@ mod tests {
             ),
             ("call: count", doc! { "a": 1 }, r#"{"a":1,"keys":1}"#),
         ] {
-            assert_eq!(upgrade(&format!("{{2: {{{step}}}}}"), stored, 1).as_deref(), Ok(expected), "{step}");
+            assert_eq!(
+                upgrade(&format!("{{2: {{{step}}}}}"), stored, 1).as_deref(),
+                Ok(expected),
+                "{step}"
+            );
         }
     }
 
@@ -211,11 +279,22 @@ mod tests {
             ("rename: {a: b}", doc! { "a": 1, "b": 2 }, "would overwrite"),
             ("convert: {a: int}", doc! { "a": 1.5 }, "does not convert"),
             ("convert: {a: int}", doc! { "a": "007" }, "does not convert"),
-            ("convert: {a: float}", doc! { "a": i64::MAX }, "does not convert"),
-            ("convert: {a: float}", doc! { "a": precise }, "does not convert"),
+            (
+                "convert: {a: float}",
+                doc! { "a": i64::MAX },
+                "does not convert",
+            ),
+            (
+                "convert: {a: float}",
+                doc! { "a": precise },
+                "does not convert",
+            ),
         ] {
             let outcome = upgrade(&format!("{{2: {{{step}}}}}"), stored, 1);
-            assert!(outcome.as_ref().is_err_and(|error| error.contains(why)), "{step}: {outcome:?}");
+            assert!(
+                outcome.as_ref().is_err_and(|error| error.contains(why)),
+                "{step}: {outcome:?}"
+            );
         }
     }
 
@@ -224,7 +303,9 @@ mod tests {
         let renames = "{3: {rename: {l.b: l.c}}, 2: {rename: {l.a: l.b}}}";
         let from = |version| upgrade(renames, doc! { "l": { "a": 1 } }, version).unwrap();
         assert_eq!([from(1), from(2)], [r#"{"l":{"c":1}}"#, r#"{"l":{"a":1}}"#]);
-        let old = schema(renames).def().path_at_version(&Path::parse("l.0.c.d").unwrap(), 1);
+        let old = schema(renames)
+            .def()
+            .path_at_version(&Path::parse("l.0.c.d").unwrap(), 1);
         assert_eq!(old.to_string(), "l.0.a.d");
     }
 }

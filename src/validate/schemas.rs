@@ -69,16 +69,20 @@ impl Schemas {
 
     /// The type called `name`.
     pub fn get(&self, name: &str) -> Result<Schema> {
-        self.0.types.get_index_of(name).map(|id| self.by_id(id)).ok_or_else(|| {
-            let names = self.0.types.keys().map(String::as_str);
-            Error::Usage(match closest(name, names.clone()) {
-                Some(near) => format!("there is no type `{name}`; did you mean `{near}`?"),
-                None => format!(
-                    "there is no type `{name}`; the schemas have: {}",
-                    names.take(30).collect::<Vec<_>>().join(", ")
-                ),
+        self.0
+            .types
+            .get_index_of(name)
+            .map(|id| self.by_id(id))
+            .ok_or_else(|| {
+                let names = self.0.types.keys().map(String::as_str);
+                Error::Usage(match closest(name, names.clone()) {
+                    Some(near) => format!("there is no type `{name}`; did you mean `{near}`?"),
+                    None => format!(
+                        "there is no type `{name}`; the schemas have: {}",
+                        names.take(30).collect::<Vec<_>>().join(", ")
+                    ),
+                })
             })
-        })
     }
 
     /// The types, in the order they were declared.
@@ -101,7 +105,10 @@ impl Schemas {
     }
 
     pub(crate) fn by_id(&self, id: TypeId) -> Schema {
-        Schema { schemas: self.clone(), id }
+        Schema {
+            schemas: self.clone(),
+            id,
+        }
     }
 }
 
@@ -118,12 +125,16 @@ impl Schema {
 
     /// The name of the type that it extends.
     pub fn parent_name(&self) -> Option<&str> {
-        self.def().parent.map(|parent| self.model().types[parent].name.as_str())
+        self.def()
+            .parent
+            .map(|parent| self.model().types[parent].name.as_str())
     }
 
     /// Whether `document` is valid as it stands: text is not converted, and no default is filled.
     pub fn is_valid(&self, document: &Document) -> bool {
-        Walk::new(self.model()).document(self.def().root, document, &mut StopAtFirst).is_continue()
+        Walk::new(self.model())
+            .document(self.def().root, document, &mut StopAtFirst)
+            .is_continue()
     }
 
     /// The same for BSON bytes, which need not be well-formed.
@@ -157,19 +168,36 @@ impl Schema {
 
     /// The document that `record` would be stored as, with conversions made and defaults filled.
     pub fn convert(&self, record: &Record) -> std::result::Result<RawDocumentBuf, Violations> {
-        self.admit(self.type_cells(record)?.view(), None, Purpose::Edit).map(Value::into_raw)
+        self.admit(self.type_cells(record)?.view(), None, Purpose::Edit)
+            .map(Value::into_raw)
     }
 
     /// Reads text, such as a command-line argument, as the type that `path` has.
     pub fn parse_value(&self, path: &str, text: &str) -> Result<Bson> {
-        let nodes =
-            self.model().resolve(self.def().root, &parse_path(path)?).map_or(vec![ANY], |place| place.nodes);
+        let nodes = self
+            .model()
+            .resolve(self.def().root, &parse_path(path)?)
+            .map_or(vec![ANY], |place| place.nodes);
         let value = match self.model().nodes[nodes[0]].kind {
-            Kind::Scalar(schema::Scalar::Str) if text != crate::codec::cell::NULL => Ok(text.into()),
+            Kind::Scalar(schema::Scalar::Str) if text != crate::codec::cell::NULL => {
+                Ok(text.into())
+            }
             Kind::Any if text == "null" => Ok(Value::null()),
-            _ => CellReader { model: self.model(), spelling: Spelling::default() }.cell(nodes[0], text),
+            _ => CellReader {
+                model: self.model(),
+                spelling: Spelling::default(),
+            }
+            .cell(nodes[0], text),
         };
-        let steps = || parse_path(path).unwrap_or_default().parts().iter().cloned().map(Step::Key).collect();
+        let steps = || {
+            parse_path(path)
+                .unwrap_or_default()
+                .parts()
+                .iter()
+                .cloned()
+                .map(Step::Key)
+                .collect()
+        };
         let violation = |why| {
             Violation::new(
                 steps(),
@@ -178,7 +206,10 @@ impl Schema {
                 format!("that {why}"),
             )
         };
-        Ok(value.map_err(|why| self.invalid(vec![violation(why)]))?.view().to_bson())
+        Ok(value
+            .map_err(|why| self.invalid(vec![violation(why)]))?
+            .view()
+            .to_bson())
     }
 
     /// The type as JSON Schema, with a list of what that cannot express.
@@ -203,23 +234,31 @@ impl Schema {
 
     /// The field that is stored as `_id`.
     pub(crate) fn id_name(&self) -> &str {
-        self.model().id_field(self.id).map_or("_id", |field| &field.name)
+        self.model()
+            .id_field(self.id)
+            .map_or("_id", |field| &field.name)
     }
 
     /// The type that `document` says it is: this one, or one that extends it.
     pub(crate) fn class_of(&self, document: Val<'_>) -> Schema {
-        let class = (!self.def().descendants.is_empty())
-            .then(|| self.model().class_named(self.id, document.get(CLASS_KEY)?.text()?));
+        let class = (!self.def().descendants.is_empty()).then(|| {
+            self.model()
+                .class_named(self.id, document.get(CLASS_KEY)?.text()?)
+        });
         self.schemas.by_id(class.flatten().unwrap_or(self.id))
     }
 
     /// `None` if no field has two names.
     pub(crate) fn rename(&self, document: Val<'_>, to: Naming) -> Option<Value> {
-        self.def().has_renames.then(|| self.model().rename(self.def().root, document, to))
+        self.def()
+            .has_renames
+            .then(|| self.model().rename(self.def().root, document, to))
     }
 
     pub(crate) fn accepts(&self, document: Val<'_>) -> bool {
-        Walk::new(self.model()).document(self.def().root, document, &mut StopAtFirst).is_continue()
+        Walk::new(self.model())
+            .document(self.def().root, document, &mut StopAtFirst)
+            .is_continue()
     }
 
     pub(crate) fn violations(&self, document: Val<'_>) -> Vec<Violation> {
@@ -230,15 +269,25 @@ impl Schema {
 
     /// The record with its cells, if it has any, read as their types.
     pub(crate) fn type_cells(&self, record: &Record) -> std::result::Result<Value, Violations> {
-        let Some(spelling) = record.spelling else { return Ok(record.document.clone()) };
+        let Some(spelling) = record.spelling else {
+            return Ok(record.document.clone());
+        };
         let mut violations = Vec::new();
-        let typed = CellReader { model: self.model(), spelling }.group(
+        let typed = CellReader {
+            model: self.model(),
+            spelling,
+        }
+        .group(
             self.def().root,
             record.document.view(),
             &Trail::Root,
             &mut violations,
         );
-        if violations.is_empty() { Ok(typed) } else { Err(Violations(violations)) }
+        if violations.is_empty() {
+            Ok(typed)
+        } else {
+            Err(Violations(violations))
+        }
     }
 }
 

@@ -78,7 +78,13 @@ impl Violation {
         expected: impl Into<String>,
         found: impl Into<String>,
     ) -> Self {
-        Violation { path: show_steps(&steps), steps, code, expected: expected.into(), found: found.into() }
+        Violation {
+            path: show_steps(&steps),
+            steps,
+            code,
+            expected: expected.into(),
+            found: found.into(),
+        }
     }
 
     /// The dot path of the value. Empty for the document as a whole.
@@ -109,7 +115,10 @@ impl Violation {
     /// What stays the same while lists shift around the violation.
     pub(super) fn identity(&self) -> (Vec<&Step>, &'static str, &str) {
         (
-            self.steps.iter().filter(|step| matches!(step, Step::Key(_))).collect(),
+            self.steps
+                .iter()
+                .filter(|step| matches!(step, Step::Key(_)))
+                .collect(),
             self.code.word(),
             &self.found,
         )
@@ -118,8 +127,15 @@ impl Violation {
 
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let place = if self.steps.is_empty() { "the document" } else { &self.path };
-        f.write_str(&printable(&format!("{place}: expected {}, found {}", self.expected, self.found)))
+        let place = if self.steps.is_empty() {
+            "the document"
+        } else {
+            &self.path
+        };
+        f.write_str(&printable(&format!(
+            "{place}: expected {}, found {}",
+            self.expected, self.found
+        )))
     }
 }
 
@@ -157,8 +173,19 @@ impl<'a> IntoIterator for &'a Violations {
 impl fmt::Display for Violations {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const SHOWN: usize = 20;
-        f.write_str(&self.iter().take(SHOWN).map(Violation::to_string).collect::<Vec<_>>().join("; "))?;
-        if self.len() > SHOWN { write!(f, "; and {} more", self.len() - SHOWN) } else { Ok(()) }
+        f.write_str(
+            &self
+                .iter()
+                .take(SHOWN)
+                .map(Violation::to_string)
+                .collect::<Vec<_>>()
+                .join("; "),
+        )?;
+        if self.len() > SHOWN {
+            write!(f, "; and {} more", self.len() - SHOWN)
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -8,8 +8,8 @@ use super::{Violation, ViolationCode as Code, checks};
 use crate::codec::json;
 use crate::limits::MAX_DEPTH;
 use crate::schema::{
-    CLASS_KEY, Check, Dict, Extra, Items, Kind, Model, Node, NodeId, Scalar, closest, geo, is_reserved,
-    tag_bit,
+    CLASS_KEY, Check, Dict, Extra, Items, Kind, Model, Node, NodeId, Scalar, closest, geo,
+    is_reserved, tag_bit,
 };
 use crate::value::input::{Fields, Flow, Input, Walked, check_key, same_bytes};
 use crate::value::{Flaw, Number, Step, Tag, type_name};
@@ -47,7 +47,12 @@ impl Trail<'_> {
 
 pub(super) trait Report {
     /// `describe` gives what was expected and what was found.
-    fn report(&mut self, trail: &Trail<'_>, code: Code, describe: impl FnOnce() -> (String, String)) -> Flow;
+    fn report(
+        &mut self,
+        trail: &Trail<'_>,
+        code: Code,
+        describe: impl FnOnce() -> (String, String),
+    ) -> Flow;
 }
 
 pub(super) struct StopAtFirst;
@@ -61,7 +66,12 @@ impl Report for StopAtFirst {
 
 impl Report for Vec<Violation> {
     #[cold]
-    fn report(&mut self, trail: &Trail<'_>, code: Code, describe: impl FnOnce() -> (String, String)) -> Flow {
+    fn report(
+        &mut self,
+        trail: &Trail<'_>,
+        code: Code,
+        describe: impl FnOnce() -> (String, String),
+    ) -> Flow {
         let (expected, found) = describe();
         self.push(Violation::new(trail.steps(), code, expected, found));
         Continue(())
@@ -85,17 +95,34 @@ pub(super) struct Walk<'m> {
 
 impl<'m> Walk<'m> {
     pub fn new(model: &'m Model) -> Self {
-        Walk { model, failed_tries: Cell::new(0), verdicts: RefCell::default() }
+        Walk {
+            model,
+            failed_tries: Cell::new(0),
+            verdicts: RefCell::default(),
+        }
     }
 
-    pub fn document<'a, R: Report>(&self, root: NodeId, fields: impl Fields<'a>, report: &mut R) -> Flow {
-        self.dict(&self.model.nodes[root], fields, &Trail::Root, MAX_DEPTH, report)
+    pub fn document<'a, R: Report>(
+        &self,
+        root: NodeId,
+        fields: impl Fields<'a>,
+        report: &mut R,
+    ) -> Flow {
+        self.dict(
+            &self.model.nodes[root],
+            fields,
+            &Trail::Root,
+            MAX_DEPTH,
+            report,
+        )
     }
 
     /// Whether `value` may stand in a field that has `node` as its schema.
     pub fn accepts<'a>(&self, node: NodeId, value: impl Input<'a>) -> bool {
         // A new walk, since `value` may lie where an earlier one did.
-        Walk::new(self.model).value(node, value, &Trail::Root, MAX_DEPTH - 1, &mut StopAtFirst).is_continue()
+        Walk::new(self.model)
+            .value(node, value, &Trail::Root, MAX_DEPTH - 1, &mut StopAtFirst)
+            .is_continue()
     }
 
     #[inline(always)]
@@ -125,7 +152,11 @@ impl<'m> Walk<'m> {
             }
             (Kind::List(items), _) if tag == Tag::Array && !node.is_opaque => {
                 self.list(items, value, trail, levels, report)?;
-                if node.checks.is_empty() { Continue(()) } else { apply_checks(node, value, trail, report) }
+                if node.checks.is_empty() {
+                    Continue(())
+                } else {
+                    apply_checks(node, value, trail, report)
+                }
             }
             (Kind::Scalar(Scalar::Str), _) if tag == Tag::String && value.check(levels).is_ok() => {
                 apply_checks(node, value, trail, report)
@@ -144,8 +175,9 @@ impl<'m> Walk<'m> {
         report: &mut R,
     ) -> Flow {
         let node = &self.model.nodes[id];
-        let mismatch =
-            |report: &mut R, code| report.report(trail, code, || (self.model.describe(id), found(value)));
+        let mismatch = |report: &mut R, code| {
+            report.report(trail, code, || (self.model.describe(id), found(value)))
+        };
         if !node.accepts(value.tag()) {
             return match value.tag() {
                 Tag::Null if node.is_nullable => Continue(()),
@@ -158,7 +190,13 @@ impl<'m> Walk<'m> {
                 self.dict(node, fields, trail, levels, report)?
             }
             (Kind::Embed(target), Some(fields)) if !node.is_opaque => {
-                self.dict(&self.model.nodes[self.model.types[*target].root], fields, trail, levels, report)?;
+                self.dict(
+                    &self.model.nodes[self.model.types[*target].root],
+                    fields,
+                    trail,
+                    levels,
+                    report,
+                )?;
             }
             (Kind::OneOf(nodes), _) => self.union(id, nodes, value, trail, levels, report)?,
             (kind, fields) => {
@@ -167,7 +205,10 @@ impl<'m> Walk<'m> {
                 }
                 match kind {
                     Kind::Scalar(Scalar::Float)
-                        if value.number().and_then(|number| number.to_exact_f64()).is_none() =>
+                        if value
+                            .number()
+                            .and_then(|number| number.to_exact_f64())
+                            .is_none() =>
                     {
                         return mismatch(report, Code::Type);
                     }
@@ -176,7 +217,8 @@ impl<'m> Walk<'m> {
                     }
                     Kind::Geo(geometry) if !node.is_opaque => {
                         if let Err(expected) = geo::check(value, *geometry) {
-                            return report.report(trail, Code::Geometry, || (expected.into(), found(value)));
+                            return report
+                                .report(trail, Code::Geometry, || (expected.into(), found(value)));
                         }
                     }
                     Kind::Reference { target, .. } => {
@@ -187,7 +229,8 @@ impl<'m> Walk<'m> {
                                     && fields.and_then(|fields| fields.get("$id")).is_some()
                             }
                             Some(target) => {
-                                collection.is_none() && self.tries(self.model.id_node(*target), value, levels)
+                                collection.is_none()
+                                    && self.tries(self.model.id_node(*target), value, levels)
                             }
                         };
                         if !is_right {
@@ -209,8 +252,12 @@ impl<'m> Walk<'m> {
     }
 
     fn tries<'a>(&self, node: NodeId, value: impl Input<'a>, levels: usize) -> bool {
-        let walk =
-            || with_stack(|| self.value(node, value, &Trail::Root, levels, &mut StopAtFirst).is_continue());
+        let walk = || {
+            with_stack(|| {
+                self.value(node, value, &Trail::Root, levels, &mut StopAtFirst)
+                    .is_continue()
+            })
+        };
         if !matches!(value.tag(), Tag::EmbeddedDocument | Tag::Array) {
             return walk();
         }
@@ -236,7 +283,9 @@ impl<'m> Walk<'m> {
         levels: usize,
         report: &mut R,
     ) -> Flow {
-        let mut of_this_type = nodes.iter().filter(|&&node| self.model.nodes[node].accepts(value.tag()));
+        let mut of_this_type = nodes
+            .iter()
+            .filter(|&&node| self.model.nodes[node].accepts(value.tag()));
         // With one candidate, its own violations say more than "none fits".
         if let (Some(&only), None) = (of_this_type.clone().next(), of_this_type.clone().nth(1)) {
             return with_stack(|| self.value(only, value, trail, levels, report));
@@ -244,7 +293,9 @@ impl<'m> Walk<'m> {
         if of_this_type.any(|&node| self.tries(node, value, levels)) {
             return Continue(());
         }
-        report.report(trail, Code::OneOf, || (self.model.describe(id), found(value)))
+        report.report(trail, Code::OneOf, || {
+            (self.model.describe(id), found(value))
+        })
     }
 
     fn list<'a, R: Report>(
@@ -255,7 +306,9 @@ impl<'m> Walk<'m> {
         levels: usize,
         report: &mut R,
     ) -> Flow {
-        let Some(levels) = levels.checked_sub(1) else { return malformed(Flaw::TooDeep(0), trail, report) };
+        let Some(levels) = levels.checked_sub(1) else {
+            return malformed(Flaw::TooDeep(0), trail, report);
+        };
         let mut count = 0;
         let walked = list.each_item(|item| {
             count += 1;
@@ -265,9 +318,11 @@ impl<'m> Walk<'m> {
         });
         finish(walked, trail, report)?;
         match items {
-            Items::Positional(nodes) if count > nodes.len() => report.report(trail, Code::MaxLength, || {
-                (format!("at most {} items", nodes.len()), count.to_string())
-            }),
+            Items::Positional(nodes) if count > nodes.len() => {
+                report.report(trail, Code::MaxLength, || {
+                    (format!("at most {} items", nodes.len()), count.to_string())
+                })
+            }
             _ => Continue(()),
         }
     }
@@ -275,11 +330,15 @@ impl<'m> Walk<'m> {
     /// The root of the type that `_cls` names, in place of `node`.
     #[inline]
     fn class<'a>(&self, node: &'m Node, dict: &Dict, fields: impl Fields<'a>) -> Option<&'m Node> {
-        let Some((base, name)) = dict.class.and_then(|base| Some((base, fields.get(CLASS_KEY)?.text()?)))
+        let Some((base, name)) = dict
+            .class
+            .and_then(|base| Some((base, fields.get(CLASS_KEY)?.text()?)))
         else {
             return Some(node);
         };
-        self.model.class_named(base, name).map(|class| &self.model.nodes[self.model.types[class].root])
+        self.model
+            .class_named(base, name)
+            .map(|class| &self.model.nodes[self.model.types[class].root])
     }
 
     fn dict<'a, R: Report>(
@@ -290,24 +349,47 @@ impl<'m> Walk<'m> {
         levels: usize,
         report: &mut R,
     ) -> Flow {
-        let Some(levels) = levels.checked_sub(1) else { return malformed(Flaw::TooDeep(0), trail, report) };
-        let Kind::Dict(declared) = &node.kind else { return Continue(()) };
-        let Some(node @ Node { kind: Kind::Dict(dict), .. }) = self.class(node, declared, fields) else {
+        let Some(levels) = levels.checked_sub(1) else {
+            return malformed(Flaw::TooDeep(0), trail, report);
+        };
+        let Kind::Dict(declared) = &node.kind else {
+            return Continue(());
+        };
+        let Some(
+            node @ Node {
+                kind: Kind::Dict(dict),
+                ..
+            },
+        ) = self.class(node, declared, fields)
+        else {
             let expected = || {
                 format!(
                     "`{}` or a type that extends it",
-                    declared.class.map_or("", |base| &self.model.types[base].name)
+                    declared
+                        .class
+                        .map_or("", |base| &self.model.types[base].name)
                 )
             };
-            let describe = || (expected(), fields.get(CLASS_KEY).map(found).unwrap_or_default());
-            return report.report(&Trail::Key(trail, CLASS_KEY.as_bytes()), Code::Class, describe);
+            let describe = || {
+                (
+                    expected(),
+                    fields.get(CLASS_KEY).map(found).unwrap_or_default(),
+                )
+            };
+            return report.report(
+                &Trail::Key(trail, CLASS_KEY.as_bytes()),
+                Code::Class,
+                describe,
+            );
         };
         // Keys mostly come in the schema's order, so the next two fields are tried before the hash table.
         let (mut next, mut required, mut is_in_order) = (0, 0, true);
         let walked = fields.each(|key, value| {
             let trail = Trail::Key(trail, key);
             let is_at = |position: usize| {
-                dict.fields.get(position).is_some_and(|field| same_bytes(field.name.as_bytes(), key))
+                dict.fields
+                    .get(position)
+                    .is_some_and(|field| same_bytes(field.name.as_bytes(), key))
             };
             let position = if is_at(next) {
                 Some(next)
@@ -328,14 +410,14 @@ impl<'m> Walk<'m> {
         finish(walked, trail, report)?;
         // Out of order, raw BSON might have counted one key twice.
         if required != dict.required_count || !is_in_order && required > 0 {
-            for field in dict
-                .fields
-                .iter()
-                .filter(|field| self.model.nodes[field.node].is_required && fields.get(&field.name).is_none())
-            {
-                report.report(&Trail::Key(trail, field.name.as_bytes()), Code::Required, || {
-                    (self.model.describe(field.node), "nothing".into())
-                })?;
+            for field in dict.fields.iter().filter(|field| {
+                self.model.nodes[field.node].is_required && fields.get(&field.name).is_none()
+            }) {
+                report.report(
+                    &Trail::Key(trail, field.name.as_bytes()),
+                    Code::Required,
+                    || (self.model.describe(field.node), "nothing".into()),
+                )?;
             }
         }
         for check in &node.checks {
@@ -367,17 +449,24 @@ impl<'m> Walk<'m> {
                 ("no top-level key spelled `__name__`".into(), found(value))
             });
         }
-        let is_taken = || dict.fields.iter().any(|field| field.stored_as.as_bytes() == key);
+        let is_taken = || {
+            dict.fields
+                .iter()
+                .any(|field| field.stored_as.as_bytes() == key)
+        };
         match dict.extra {
             Extra::Admit(node) if !is_taken() => self.value(node, value, trail, levels, report),
             Extra::Drop => self.value(crate::schema::ANY, value, trail, levels, report),
             _ => report.report(trail, Code::UnknownKey, || {
-                let near =
-                    closest(&String::from_utf8_lossy(key), dict.declared().map(|field| field.name.as_str()));
+                let near = closest(
+                    &String::from_utf8_lossy(key),
+                    dict.declared().map(|field| field.name.as_str()),
+                );
                 (
                     format!(
                         "no such field{}",
-                        near.map(|name| format!(" (did you mean `{name}`?)")).unwrap_or_default()
+                        near.map(|name| format!(" (did you mean `{name}`?)"))
+                            .unwrap_or_default()
                     ),
                     found(value),
                 )
@@ -387,8 +476,15 @@ impl<'m> Walk<'m> {
 }
 
 #[inline(never)]
-fn apply_checks<'a>(node: &Node, value: impl Input<'a>, trail: &Trail<'_>, report: &mut impl Report) -> Flow {
-    node.checks.iter().try_for_each(|check| checks::apply(check, value, trail, report))
+fn apply_checks<'a>(
+    node: &Node,
+    value: impl Input<'a>,
+    trail: &Trail<'_>,
+    report: &mut impl Report,
+) -> Flow {
+    node.checks
+        .iter()
+        .try_for_each(|check| checks::apply(check, value, trail, report))
 }
 
 fn is_uuid<'a>(value: impl Input<'a>) -> bool {
@@ -402,6 +498,12 @@ fn finish<R: Report>(walked: Walked, trail: &Trail<'_>, report: &mut R) -> Flow 
 
 #[cold]
 fn malformed<R: Report>(flaw: Flaw, trail: &Trail<'_>, report: &mut R) -> Flow {
-    let flaw = if let Flaw::TooDeep(_) = flaw { Flaw::TooDeep(MAX_DEPTH) } else { flaw };
-    report.report(trail, Code::Malformed, || ("BSON that can be stored".into(), flaw.to_string()))
+    let flaw = if let Flaw::TooDeep(_) = flaw {
+        Flaw::TooDeep(MAX_DEPTH)
+    } else {
+        flaw
+    };
+    report.report(trail, Code::Malformed, || {
+        ("BSON that can be stored".into(), flaw.to_string())
+    })
 }

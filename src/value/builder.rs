@@ -28,16 +28,23 @@ impl Builder {
     pub fn with_capacity(tag: Tag, capacity: usize) -> Self {
         let mut bytes = Vec::with_capacity(capacity);
         bytes.extend([0; 4]);
-        Builder { bytes, tag, count: 0 }
+        Builder {
+            bytes,
+            tag,
+            count: 0,
+        }
     }
 
     /// Adds a field. A list numbers its own items, so there `key` is ignored.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: Val<'_>) {
         // With room for the closing byte, a large value is not moved again.
-        self.bytes.reserve(key.as_ref().len() + value.bytes.len() + 16);
+        self.bytes
+            .reserve(key.as_ref().len() + value.bytes.len() + 16);
         self.bytes.push(value.tag as u8);
         match self.tag {
-            Tag::Array => self.bytes.extend(itoa::Buffer::new().format(self.count).as_bytes()),
+            Tag::Array => self
+                .bytes
+                .extend(itoa::Buffer::new().format(self.count).as_bytes()),
             _ => self.bytes.extend(key.as_ref()),
         }
         self.bytes.push(0);
@@ -80,7 +87,10 @@ impl Builder {
         self.bytes.push(0);
         let length = (self.bytes.len() as i32).to_le_bytes();
         self.bytes[..4].copy_from_slice(&length);
-        Value { tag: self.tag, bytes: self.bytes }
+        Value {
+            tag: self.tag,
+            bytes: self.bytes,
+        }
     }
 }
 
@@ -116,7 +126,13 @@ encode_fixed! {
 impl Encode for &str {
     fn put_into(self, builder: &mut Builder, key: &str) {
         let length = (self.len() as i32).wrapping_add(1).to_le_bytes();
-        builder.put(key, Val { tag: Tag::String, bytes: &length });
+        builder.put(
+            key,
+            Val {
+                tag: Tag::String,
+                bytes: &length,
+            },
+        );
         builder.bytes.extend(self.as_bytes());
         builder.bytes.push(0);
     }

@@ -30,7 +30,11 @@ pub(crate) fn check(value: Val<'_>, max_depth: usize, utf8: Utf8) -> Result<(), 
 /// Levels of nesting in a checked value: 0 for a scalar.
 pub(crate) fn depth(value: Val<'_>) -> usize {
     let value = value.as_scoped_code().map_or(value, |(_, scope)| scope);
-    if value.is_container() { 1 + value.items().map(depth).max().unwrap_or(0) } else { 0 }
+    if value.is_container() {
+        1 + value.items().map(depth).max().unwrap_or(0)
+    } else {
+        0
+    }
 }
 
 /// A key that some document inside a checked value has twice. Decoding would keep only one.
@@ -44,7 +48,10 @@ pub(crate) fn repeated_key(value: Val<'_>) -> Option<&[u8]> {
                 return Some(pair[0]);
             }
         }
-        value.items().filter(|item| item.is_container()).find_map(|item| search(item, keys))
+        value
+            .items()
+            .filter(|item| item.is_container())
+            .find_map(|item| search(item, keys))
     }
     search(value, &mut Vec::new())
 }
@@ -55,32 +62,47 @@ struct Checker {
 }
 
 fn require(holds: bool, otherwise: &'static str) -> Result<(), Flaw> {
-    if holds { Ok(()) } else { Err(Flaw::Malformed(otherwise)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Flaw::Malformed(otherwise))
+    }
 }
 
 impl Checker {
     #[inline]
     fn text(&self, text: &[u8]) -> Result<(), Flaw> {
-        let sound = self.utf8 == Utf8::Unchecked || text.is_ascii() || std::str::from_utf8(text).is_ok();
+        let sound =
+            self.utf8 == Utf8::Unchecked || text.is_ascii() || std::str::from_utf8(text).is_ok();
         if sound { Ok(()) } else { Err(Flaw::Utf8) }
     }
 
     #[inline]
     fn string(&self, value: Val<'_>) -> Result<(), Flaw> {
         let text = value.text().filter(|_| value.bytes.last() == Some(&0));
-        self.text(text.ok_or(Flaw::Malformed("a string does not end where its length says"))?)
+        self.text(text.ok_or(Flaw::Malformed(
+            "a string does not end where its length says",
+        ))?)
     }
 
     fn container(&self, value: Val<'_>, levels_left: usize) -> Result<(), Flaw> {
-        let levels_left = levels_left.checked_sub(1).ok_or(Flaw::TooDeep(self.max_depth))?;
+        let levels_left = levels_left
+            .checked_sub(1)
+            .ok_or(Flaw::TooDeep(self.max_depth))?;
         let stated = length_at(value.bytes);
-        require(stated == Some(value.bytes.len()), "a document is not as long as it says")?;
+        require(
+            stated == Some(value.bytes.len()),
+            "a document is not as long as it says",
+        )?;
         let mut entries = value.entries();
         for (key, value) in &mut entries {
             self.text(key)?;
             self.value(value, levels_left)?;
         }
-        require(entries.rest() == [0], "an element has an unknown type or runs past its document")
+        require(
+            entries.rest() == [0],
+            "an element has an unknown type or runs past its document",
+        )
     }
 
     #[inline]
@@ -88,17 +110,28 @@ impl Checker {
         match value.tag {
             Tag::String | Tag::Symbol | Tag::JavaScriptCode => self.string(value),
             Tag::EmbeddedDocument | Tag::Array => self.container(value, levels_left),
-            Tag::Boolean => require(matches!(value.bytes, [0 | 1]), "a boolean is neither 0 nor 1"),
+            Tag::Boolean => require(
+                matches!(value.bytes, [0 | 1]),
+                "a boolean is neither 0 nor 1",
+            ),
             Tag::Binary if value.bytes.get(4) == Some(&2) => {
                 let inner = length_at(&value.bytes[5..]).map(|length| length + 9);
-                require(inner == Some(value.bytes.len()), "the two lengths of a binary value differ")
+                require(
+                    inner == Some(value.bytes.len()),
+                    "the two lengths of a binary value differ",
+                )
             }
             Tag::RegularExpression => self.text(value.bytes),
-            Tag::DbPointer => {
-                self.string(value.as_db_pointer().ok_or(Flaw::Malformed("a DBPointer is cut off"))?.0)
-            }
+            Tag::DbPointer => self.string(
+                value
+                    .as_db_pointer()
+                    .ok_or(Flaw::Malformed("a DBPointer is cut off"))?
+                    .0,
+            ),
             Tag::JavaScriptCodeWithScope => {
-                let (code, scope) = value.as_scoped_code().ok_or(Flaw::Malformed("code is cut off"))?;
+                let (code, scope) = value
+                    .as_scoped_code()
+                    .ok_or(Flaw::Malformed("code is cut off"))?;
                 self.string(code)?;
                 self.container(scope, levels_left)
             }

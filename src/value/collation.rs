@@ -24,7 +24,11 @@ pub struct Collation {
 impl Collation {
     /// The order of a language, named as MongoDB names it: `en`, `fr_CA`.
     pub fn new(locale: impl Into<String>) -> Self {
-        Collation { locale: locale.into(), strength: Strength::Tertiary, numeric: false }
+        Collation {
+            locale: locale.into(),
+            strength: Strength::Tertiary,
+            numeric: false,
+        }
     }
 
     /// English order, in which `a` equals `A`.
@@ -61,13 +65,17 @@ impl Collation {
     pub(crate) fn collator(&self) -> Result<Collator, String> {
         let unknown = || format!("the collation locale {:?} is not known", self.locale);
         let locale = icu_locale_core::Locale::try_from_str(&self.locale.replace('_', "-"));
-        let locale =
-            locale.ok().filter(|locale| locale.id.language.as_str().len() <= 3).ok_or_else(unknown)?;
+        let locale = locale
+            .ok()
+            .filter(|locale| locale.id.language.as_str().len() <= 3)
+            .ok_or_else(unknown)?;
         let mut preferences = CollatorPreferences::from(locale);
         preferences.numeric_ordering = self.numeric.then_some(CollationNumericOrdering::True);
         let mut options = CollatorOptions::default();
         options.strength = Some(self.strength);
-        icu_collator::Collator::try_new(preferences, options).map(Collator).map_err(|_| unknown())
+        icu_collator::Collator::try_new(preferences, options)
+            .map(Collator)
+            .map_err(|_| unknown())
     }
 }
 

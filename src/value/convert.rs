@@ -11,13 +11,17 @@ impl Val<'_> {
         let scalar = match self.tag {
             Tag::EmbeddedDocument => return Bson::Document(self.to_document()),
             Tag::Array => return Bson::Array(self.items().map(Val::to_bson).collect()),
-            Tag::String => self.text().map(|text| String::from_utf8_lossy(text).into_owned().into()),
+            Tag::String => self
+                .text()
+                .map(|text| String::from_utf8_lossy(text).into_owned().into()),
             Tag::Int32 => self.fixed().map(|bytes| i32::from_le_bytes(bytes).into()),
             Tag::Int64 => self.as_int().map(Bson::Int64),
             Tag::Double => self.fixed().map(|bytes| f64::from_le_bytes(bytes).into()),
             Tag::Boolean => self.as_bool().map(Bson::Boolean),
             Tag::ObjectId => self.as_object_id().map(Bson::ObjectId),
-            Tag::DateTime => self.as_millis().map(|ms| bson::DateTime::from_millis(ms).into()),
+            Tag::DateTime => self
+                .as_millis()
+                .map(|ms| bson::DateTime::from_millis(ms).into()),
             Tag::Null => Some(Bson::Null),
             _ => self.decode_rare(),
         };
@@ -25,16 +29,29 @@ impl Val<'_> {
     }
 
     pub fn to_document(self) -> Document {
-        self.fields().map(|(key, value)| (key.into_owned(), value.to_bson())).collect()
+        self.fields()
+            .map(|(key, value)| (key.into_owned(), value.to_bson()))
+            .collect()
     }
 
     fn decode_rare(self) -> Option<Bson> {
         if let Some((code, scope)) = self.as_scoped_code() {
             let code = String::from_utf8_lossy(code.text()?).into_owned();
-            return Some(bson::JavaScriptCodeWithScope { code, scope: scope.to_document() }.into());
+            return Some(
+                bson::JavaScriptCodeWithScope {
+                    code,
+                    scope: scope.to_document(),
+                }
+                .into(),
+            );
         }
         let holder = Value::from_entries([("", repair_utf8(self, "\u{fffd}").view())]);
-        RawDocument::from_bytes(&holder.bytes).ok()?.get("").ok()??.try_into().ok()
+        RawDocument::from_bytes(&holder.bytes)
+            .ok()?
+            .get("")
+            .ok()??
+            .try_into()
+            .ok()
     }
 }
 
@@ -52,7 +69,9 @@ impl Value {
 
     /// For values that were read from a store, which may be deeper than we would write.
     pub fn from_stored_bson(value: &Bson) -> Result<Value, Flaw> {
-        Encoder::run(MAX_STORED_DEPTH, |encoder| encoder.value(value, MAX_STORED_DEPTH))
+        Encoder::run(MAX_STORED_DEPTH, |encoder| {
+            encoder.value(value, MAX_STORED_DEPTH)
+        })
     }
 
     pub fn into_raw(self) -> RawDocumentBuf {
@@ -67,17 +86,27 @@ struct Encoder {
 }
 
 impl Encoder {
-    fn run(max_depth: usize, write: impl FnOnce(&mut Self) -> Result<Tag, Flaw>) -> Result<Value, Flaw> {
-        let mut encoder = Encoder { bytes: Vec::new(), max_depth };
+    fn run(
+        max_depth: usize,
+        write: impl FnOnce(&mut Self) -> Result<Tag, Flaw>,
+    ) -> Result<Value, Flaw> {
+        let mut encoder = Encoder {
+            bytes: Vec::new(),
+            max_depth,
+        };
         let tag = write(&mut encoder)?;
-        Ok(Value { tag, bytes: encoder.bytes })
+        Ok(Value {
+            tag,
+            bytes: encoder.bytes,
+        })
     }
 
     fn sized(&mut self, write: impl FnOnce(&mut Self) -> Result<(), Flaw>) -> Result<(), Flaw> {
         let start = self.bytes.len();
         self.bytes.extend([0; 4]);
         write(self)?;
-        let length = i32::try_from(self.bytes.len() - start).map_err(|_| Flaw::Malformed("over 2 GiB"))?;
+        let length =
+            i32::try_from(self.bytes.len() - start).map_err(|_| Flaw::Malformed("over 2 GiB"))?;
         self.bytes[start..start + 4].copy_from_slice(&length.to_le_bytes());
         Ok(())
     }
@@ -97,13 +126,17 @@ impl Encoder {
         levels_left: usize,
         elements: impl FnOnce(&mut Self, usize) -> Result<(), Flaw>,
     ) -> Result<(), Flaw> {
-        let levels_left = levels_left.checked_sub(1).ok_or(Flaw::TooDeep(self.max_depth))?;
+        let levels_left = levels_left
+            .checked_sub(1)
+            .ok_or(Flaw::TooDeep(self.max_depth))?;
         self.sized(|encoder| elements(encoder, levels_left).map(|()| encoder.bytes.push(0)))
     }
 
     fn document(&mut self, document: &Document, levels_left: usize) -> Result<Tag, Flaw> {
         self.container(levels_left, |encoder, levels_left| {
-            document.iter().try_for_each(|(key, value)| encoder.element(key, value, levels_left))
+            document
+                .iter()
+                .try_for_each(|(key, value)| encoder.element(key, value, levels_left))
         })
         .map(|()| Tag::EmbeddedDocument)
     }
@@ -118,7 +151,8 @@ impl Encoder {
     }
 
     fn string(&mut self, text: &str) {
-        self.bytes.extend((text.len() as i32).wrapping_add(1).to_le_bytes());
+        self.bytes
+            .extend((text.len() as i32).wrapping_add(1).to_le_bytes());
         self.bytes.extend(text.as_bytes());
         self.bytes.push(0);
     }
@@ -147,7 +181,11 @@ impl Encoder {
     fn rare(&mut self, value: &Bson) -> Result<(), Flaw> {
         let holder = RawDocumentBuf::try_from(bson::doc! { "": value.clone() })
             .map_err(|_| Flaw::Malformed("a value that BSON cannot hold"))?;
-        self.bytes.extend(Val::doc(holder.as_bytes()).items().flat_map(|item| item.bytes));
+        self.bytes.extend(
+            Val::doc(holder.as_bytes())
+                .items()
+                .flat_map(|item| item.bytes),
+        );
         Ok(())
     }
 }
@@ -155,9 +193,16 @@ impl Encoder {
 /// A copy of `value` with `replacement` in place of each run of bytes that is not UTF-8.
 pub(crate) fn repair_utf8(value: Val<'_>, replacement: &str) -> Value {
     let repair = |text: &[u8]| -> Vec<u8> {
-        let pieces = text
-            .utf8_chunks()
-            .flat_map(|chunk| [chunk.valid(), if chunk.invalid().is_empty() { "" } else { replacement }]);
+        let pieces = text.utf8_chunks().flat_map(|chunk| {
+            [
+                chunk.valid(),
+                if chunk.invalid().is_empty() {
+                    ""
+                } else {
+                    replacement
+                },
+            ]
+        });
         pieces.collect::<String>().into_bytes()
     };
     if value.is_container() {
@@ -173,11 +218,19 @@ pub(crate) fn repair_utf8(value: Val<'_>, replacement: &str) -> Value {
         [&repair_utf8(name, replacement).bytes[..], &id.bytes()].concat()
     } else if let Some((code, scope)) = value.as_scoped_code() {
         let [code, scope] = [code, scope].map(|part| repair_utf8(part, replacement).bytes);
-        [&((4 + code.len() + scope.len()) as i32).to_le_bytes(), &code[..], &scope].concat()
+        [
+            &((4 + code.len() + scope.len()) as i32).to_le_bytes(),
+            &code[..],
+            &scope,
+        ]
+        .concat()
     } else if value.tag == Tag::RegularExpression {
         repair(value.bytes)
     } else {
         value.bytes.to_vec()
     };
-    Value { tag: value.tag, bytes }
+    Value {
+        tag: value.tag,
+        bytes,
+    }
 }

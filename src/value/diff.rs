@@ -22,17 +22,34 @@ pub(crate) struct Edit {
 impl Edit {
     pub fn new(path: Vec<Step>, before: Option<Val<'_>>, after: Option<Val<'_>>) -> Edit {
         let (before, after) = (before.map(Val::to_value), after.map(Val::to_value));
-        Edit { path, before, after, position: 0, packed: false }
+        Edit {
+            path,
+            before,
+            after,
+            position: 0,
+            packed: false,
+        }
     }
 
     pub fn shifts_a_list(&self) -> bool {
-        matches!(self.path.last(), Some(Step::Index(_))) && self.before.is_some() != self.after.is_some()
+        matches!(self.path.last(), Some(Step::Index(_)))
+            && self.before.is_some() != self.after.is_some()
     }
 
     /// About how many bytes the edit takes in a revision.
     pub fn size(&self) -> usize {
-        let values = self.before.iter().chain(&self.after).map(|value| value.bytes.len() + 8);
-        let steps = self.path.iter().map(|step| if let Step::Key(key) = step { key.len() + 8 } else { 8 });
+        let values = self
+            .before
+            .iter()
+            .chain(&self.after)
+            .map(|value| value.bytes.len() + 8);
+        let steps = self.path.iter().map(|step| {
+            if let Step::Key(key) = step {
+                key.len() + 8
+            } else {
+                8
+            }
+        });
         20 + values.sum::<usize>() + steps.sum::<usize>()
     }
 }
@@ -78,9 +95,13 @@ pub(crate) fn same(left: Val<'_>, right: Val<'_>) -> bool {
         return left.items().count() == right.items().count()
             && left.items().zip(right.items()).all(|(a, b)| same(a, b));
     }
-    let Some((ours, theirs)) = by_key(left).zip(by_key(right)) else { return false };
+    let Some((ours, theirs)) = by_key(left).zip(by_key(right)) else {
+        return false;
+    };
     ours.len() == theirs.len()
-        && ours.iter().all(|(key, our)| theirs.get(key).is_some_and(|their| same(*our, *their)))
+        && ours
+            .iter()
+            .all(|(key, our)| theirs.get(key).is_some_and(|their| same(*our, *their)))
 }
 
 type ByKey<'a> = IndexMap<&'a str, Val<'a>, foldhash::fast::RandomState>;
@@ -89,7 +110,10 @@ type ByKey<'a> = IndexMap<&'a str, Val<'a>, foldhash::fast::RandomState>;
 fn by_key(value: Val<'_>) -> Option<ByKey<'_>> {
     let mut fields = value.is_doc().then(ByKey::default)?;
     for (key, child) in value.entries() {
-        if fields.insert(std::str::from_utf8(key).ok()?, child).is_some() {
+        if fields
+            .insert(std::str::from_utf8(key).ok()?, child)
+            .is_some()
+        {
             return None;
         }
     }
@@ -104,7 +128,11 @@ struct Differ<'a> {
 
 impl<'a> Differ<'a> {
     fn new(path: Vec<Step>, for_storage: Option<IsOpaque<'a>>) -> Self {
-        Differ { path, edits: Vec::new(), for_storage }
+        Differ {
+            path,
+            edits: Vec::new(),
+            for_storage,
+        }
     }
 
     fn run(mut self, old: Val<'_>, new: Val<'_>) -> Vec<Edit> {
@@ -113,14 +141,20 @@ impl<'a> Differ<'a> {
     }
 
     fn replace(&mut self, old: Val<'_>, new: Val<'_>, packed: bool) {
-        self.edits.push(Edit { packed, ..Edit::new(self.path.clone(), Some(old), Some(new)) });
+        self.edits.push(Edit {
+            packed,
+            ..Edit::new(self.path.clone(), Some(old), Some(new))
+        });
     }
 
     fn child(&mut self, step: Step, position: usize, old: Option<Val<'_>>, new: Option<Val<'_>>) {
         self.path.push(step);
         match (old, new) {
             (Some(old), Some(new)) => self.value(old, new),
-            _ => self.edits.push(Edit { position, ..Edit::new(self.path.clone(), old, new) }),
+            _ => self.edits.push(Edit {
+                position,
+                ..Edit::new(self.path.clone(), old, new)
+            }),
         }
         self.path.pop();
     }
@@ -155,7 +189,9 @@ impl<'a> Differ<'a> {
         // reordered too is taken as given. The top level is never compared, and keeps its order.
         let is_reordered = !keeps_order && !self.path.is_empty();
         let whole = old.bytes.len() + new.bytes.len() + 64;
-        if is_reordered || inside.len() > 1 && inside.iter().map(Edit::size).sum::<usize>() > whole.max(512) {
+        if is_reordered
+            || inside.len() > 1 && inside.iter().map(Edit::size).sum::<usize>() > whole.max(512)
+        {
             self.edits.truncate(first);
             self.replace(old, new, true);
         }
@@ -167,7 +203,12 @@ impl<'a> Differ<'a> {
         for (&key, &value) in old {
             match new.get(key) {
                 Some(&theirs) if theirs == value => {}
-                theirs => self.child(Step::Key(key.to_owned()), kept, Some(value), theirs.copied()),
+                theirs => self.child(
+                    Step::Key(key.to_owned()),
+                    kept,
+                    Some(value),
+                    theirs.copied(),
+                ),
             }
             kept += usize::from(new.contains_key(key));
         }
@@ -175,8 +216,10 @@ impl<'a> Differ<'a> {
             .keys()
             .filter(|key| new.contains_key(*key))
             .eq(new.keys().filter(|key| old.contains_key(*key)));
-        for (position, (&key, &value)) in
-            new.iter().enumerate().filter(|(_, (key, _))| !old.contains_key(*key))
+        for (position, (&key, &value)) in new
+            .iter()
+            .enumerate()
+            .filter(|(_, (key, _))| !old.contains_key(*key))
         {
             let position = if keeps_order { position } else { kept };
             self.child(Step::Key(key.to_owned()), position, None, Some(value));
@@ -191,7 +234,12 @@ impl<'a> Differ<'a> {
             let (removed, start, added) = (&old[removed], added.start, &new[added]);
             for offset in 0..removed.len().max(added.len()) {
                 let step = Step::Index(start + offset.min(added.len()));
-                self.child(step, 0, removed.get(offset).copied(), added.get(offset).copied());
+                self.child(
+                    step,
+                    0,
+                    removed.get(offset).copied(),
+                    added.get(offset).copied(),
+                );
             }
         }
     }
@@ -202,7 +250,12 @@ type Run = std::ops::Range<usize>;
 /// The runs of `old` that give way to runs of `new`, in order.
 pub(super) fn differing_runs<'v>(old: &[Val<'v>], new: &[Val<'v>]) -> Vec<(Run, Run)> {
     let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
-    let tail = old[head..].iter().rev().zip(new[head..].iter().rev()).take_while(|(a, b)| a == b).count();
+    let tail = old[head..]
+        .iter()
+        .rev()
+        .zip(new[head..].iter().rev())
+        .take_while(|(a, b)| a == b)
+        .count();
     let (old, new) = (&old[head..old.len() - tail], &new[head..new.len() - tail]);
     if old.is_empty() || new.is_empty() || (old.len(), new.len()) == (1, 1) {
         return vec![(head..head + old.len(), head..head + new.len())];
@@ -218,7 +271,10 @@ pub(super) fn differing_runs<'v>(old: &[Val<'v>], new: &[Val<'v>]) -> Vec<(Run, 
     let mut alignment = Diff::default();
     alignment.compute_with(Algorithm::Myers, &old, &new, tokens.len() as u32);
     let shifted = |run: std::ops::Range<u32>| head + run.start as usize..head + run.end as usize;
-    alignment.hunks().map(|hunk| (shifted(hunk.before), shifted(hunk.after))).collect()
+    alignment
+        .hunks()
+        .map(|hunk| (shifted(hunk.before), shifted(hunk.after)))
+        .collect()
 }
 
 #[cfg(test)]
@@ -245,9 +301,15 @@ mod tests {
 
     #[test]
     fn a_change_of_type_counts_and_a_change_of_order_does_not() {
-        assert_eq!(stored_edits(bson!({ "a": 5 }), bson!({ "a": 5.0 })).len(), 1);
         assert_eq!(
-            stored_edits(bson!({ "a": [{ "x": 1, "y": 2 }] }), bson!({ "a": [{ "y": 2, "x": 1 }] })),
+            stored_edits(bson!({ "a": 5 }), bson!({ "a": 5.0 })).len(),
+            1
+        );
+        assert_eq!(
+            stored_edits(
+                bson!({ "a": [{ "x": 1, "y": 2 }] }),
+                bson!({ "a": [{ "y": 2, "x": 1 }] })
+            ),
             []
         );
     }

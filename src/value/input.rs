@@ -162,7 +162,10 @@ impl<'a> Input<'a> for &'a Bson {
 
     #[inline(always)]
     fn each_item(self, visit: impl FnMut(Self) -> Flow) -> Walked {
-        self.as_array().map_or(&[][..], Vec::as_slice).iter().try_for_each(visit)?;
+        self.as_array()
+            .map_or(&[][..], Vec::as_slice)
+            .iter()
+            .try_for_each(visit)?;
         ControlFlow::Continue(Ok(()))
     }
 
@@ -187,11 +190,17 @@ impl<'a> Input<'a> for &'a Bson {
     }
 
     fn binary(self) -> Option<(u8, &'a [u8])> {
-        if let Bson::Binary(binary) = self { Some((binary.subtype.into(), &binary.bytes)) } else { None }
+        if let Bson::Binary(binary) = self {
+            Some((binary.subtype.into(), &binary.bytes))
+        } else {
+            None
+        }
     }
 
     fn count(self) -> Option<usize> {
-        self.as_array().map(Vec::len).or(self.as_document().map(Document::len))
+        self.as_array()
+            .map(Vec::len)
+            .or(self.as_document().map(Document::len))
     }
 
     #[inline(always)]
@@ -217,10 +226,16 @@ fn check_inside(container: &Bson, levels_left: usize) -> Result<(), Flaw> {
     let levels_left = levels_left.checked_sub(1).ok_or(Flaw::TooDeep(0))?;
     match container {
         Bson::Document(fields)
-        | Bson::JavaScriptCodeWithScope(bson::JavaScriptCodeWithScope { scope: fields, .. }) => fields
-            .iter()
-            .try_for_each(|(key, value)| check_key(key.as_bytes()).and_then(|()| value.check(levels_left))),
-        list => list.as_array().into_iter().flatten().try_for_each(|item| item.check(levels_left)),
+        | Bson::JavaScriptCodeWithScope(bson::JavaScriptCodeWithScope { scope: fields, .. }) => {
+            fields.iter().try_for_each(|(key, value)| {
+                check_key(key.as_bytes()).and_then(|()| value.check(levels_left))
+            })
+        }
+        list => list
+            .as_array()
+            .into_iter()
+            .flatten()
+            .try_for_each(|item| item.check(levels_left)),
     }
 }
 
@@ -241,11 +256,18 @@ pub(crate) fn same_bytes(ours: &[u8], theirs: &[u8]) -> bool {
 
 #[inline]
 pub(crate) fn check_key(key: &[u8]) -> Result<(), Flaw> {
-    if key.iter().fold(true, |is_plain, byte| is_plain & matches!(byte, 1..128)) {
+    if key
+        .iter()
+        .fold(true, |is_plain, byte| is_plain & matches!(byte, 1..128))
+    {
         return Ok(());
     }
     let text = std::str::from_utf8(key).map_err(|_| Flaw::Utf8)?;
-    if text.contains('\0') { Err(Flaw::NulInKey(text.into())) } else { Ok(()) }
+    if text.contains('\0') {
+        Err(Flaw::NulInKey(text.into()))
+    } else {
+        Ok(())
+    }
 }
 
 impl<'a> Fields<'a> for &'a Document {

@@ -83,10 +83,19 @@ fn write_number(key: &mut Key, number: Number) {
     key.extend((if near < 0.0 { !bits } else { bits | 1 << 63 }).to_be_bytes());
     let offset = number.offset_from(near);
     key.push((offset as i8 + 1) as u8);
-    if let Some(exact) = (offset != Ordering::Equal).then(|| number.digits()).flatten() {
+    if let Some(exact) = (offset != Ordering::Equal)
+        .then(|| number.digits())
+        .flatten()
+    {
         let flip = if near.is_sign_negative() { 0xFF } else { 0 };
         let exponent = (exact.exponent ^ i32::MIN).to_be_bytes();
-        key.extend(exponent.iter().chain(&exact.digits).chain(&[0]).map(|byte| byte ^ flip));
+        key.extend(
+            exponent
+                .iter()
+                .chain(&exact.digits)
+                .chain(&[0])
+                .map(|byte| byte ^ flip),
+        );
     }
 }
 
@@ -141,13 +150,25 @@ mod tests {
             vec![Bson::MaxKey],
         ];
         let ranked: Vec<(usize, Value)> = (ascending.iter().enumerate())
-            .flat_map(|(place, equal)| equal.iter().map(move |v| (place, Value::from_bson(v).unwrap())))
+            .flat_map(|(place, equal)| {
+                equal
+                    .iter()
+                    .map(move |v| (place, Value::from_bson(v).unwrap()))
+            })
             .collect();
         for (our_place, ours) in &ranked {
             for (their_place, theirs) in &ranked {
                 let expected = our_place.cmp(their_place);
-                assert_eq!(compare(ours.view(), theirs.view()), expected, "{ours:?} {theirs:?}");
-                assert_eq!(key_of(ours.view()).cmp(&key_of(theirs.view())), expected, "{ours:?} {theirs:?}");
+                assert_eq!(
+                    compare(ours.view(), theirs.view()),
+                    expected,
+                    "{ours:?} {theirs:?}"
+                );
+                assert_eq!(
+                    key_of(ours.view()).cmp(&key_of(theirs.view())),
+                    expected,
+                    "{ours:?} {theirs:?}"
+                );
             }
         }
     }

@@ -15,12 +15,18 @@ pub(crate) fn merge(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value
         (Tag::EmbeddedDocument, Tag::EmbeddedDocument, Tag::EmbeddedDocument) => {
             documents(original, before, after)
         }
-        (Tag::Array, Tag::Array, Tag::Array) if original.items().count() == before.items().count() => {
+        (Tag::Array, Tag::Array, Tag::Array)
+            if original.items().count() == before.items().count() =>
+        {
             lists(original, before, after)
         }
         // The view widened the integer; the stored width stays while the value fits.
-        (Tag::Int32, Tag::Int64, Tag::Int64) => after.as_int().map_or_else(|| after.to_value(), Value::int),
-        (Tag::Int64, Tag::Int32, Tag::Int32) => after.as_int().map_or_else(|| after.to_value(), Value::from),
+        (Tag::Int32, Tag::Int64, Tag::Int64) => {
+            after.as_int().map_or_else(|| after.to_value(), Value::int)
+        }
+        (Tag::Int64, Tag::Int32, Tag::Int32) => {
+            after.as_int().map_or_else(|| after.to_value(), Value::from)
+        }
         _ => after.to_value(),
     }
 }
@@ -33,9 +39,10 @@ fn documents(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
         match (was.get(key), is.get(key)) {
             (Some(_), None) => {}
             (None, None) => merged.put(key, value),
-            (was, Some(&is)) => {
-                merged.put(key, merge(value, was.copied().unwrap_or(Val::EMPTY_DOC), is).view())
-            }
+            (was, Some(&is)) => merged.put(
+                key,
+                merge(value, was.copied().unwrap_or(Val::EMPTY_DOC), is).view(),
+            ),
         }
     }
     for (key, value) in after.entries() {
@@ -56,13 +63,16 @@ fn lists(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
         movable.entry(before[index]).or_default().push(index);
     }
     let added = runs.iter().flat_map(|(_, added)| added.clone());
-    let moves: foldhash::HashMap<usize, usize> =
-        added.filter_map(|to| Some((to, movable.get_mut(&after[to])?.pop()?))).collect();
+    let moves: foldhash::HashMap<usize, usize> = added
+        .filter_map(|to| Some((to, movable.get_mut(&after[to])?.pop()?)))
+        .collect();
     let moved: foldhash::HashSet<usize> = moves.values().copied().collect();
 
     let (mut merged, mut next) = (Builder::list(), 0);
     for (removed, added) in runs {
-        original[next..removed.start].iter().for_each(|item| merged.push(*item));
+        original[next..removed.start]
+            .iter()
+            .for_each(|item| merged.push(*item));
         next = removed.end;
         let mut replaced: Vec<usize> = removed.filter(|index| !moved.contains(index)).collect();
         let mut new_items = added.clone().filter(|to| !moves.contains_key(to)).count();
@@ -94,8 +104,13 @@ fn take_origin(
     if replaced.len() == new_items {
         return Some(replaced.remove(0));
     }
-    let shared =
-        |from: usize| item.entries().filter(|(key, value)| before[from].get(key) == Some(*value)).count();
-    let best = (0..replaced.len().min(CANDIDATES)).rev().max_by_key(|&place| shared(replaced[place]))?;
+    let shared = |from: usize| {
+        item.entries()
+            .filter(|(key, value)| before[from].get(key) == Some(*value))
+            .count()
+    };
+    let best = (0..replaced.len().min(CANDIDATES))
+        .rev()
+        .max_by_key(|&place| shared(replaced[place]))?;
     (shared(replaced[best]) > 0).then(|| replaced.remove(best))
 }

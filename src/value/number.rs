@@ -26,9 +26,13 @@ impl Digits {
         let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
         let all = format!("{whole}{fraction}");
         let significant = all.trim_start_matches('0');
-        let exponent = exponent.parse::<i32>().ok()? + significant.len() as i32 - fraction.len() as i32;
+        let exponent =
+            exponent.parse::<i32>().ok()? + significant.len() as i32 - fraction.len() as i32;
         let digits = significant.trim_end_matches('0').as_bytes().to_vec();
-        digits.first().is_some_and(u8::is_ascii_digit).then_some(Digits { exponent, digits })
+        digits
+            .first()
+            .is_some_and(u8::is_ascii_digit)
+            .then_some(Digits { exponent, digits })
     }
 }
 
@@ -48,7 +52,8 @@ impl Number {
 
     /// The value as an integer, if it is exactly one.
     pub fn to_exact_int(self) -> Option<i64> {
-        self.truncate().filter(|&int| self.compare(Number::Int(int)).is_eq())
+        self.truncate()
+            .filter(|&int| self.compare(Number::Int(int)).is_eq())
     }
 
     /// The value as a double, if it is exactly one.
@@ -60,11 +65,18 @@ impl Number {
     pub fn truncate(self) -> Option<i64> {
         match self {
             Number::Int(number) => Some(number),
-            Number::Double(number) => number.is_finite().then(|| i64::try_from(number as i128).ok())?,
+            Number::Double(number) => number
+                .is_finite()
+                .then(|| i64::try_from(number as i128).ok())?,
             Number::Decimal(_) => {
                 let near = Some(self.to_f64()).filter(|near| near.abs() < 1e19)?;
-                let Some(Digits { exponent, digits }) = self.digits() else { return Some(0) };
-                let whole = digits.iter().chain(std::iter::repeat(&b'0')).take(exponent.max(0) as usize);
+                let Some(Digits { exponent, digits }) = self.digits() else {
+                    return Some(0);
+                };
+                let whole = digits
+                    .iter()
+                    .chain(std::iter::repeat(&b'0'))
+                    .take(exponent.max(0) as usize);
                 let magnitude = whole.fold(0, |sum, digit| sum * 10 + i128::from(digit - b'0'));
                 i64::try_from(if near < 0.0 { -magnitude } else { magnitude }).ok()
             }
@@ -87,13 +99,19 @@ impl Number {
             Number::Double(_) => Ordering::Equal,
             Number::Int(number) => i128::from(number).cmp(&(near as i128)),
             Number::Decimal(_) => {
-                let Some(ours) = self.digits() else { return Ordering::Equal };
+                let Some(ours) = self.digits() else {
+                    return Ordering::Equal;
+                };
                 let magnitude = match Number::Double(near).digits() {
                     Some(theirs) => ours.cmp(&theirs),
                     None if near == 0.0 => Ordering::Greater,
                     None => Ordering::Less,
                 };
-                if near.is_sign_negative() { magnitude.reverse() } else { magnitude }
+                if near.is_sign_negative() {
+                    magnitude.reverse()
+                } else {
+                    magnitude
+                }
             }
         }
     }
@@ -114,10 +132,12 @@ impl Number {
 
     fn break_tie(self, near: f64, other: Number, other_near: f64) -> Ordering {
         let offset = self.offset_from(near);
-        offset.cmp(&other.offset_from(other_near)).then_with(|| match offset {
-            Ordering::Equal => Ordering::Equal,
-            _ if near.is_sign_negative() => other.digits().cmp(&self.digits()),
-            _ => self.digits().cmp(&other.digits()),
-        })
+        offset
+            .cmp(&other.offset_from(other_near))
+            .then_with(|| match offset {
+                Ordering::Equal => Ordering::Equal,
+                _ if near.is_sign_negative() => other.digits().cmp(&self.digits()),
+                _ => self.digits().cmp(&other.digits()),
+            })
     }
 }

@@ -32,7 +32,9 @@ pub(crate) fn compare(left: Val<'_>, right: Val<'_>) -> Ordering {
 }
 
 pub(crate) fn compare_with(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) -> Ordering {
-    rank(left.tag).cmp(&rank(right.tag)).then_with(|| within_bracket(left, right, collator))
+    rank(left.tag)
+        .cmp(&rank(right.tag))
+        .then_with(|| within_bracket(left, right, collator))
 }
 
 fn within_bracket(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) -> Ordering {
@@ -40,18 +42,24 @@ fn within_bracket(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) ->
         return left.compare(right);
     }
     match left.tag {
-        Tag::String | Tag::Symbol | Tag::JavaScriptCode => match (collator, left.text(), right.text()) {
-            (Some(collator), Some(ours), Some(theirs)) if left.tag != Tag::JavaScriptCode => {
-                collator.compare(ours, theirs)
+        Tag::String | Tag::Symbol | Tag::JavaScriptCode => {
+            match (collator, left.text(), right.text()) {
+                (Some(collator), Some(ours), Some(theirs)) if left.tag != Tag::JavaScriptCode => {
+                    collator.compare(ours, theirs)
+                }
+                (_, ours, theirs) => ours.cmp(&theirs),
             }
-            (_, ours, theirs) => ours.cmp(&theirs),
-        },
+        }
         Tag::EmbeddedDocument | Tag::Array => containers(left, right, collator),
-        Tag::Binary | Tag::DbPointer => (left.bytes.len(), left.bytes).cmp(&(right.bytes.len(), right.bytes)),
+        Tag::Binary | Tag::DbPointer => {
+            (left.bytes.len(), left.bytes).cmp(&(right.bytes.len(), right.bytes))
+        }
         Tag::DateTime => left.as_millis().cmp(&right.as_millis()),
         Tag::Timestamp => left.bytes.iter().rev().cmp(right.bytes.iter().rev()),
         Tag::JavaScriptCodeWithScope => match (left.as_scoped_code(), right.as_scoped_code()) {
-            (Some(ours), Some(theirs)) => compare(ours.0, theirs.0).then_with(|| compare(ours.1, theirs.1)),
+            (Some(ours), Some(theirs)) => {
+                compare(ours.0, theirs.0).then_with(|| compare(ours.1, theirs.1))
+            }
             _ => Ordering::Equal,
         },
         _ => left.bytes.cmp(right.bytes),
@@ -62,9 +70,16 @@ fn containers(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) -> Ord
     let (mut ours, mut theirs) = (left.entries(), right.entries());
     loop {
         let order = match (ours.next(), theirs.next()) {
-            (Some((our_key, our)), Some((their_key, their))) => (rank(our.tag).cmp(&rank(their.tag)))
-                .then_with(|| if left.is_doc() { our_key.cmp(their_key) } else { Ordering::Equal })
-                .then_with(|| within_bracket(our, their, collator)),
+            (Some((our_key, our)), Some((their_key, their))) => (rank(our.tag)
+                .cmp(&rank(their.tag)))
+            .then_with(|| {
+                if left.is_doc() {
+                    our_key.cmp(their_key)
+                } else {
+                    Ordering::Equal
+                }
+            })
+            .then_with(|| within_bracket(our, their, collator)),
             (our, their) => return our.is_some().cmp(&their.is_some()),
         };
         if order.is_ne() {

@@ -45,7 +45,11 @@ impl Path {
         let mut characters = text.chars().peekable();
         while let Some(character) = characters.next() {
             match character {
-                '\\' => part.push(characters.next_if(|c| matches!(c, '.' | '\\')).unwrap_or('\\')),
+                '\\' => part.push(
+                    characters
+                        .next_if(|c| matches!(c, '.' | '\\'))
+                        .unwrap_or('\\'),
+                ),
                 '.' if parts.len() + 1 >= MAX_STORED_DEPTH => {
                     return Err(format!("a path has at most {MAX_STORED_DEPTH} parts"));
                 }
@@ -76,12 +80,17 @@ impl Path {
 
     /// Whether one path is the other or lies inside it.
     pub fn overlaps(&self, other: &Path) -> bool {
-        self.0.iter().zip(&other.0).all(|(ours, theirs)| ours == theirs)
+        self.0
+            .iter()
+            .zip(&other.0)
+            .all(|(ours, theirs)| ours == theirs)
     }
 
     /// Whether MongoDB's dot notation, which has no escape, can name this path.
     pub fn is_addressable(&self) -> bool {
-        self.0.iter().all(|part| !part.is_empty() && !part.contains('.') && !part.starts_with('$'))
+        self.0
+            .iter()
+            .all(|part| !part.is_empty() && !part.contains('.') && !part.starts_with('$'))
     }
 }
 
@@ -125,6 +134,9 @@ mod tests {
     #[test]
     fn only_plain_digits_are_indexes() {
         let parts = ["0", "12", "01", "+1", "", "99999999999999999999999"];
-        assert_eq!(parts.map(index_of), [Some(0), Some(12), None, None, None, None]);
+        assert_eq!(
+            parts.map(index_of),
+            [Some(0), Some(12), None, None, None, None]
+        );
     }
 }

@@ -99,10 +99,16 @@ impl<'a> Iterator for Entries<'a> {
 impl<'a> Val<'a> {
     pub const NULL: Val<'static> = Val::unit(Tag::Null);
     pub const EMPTY_DOC: Val<'static> = Val::doc(EMPTY_CONTAINER);
-    pub const EMPTY_LIST: Val<'static> = Val { tag: Tag::Array, bytes: EMPTY_CONTAINER };
+    pub const EMPTY_LIST: Val<'static> = Val {
+        tag: Tag::Array,
+        bytes: EMPTY_CONTAINER,
+    };
 
     pub const fn doc(bytes: &'a [u8]) -> Self {
-        Val { tag: Tag::EmbeddedDocument, bytes }
+        Val {
+            tag: Tag::EmbeddedDocument,
+            bytes,
+        }
     }
 
     pub const fn unit(tag: Tag) -> Self {
@@ -110,7 +116,10 @@ impl<'a> Val<'a> {
     }
 
     pub fn to_value(self) -> Value {
-        Value { tag: self.tag, bytes: self.bytes.to_vec() }
+        Value {
+            tag: self.tag,
+            bytes: self.bytes.to_vec(),
+        }
     }
 
     pub fn is_doc(self) -> bool {
@@ -132,13 +141,18 @@ impl<'a> Val<'a> {
     /// Empty for anything but a document or list.
     #[inline]
     pub fn entries(self) -> Entries<'a> {
-        let rest = if self.is_container() { self.bytes.get(4..).unwrap_or_default() } else { &[] };
+        let rest = if self.is_container() {
+            self.bytes.get(4..).unwrap_or_default()
+        } else {
+            &[]
+        };
         Entries { rest }
     }
 
     /// The entries, with keys as text. A key that is not UTF-8 is shown lossily.
     pub fn fields(self) -> impl Iterator<Item = (Cow<'a, str>, Val<'a>)> + Clone {
-        self.entries().map(|(key, value)| (String::from_utf8_lossy(key), value))
+        self.entries()
+            .map(|(key, value)| (String::from_utf8_lossy(key), value))
     }
 
     pub fn items(self) -> impl Iterator<Item = Val<'a>> + Clone {
@@ -152,16 +166,24 @@ impl<'a> Val<'a> {
     /// The field `key` of a document.
     pub fn get(self, key: impl AsRef<[u8]>) -> Option<Val<'a>> {
         let key = key.as_ref();
-        self.is_doc().then(|| self.entries().find(|(name, _)| *name == key))?.map(|(_, value)| value)
+        self.is_doc()
+            .then(|| self.entries().find(|(name, _)| *name == key))?
+            .map(|(_, value)| value)
     }
 
     /// A field of a document, or an item of a list.
     pub fn child(self, part: &str) -> Option<Val<'a>> {
-        if self.is_list() { self.items().nth(index_of(part)?) } else { self.get(part) }
+        if self.is_list() {
+            self.items().nth(index_of(part)?)
+        } else {
+            self.get(part)
+        }
     }
 
     pub fn at(self, path: &Path) -> Option<Val<'a>> {
-        path.parts().iter().try_fold(self, |value, part| value.child(part))
+        path.parts()
+            .iter()
+            .try_fold(self, |value, part| value.child(part))
     }
 
     pub fn at_steps(self, steps: &[Step]) -> Option<Val<'a>> {
@@ -219,13 +241,16 @@ impl<'a> Val<'a> {
 
     /// Subtype and data. The old subtype 2 repeats its length inside the data; that is left out.
     pub fn as_binary(self) -> Option<(u8, &'a [u8])> {
-        let (&subtype, data) = (self.tag == Tag::Binary).then(|| self.bytes.get(4..))??.split_first()?;
+        let (&subtype, data) = (self.tag == Tag::Binary)
+            .then(|| self.bytes.get(4..))??
+            .split_first()?;
         Some((subtype, if subtype == 2 { data.get(4..)? } else { data }))
     }
 
     /// Pattern and options.
     pub fn as_regex(self) -> Option<(&'a [u8], &'a [u8])> {
-        let mut pieces = (self.tag == Tag::RegularExpression).then(|| self.bytes.split(|&b| b == 0))?;
+        let mut pieces =
+            (self.tag == Tag::RegularExpression).then(|| self.bytes.split(|&b| b == 0))?;
         Some((pieces.next()?, pieces.next()?))
     }
 
@@ -233,13 +258,25 @@ impl<'a> Val<'a> {
     pub fn as_scoped_code(self) -> Option<(Val<'a>, Val<'a>)> {
         let rest = (self.tag == Tag::JavaScriptCodeWithScope).then(|| self.bytes.get(4..))??;
         let (code, scope) = rest.split_at_checked(length_at(rest)? + 4)?;
-        Some((Val { tag: Tag::String, bytes: code }, Val::doc(scope)))
+        Some((
+            Val {
+                tag: Tag::String,
+                bytes: code,
+            },
+            Val::doc(scope),
+        ))
     }
 
     /// The namespace, as a string, and the id.
     pub fn as_db_pointer(self) -> Option<(Val<'a>, ObjectId)> {
         let (name, id) = (self.tag == Tag::DbPointer).then(|| self.bytes.split_last_chunk())??;
-        Some((Val { tag: Tag::String, bytes: name }, ObjectId::from_bytes(*id)))
+        Some((
+            Val {
+                tag: Tag::String,
+                bytes: name,
+            },
+            ObjectId::from_bytes(*id),
+        ))
     }
 
     #[inline]
@@ -251,11 +288,17 @@ impl<'a> Val<'a> {
 impl Value {
     #[inline]
     pub fn view(&self) -> Val<'_> {
-        Val { tag: self.tag, bytes: &self.bytes }
+        Val {
+            tag: self.tag,
+            bytes: &self.bytes,
+        }
     }
 
     pub fn doc(bytes: Vec<u8>) -> Self {
-        Value { tag: Tag::EmbeddedDocument, bytes }
+        Value {
+            tag: Tag::EmbeddedDocument,
+            bytes,
+        }
     }
 
     pub fn null() -> Self {
@@ -264,11 +307,17 @@ impl Value {
 
     pub fn text(tag: Tag, text: &[u8]) -> Self {
         let length = (text.len() as i32).wrapping_add(1).to_le_bytes();
-        Value { tag, bytes: [&length, text, &[0]].concat() }
+        Value {
+            tag,
+            bytes: [&length, text, &[0]].concat(),
+        }
     }
 
     pub fn date(millis: i64) -> Self {
-        Value { tag: Tag::DateTime, bytes: millis.to_le_bytes().to_vec() }
+        Value {
+            tag: Tag::DateTime,
+            bytes: millis.to_le_bytes().to_vec(),
+        }
     }
 
     pub fn binary(subtype: u8, data: &[u8]) -> Self {
@@ -277,7 +326,10 @@ impl Value {
             2 => [&length(4), &[subtype][..], &length(0), data].concat(),
             _ => [&length(0), &[subtype][..], data].concat(),
         };
-        Value { tag: Tag::Binary, bytes }
+        Value {
+            tag: Tag::Binary,
+            bytes,
+        }
     }
 
     /// An integer in the narrowest width that holds it.
@@ -291,9 +343,13 @@ impl Value {
         list.finish()
     }
 
-    pub fn from_entries<'a, K: AsRef<[u8]>>(entries: impl IntoIterator<Item = (K, Val<'a>)>) -> Self {
+    pub fn from_entries<'a, K: AsRef<[u8]>>(
+        entries: impl IntoIterator<Item = (K, Val<'a>)>,
+    ) -> Self {
         let mut doc = Builder::doc();
-        entries.into_iter().for_each(|(key, value)| doc.put(key, value));
+        entries
+            .into_iter()
+            .for_each(|(key, value)| doc.put(key, value));
         doc.finish()
     }
 }

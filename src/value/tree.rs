@@ -31,7 +31,11 @@ impl Tree {
         if let Tree::Bytes(value) = self {
             let view = value.view();
             if view.is_doc() {
-                *self = Tree::Doc(view.entries().map(|(key, child)| (key.to_vec(), child.into())).collect());
+                *self = Tree::Doc(
+                    view.entries()
+                        .map(|(key, child)| (key.to_vec(), child.into()))
+                        .collect(),
+                );
             } else if view.is_list() {
                 *self = Tree::List(view.items().map(Tree::from).collect());
             }
@@ -50,7 +54,9 @@ impl Tree {
             Tree::Bytes(value) => value.clone(),
             Tree::Doc(fields) => {
                 let mut doc = Builder::doc();
-                fields.iter().for_each(|(key, child)| put(&mut doc, key, child));
+                fields
+                    .iter()
+                    .for_each(|(key, child)| put(&mut doc, key, child));
                 doc.finish()
             }
             Tree::List(items) => {
@@ -77,7 +83,9 @@ impl Tree {
     }
 
     pub fn at_mut(&mut self, parts: &[String]) -> Option<&mut Tree> {
-        parts.iter().try_fold(self, |tree, part| tree.child_mut(part))
+        parts
+            .iter()
+            .try_fold(self, |tree, part| tree.child_mut(part))
     }
 
     /// Sets a value, making a dict of each parent that is absent or null. An index may be one past
@@ -91,9 +99,12 @@ impl Tree {
             *self = Val::EMPTY_DOC.into();
         }
         let child = match self.open() {
-            Tree::Doc(fields) => fields.entry(part.as_bytes().to_vec()).or_insert_with(|| Val::NULL.into()),
+            Tree::Doc(fields) => fields
+                .entry(part.as_bytes().to_vec())
+                .or_insert_with(|| Val::NULL.into()),
             Tree::List(items) => {
-                let index = index_of(part).ok_or_else(|| format!("`{part}` is not an index into a list"))?;
+                let index = index_of(part)
+                    .ok_or_else(|| format!("`{part}` is not an index into a list"))?;
                 let length = items.len();
                 if index == length {
                     items.push(Val::NULL.into());
@@ -103,7 +114,10 @@ impl Tree {
                     .ok_or_else(|| format!("index {index} is past the end of a list of {length}"))?
             }
             Tree::Bytes(scalar) => {
-                return Err(format!("a value of type {} has no `{part}`", type_name(scalar.tag)));
+                return Err(format!(
+                    "a value of type {} has no `{part}`",
+                    type_name(scalar.tag)
+                ));
             }
         };
         child.set(rest, value)
@@ -114,7 +128,9 @@ impl Tree {
         let (last, parents) = parts.split_last()?;
         match self.at_mut(parents)?.open() {
             Tree::Doc(fields) => fields.shift_remove(last.as_bytes()),
-            Tree::List(items) => index_of(last).filter(|&index| index < items.len()).map(|i| items.remove(i)),
+            Tree::List(items) => index_of(last)
+                .filter(|&index| index < items.len())
+                .map(|i| items.remove(i)),
             Tree::Bytes(_) => None,
         }
     }
@@ -123,10 +139,15 @@ impl Tree {
     /// `visit` gets the dict and that last part, as a path.
     pub fn each_parent(&mut self, parts: &[String], visit: &mut impl FnMut(&mut Tree, &[String])) {
         match (self.open(), parts) {
-            (Tree::List(items), _) => items.iter_mut().for_each(|item| item.each_parent(parts, visit)),
+            (Tree::List(items), _) => items
+                .iter_mut()
+                .for_each(|item| item.each_parent(parts, visit)),
             (parent @ Tree::Doc(_), [_]) => visit(parent, parts),
             (Tree::Doc(fields), [first, rest @ ..]) => {
-                fields.get_mut(first.as_bytes()).into_iter().for_each(|child| child.each_parent(rest, visit));
+                fields
+                    .get_mut(first.as_bytes())
+                    .into_iter()
+                    .for_each(|child| child.each_parent(rest, visit));
             }
             _ => {}
         }
@@ -155,11 +176,19 @@ impl Tree {
             *self = new?.clone().into();
             return Some(());
         };
-        let parent = parents.iter().try_fold(self, |tree, step| tree.step_mut(step))?;
+        let parent = parents
+            .iter()
+            .try_fold(self, |tree, step| tree.step_mut(step))?;
         match (parent.open(), last, new.cloned().map(Tree::from)) {
             (parent, _, Some(new)) if is_present => *parent.step_mut(last)? = new,
-            (Tree::Doc(fields), Step::Key(key), Some(new)) if !fields.contains_key(key.as_bytes()) => {
-                fields.shift_insert(edit.position.min(fields.len()), key.as_bytes().to_vec(), new);
+            (Tree::Doc(fields), Step::Key(key), Some(new))
+                if !fields.contains_key(key.as_bytes()) =>
+            {
+                fields.shift_insert(
+                    edit.position.min(fields.len()),
+                    key.as_bytes().to_vec(),
+                    new,
+                );
             }
             (Tree::Doc(fields), Step::Key(key), None) => drop(fields.shift_remove(key.as_bytes())?),
             (Tree::List(items), &Step::Index(index), Some(new)) if index <= items.len() => {

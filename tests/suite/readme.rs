@@ -14,7 +14,8 @@ async fn the_session_prints_what_the_readme_shows(site: Site) -> TestResult {
         .nth(1)
         .and_then(|rest| rest.split("```").next())
         .unwrap();
-    let binary = std::env::var("COCONUT_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_coconut").into());
+    let binary =
+        std::env::var("COCONUT_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_coconut").into());
     let binaries = Path::new(&binary).parent().unwrap();
     let path = format!("{}:{}", binaries.display(), std::env::var("PATH")?);
     // Operation ids differ from run to run, so each that the README shows stands for the one printed here.
@@ -26,7 +27,11 @@ async fn the_session_prints_what_the_readme_shows(site: Site) -> TestResult {
             continue;
         }
         let with_ids = |text: &str, operations: &HashMap<&str, String>| {
-            operations.iter().fold(text.to_owned(), |text, (shown, real)| text.replace(shown, real))
+            operations
+                .iter()
+                .fold(text.to_owned(), |text, (shown, real)| {
+                    text.replace(shown, real)
+                })
         };
         let script = format!("exec 2>&1; {}", with_ids(command, &operations));
         let output = Command::new("sh")
@@ -36,12 +41,17 @@ async fn the_session_prints_what_the_readme_shows(site: Site) -> TestResult {
             .env("COCONUT_DB", &site.location)
             .output()?;
         let printed = String::from_utf8(output.stdout)?;
-        if let (Some((_, shown)), Some((_, real))) =
-            (shown.split_once("operation: "), printed.split_once("operation: "))
-        {
+        if let (Some((_, shown)), Some((_, real))) = (
+            shown.split_once("operation: "),
+            printed.split_once("operation: "),
+        ) {
             operations.insert(shown.trim(), real.trim().to_owned());
         }
-        assert_eq!(printed.trim(), with_ids(shown, &operations).trim(), "{command}");
+        assert_eq!(
+            printed.trim(),
+            with_ids(shown, &operations).trim(),
+            "{command}"
+        );
     }
     assert_eq!(operations.len(), 4);
     Ok(())

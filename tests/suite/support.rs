@@ -40,7 +40,11 @@ impl Site {
             StoreKind::Standalone => on_server("COCONUT_TEST_STANDALONE"),
             StoreKind::ReplicaSet => on_server("COCONUT_TEST_REPLICA_SET"),
         };
-        Site { kind, location, folder }
+        Site {
+            kind,
+            location,
+            folder,
+        }
     }
 
     pub async fn open(&self, yaml: &str) -> coconut::Result<Database> {
@@ -55,15 +59,23 @@ impl Site {
             let database = self.driver().await;
             let admin = database.client().database("admin");
             let current = bson::doc! { "$currentOp": { "idleConnections": true } };
-            let of_writer = bson::doc! { "$match": { "appName": format!("{}-writer", database.name()) } };
+            let of_writer =
+                bson::doc! { "$match": { "appName": format!("{}-writer", database.name()) } };
             loop {
-                let mut operations = admin.aggregate([current.clone(), of_writer.clone()]).await?;
+                let mut operations = admin
+                    .aggregate([current.clone(), of_writer.clone()])
+                    .await?;
                 if !operations.advance().await? {
                     break;
                 }
                 let operation = operations.deserialize_current()?;
-                if let Ok(session) = operation.get_document("lsid").map(|session| session.get("id")) {
-                    admin.run_command(bson::doc! { "killSessions": [{ "id": session }] }).await?;
+                if let Ok(session) = operation
+                    .get_document("lsid")
+                    .map(|session| session.get("id"))
+                {
+                    admin
+                        .run_command(bson::doc! { "killSessions": [{ "id": session }] })
+                        .await?;
                 }
                 tokio::time::sleep(std::time::Duration::from_millis(5)).await;
             }
@@ -73,7 +85,11 @@ impl Site {
 
     /// The location for a writer that [`await_quiet`](Self::await_quiet) is to wait for.
     pub fn writers_location(&self) -> String {
-        match self.location.split_once('?').and_then(|(address, _)| address.rsplit_once('/')) {
+        match self
+            .location
+            .split_once('?')
+            .and_then(|(address, _)| address.rsplit_once('/'))
+        {
             Some((_, name)) => format!("{}&appName={name}-writer", self.location),
             None => self.location.clone(),
         }
@@ -82,7 +98,11 @@ impl Site {
     /// The same database through the bare driver, as another program would see it.
     #[cfg(feature = "mongodb")]
     pub async fn driver(&self) -> coconut::mongodb::Database {
-        coconut::mongodb::Client::with_uri_str(&self.location).await.unwrap().default_database().unwrap()
+        coconut::mongodb::Client::with_uri_str(&self.location)
+            .await
+            .unwrap()
+            .default_database()
+            .unwrap()
     }
 }
 
@@ -102,23 +122,37 @@ impl Drop for Site {
 
 /// A file of the public test data.
 pub fn data(path: &str) -> PathBuf {
-    PathBuf::from(std::env::var("COCONUT_TEST_DATA").expect("COCONUT_TEST_DATA is not set")).join(path)
+    PathBuf::from(std::env::var("COCONUT_TEST_DATA").expect("COCONUT_TEST_DATA is not set"))
+        .join(path)
 }
 
 /// The values that `path` has had, newest first.
 pub async fn values(document: &Document, path: &str) -> coconut::Result<Vec<Option<Bson>>> {
-    Ok(document.history(path).all().await?.iter().map(|entry| entry.value().cloned()).collect())
+    Ok(document
+        .history(path)
+        .all()
+        .await?
+        .iter()
+        .map(|entry| entry.value().cloned())
+        .collect())
 }
 
 /// Unlike `==` on documents, this tells key orders apart.
 #[track_caller]
 pub fn assert_identical(actual: &bson::Document, expected: &bson::Document) {
     let bytes = |document: &bson::Document| document.to_vec().unwrap();
-    assert!(bytes(actual) == bytes(expected), "got      {actual:?}\nexpected {expected:?}");
+    assert!(
+        bytes(actual) == bytes(expected),
+        "got      {actual:?}\nexpected {expected:?}"
+    );
 }
 
 pub fn run<F: Future<Output = TestResult>>(kind: StoreKind, test: impl FnOnce(Site) -> F) {
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .unwrap();
     if let Err(error) = runtime.block_on(test(Site::new(kind))) {
         panic!("{error}\n{error:?}");
     }

@@ -27,12 +27,20 @@ impl Target {
     }
 
     /// Reports the version that a write left the document at. `before` is the one that it had.
-    pub fn report(&self, out: &mut Output, document: &coconut::Document, before: Option<u64>) -> Result {
+    pub fn report(
+        &self,
+        out: &mut Output,
+        document: &coconut::Document,
+        before: Option<u64>,
+    ) -> Result {
         let (id, version): (Bson, _) = (document.id().into(), document.version());
         let is_changed = before != Some(version);
         let state = if is_changed { "now" } else { "unchanged" };
         out.report_write(
-            format!("{} is {state} at version {version}", render::named(out, &self.type_name, &id)?),
+            format!(
+                "{} is {state} at version {version}",
+                render::named(out, &self.type_name, &id)?
+            ),
             doc! { "type": &self.type_name, "id": id, "version": render::number(version) },
             document.last_operation().filter(|_| is_changed),
         )
@@ -48,7 +56,11 @@ pub struct Consent {
 
 impl Consent {
     pub fn require(&self, action: &str) -> Result {
-        if self.yes { Ok(()) } else { messages::confirm(action) }
+        if self.yes {
+            Ok(())
+        } else {
+            messages::confirm(action)
+        }
     }
 }
 
@@ -56,7 +68,9 @@ impl Consent {
 pub fn document(codec: &Codec, name: &str, text: &str) -> Result<Document> {
     match json(codec, name, text)? {
         Bson::Document(document) => Ok(document),
-        _ => Err(Failure::usage(format!("{name} must be a document, in braces"))),
+        _ => Err(Failure::usage(format!(
+            "{name} must be a document, in braces"
+        ))),
     }
 }
 
@@ -68,7 +82,9 @@ pub fn documents(codec: &Codec, name: &str, text: &str) -> Result<Vec<Document>>
     };
     let document = |item| match item {
         Bson::Document(document) => Ok(document),
-        _ => Err(Failure::usage(format!("{name} must be a list of documents"))),
+        _ => Err(Failure::usage(format!(
+            "{name} must be a list of documents"
+        ))),
     };
     items.into_iter().map(document).collect()
 }
@@ -77,15 +93,19 @@ pub fn documents(codec: &Codec, name: &str, text: &str) -> Result<Vec<Document>>
 pub fn time(codec: &Codec, name: &str, text: Option<&str>) -> Result<Option<DateTime>> {
     let read = |text| match codec.parse_json(text, JsonSyntax::Lenient) {
         Ok(Bson::DateTime(time)) => Ok(time),
-        _ => codec.parse_datetime(text).map_err(|error| Failure::usage(error).within(name)),
+        _ => codec
+            .parse_datetime(text)
+            .map_err(|error| Failure::usage(error).within(name)),
     };
     text.map(read).transpose()
 }
 
 fn json(codec: &Codec, name: &str, text: &str) -> Result<Bson> {
-    codec.parse_json(text, JsonSyntax::Lenient).map_err(|error| {
-        Failure::usage(error)
-            .within(name)
-            .hint("write JSON, in single quotes so that the shell leaves it alone")
-    })
+    codec
+        .parse_json(text, JsonSyntax::Lenient)
+        .map_err(|error| {
+            Failure::usage(error)
+                .within(name)
+                .hint("write JSON, in single quotes so that the shell leaves it alone")
+        })
 }

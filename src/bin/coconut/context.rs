@@ -13,11 +13,23 @@ use crate::{arguments, messages};
 #[command(next_help_heading = "Global options")]
 pub struct GlobalOptions {
     /// The database: a file, or a mongodb:// URL
-    #[arg(long, global = true, value_name = "FILE|URL", env = "COCONUT_DB", hide_env_values = true)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE|URL",
+        env = "COCONUT_DB",
+        hide_env_values = true
+    )]
     #[arg(default_value = "coconut.db")]
     pub db: PathBuf,
     /// A schema file, or a folder of them
-    #[arg(long, global = true, value_name = "PATH", env = "COCONUT_SCHEMAS", hide_env_values = true)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "PATH",
+        env = "COCONUT_SCHEMAS",
+        hide_env_values = true
+    )]
     #[arg(default_value = "schemas")]
     pub schemas: PathBuf,
     /// Who makes the change; for `log`, whose changes to show
@@ -57,12 +69,16 @@ pub struct Context {
 impl Context {
     pub fn new(options: GlobalOptions) -> Result<Self> {
         let codec = match &options.time_zone {
-            Some(zone) => {
-                Codec::new().time_zone(zone).map_err(|error| Failure::usage(error).within("--time-zone"))?
-            }
+            Some(zone) => Codec::new()
+                .time_zone(zone)
+                .map_err(|error| Failure::usage(error).within("--time-zone"))?,
             None => Codec::new(),
         };
-        Ok(Context { out: Output::new(codec, options.json), options, opened: Vec::new() })
+        Ok(Context {
+            out: Output::new(codec, options.json),
+            options,
+            opened: Vec::new(),
+        })
     }
 
     pub fn schemas(&self) -> Result<Schemas> {
@@ -73,24 +89,35 @@ impl Context {
             ));
         }
         let loader = Schemas::loader().codec(self.out.codec.clone());
-        let schemas =
-            if self.options.skip_unregistered { loader.skip_unregistered() } else { loader }.load(path)?;
+        let schemas = if self.options.skip_unregistered {
+            loader.skip_unregistered()
+        } else {
+            loader
+        }
+        .load(path)?;
         if !schemas.skipped().is_empty() {
-            messages::warning(format!("going on without: {}", schemas.skipped().join(", ")));
+            messages::warning(format!(
+                "going on without: {}",
+                schemas.skipped().join(", ")
+            ));
         }
         Ok(schemas)
     }
 
     /// Opens the database that `--db` names.
     pub async fn open(&mut self, access: Access) -> Result<Database> {
-        self.open_at(&self.options.db.clone(), self.schemas()?, access).await
+        self.open_at(&self.options.db.clone(), self.schemas()?, access)
+            .await
     }
 
     /// Opens it for one type, whose name is checked before any file is made.
     pub async fn collection(&mut self, type_name: &str, access: Access) -> Result<Collection> {
         let schemas = self.schemas()?;
         schemas.get(type_name)?;
-        Ok(self.open_at(&self.options.db.clone(), schemas, access).await?.collection(type_name)?)
+        Ok(self
+            .open_at(&self.options.db.clone(), schemas, access)
+            .await?
+            .collection(type_name)?)
     }
 
     /// Opens it to read one type, now or as of the time given.
@@ -98,20 +125,37 @@ impl Context {
         let Some(time) = arguments::time(&self.out.codec, "--as-of", as_of)? else {
             return self.collection(type_name, Access::Read).await;
         };
-        Ok(self.open(Access::Read).await?.as_of(time).collection(type_name)?)
+        Ok(self
+            .open(Access::Read)
+            .await?
+            .as_of(time)
+            .collection(type_name)?)
     }
 
-    pub async fn open_at(&mut self, location: &Path, schemas: Schemas, access: Access) -> Result<Database> {
+    pub async fn open_at(
+        &mut self,
+        location: &Path,
+        schemas: Schemas,
+        access: Access,
+    ) -> Result<Database> {
         if access != Access::Create && is_missing_file(location) {
             let missing = std::io::Error::other("there is no such database");
             return Err(Failure::io(location.display(), &missing)
                 .hint("name a file or URL with --db; `coconut import` creates a database"));
         }
         let opening = Database::open(location, schemas);
-        let mut database = if access == Access::Read { opening.read_only().await } else { opening.await }?;
+        let mut database = if access == Access::Read {
+            opening.read_only().await
+        } else {
+            opening.await
+        }?;
         self.opened.push(database.clone());
         // Not left to the argument parser, or it would narrow every `log` too.
-        let usual_author = || std::env::var("COCONUT_AUTHOR").ok().filter(|name| !name.is_empty());
+        let usual_author = || {
+            std::env::var("COCONUT_AUTHOR")
+                .ok()
+                .filter(|name| !name.is_empty())
+        };
         if let Some(author) = self.options.author.clone().or_else(usual_author) {
             database = database.with_author(author);
         }
@@ -141,9 +185,15 @@ pub fn collections(database: &Database, name: Option<&str>) -> Result<Vec<Collec
         return Ok(vec![database.collection(name)?]);
     }
     let schemas = database.schemas();
-    let is_stored = |name: &str| schemas.get(name).is_ok_and(|schema| schema.collection_name().is_some());
+    let is_stored = |name: &str| {
+        schemas
+            .get(name)
+            .is_ok_and(|schema| schema.collection_name().is_some())
+    };
     let roots = schemas
         .iter()
         .filter(|schema| is_stored(schema.name()) && !schema.parent_name().is_some_and(is_stored));
-    roots.map(|schema| Ok(database.collection(schema.name())?)).collect()
+    roots
+        .map(|schema| Ok(database.collection(schema.name())?))
+        .collect()
 }

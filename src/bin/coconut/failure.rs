@@ -36,7 +36,11 @@ pub enum Failure {
 
 impl Failure {
     fn new(exit: Exit, text: impl fmt::Display) -> Self {
-        Failure::Message { exit, text: text.to_string(), hint: None }
+        Failure::Message {
+            exit,
+            text: text.to_string(),
+            hint: None,
+        }
     }
 
     pub fn data(text: impl fmt::Display) -> Self {
@@ -69,7 +73,11 @@ impl Failure {
 
     /// For output that lists faults: they are there whether or not anyone reads to the end.
     pub fn while_listing_faults(self) -> Self {
-        if let Failure::ClosedPipe = self { Failure::Quiet(Exit::Data) } else { self }
+        if let Failure::ClosedPipe = self {
+            Failure::Quiet(Exit::Data)
+        } else {
+            self
+        }
     }
 
     /// Explains it on standard error.
@@ -108,9 +116,9 @@ impl From<Error> for Failure {
         };
         let failure = Failure::new(exit, &error);
         match error {
-            Error::Partial { operation, .. } => {
-                failure.hint(format!("`coconut undo {operation}` takes back what was written"))
-            }
+            Error::Partial { operation, .. } => failure.hint(format!(
+                "`coconut undo {operation}` takes back what was written"
+            )),
             _ => failure,
         }
     }

@@ -78,14 +78,22 @@ pub struct Input {
 impl InputOptions {
     /// Opens a file, or standard input for `-`.
     pub fn open(&self, path: &Path, codec: &Codec, verb: &'static str) -> Result<Input> {
-        let name = if is_stdin(path) { "<stdin>".to_owned() } else { path.display().to_string() };
+        let name = if is_stdin(path) {
+            "<stdin>".to_owned()
+        } else {
+            path.display().to_string()
+        };
         let options = self.read_options(codec)?.file_name(&name);
         let (source, size): (Box<dyn Read + Send>, _) = if is_stdin(path) {
             (Box::new(io::stdin()), None)
         } else {
-            let file =
-                File::open(path).map_err(|error| Failure::io(format!("cannot read {name}"), &error))?;
-            let size = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
+            let file = File::open(path)
+                .map_err(|error| Failure::io(format!("cannot read {name}"), &error))?;
+            let size = file
+                .metadata()
+                .ok()
+                .filter(|about| about.is_file())
+                .map(|about| about.len());
             (Box::new(file), size)
         };
         let bar = progress::bytes(verb, size);
@@ -97,10 +105,14 @@ impl InputOptions {
     fn read_options(&self, codec: &Codec) -> Result<ReadOptions> {
         let mut options = ReadOptions::new().codec(codec.clone());
         if let Some(path) = &self.at {
-            options = options.at(path).map_err(|error| Failure::usage(error).within("--at"))?;
+            options = options
+                .at(path)
+                .map_err(|error| Failure::usage(error).within("--at"))?;
         }
         if let Some(label) = &self.encoding {
-            options = options.encoding(label).map_err(|error| Failure::usage(error).within("--encoding"))?;
+            options = options
+                .encoding(label)
+                .map_err(|error| Failure::usage(error).within("--encoding"))?;
         }
         if let Some(format) = self.format {
             options = options.format(match format {
@@ -110,7 +122,10 @@ impl InputOptions {
                 Format::Csv | Format::Tsv => InputFormat::Csv,
             });
         }
-        if let Some(delimiter) = self.delimiter.or((self.format == Some(Format::Tsv)).then_some(b'\t')) {
+        if let Some(delimiter) = self
+            .delimiter
+            .or((self.format == Some(Format::Tsv)).then_some(b'\t'))
+        {
             options = options.delimiter(delimiter);
         }
         if let Some(line) = self.header_line {

@@ -51,7 +51,11 @@ fn main() -> ExitCode {
         Ok(cli) => run(cli),
         Err(error) => {
             messages::usage(&error);
-            if error.use_stderr() { Err(Failure::Quiet(Exit::Usage)) } else { Ok(()) }
+            if error.use_stderr() {
+                Err(Failure::Quiet(Exit::Usage))
+            } else {
+                Ok(())
+            }
         }
     };
     ExitCode::from(outcome.map_or_else(Failure::report, |()| Exit::Done) as u8)

@@ -32,7 +32,10 @@ pub fn operation(id: OperationId) {
 
 fn labelled(label: &str, colour: AnsiColor, text: impl Display) {
     let style = Style::new().bold().fg_color(Some(colour.into()));
-    styled(&format!("{style}{label}:{style:#} {}\n", printable(&hide_passwords(text.to_string()))));
+    styled(&format!(
+        "{style}{label}:{style:#} {}\n",
+        printable(&hide_passwords(text.to_string()))
+    ));
 }
 
 /// Writes text whose only escape sequences are our own styles.
@@ -44,8 +47,10 @@ pub fn styled(text: &str) {
 /// Prints help, or a complaint about the arguments, which may quote any of them.
 pub fn usage(error: &clap::Error) {
     let plain = error.render().to_string();
-    let safe: String =
-        hide_passwords(plain.clone()).lines().map(|line| format!("{}\n", printable(line))).collect();
+    let safe: String = hide_passwords(plain.clone())
+        .lines()
+        .map(|line| format!("{}\n", printable(line)))
+        .collect();
     if error.use_stderr() && safe != plain {
         styled(&safe);
     } else {
@@ -62,9 +67,14 @@ pub fn confirm(action: &str) -> Result {
     if !can_ask() {
         return Err(Failure::usage(format!("this would {action}")).hint("pass --yes to go ahead"));
     }
-    styled(&format!("This will {}. Go ahead? [y/N] ", printable(action)));
+    styled(&format!(
+        "This will {}. Go ahead? [y/N] ",
+        printable(action)
+    ));
     let mut answer = String::new();
-    io::stdin().read_line(&mut answer).map_err(|error| Failure::io("cannot read the answer", &error))?;
+    io::stdin()
+        .read_line(&mut answer)
+        .map_err(|error| Failure::io("cannot read the answer", &error))?;
     match answer.trim().to_lowercase().as_str() {
         "y" | "yes" => Ok(()),
         _ => Err(Failure::data("cancelled; nothing was changed")),
@@ -73,21 +83,38 @@ pub fn confirm(action: &str) -> Result {
 
 /// A URL can land in the place of any argument by mistake, so every message passes through here.
 pub fn hide_passwords(text: String) -> String {
-    let given =
-        std::env::args_os().chain(["COCONUT_DB", "COCONUT_SCHEMAS"].into_iter().filter_map(std::env::var_os));
-    given.fold(text, |text, argument| hide_passwords_of(&argument.to_string_lossy(), text))
+    let given = std::env::args_os().chain(
+        ["COCONUT_DB", "COCONUT_SCHEMAS"]
+            .into_iter()
+            .filter_map(std::env::var_os),
+    );
+    given.fold(text, |text, argument| {
+        hide_passwords_of(&argument.to_string_lossy(), text)
+    })
 }
 
 fn hide_passwords_of(argument: &str, mut text: String) -> String {
-    let Some((_, url)) = argument.split_once("://") else { return text };
+    let Some((_, url)) = argument.split_once("://") else {
+        return text;
+    };
     // The last `@`, because a password with an unescaped one is still a password.
-    if let Some((_, password)) = url.rsplit_once('@').and_then(|(user, _)| user.split_once(':')) {
-        for spelling in [password, &printable(password), &password.escape_debug().to_string()] {
+    if let Some((_, password)) = url
+        .rsplit_once('@')
+        .and_then(|(user, _)| user.split_once(':'))
+    {
+        for spelling in [
+            password,
+            &printable(password),
+            &password.escape_debug().to_string(),
+        ] {
             text = text.replace(&format!(":{spelling}@"), ":***@");
         }
     }
     for option in url.split(['?', '&']).skip(1) {
-        if let Some((name, _)) = option.split_once('=').filter(|(name, _)| is_secret_option(name)) {
+        if let Some((name, _)) = option
+            .split_once('=')
+            .filter(|(name, _)| is_secret_option(name))
+        {
             text = text.replace(option, &format!("{name}=***"));
         }
     }
@@ -114,7 +141,10 @@ mod tests {
             ),
             ("mongodb://host:27017/db", "mongodb://host:27017/db"),
         ] {
-            assert_eq!(hide_passwords_of(url, format!("bad `{url}`")), format!("bad `{shown}`"));
+            assert_eq!(
+                hide_passwords_of(url, format!("bad `{url}`")),
+                format!("bad `{shown}`")
+            );
         }
     }
 }

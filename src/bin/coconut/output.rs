@@ -26,8 +26,11 @@ impl Output {
         let is_terminal = stdout.is_terminal();
         let is_coloured = !is_json && AutoStream::choice(&stdout) != ColorChoice::Never;
         // Off a terminal nothing may filter the bytes: they can be BSON.
-        let stream: Box<dyn Write> =
-            if is_terminal && is_coloured { Box::new(AutoStream::auto(stdout)) } else { Box::new(stdout) };
+        let stream: Box<dyn Write> = if is_terminal && is_coloured {
+            Box::new(AutoStream::auto(stdout))
+        } else {
+            Box::new(stdout)
+        };
         Output {
             writer: BufWriter::with_capacity(64 * 1024, stream),
             codec,
@@ -45,18 +48,30 @@ impl Output {
     /// `text` made safe to show, in `style` if colours are wanted.
     pub fn paint(&self, style: Style, text: &str) -> String {
         let text = printable(text);
-        if self.is_coloured { format!("{style}{text}{style:#}") } else { text.into_owned() }
+        if self.is_coloured {
+            format!("{style}{text}{style:#}")
+        } else {
+            text.into_owned()
+        }
     }
 
     /// Writes a line that is safe to show already.
     pub fn line(&mut self, line: impl Display) -> Result {
         writeln!(self.writer, "{line}").map_err(write_failure)?;
-        if self.is_terminal { self.flush() } else { Ok(()) }
+        if self.is_terminal {
+            self.flush()
+        } else {
+            Ok(())
+        }
     }
 
     /// Writes a line of a file's text: as it is, unless a terminal would act on it.
     pub fn file_line(&mut self, line: &str) -> Result {
-        if self.is_terminal { self.line(printable(line)) } else { self.line(line) }
+        if self.is_terminal {
+            self.line(printable(line))
+        } else {
+            self.line(line)
+        }
     }
 
     /// Lends the stream itself.
@@ -71,7 +86,11 @@ impl Output {
     /// Writes relaxed Extended JSON: indented for people, otherwise on one line.
     pub fn value(&mut self, value: impl Into<Bson>) -> Result {
         let value = value.into();
-        let text = if self.is_for_people() { render::indented(self, &value)? } else { self.to_json(&value)? };
+        let text = if self.is_for_people() {
+            render::indented(self, &value)?
+        } else {
+            self.to_json(&value)?
+        };
         self.line(text)
     }
 
@@ -85,7 +104,11 @@ impl Output {
 
     /// Says what a command did or found: as a sentence, or with `--json` as fields.
     pub fn report(&mut self, sentence: impl Display, fields: Document) -> Result {
-        if self.is_json { self.value(fields) } else { self.line(printable(&sentence.to_string())) }
+        if self.is_json {
+            self.value(fields)
+        } else {
+            self.line(printable(&sentence.to_string()))
+        }
     }
 
     /// The same for a write, with its operation if anything was written.
@@ -95,7 +118,10 @@ impl Output {
         mut fields: Document,
         operation: Option<OperationId>,
     ) -> Result {
-        fields.insert("operation", operation.map(|operation| operation.to_string()));
+        fields.insert(
+            "operation",
+            operation.map(|operation| operation.to_string()),
+        );
         let reported = self.report(sentence, fields).and_then(|()| self.flush());
         operation.into_iter().for_each(messages::operation);
         reported

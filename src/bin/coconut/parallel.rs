@@ -22,14 +22,25 @@ pub fn map_in_order<T: Send, U: Send>(
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
             let ((inbox, jobs), (results, outbox)) = (sync_channel(1), sync_channel(1));
             let work = &work;
-            let serve = move || jobs.into_iter().all(|item| results.send(work(item)).is_ok());
+            let serve = move || {
+                jobs.into_iter()
+                    .all(|item| results.send(work(item)).is_ok())
+            };
             builder().spawn_scoped(scope, serve).map_err(no_thread)?;
             inboxes.push(inbox);
             outboxes.push(outbox);
         }
-        let deal = move || items.zip(inboxes.iter().cycle()).all(|(item, inbox)| inbox.send(item).is_ok());
+        let deal = move || {
+            items
+                .zip(inboxes.iter().cycle())
+                .all(|(item, inbox)| inbox.send(item).is_ok())
+        };
         builder().spawn_scoped(scope, deal).map_err(no_thread)?;
-        outboxes.iter().cycle().map_while(|outbox| outbox.recv().ok()).try_for_each(consume)
+        outboxes
+            .iter()
+            .cycle()
+            .map_while(|outbox| outbox.recv().ok())
+            .try_for_each(consume)
     })
 }
 

@@ -7,7 +7,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 /// For reading an input, whose size a pipe does not tell.
 pub fn bytes(verb: &'static str, total: Option<u64>) -> ProgressBar {
     match total {
-        Some(total) => start(Some(total), verb, "{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left"),
+        Some(total) => start(
+            Some(total),
+            verb,
+            "{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left",
+        ),
         None => start(None, verb, "{msg} {bytes}"),
     }
 }
@@ -21,7 +25,9 @@ pub fn documents(verb: &'static str) -> ProgressBar {
 pub fn show_written(bar: &ProgressBar, done: u64, total: u64) {
     const VERB: &str = "writing";
     if bar.message() != VERB {
-        bar.set_style(style("{msg} {wide_bar} {human_pos}/{human_len} documents, {eta} left"));
+        bar.set_style(style(
+            "{msg} {wide_bar} {human_pos}/{human_len} documents, {eta} left",
+        ));
         bar.set_message(VERB);
         bar.reset();
     }
@@ -43,7 +49,10 @@ pub async fn during<T>(verb: &'static str, work: impl IntoFuture<Output = T>) ->
 }
 
 fn start(total: Option<u64>, verb: &'static str, template: &str) -> ProgressBar {
-    total.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(style(template)).with_message(verb)
+    total
+        .map_or_else(ProgressBar::no_length, ProgressBar::new)
+        .with_style(style(template))
+        .with_message(verb)
 }
 
 fn style(template: &str) -> ProgressStyle {

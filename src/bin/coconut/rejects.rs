@@ -29,8 +29,14 @@ impl Rejects {
     /// Saves them at `path`, which must not be one of the files `in_use`.
     pub fn saved_at(path: &Path, in_use: [&Path; 2]) -> Result<Self> {
         let real = fs::canonicalize(path).ok();
-        if in_use.iter().any(|used| path == *used || real.is_some() && fs::canonicalize(used).ok() == real) {
-            return Err(Failure::usage(format!("--rejects would overwrite {}", path.display())));
+        if in_use
+            .iter()
+            .any(|used| path == *used || real.is_some() && fs::canonicalize(used).ok() == real)
+        {
+            return Err(Failure::usage(format!(
+                "--rejects would overwrite {}",
+                path.display()
+            )));
         }
         Self::start(path.to_owned(), File::create(path), false)
     }
@@ -50,9 +56,16 @@ impl Rejects {
     }
 
     fn start(path: PathBuf, file: io::Result<File>, is_ours: bool) -> Result<Self> {
-        let file =
-            file.map_err(|error| unwritable(&path, &error).hint("name another place with --rejects"))?;
-        Ok(Rejects { count: 0, saved: Some(Saved { path, file: Ok(file), is_ours }) })
+        let file = file
+            .map_err(|error| unwritable(&path, &error).hint("name another place with --rejects"))?;
+        Ok(Rejects {
+            count: 0,
+            saved: Some(Saved {
+                path,
+                file: Ok(file),
+                is_ours,
+            }),
+        })
     }
 
     /// Whether the next one will be shown.
@@ -66,7 +79,10 @@ impl Rejects {
             other => other.to_string(),
         };
         if self.is_showing() {
-            messages::warning(format!("{}: {reason}", input::show_place(source, Some(reject.place))));
+            messages::warning(format!(
+                "{}: {reason}",
+                input::show_place(source, Some(reject.place))
+            ));
         }
         self.count += 1;
         if let Some(saved) = &mut self.saved
@@ -75,7 +91,9 @@ impl Rejects {
             let mut fields = input::place_fields(source, Some(reject.place));
             fields.insert("reason", reason);
             fields.insert("text", &reject.text);
-            let line = codec.to_json(&fields.into(), JsonFormat::Relaxed).map_err(io::Error::other);
+            let line = codec
+                .to_json(&fields.into(), JsonFormat::Relaxed)
+                .map_err(io::Error::other);
             if let Err(error) = line.and_then(|line| file.write_all((line + "\n").as_bytes())) {
                 saved.file = Err(error);
             }
@@ -95,10 +113,21 @@ impl Rejects {
         if self.count > SHOWN {
             messages::warning(format!("and {} more", self.count - SHOWN));
         }
-        let Some(Saved { path, file, is_ours }) = self.saved.take() else { return Ok(()) };
+        let Some(Saved {
+            path,
+            file,
+            is_ours,
+        }) = self.saved.take()
+        else {
+            return Ok(());
+        };
         drop(file.map_err(|error| unwritable(&path, &error))?);
         if self.count > 0 {
-            messages::note(format!("saved {} in {}", render::counted(self.count, "reject"), path.display()));
+            messages::note(format!(
+                "saved {} in {}",
+                render::counted(self.count, "reject"),
+                path.display()
+            ));
         } else if is_ours {
             fs::remove_file(&path).map_err(|error| unwritable(&path, &error))?;
         }
@@ -107,5 +136,8 @@ impl Rejects {
 }
 
 fn unwritable(path: &Path, error: &io::Error) -> Failure {
-    Failure::io(format!("cannot save the rejects in {}", path.display()), error)
+    Failure::io(
+        format!("cannot save the rejects in {}", path.display()),
+        error,
+    )
 }

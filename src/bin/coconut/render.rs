@@ -52,12 +52,22 @@ pub fn shortened(mut text: String) -> String {
 }
 
 /// A `-` line for what was there and a `+` line for what is. `fit` may shorten the values.
-pub fn change_lines(out: &Output, change: &Change, fit: fn(String) -> String) -> Result<Vec<String>> {
+pub fn change_lines(
+    out: &Output,
+    change: &Change,
+    fit: fn(String) -> String,
+) -> Result<Vec<String>> {
     let path = path(change.path());
     let mut lines = Vec::new();
-    for (sign, style, value) in [('-', REMOVED, change.before()), ('+', ADDED, change.after())] {
+    for (sign, style, value) in [
+        ('-', REMOVED, change.before()),
+        ('+', ADDED, change.after()),
+    ] {
         if let Some(value) = value {
-            lines.push(out.paint(style, &format!("{sign} {path}: {}", fit(plain(out, value)?))));
+            lines.push(out.paint(
+                style,
+                &format!("{sign} {path}: {}", fit(plain(out, value)?)),
+            ));
         }
     }
     if change.is_redacted() {
@@ -69,8 +79,16 @@ pub fn change_lines(out: &Output, change: &Change, fit: fn(String) -> String) ->
 /// A change for `--json`. A side with no value has no key, since null is a value.
 pub fn change_fields(change: &Change) -> Document {
     let mut fields = doc! { "path": change.path() };
-    fields.extend(change.before().map(|value| ("before".to_owned(), value.clone())));
-    fields.extend(change.after().map(|value| ("after".to_owned(), value.clone())));
+    fields.extend(
+        change
+            .before()
+            .map(|value| ("before".to_owned(), value.clone())),
+    );
+    fields.extend(
+        change
+            .after()
+            .map(|value| ("after".to_owned(), value.clone())),
+    );
     if change.is_redacted() {
         fields.insert("redacted", true);
     }
@@ -85,7 +103,13 @@ pub fn indented(out: &Output, value: &Bson) -> Result<String> {
 fn indented_at(out: &Output, value: &Bson, depth: usize) -> Result<String> {
     const MAX_INLINE_BYTES: usize = 60;
     let inline = out.to_json(value)?;
-    if inline.len() <= if depth == 0 { "{}".len() } else { MAX_INLINE_BYTES } {
+    if inline.len()
+        <= if depth == 0 {
+            "{}".len()
+        } else {
+            MAX_INLINE_BYTES
+        }
+    {
         return Ok(inline);
     }
     let field = |(key, value): (&String, &Bson)| {
@@ -94,11 +118,19 @@ fn indented_at(out: &Output, value: &Bson, depth: usize) -> Result<String> {
     };
     let (open, lines, close): (_, Result<Vec<String>>, _) = match value {
         Bson::Document(fields) => ('{', fields.iter().map(field).collect(), '}'),
-        Bson::Array(items) => {
-            ('[', items.iter().map(|item| indented_at(out, item, depth + 1)).collect(), ']')
-        }
+        Bson::Array(items) => (
+            '[',
+            items
+                .iter()
+                .map(|item| indented_at(out, item, depth + 1))
+                .collect(),
+            ']',
+        ),
         _ => return Ok(inline),
     };
     let margin = "  ".repeat(depth);
-    Ok(format!("{open}\n{margin}  {}\n{margin}{close}", lines?.join(&format!(",\n{margin}  "))))
+    Ok(format!(
+        "{open}\n{margin}  {}\n{margin}{close}",
+        lines?.join(&format!(",\n{margin}  "))
+    ))
 }

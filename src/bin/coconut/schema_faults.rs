@@ -10,7 +10,10 @@ use crate::messages;
 
 pub fn draw(faults: &[SchemaFault]) {
     for fault in faults {
-        messages::styled(&format!("{}\n\n", Renderer::styled().render(&[picture(fault)])));
+        messages::styled(&format!(
+            "{}\n\n",
+            Renderer::styled().render(&[picture(fault)])
+        ));
     }
     if faults.iter().any(SchemaFault::is_unregistered_name) {
         messages::hint(
@@ -30,7 +33,11 @@ fn picture(fault: &SchemaFault) -> Group<'_> {
         }
         None => title.element(Origin::path(file)),
     };
-    group.elements(fault.suggestion().map(|suggestion| Level::HELP.message(printable(suggestion))))
+    group.elements(
+        fault
+            .suggestion()
+            .map(|suggestion| Level::HELP.message(printable(suggestion))),
+    )
 }
 
 /// The line made safe to show, and the bytes of the word that starts at `column`.
@@ -38,12 +45,19 @@ fn marked(line: &str, column: usize) -> (String, Range<usize>) {
     // One character for another, so that the column stays true.
     let safe = |character: char| match character {
         '\t' => ' ',
-        _ if printable(character.encode_utf8(&mut [0; 4])).len() != character.len_utf8() => '\u{fffd}',
+        _ if printable(character.encode_utf8(&mut [0; 4])).len() != character.len_utf8() => {
+            '\u{fffd}'
+        }
         _ => character,
     };
     let line: String = line.chars().map(safe).collect();
-    let start = line.char_indices().nth(column.saturating_sub(1)).map_or(line.len(), |(at, _)| at);
+    let start = line
+        .char_indices()
+        .nth(column.saturating_sub(1))
+        .map_or(line.len(), |(at, _)| at);
     let ends_word = |character: char| character.is_whitespace() || ":,{}[]".contains(character);
-    let end = line[start..].find(ends_word).map_or(line.len(), |length| start + length);
+    let end = line[start..]
+        .find(ends_word)
+        .map_or(line.len(), |length| start + length);
     (line, start..end)
 }

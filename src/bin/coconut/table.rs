@@ -17,8 +17,14 @@ pub struct Table {
 
 impl Table {
     pub fn new(header: &[impl AsRef<str>]) -> Self {
-        let header = header.iter().map(|name| printable(name.as_ref()).into_owned()).collect();
-        Table { header, rows: Vec::new() }
+        let header = header
+            .iter()
+            .map(|name| printable(name.as_ref()).into_owned())
+            .collect();
+        Table {
+            header,
+            rows: Vec::new(),
+        }
     }
 
     pub fn row(&mut self, out: &mut Output, cells: impl IntoIterator<Item = String>) -> Result {
@@ -27,7 +33,11 @@ impl Table {
             return out.line(cells.collect::<Vec<_>>().join("\t"));
         }
         self.rows.push(cells.map(render::shortened).collect());
-        if self.rows.len() < PAGE_ROWS { Ok(()) } else { self.finish(out) }
+        if self.rows.len() < PAGE_ROWS {
+            Ok(())
+        } else {
+            self.finish(out)
+        }
     }
 
     /// Draws the rows that are waiting.

@@ -50,14 +50,21 @@ impl Codec {
     /// Writes a value on one line. Control characters are escaped.
     pub fn to_json(&self, value: &Bson, format: JsonFormat) -> Result<String, CodecError> {
         let mut text = String::new();
-        write(&mut text, Value::from_stored_bson(value)?.view(), format, &self.zone);
+        write(
+            &mut text,
+            Value::from_stored_bson(value)?.view(),
+            format,
+            &self.zone,
+        );
         Ok(text)
     }
 }
 
 pub(crate) fn parse(text: &str, syntax: JsonSyntax, codec: &Codec) -> Result<Value, CodecError> {
     let mut parser = Parser::new(text, syntax, codec);
-    let value = parser.next_value().and_then(|value| parser.expect_end().map(|()| value));
+    let value = parser
+        .next_value()
+        .and_then(|value| parser.expect_end().map(|()| value));
     value.map_err(|fault| fault.locate(text, 1, 1))
 }
 

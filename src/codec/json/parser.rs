@@ -30,7 +30,9 @@ impl Fault {
     /// `text` is what was parsed, and starts at `line` and `column`.
     pub fn locate(self, text: &str, line: u64, column: u64) -> CodecError {
         let before = &text[..text.floor_char_boundary(self.offset())];
-        let (column, in_line) = before.rsplit_once('\n').map_or((column, before), |(_, rest)| (1, rest));
+        let (column, in_line) = before
+            .rsplit_once('\n')
+            .map_or((column, before), |(_, rest)| (1, rest));
         let line = line + before.matches('\n').count() as u64;
         CodecError::new(self.0.1).at_column(line, column + in_line.chars().count() as u64)
     }
@@ -51,7 +53,15 @@ pub(crate) struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     pub fn new(text: &'a str, syntax: JsonSyntax, codec: &'a Codec) -> Self {
-        Parser { text, offset: 0, syntax, codec, out: Vec::new(), keys: Vec::new(), deepest: 0 }
+        Parser {
+            text,
+            offset: 0,
+            syntax,
+            codec,
+            out: Vec::new(),
+            keys: Vec::new(),
+            deepest: 0,
+        }
     }
 
     pub fn next_value(&mut self) -> Result<Value> {
@@ -61,7 +71,10 @@ impl<'a> Parser<'a> {
         self.peek();
         let start = self.offset;
         let tag = self.value(0)?;
-        let value = Val { tag, bytes: &self.out };
+        let value = Val {
+            tag,
+            bytes: &self.out,
+        };
         if self.deepest > MAX_DEPTH && depth(value) > MAX_DEPTH {
             return Err(Fault::at(start, Flaw::TooDeep(MAX_DEPTH)));
         }
@@ -69,7 +82,11 @@ impl<'a> Parser<'a> {
     }
 
     pub fn expect_end(&mut self) -> Result<()> {
-        if self.peek().is_some() { Err(self.expected("the end of the text")) } else { Ok(()) }
+        if self.peek().is_some() {
+            Err(self.expected("the end of the text"))
+        } else {
+            Ok(())
+        }
     }
 
     /// The next byte that is not white space or a comment.
@@ -127,7 +144,11 @@ impl<'a> Parser<'a> {
     /// The same as `value`, without a call for the commonest kind.
     #[inline(always)]
     fn member(&mut self, level: usize) -> Result<Tag> {
-        if self.peek() == Some(b'"') { self.string() } else { self.value(level) }
+        if self.peek() == Some(b'"') {
+            self.string()
+        } else {
+            self.value(level)
+        }
     }
 
     pub(super) fn value(&mut self, level: usize) -> Result<Tag> {
@@ -168,7 +189,11 @@ impl<'a> Parser<'a> {
         if self.eat(b',') {
             return Ok(!(self.is_lenient() && self.eat(closer)));
         }
-        if self.eat(closer) { Ok(false) } else { Err(self.expected(&format!("`,` or `{}`", closer as char))) }
+        if self.eat(closer) {
+            Ok(false)
+        } else {
+            Err(self.expected(&format!("`,` or `{}`", closer as char)))
+        }
     }
 
     #[inline(never)]
@@ -179,9 +204,11 @@ impl<'a> Parser<'a> {
             let tag_at = self.out.len();
             match index {
                 0..10 => self.out.extend([0, b'0' + index as u8, 0]),
-                _ => self
-                    .out
-                    .extend([&[0], itoa::Buffer::new().format(index).as_bytes(), &[0]].into_iter().flatten()),
+                _ => self.out.extend(
+                    [&[0], itoa::Buffer::new().format(index).as_bytes(), &[0]]
+                        .into_iter()
+                        .flatten(),
+                ),
             }
             self.out[tag_at] = self.member(level)? as u8;
             index += 1;
@@ -206,8 +233,8 @@ impl<'a> Parser<'a> {
             self.key()?;
             let key = &self.out[tag_at + 1..];
             // One bit for each key: unless two keys share a bit, none is repeated.
-            let [first, middle, last] =
-                [key.first(), key.get(key.len() / 2), key.last()].map(|b| b.map_or(0, |&b| b as usize));
+            let [first, middle, last] = [key.first(), key.get(key.len() / 2), key.last()]
+                .map(|b| b.map_or(0, |&b| b as usize));
             let place = (key.len() * 29 + first * 37 + middle * 11 + last) % 256;
             may_repeat |= seen[place / 64] & 1 << (place % 64) != 0;
             seen[place / 64] |= 1 << (place % 64);
@@ -225,7 +252,10 @@ impl<'a> Parser<'a> {
             has_more = self.has_more(b'}')?;
         }
         if let Some(key) = may_repeat.then(|| self.repeated_key(first_key)).flatten() {
-            return Err(Fault::at(opened_at, format!("the key {key:?} appears twice in this object")));
+            return Err(Fault::at(
+                opened_at,
+                format!("the key {key:?} appears twice in this object"),
+            ));
         }
         self.keys.truncate(first_key);
         self.close(start, 0);
@@ -243,7 +273,9 @@ impl<'a> Parser<'a> {
         let (out, keys) = (&self.out, &mut self.keys[first_key..]);
         let name = |key: &std::ops::Range<usize>| (key.len(), &out[key.clone()]);
         keys.sort_unstable_by(|a, b| name(a).cmp(&name(b)));
-        let pair = keys.windows(2).find(|pair| name(&pair[0]) == name(&pair[1]))?;
+        let pair = keys
+            .windows(2)
+            .find(|pair| name(&pair[0]) == name(&pair[1]))?;
         Some(String::from_utf8_lossy(name(&pair[0]).1).into_owned())
     }
 
@@ -254,7 +286,9 @@ impl<'a> Parser<'a> {
         let inside = |name: &str| {
             let value = rest.strip_prefix(name)?;
             let end = value.bytes().take(40).position(|byte| byte == b'"')?;
-            value[end..].starts_with("\"}").then(|| (&value[..end], 3 + name.len() + end + 2))
+            value[end..]
+                .starts_with("\"}")
+                .then(|| (&value[..end], 3 + name.len() + end + 2))
         };
         let (tag, length) = if let Some((digits, length)) = inside("numberInt\":\"") {
             self.out.extend(digits.parse::<i32>().ok()?.to_le_bytes());
@@ -283,7 +317,9 @@ impl<'a> Parser<'a> {
             _ => return self.bare_key(),
         }
         if self.characters()? == Escapes::Some && self.out[start..].contains(&0) {
-            return Err(self.fault(Flaw::NulInKey(String::from_utf8_lossy(&self.out[start..]).into())));
+            return Err(self.fault(Flaw::NulInKey(
+                String::from_utf8_lossy(&self.out[start..]).into(),
+            )));
         }
         Ok(())
     }
@@ -335,24 +371,30 @@ impl<'a> Parser<'a> {
             Some(b'n') => '\n',
             Some(b'r') => '\r',
             Some(b't') => '\t',
-            Some(b'u') => {
-                self.unicode_escape().ok_or_else(|| self.fault("a `\\u` escape that is not a character"))?
-            }
+            Some(b'u') => self
+                .unicode_escape()
+                .ok_or_else(|| self.fault("a `\\u` escape that is not a character"))?,
             _ => return Err(self.expected("an escape such as `\\n` or `\\\\`")),
         };
         self.offset += 1;
-        self.out.extend(character.encode_utf8(&mut [0; 4]).as_bytes());
+        self.out
+            .extend(character.encode_utf8(&mut [0; 4]).as_bytes());
         Ok(())
     }
 
     fn unicode_escape(&mut self) -> Option<char> {
         let unit = |text: &str| {
-            let hex = text.strip_prefix('u')?.get(..4).filter(|hex| !hex.starts_with('+'))?;
+            let hex = text
+                .strip_prefix('u')?
+                .get(..4)
+                .filter(|hex| !hex.starts_with('+'))?;
             u16::from_str_radix(hex, 16).ok()
         };
         let first = unit(self.rest())?;
         let second = self.rest()[5..].strip_prefix('\\').and_then(unit);
-        let character = char::decode_utf16([first].into_iter().chain(second)).next()?.ok()?;
+        let character = char::decode_utf16([first].into_iter().chain(second))
+            .next()?
+            .ok()?;
         self.offset += if character.len_utf16() == 2 { 10 } else { 4 };
         Some(character)
     }
@@ -360,8 +402,12 @@ impl<'a> Parser<'a> {
     fn number(&mut self, level: usize) -> Result<Tag> {
         let rest = self.rest();
         let bytes = rest.as_bytes();
-        let digits_from =
-            |from: usize| from + bytes[from..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let digits_from = |from: usize| {
+            from + bytes[from..]
+                .iter()
+                .take_while(|byte| byte.is_ascii_digit())
+                .count()
+        };
         let first_digit = usize::from(bytes[0] == b'-');
         let whole_end = digits_from(first_digit);
         if whole_end == first_digit {
@@ -373,25 +419,37 @@ impl<'a> Parser<'a> {
                 &rest[..whole_end]
             )));
         }
-        let mut end =
-            if bytes.get(whole_end) == Some(&b'.') { digits_from(whole_end + 1) } else { whole_end };
+        let mut end = if bytes.get(whole_end) == Some(&b'.') {
+            digits_from(whole_end + 1)
+        } else {
+            whole_end
+        };
         let lacks_fraction = end == whole_end + 1;
         if matches!(bytes.get(end), Some(b'e' | b'E')) {
-            end = digits_from(end + 1 + usize::from(matches!(bytes.get(end + 1), Some(b'+' | b'-'))));
+            end =
+                digits_from(end + 1 + usize::from(matches!(bytes.get(end + 1), Some(b'+' | b'-'))));
         }
         let literal = &rest[..end];
         let tag = if end > whole_end {
-            let number = literal.parse::<f64>().ok().filter(|number| number.is_finite() && !lacks_fraction);
-            let number =
-                number.ok_or_else(|| self.fault(format!("{literal} is not a number that a double holds")))?;
+            let number = literal
+                .parse::<f64>()
+                .ok()
+                .filter(|number| number.is_finite() && !lacks_fraction);
+            let number = number.ok_or_else(|| {
+                self.fault(format!("{literal} is not a number that a double holds"))
+            })?;
             self.out.extend(number.to_le_bytes());
             Tag::Double
         } else if let Ok(number) = literal.parse::<i32>() {
             self.out.extend(number.to_le_bytes());
             Tag::Int32
         } else {
-            self.out
-                .extend(literal.parse::<i64>().map_err(|_| self.fault(too_large(literal)))?.to_le_bytes());
+            self.out.extend(
+                literal
+                    .parse::<i64>()
+                    .map_err(|_| self.fault(too_large(literal)))?
+                    .to_le_bytes(),
+            );
             Tag::Int64
         };
         self.offset += end;
@@ -416,13 +474,17 @@ fn copy_plain_run(bytes: &[u8], quote: u8, out: &mut Vec<u8>) -> usize {
         // Most text is short. Copying a word too many costs less than a call to `memcpy`.
         out.extend_from_slice(word);
         let word = u64::from_le_bytes(*word);
-        let stops =
-            below(word ^ (ONES * u64::from(quote)), 1) | below(word ^ (ONES * 0x5C), 1) | below(word, 0x20);
+        let stops = below(word ^ (ONES * u64::from(quote)), 1)
+            | below(word ^ (ONES * 0x5C), 1)
+            | below(word, 0x20);
         if stops != 0 {
             out.truncate(out.len() - 8 + stops.trailing_zeros() as usize / 8);
             return out.len() - start;
         }
     }
-    out.extend(rest.iter().take_while(|&&byte| byte != quote && byte != b'\\' && byte >= 0x20));
+    out.extend(
+        rest.iter()
+            .take_while(|&&byte| byte != quote && byte != b'\\' && byte >= 0x20),
+    );
     out.len() - start
 }

@@ -14,7 +14,10 @@ impl<'a> Parser<'a> {
         } else if let Some(comment) = rest.strip_prefix("/*") {
             comment.find("*/").map(|end| end + 4)
         } else {
-            rest.chars().next().filter(|c| matches!(c, '\u{feff}' | '\u{a0}')).map(char::len_utf8)
+            rest.chars()
+                .next()
+                .filter(|c| matches!(c, '\u{feff}' | '\u{a0}'))
+                .map(char::len_utf8)
         };
         self.offset += length.unwrap_or(0);
         length.is_some()
@@ -31,7 +34,11 @@ impl<'a> Parser<'a> {
     pub(super) fn bare_key(&mut self) -> Result<()> {
         let name = if self.is_lenient() { self.name() } else { "" };
         self.out.extend(name.as_bytes());
-        if name.is_empty() { Err(self.expected("a key")) } else { Ok(()) }
+        if name.is_empty() {
+            Err(self.expected("a key"))
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn word(&mut self, level: usize) -> Result<Tag> {
@@ -82,13 +89,20 @@ impl<'a> Parser<'a> {
             self.peek();
             // `ObjectId(5ca4…)` in an exported cell, and digits that a double would round.
             let bare = self.rest().split([')', ',']).next().unwrap_or_default();
-            if bare.len() > 15 && bare.bytes().all(|byte| byte.is_ascii_hexdigit() || b"-.".contains(&byte)) {
+            if bare.len() > 15
+                && bare
+                    .bytes()
+                    .all(|byte| byte.is_ascii_hexdigit() || b"-.".contains(&byte))
+            {
                 arguments.push(bare.into());
                 self.offset += bare.len();
                 continue;
             }
             let tag = self.value(level)?;
-            arguments.push(Value { tag, bytes: self.out.split_off(start) });
+            arguments.push(Value {
+                tag,
+                bytes: self.out.split_off(start),
+            });
         }
         Ok(arguments)
     }
@@ -107,15 +121,21 @@ impl<'a> Parser<'a> {
             ("MaxKey", []) => return Ok(Val::unit(Tag::MaxKey).to_value()),
             ("ObjectId" | "ObjectID", &[hex]) => doc().with_val("$oid", hex),
             ("ISODate" | "Date", &[when]) => match when.as_str() {
-                Some(text) => return dates::parse_loosely(text, &self.codec.zone, None).map(Value::date),
+                Some(text) => {
+                    return dates::parse_loosely(text, &self.codec.zone, None).map(Value::date);
+                }
                 None => doc().with_val("$date", when),
             },
             ("NumberInt" | "Int32", &[number]) => doc().with("$numberInt", as_text(number)),
             ("NumberLong" | "Long", &[number]) => doc().with("$numberLong", as_text(number)),
-            ("NumberDecimal" | "Decimal128", &[number]) => doc().with("$numberDecimal", as_text(number)),
+            ("NumberDecimal" | "Decimal128", &[number]) => {
+                doc().with("$numberDecimal", as_text(number))
+            }
             ("Double", &[number]) => doc().with("$numberDouble", as_text(number)),
             ("UUID", &[text]) => {
-                let uuid = text.as_str().and_then(|text| uuid::Uuid::try_parse(text).ok());
+                let uuid = text
+                    .as_str()
+                    .and_then(|text| uuid::Uuid::try_parse(text).ok());
                 return uuid
                     .map(|uuid| self.codec.write_uuid(uuid.into()))
                     .ok_or("`UUID` takes 32 hex digits".into());
@@ -131,7 +151,9 @@ impl<'a> Parser<'a> {
             ("Code", &[code, scope]) => doc().with_val("$code", code).with_val("$scope", scope),
             ("DBRef", &[collection, id, ref database @ ..]) if database.len() <= 1 => {
                 let reference = doc().with_val("$ref", collection).with_val("$id", id);
-                return Ok(reference.with_some("$db", database.first().copied()).finish());
+                return Ok(reference
+                    .with_some("$db", database.first().copied())
+                    .finish());
             }
             _ => {
                 return Err(format!(

@@ -8,7 +8,11 @@ use crate::codec::{Codec, dates};
 use crate::value::{Tag, Val, Value};
 
 /// The value that `object` stands for, or `None` if it is a plain document.
-pub(crate) fn unwrap(object: Val<'_>, syntax: JsonSyntax, codec: &Codec) -> Result<Option<Value>, String> {
+pub(crate) fn unwrap(
+    object: Val<'_>,
+    syntax: JsonSyntax,
+    codec: &Codec,
+) -> Result<Option<Value>, String> {
     let is_lenient = syntax == JsonSyntax::Lenient;
     let count = object.entries().count();
     for (key, inner) in object.entries() {
@@ -16,49 +20,74 @@ pub(crate) fn unwrap(object: Val<'_>, syntax: JsonSyntax, codec: &Codec) -> Resu
         let text = alone.and_then(Val::as_str);
         let (value, form) = match key {
             b"$oid" => (text.and_then(object_id).map(Value::from), "24 hex digits"),
-            b"$numberInt" => {
-                (text.and_then(|t| t.parse::<i32>().ok()).map(Value::from), "a 32-bit integer in quotes")
-            }
+            b"$numberInt" => (
+                text.and_then(|t| t.parse::<i32>().ok()).map(Value::from),
+                "a 32-bit integer in quotes",
+            ),
             b"$numberLong" => {
                 let bare = alone.and_then(Val::as_int).filter(|_| is_lenient);
                 (
-                    text.and_then(|t| t.parse::<i64>().ok()).or(bare).map(Value::from),
+                    text.and_then(|t| t.parse::<i64>().ok())
+                        .or(bare)
+                        .map(Value::from),
                     "a 64-bit integer in quotes",
                 )
             }
             b"$numberDouble" => (text.and_then(double).map(Value::from), "a number in quotes"),
-            b"$numberDecimal" => {
-                (text.and_then(decimal).map(Value::from), "a number of up to 34 digits in quotes")
-            }
+            b"$numberDecimal" => (
+                text.and_then(decimal).map(Value::from),
+                "a number of up to 34 digits in quotes",
+            ),
             b"$date" => match text {
                 Some(text) => {
-                    return dates::parse_iso(text, &codec.zone).map(|millis| Some(Value::date(millis)));
+                    return dates::parse_iso(text, &codec.zone)
+                        .map(|millis| Some(Value::date(millis)));
                 }
                 None => (
-                    alone.and_then(Val::as_number).and_then(|n| n.to_exact_int()).map(Value::date),
+                    alone
+                        .and_then(Val::as_number)
+                        .and_then(|n| n.to_exact_int())
+                        .map(Value::date),
                     "a date in quotes",
                 ),
             },
-            b"$symbol" => (text.map(|text| Value::text(Tag::Symbol, text.as_bytes())), "text"),
-            b"$uuid" => {
-                (text.and_then(|text| uuid(text, is_lenient)).map(|id| codec.write_uuid(id)), "a UUID")
-            }
+            b"$symbol" => (
+                text.map(|text| Value::text(Tag::Symbol, text.as_bytes())),
+                "text",
+            ),
+            b"$uuid" => (
+                text.and_then(|text| uuid(text, is_lenient))
+                    .map(|id| codec.write_uuid(id)),
+                "a UUID",
+            ),
             b"$binary" => (binary(object, inner, is_lenient), "`base64` and `subType`"),
             b"$code" => (code(object, inner), "text, and perhaps a `$scope` document"),
             b"$timestamp" => (alone.and_then(timestamp), "the integers `t` and `i`"),
-            b"$regularExpression" => {
-                (alone.and_then(|v| pattern(v, "pattern", "options")), "`pattern` and `options` without NUL")
-            }
+            b"$regularExpression" => (
+                alone.and_then(|v| pattern(v, "pattern", "options")),
+                "`pattern` and `options` without NUL",
+            ),
             b"$dbPointer" => (alone.and_then(db_pointer), "`$ref` and `$id`"),
-            b"$minKey" => (unit(alone.and_then(Val::as_int) == Some(1), Tag::MinKey), "1"),
-            b"$maxKey" => (unit(alone.and_then(Val::as_int) == Some(1), Tag::MaxKey), "1"),
-            b"$undefined" => (unit(alone.and_then(Val::as_bool) == Some(true), Tag::Undefined), "true"),
+            b"$minKey" => (
+                unit(alone.and_then(Val::as_int) == Some(1), Tag::MinKey),
+                "1",
+            ),
+            b"$maxKey" => (
+                unit(alone.and_then(Val::as_int) == Some(1), Tag::MaxKey),
+                "1",
+            ),
+            b"$undefined" => (
+                unit(alone.and_then(Val::as_bool) == Some(true), Tag::Undefined),
+                "true",
+            ),
             // In any other shape, `$regex` is the query operator.
             b"$regex" if is_lenient => return Ok(pattern(object, "$regex", "$options")),
             _ => continue,
         };
         let key = String::from_utf8_lossy(key);
-        return value.map(Some).ok_or_else(|| format!("`{key}` takes {form}, and nothing beside it"));
+        return value
+            .map(Some)
+            .ok_or_else(|| format!("`{key}` takes {form}, and nothing beside it"));
     }
     Ok(None)
 }
@@ -74,7 +103,9 @@ pub(super) fn object_id(hex: &str) -> Option<ObjectId> {
 
 pub(super) fn double(text: &str) -> Option<f64> {
     let is_named = !text.ends_with(|c: char| c.is_ascii_digit());
-    text.parse().ok().filter(|number: &f64| number.is_finite() || is_named)
+    text.parse()
+        .ok()
+        .filter(|number: &f64| number.is_finite() || is_named)
 }
 
 pub(crate) fn decimal(text: &str) -> Option<bson::Decimal128> {
@@ -86,8 +117,10 @@ pub(super) fn regex(pattern: &str, options: &str) -> Option<Value> {
     let mut options: Vec<char> = options.chars().collect();
     options.sort_unstable();
     let bytes = format!("{pattern}\0{}\0", String::from_iter(options)).into_bytes();
-    (bytes.iter().filter(|&&byte| byte == 0).count() == 2)
-        .then_some(Value { tag: Tag::RegularExpression, bytes })
+    (bytes.iter().filter(|&&byte| byte == 0).count() == 2).then_some(Value {
+        tag: Tag::RegularExpression,
+        bytes,
+    })
 }
 
 fn unit(is_right: bool, tag: Tag) -> Option<Value> {
@@ -96,7 +129,10 @@ fn unit(is_right: bool, tag: Tag) -> Option<Value> {
 
 /// The two fields of an object that has no others.
 fn pair<'a>(object: Val<'a>, first: &str, second: &str) -> Option<(Val<'a>, Val<'a>)> {
-    object.get(first).zip(object.get(second)).filter(|_| object.entries().count() == 2)
+    object
+        .get(first)
+        .zip(object.get(second))
+        .filter(|_| object.entries().count() == 2)
 }
 
 fn pattern(object: Val<'_>, pattern_key: &str, options_key: &str) -> Option<Value> {
@@ -105,7 +141,9 @@ fn pattern(object: Val<'_>, pattern_key: &str, options_key: &str) -> Option<Valu
 }
 
 fn uuid(text: &str, is_lenient: bool) -> Option<bson::Uuid> {
-    (text.len() == 36 || is_lenient).then(|| uuid::Uuid::try_parse(text).ok())?.map(Into::into)
+    (text.len() == 36 || is_lenient)
+        .then(|| uuid::Uuid::try_parse(text).ok())?
+        .map(Into::into)
 }
 
 fn binary(object: Val<'_>, inner: Val<'_>, is_lenient: bool) -> Option<Value> {
@@ -117,7 +155,10 @@ fn binary(object: Val<'_>, inner: Val<'_>, is_lenient: bool) -> Option<Value> {
         Some(hex) => u8::from_str_radix(hex, 16).ok()?,
         None => subtype.as_int().filter(|_| is_lenient)?.try_into().ok()?,
     };
-    Some(Value::binary(subtype, &BASE64_STANDARD.decode(data.as_str()?).ok()?))
+    Some(Value::binary(
+        subtype,
+        &BASE64_STANDARD.decode(data.as_str()?).ok()?,
+    ))
 }
 
 fn code(object: Val<'_>, code: Val<'_>) -> Option<Value> {
@@ -136,10 +177,16 @@ fn code(object: Val<'_>, code: Val<'_>) -> Option<Value> {
 fn timestamp(object: Val<'_>) -> Option<Value> {
     let (time, step) = pair(object, "t", "i")?;
     let [time, step] = [time, step].map(|part| u32::try_from(part.as_int()?).ok());
-    Some(Value { tag: Tag::Timestamp, bytes: [step?.to_le_bytes(), time?.to_le_bytes()].concat() })
+    Some(Value {
+        tag: Tag::Timestamp,
+        bytes: [step?.to_le_bytes(), time?.to_le_bytes()].concat(),
+    })
 }
 
 fn db_pointer(object: Val<'_>) -> Option<Value> {
     let (name, id) = pair(object, "$ref", "$id").filter(|(name, _)| name.tag == Tag::String)?;
-    Some(Value { tag: Tag::DbPointer, bytes: [name.bytes, &id.as_object_id()?.bytes()].concat() })
+    Some(Value {
+        tag: Tag::DbPointer,
+        bytes: [name.bytes, &id.as_object_id()?.bytes()].concat(),
+    })
 }

@@ -22,7 +22,10 @@ pub(crate) fn show(value: Val<'_>) -> String {
         return id.to_hex();
     }
     let mut text = String::new();
-    match value.as_millis().and_then(|millis| dates::show(millis, &TimeZone::UTC)) {
+    match value
+        .as_millis()
+        .and_then(|millis| dates::show(millis, &TimeZone::UTC))
+    {
         Some(date) => text = date,
         None => write(&mut text, value, Relaxed, &TimeZone::UTC),
     }
@@ -44,8 +47,9 @@ fn quote(out: &mut impl Write, text: &[u8]) -> fmt::Result {
     let text = String::from_utf8_lossy(text);
     let mut rest = &*text;
     out.write_char('"')?;
-    while let Some(at) =
-        rest.bytes().position(|byte| !matches!(byte, b' '..=b'~') || byte == b'"' || byte == b'\\')
+    while let Some(at) = rest
+        .bytes()
+        .position(|byte| !matches!(byte, b' '..=b'~') || byte == b'"' || byte == b'\\')
     {
         out.write_str(&rest[..at])?;
         let mut characters = rest[at..].chars();
@@ -107,14 +111,25 @@ impl Writer<'_> {
             (Tag::DateTime, _) => self.date(value.as_millis()?),
             (Tag::Timestamp, _) => {
                 let both = u64::from_le_bytes(value.fixed()?);
-                write!(self.out, r#"{{"$timestamp":{{"t":{},"i":{}}}}}"#, both >> 32, both as u32)
+                write!(
+                    self.out,
+                    r#"{{"$timestamp":{{"t":{},"i":{}}}}}"#,
+                    both >> 32,
+                    both as u32
+                )
             }
             (Tag::Binary, format) => {
                 let (subtype, data) = value.as_binary()?;
                 let data = BASE64_STANDARD.encode(data);
                 match format {
-                    Legacy => write!(self.out, r#"{{"$binary":"{data}","$type":"{subtype:02x}"}}"#),
-                    _ => write!(self.out, r#"{{"$binary":{{"base64":"{data}","subType":"{subtype:02x}"}}}}"#),
+                    Legacy => write!(
+                        self.out,
+                        r#"{{"$binary":"{data}","$type":"{subtype:02x}"}}"#
+                    ),
+                    _ => write!(
+                        self.out,
+                        r#"{{"$binary":{{"base64":"{data}","subType":"{subtype:02x}"}}}}"#
+                    ),
                 }
             }
             (Tag::RegularExpression, format) => {
@@ -148,18 +163,24 @@ impl Writer<'_> {
 
     fn number(&mut self, tag: Tag, number: Number) -> fmt::Result {
         match (number, tag, self.format) {
-            (Number::Int(int), Tag::Int32, Canonical) => write!(self.out, r#"{{"$numberInt":"{int}"}}"#),
+            (Number::Int(int), Tag::Int32, Canonical) => {
+                write!(self.out, r#"{{"$numberInt":"{int}"}}"#)
+            }
             (Number::Int(int), Tag::Int64, Canonical | Legacy) => {
                 write!(self.out, r#"{{"$numberLong":"{int}"}}"#)
             }
             (Number::Int(int), ..) => self.out.write_str(itoa::Buffer::new().format(int)),
-            (Number::Decimal(decimal), ..) => write!(self.out, r#"{{"$numberDecimal":"{decimal}"}}"#),
+            (Number::Decimal(decimal), ..) => {
+                write!(self.out, r#"{{"$numberDecimal":"{decimal}"}}"#)
+            }
             (Number::Double(double), _, Relaxed | Legacy) if double.is_finite() => {
                 write!(self.out, "{double:?}")
             }
             (Number::Double(double), ..) => {
-                let text =
-                    format!("{double:?}").replace("inf", "Infinity").replace('e', "E+").replace("+-", "-");
+                let text = format!("{double:?}")
+                    .replace("inf", "Infinity")
+                    .replace('e', "E+")
+                    .replace("+-", "-");
                 write!(self.out, r#"{{"$numberDouble":"{text}"}}"#)
             }
         }
@@ -168,7 +189,9 @@ impl Writer<'_> {
     fn date(&mut self, millis: i64) -> fmt::Result {
         match (
             self.format,
-            (self.format == Relaxed && millis >= 0).then(|| dates::show(millis, self.zone)).flatten(),
+            (self.format == Relaxed && millis >= 0)
+                .then(|| dates::show(millis, self.zone))
+                .flatten(),
         ) {
             (_, Some(text)) => write!(self.out, r#"{{"$date":"{text}"}}"#),
             (Legacy, _) => write!(self.out, r#"{{"$date":{millis}}}"#),

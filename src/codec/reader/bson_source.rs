@@ -12,7 +12,11 @@ pub(super) struct BsonSource {
 
 impl BsonSource {
     pub fn new(input: Input, codec: Codec) -> Self {
-        BsonSource { input: std::io::BufReader::new(input), codec, count: 0 }
+        BsonSource {
+            input: std::io::BufReader::new(input),
+            codec,
+            count: 0,
+        }
     }
 }
 
@@ -21,10 +25,15 @@ impl Source for BsonSource {
         Ok(Batch::gather(|| {
             self.count += 1;
             let place = Place::Record(self.count);
-            let bytes = self.codec.read_document(&mut self.input).map_err(|error| error.at(place))?;
+            let bytes = self
+                .codec
+                .read_document(&mut self.input)
+                .map_err(|error| error.at(place))?;
             Ok(bytes.map(|bytes| {
                 let record = match self.codec.decoded(&bytes) {
-                    Ok(decoded) => Record::with_distinct_keys(place, renumbered(Val::doc(&decoded))),
+                    Ok(decoded) => {
+                        Record::with_distinct_keys(place, renumbered(Val::doc(&decoded)))
+                    }
                     Err(error) => Err(error.at(place).in_record("")),
                 };
                 (record, bytes.len())
@@ -38,7 +47,14 @@ impl Source for BsonSource {
 fn renumbered(value: Val<'_>) -> Value {
     let mut copy = Builder::like(value);
     for (key, child) in value.entries() {
-        copy.put(key, child.is_container().then(|| renumbered(child)).as_ref().map_or(child, Value::view));
+        copy.put(
+            key,
+            child
+                .is_container()
+                .then(|| renumbered(child))
+                .as_ref()
+                .map_or(child, Value::view),
+        );
     }
     copy.finish()
 }

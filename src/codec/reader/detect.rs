@@ -20,12 +20,13 @@ fn sampled(mut input: Input) -> Result<(Vec<u8>, Input)> {
 pub(super) fn decompressed(input: Input) -> Result<(Vec<u8>, Input)> {
     let (start, input) = sampled(input)?;
     match start[..] {
-        [0x1f, 0x8b, 8, ..] => {
-            sampled(Box::new(Gunzip(flate2::read::MultiGzDecoder::new(Counted(input, 0)), 0)))
-        }
-        [b'P', b'K', 3, 4, ..] => {
-            Err(CodecError::new("this is a zip archive or a workbook; unpack it, or save it as CSV"))
-        }
+        [0x1f, 0x8b, 8, ..] => sampled(Box::new(Gunzip(
+            flate2::read::MultiGzDecoder::new(Counted(input, 0)),
+            0,
+        ))),
+        [b'P', b'K', 3, 4, ..] => Err(CodecError::new(
+            "this is a zip archive or a workbook; unpack it, or save it as CSV",
+        )),
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             Err(CodecError::new("this is UTF-32; save it as UTF-8"))
         }
@@ -59,7 +60,12 @@ impl Read for Gunzip {
 
 pub(super) fn by_name(file_name: &str) -> Option<InputFormat> {
     let name = file_name.to_lowercase();
-    match name.strip_suffix(".gz").unwrap_or(&name).rsplit_once('.')?.1 {
+    match name
+        .strip_suffix(".gz")
+        .unwrap_or(&name)
+        .rsplit_once('.')?
+        .1
+    {
         "json" | "jsonl" | "ndjson" | "js" => Some(InputFormat::Json),
         "yaml" | "yml" => Some(InputFormat::Yaml),
         "bson" => Some(InputFormat::Bson),
@@ -78,7 +84,8 @@ pub(super) fn is_bson(start: &[u8], named: Option<InputFormat>) -> bool {
                 // A key has begun by the sixth byte, where UTF-16 has another zero.
                 None => {
                     crate::codec::text::detect(start).is_none()
-                        || start.get(5).is_some_and(|&byte| byte != 0) && !start.starts_with(&[0xff, 0xfe])
+                        || start.get(5).is_some_and(|&byte| byte != 0)
+                            && !start.starts_with(&[0xff, 0xfe])
                 }
             }
         }
@@ -89,18 +96,30 @@ pub(super) fn is_bson(start: &[u8], named: Option<InputFormat>) -> bool {
 
 pub(super) fn by_text(sample: &str, named: Option<InputFormat>) -> InputFormat {
     let sample = sample.trim_start();
-    let first_line =
-        sample.lines().find(|line| !line.starts_with('#') && !line.trim().is_empty()).unwrap_or_default();
+    let first_line = sample
+        .lines()
+        .find(|line| !line.starts_with('#') && !line.trim().is_empty())
+        .unwrap_or_default();
     let is_mapping = first_line.split_once(':').is_some_and(|(key, rest)| {
         let is_inside_quotes = key.matches('"').count() % 2 == 1;
-        !is_inside_quotes && !key.contains([',', ';', '\t']) && (rest.is_empty() || rest.starts_with(' '))
+        !is_inside_quotes
+            && !key.contains([',', ';', '\t'])
+            && (rest.is_empty() || rest.starts_with(' '))
     });
     match named {
         Some(format) => format,
-        None if sample.is_empty() || ["{", "[", "//", "/*"].iter().any(|start| sample.starts_with(start)) => {
+        None if sample.is_empty()
+            || ["{", "[", "//", "/*"]
+                .iter()
+                .any(|start| sample.starts_with(start)) =>
+        {
             InputFormat::Json
         }
-        None if is_mapping || ["---", "- ", "%YAML"].iter().any(|start| first_line.starts_with(start)) => {
+        None if is_mapping
+            || ["---", "- ", "%YAML"]
+                .iter()
+                .any(|start| first_line.starts_with(start)) =>
+        {
             InputFormat::Yaml
         }
         None => InputFormat::Csv,

@@ -40,7 +40,11 @@ impl JsonBlock {
             };
             let column = if line_start == 0 { self.column } else { 1 };
             let Some(end) = self.end_of_broken_line(start, &fault) else {
-                records.push(Err(fault.shifted_back(line_start).locate(&text[line_start..], line, column)));
+                records.push(Err(fault.shifted_back(line_start).locate(
+                    &text[line_start..],
+                    line,
+                    column,
+                )));
                 break;
             };
             // A line that is cut short is only found out on the next one.
@@ -49,7 +53,9 @@ impl JsonBlock {
             } else {
                 fault
             };
-            let error = fault.shifted_back(line_start).locate(&text[line_start..], line, column);
+            let error = fault
+                .shifted_back(line_start)
+                .locate(&text[line_start..], line, column);
             records.push(Err(error.in_record(text[start..end].trim_end())));
             parser.offset = end;
         }
@@ -66,13 +72,17 @@ impl JsonBlock {
 
     /// Where the record at `start` ends, if it has its line to itself.
     fn end_of_broken_line(&self, start: usize, fault: &Fault) -> Option<usize> {
-        let end = self.text[start..].find('\n').map_or(self.text.len(), |length| start + length);
+        let end = self.text[start..]
+            .find('\n')
+            .map_or(self.text.len(), |length| start + length);
         let next = self.text[end..].trim_start_matches(['\r', '\n']);
         let is_followed_by_record = next.starts_with('{') || next.trim().is_empty();
         let starts_line = if start == 0 {
             self.column == 1
         } else {
-            self.text[..start].trim_end_matches([' ', '\t']).ends_with('\n')
+            self.text[..start]
+                .trim_end_matches([' ', '\t'])
+                .ends_with('\n')
         };
         // A last line without its closing brace is a file cut off, not one bad record.
         let is_cut_off = end == self.text.len() && fault.offset() >= end

@@ -46,17 +46,26 @@ impl Source for JsonSource {
 
 impl JsonSource {
     pub fn new(input: Input, options: ReadOptions) -> Self {
-        JsonSource { window: Window::new(input), options, state: State::Start }
+        JsonSource {
+            window: Window::new(input),
+            options,
+            state: State::Start,
+        }
     }
 
     /// Drops white space and comments, and returns the byte after them.
     fn peek(&mut self) -> Result<Option<u8>> {
         loop {
             let length = match self.window.get(0)? {
-                Some(byte) if byte.is_ascii_whitespace() => {
-                    self.window.bytes().iter().take_while(|byte| byte.is_ascii_whitespace()).count()
+                Some(byte) if byte.is_ascii_whitespace() => self
+                    .window
+                    .bytes()
+                    .iter()
+                    .take_while(|byte| byte.is_ascii_whitespace())
+                    .count(),
+                Some(b'/') if matches!(self.window.get(1)?, Some(b'/' | b'*')) => {
+                    self.token_end(0)?
                 }
-                Some(b'/') if matches!(self.window.get(1)?, Some(b'/' | b'*')) => self.token_end(0)?,
                 next => return Ok(next),
             };
             self.window.take(length);
@@ -87,7 +96,8 @@ impl JsonSource {
                 offset += 1;
             } else if byte == b'\n' && !is_comment {
                 return Ok(offset);
-            } else if byte == closer[0] && (closer.len() == 1 || self.window.get(offset)? == Some(closer[1]))
+            } else if byte == closer[0]
+                && (closer.len() == 1 || self.window.get(offset)? == Some(closer[1]))
             {
                 return Ok(offset + closer.len() - 1);
             }
@@ -146,7 +156,11 @@ impl JsonSource {
             let is_found = if is_object {
                 self.peek()?;
                 let text = self.take_until(b':')?;
-                let key = json::parse(&format!("{{{text}:0}}"), JsonSyntax::Lenient, &self.options.codec);
+                let key = json::parse(
+                    &format!("{{{text}:0}}"),
+                    JsonSyntax::Lenient,
+                    &self.options.codec,
+                );
                 self.eat(b':')? && key.is_ok_and(|key| key.view().get(part).is_some())
             } else {
                 index_of(part) == Some(index)
@@ -176,18 +190,26 @@ impl JsonSource {
     /// Reads to the end, so that a file that is cut off after its records is noticed too.
     fn finish_list(&mut self) -> Result<()> {
         if !self.eat(b']')? {
-            return Err(self.window.fault("the list lacks its closing `]`; the input may be cut off"));
+            return Err(self
+                .window
+                .fault("the list lacks its closing `]`; the input may be cut off"));
         }
         for _ in 0..self.options.at.parts().len() {
             while self.eat(b',')? {
                 self.take_until(b',')?;
             }
             if !self.eat(b'}')? && !self.eat(b']')? {
-                return Err(self.window.fault("expected a closing bracket; the input may be cut off"));
+                return Err(self
+                    .window
+                    .fault("expected a closing bracket; the input may be cut off"));
             }
         }
         self.eat(b';')?;
-        self.state = if self.peek()?.is_some() { State::Start } else { State::Ended };
+        self.state = if self.peek()?.is_some() {
+            State::Start
+        } else {
+            State::Ended
+        };
         Ok(())
     }
 

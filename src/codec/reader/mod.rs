@@ -81,8 +81,10 @@ impl ReadOptions {
     /// The encoding of text that is neither UTF-8 nor UTF-16, such as `windows-1252`.
     pub fn encoding(mut self, label: &str) -> Result<Self> {
         let encoding = Encoding::for_label_no_replacement(label.as_bytes());
-        self.encoding =
-            Some(encoding.ok_or_else(|| CodecError::new(format!("{label:?} is not a known encoding")))?);
+        self.encoding = Some(
+            encoding
+                .ok_or_else(|| CodecError::new(format!("{label:?} is not a known encoding")))?,
+        );
         Ok(self)
     }
 
@@ -130,9 +132,13 @@ impl Record {
     /// A record from a program rather than a file. `number` is how errors will name it.
     pub fn new(number: u64, document: &bson::Document) -> Result<Record> {
         let place = Place::Record(number);
-        let document =
-            Value::from_document(document).map_err(|flaw| CodecError::from(flaw).at(place).in_record(""))?;
-        Ok(Record { place, document, spelling: None })
+        let document = Value::from_document(document)
+            .map_err(|flaw| CodecError::from(flaw).at(place).in_record(""))?;
+        Ok(Record {
+            place,
+            document,
+            spelling: None,
+        })
     }
 
     /// Where the record starts.
@@ -152,16 +158,29 @@ impl Record {
 
     fn typed(place: Place, document: Value) -> Result<Record> {
         if document.view().is_doc() {
-            return Ok(Record { place, document, spelling: None });
+            return Ok(Record {
+                place,
+                document,
+                spelling: None,
+            });
         }
         let found = super::json::show(document.view());
-        Err(CodecError::new(format!("expected a document, found {found}")).at(place).in_record(found))
+        Err(
+            CodecError::new(format!("expected a document, found {found}"))
+                .at(place)
+                .in_record(found),
+        )
     }
 
     /// For formats whose parser lets a key through twice.
     fn with_distinct_keys(place: Place, document: Value) -> Result<Record> {
-        let Some(key) = repeated_key(document.view()) else { return Record::typed(place, document) };
-        let message = format!("the key {:?} appears twice in one document", String::from_utf8_lossy(key));
+        let Some(key) = repeated_key(document.view()) else {
+            return Record::typed(place, document);
+        };
+        let message = format!(
+            "the key {:?} appears twice in one document",
+            String::from_utf8_lossy(key)
+        );
         Err(CodecError::new(message).at(place).in_record(""))
     }
 }
@@ -186,7 +205,9 @@ impl Batch {
     fn gather(mut next: impl FnMut() -> Result<Option<(Result<Record>, usize)>>) -> Option<Batch> {
         let (mut records, mut total) = (Vec::new(), 0);
         while total < BATCH_BYTES {
-            let Some(outcome) = next().transpose() else { break };
+            let Some(outcome) = next().transpose() else {
+                break;
+            };
             let (record, size) = outcome.unwrap_or_else(|error| (Err(error), BATCH_BYTES));
             records.push(record);
             total += size + size_of::<Record>();
@@ -200,7 +221,9 @@ impl Batch {
 }
 
 fn is_fatal(record: &Result<Record>) -> bool {
-    record.as_ref().is_err_and(|error| error.record_text().is_none())
+    record
+        .as_ref()
+        .is_err_and(|error| error.record_text().is_none())
 }
 
 impl Iterator for Batch {
@@ -242,28 +265,40 @@ impl Reader {
     /// Looks at the start of `input` to learn its compression, encoding and format.
     pub fn new(input: impl Read + Send + 'static, options: ReadOptions) -> Result<Reader> {
         let (start, input) = detect::decompressed(Box::new(input))?;
-        let named = options.format.or_else(|| detect::by_name(&options.file_name));
-        let source: Box<dyn Source> =
-            if options.format.map_or(detect::is_bson(&start, named), |f| f == InputFormat::Bson) {
-                refuse_at(&options, "BSON")?;
-                Box::new(bson_source::BsonSource::new(input, options.codec))
-            } else {
-                let encoding =
-                    options.encoding.or_else(|| super::text::detect(&start)).unwrap_or(encoding_rs::UTF_8);
-                let (sample, ..) = encoding.decode(&start);
-                let text: Input = Box::new(TextReader::new(input, encoding));
-                match options.format.unwrap_or_else(|| detect::by_text(&sample, named)) {
-                    InputFormat::Yaml => Box::new(yaml_source::YamlSource::new(text, options)),
-                    InputFormat::Csv => {
-                        refuse_at(&options, "a table")?;
-                        Box::new(table::TableSource::new(text, &sample, &options)?)
-                    }
-                    InputFormat::Json | InputFormat::Bson => {
-                        Box::new(json_source::JsonSource::new(text, options))
-                    }
+        let named = options
+            .format
+            .or_else(|| detect::by_name(&options.file_name));
+        let source: Box<dyn Source> = if options
+            .format
+            .map_or(detect::is_bson(&start, named), |f| f == InputFormat::Bson)
+        {
+            refuse_at(&options, "BSON")?;
+            Box::new(bson_source::BsonSource::new(input, options.codec))
+        } else {
+            let encoding = options
+                .encoding
+                .or_else(|| super::text::detect(&start))
+                .unwrap_or(encoding_rs::UTF_8);
+            let (sample, ..) = encoding.decode(&start);
+            let text: Input = Box::new(TextReader::new(input, encoding));
+            match options
+                .format
+                .unwrap_or_else(|| detect::by_text(&sample, named))
+            {
+                InputFormat::Yaml => Box::new(yaml_source::YamlSource::new(text, options)),
+                InputFormat::Csv => {
+                    refuse_at(&options, "a table")?;
+                    Box::new(table::TableSource::new(text, &sample, &options)?)
                 }
-            };
-        Ok(Reader { source: Some(source), current: None })
+                InputFormat::Json | InputFormat::Bson => {
+                    Box::new(json_source::JsonSource::new(text, options))
+                }
+            }
+        };
+        Ok(Reader {
+            source: Some(source),
+            current: None,
+        })
     }
 
     /// The next run of records.
@@ -298,7 +333,9 @@ impl Iterator for Reader {
 fn refuse_at(options: &ReadOptions, format: &str) -> Result<()> {
     match options.at.is_root() {
         true => Ok(()),
-        false => Err(CodecError::new(format!("--at names a list in JSON or YAML, but this is {format}"))),
+        false => Err(CodecError::new(format!(
+            "--at names a list in JSON or YAML, but this is {format}"
+        ))),
     }
 }
 

@@ -78,7 +78,11 @@ impl<R: Read> Read for Tidy<R> {
                     (State::RowStart, b'\n') => self.previous == b'\r',
                     _ => false,
                 };
-                buffer[kept] = if byte == b'\r' && self.state != State::Quoted { b'\n' } else { byte };
+                buffer[kept] = if byte == b'\r' && self.state != State::Quoted {
+                    b'\n'
+                } else {
+                    byte
+                };
                 kept += usize::from(!is_dropped);
                 if !is_dropped {
                     self.state = self.state.after(byte, self.delimiter);

@@ -18,7 +18,13 @@ pub(super) struct Window {
 
 impl Window {
     pub fn new(input: Input) -> Self {
-        Window { input, bytes: Vec::new(), start: 0, line: 1, column: 1 }
+        Window {
+            input,
+            bytes: Vec::new(),
+            start: 0,
+            line: 1,
+            column: 1,
+        }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -34,7 +40,10 @@ impl Window {
             ));
         }
         let more = BATCH_BYTES.max(self.bytes.len() / 2);
-        Ok((&mut self.input).take(more as u64).read_to_end(&mut self.bytes)? > 0)
+        Ok((&mut self.input)
+            .take(more as u64)
+            .read_to_end(&mut self.bytes)?
+            > 0)
     }
 
     /// The byte `offset` into the window, reading on if need be.
@@ -51,8 +60,8 @@ impl Window {
     /// Takes the first `length` bytes out of the window.
     pub fn take(&mut self, length: usize) -> String {
         let taken = self.bytes()[..length].to_vec();
-        let text =
-            String::from_utf8(taken).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into());
+        let text = String::from_utf8(taken)
+            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into());
         self.start += length;
         self.line += memchr::memchr_iter(b'\n', text.as_bytes()).count() as u64;
         self.column = match text.rsplit_once('\n') {

@@ -16,16 +16,26 @@ pub(super) struct YamlSource {
 
 impl YamlSource {
     pub fn new(input: Input, options: ReadOptions) -> Self {
-        YamlSource { window: Window::new(input), options }
+        YamlSource {
+            window: Window::new(input),
+            options,
+        }
     }
 
     fn piece_length(&mut self) -> Result<usize> {
         self.window.get(PIECE_BYTES)?;
         // Items of a list under a key may also start in column 1, so only a top-level list is cut at them.
         let is_filler = |line: &&[u8]| matches!(line.trim_ascii(), [] | [b'#' | b'%', ..] | b"---");
-        let first_line = self.window.bytes().split(|&byte| byte == b'\n').find(|line| !is_filler(line));
-        let boundary: &[u8] =
-            if first_line.is_some_and(|line| line.starts_with(b"- ")) { b"\n- " } else { b"\n---" };
+        let first_line = self
+            .window
+            .bytes()
+            .split(|&byte| byte == b'\n')
+            .find(|line| !is_filler(line));
+        let boundary: &[u8] = if first_line.is_some_and(|line| line.starts_with(b"- ")) {
+            b"\n- "
+        } else {
+            b"\n---"
+        };
         loop {
             let beyond = self.window.bytes().get(PIECE_BYTES..).unwrap_or_default();
             if let Some(offset) = memchr::memmem::find(beyond, boundary) {
@@ -39,17 +49,15 @@ impl YamlSource {
 
     fn records_in<'a>(&self, document: &'a Node) -> Result<&'a [Node]> {
         let at = &self.options.at;
-        let found = at
-            .parts()
-            .iter()
-            .try_fold(document, |node, part| node.get(part).or_else(|| node.as_list()?.get(index_of(part)?)));
+        let found = at.parts().iter().try_fold(document, |node, part| {
+            node.get(part)
+                .or_else(|| node.as_list()?.get(index_of(part)?))
+        });
         match found.and_then(Node::as_list) {
             Some(items) => Ok(items),
             None if at.is_root() => Ok(std::slice::from_ref(document)),
-            None => {
-                Err(CodecError::new(format!("--at {at}: found no list there"))
-                    .at(Place::Line(document.at.line)))
-            }
+            None => Err(CodecError::new(format!("--at {at}: found no list there"))
+                .at(Place::Line(document.at.line))),
         }
     }
 }
@@ -60,7 +68,9 @@ impl Source for YamlSource {
         let mut records = Vec::new();
         for document in yaml::parse(&self.window.take(length), lines_before)? {
             records.extend(self.records_in(&document)?.iter().map(|node| {
-                let value = node.to_value(&self.options.codec).map_err(|error| error.in_record(""))?;
+                let value = node
+                    .to_value(&self.options.codec)
+                    .map_err(|error| error.in_record(""))?;
                 Record::with_distinct_keys(Place::Line(node.at.line), value)
             }));
         }

@@ -31,16 +31,30 @@ impl Filter {
 
     /// The clauses that we can evaluate, and the first operator that we cannot.
     pub(super) fn parse_known(filter: Val<'_>) -> Result<(Filter, Option<String>)> {
-        parse::parse(filter, None).map(|(root, skipped)| (Filter { root, collator: None }, skipped))
+        parse::parse(filter, None).map(|(root, skipped)| {
+            (
+                Filter {
+                    root,
+                    collator: None,
+                },
+                skipped,
+            )
+        })
     }
 
     pub(super) fn everything() -> Filter {
-        Filter { root: Node::And(Vec::new()), collator: None }
+        Filter {
+            root: Node::And(Vec::new()),
+            collator: None,
+        }
     }
 
     /// Matches where `path` equals one of the values, all taken as data.
     pub(super) fn one_of(path: Path, values: Vec<Value>) -> Filter {
-        Filter { root: Node::Field(path, Test::one_of(values, Vec::new(), None)), collator: None }
+        Filter {
+            root: Node::Field(path, Test::one_of(values, Vec::new(), None)),
+            collator: None,
+        }
     }
 
     pub fn matches(&self, doc: Val<'_>) -> Result<bool> {
@@ -50,7 +64,9 @@ impl Filter {
     /// The position in a list through which the document matches: what `$` stands for.
     pub(super) fn matched_position(&self, doc: Val<'_>) -> Result<Option<usize>> {
         let mut position = None;
-        let matches = self.root.matches(doc, self.collator.as_deref(), &mut position)?;
+        let matches = self
+            .root
+            .matches(doc, self.collator.as_deref(), &mut position)?;
         Ok(position.filter(|_| matches))
     }
 

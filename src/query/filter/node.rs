@@ -99,7 +99,11 @@ impl Node {
             _ if self.constant().is_some() => Vec::new(),
             Node::And(nodes) => nodes.iter().flat_map(Node::equalities).collect(),
             Node::Or(nodes) => {
-                match nodes.iter().filter(|node| node.constant().is_none()).collect::<Vec<_>>()[..] {
+                match nodes
+                    .iter()
+                    .filter(|node| node.constant().is_none())
+                    .collect::<Vec<_>>()[..]
+                {
                     [only] => only.equalities(),
                     _ => Vec::new(),
                 }
@@ -109,7 +113,9 @@ impl Node {
     }
 
     fn precedence(&self) -> Option<(u8, &Path)> {
-        let Node::Field(path, test) = self else { return None };
+        let Node::Field(path, test) = self else {
+            return None;
+        };
         let place = match test {
             Test::ItemMatches(_) => 0,
             Test::ItemIs(_) => 1,
@@ -133,7 +139,9 @@ impl Node {
         position: &mut Option<usize>,
     ) -> Result<bool> {
         match self {
-            Node::And(nodes) => Ok(!some(nodes, |node| Ok(!node.matches(doc, collator, position)?))?),
+            Node::And(nodes) => Ok(!some(nodes, |node| {
+                Ok(!node.matches(doc, collator, position)?)
+            })?),
             Node::Or(nodes) => some(nodes, |node| node.matches(doc, collator, &mut None)),
             Node::Not(node) => Ok(!node.matches(doc, collator, &mut None)?),
             Node::Field(path, test) => {
@@ -165,7 +173,11 @@ impl Node {
 }
 
 impl Test {
-    pub fn one_of(mut values: Vec<Value>, mut patterns: Vec<Pattern>, collator: Option<&Collator>) -> Test {
+    pub fn one_of(
+        mut values: Vec<Value>,
+        mut patterns: Vec<Pattern>,
+        collator: Option<&Collator>,
+    ) -> Test {
         values.sort_by(|left, right| compare_with(left.view(), right.view(), collator));
         values.dedup_by(|left, right| compare_with(left.view(), right.view(), collator).is_eq());
         // MongoDB reads a list of one as an equality, which an upsert then takes into its document.
@@ -191,20 +203,26 @@ impl Test {
             }
             Test::In { values, patterns } => {
                 let wanted = if is_nullish(value) { Val::NULL } else { value };
-                values.binary_search_by(|known| compare_with(known.view(), wanted, collator)).is_ok()
+                values
+                    .binary_search_by(|known| compare_with(known.view(), wanted, collator))
+                    .is_ok()
                     || some(patterns, |pattern| pattern.matches(value))?
             }
             Test::Regex(pattern) => pattern.matches(value)?,
             Test::Exists => is_present,
             Test::Type(tags) => is_present && tags.contains(&value.tag),
-            Test::Mod { divisor, remainder } => (value.as_number().and_then(|number| number.truncate()))
-                .is_some_and(|number| number.wrapping_rem(*divisor) == *remainder),
+            Test::Mod { divisor, remainder } => {
+                (value.as_number().and_then(|number| number.truncate()))
+                    .is_some_and(|number| number.wrapping_rem(*divisor) == *remainder)
+            }
             Test::Bits(bits) => bits.matches(value),
             Test::Size(size) => value.is_list() && value.items().count() == *size,
             Test::ItemMatches(node) => find_item(value, position, |item| {
                 Ok(item.is_container() && node.matches(item, collator, &mut None)?)
             })?,
-            Test::ItemIs(node) => find_item(value, position, |item| node.holds_for(item, collator))?,
+            Test::ItemIs(node) => {
+                find_item(value, position, |item| node.holds_for(item, collator))?
+            }
         })
     }
 }

@@ -7,7 +7,14 @@ use crate::query::error::{Result, invalid, require};
 use crate::query::operand::{self, is_dbref_key, leading_operator, wrong};
 use crate::value::{Collator, Path, Tag, Val};
 
-const LOGICAL: &[&str] = &["$and", "$or", "$nor", "$comment", "$alwaysTrue", "$alwaysFalse"];
+const LOGICAL: &[&str] = &[
+    "$and",
+    "$or",
+    "$nor",
+    "$comment",
+    "$alwaysTrue",
+    "$alwaysFalse",
+];
 const ON_FIELDS: &[&str] = &[
     "$eq",
     "$ne",
@@ -45,13 +52,22 @@ const LACKING_ON_FIELDS: &[&str] = &[
 
 /// Whether `key` is an operator that goes under a field, as `$gt` does and `$or` does not.
 pub(in crate::query) fn is_field_operator(key: &str) -> bool {
-    key.starts_with('$') && !is_dbref_key(key) && !LOGICAL.contains(&key) && !LACKING_AT_TOP.contains(&key)
+    key.starts_with('$')
+        && !is_dbref_key(key)
+        && !LOGICAL.contains(&key)
+        && !LACKING_AT_TOP.contains(&key)
 }
 
 /// Also gives the first operator that we lack. The node then says nothing of that clause.
-pub(super) fn parse(filter: Val<'_>, collator: Option<&Collator>) -> Result<(Node, Option<String>)> {
+pub(super) fn parse(
+    filter: Val<'_>,
+    collator: Option<&Collator>,
+) -> Result<(Node, Option<String>)> {
     require!(filter.is_doc(), "a filter must be a dict");
-    let mut parser = Parser { collator, lacking: None };
+    let mut parser = Parser {
+        collator,
+        lacking: None,
+    };
     Ok((parser.filter(filter)?, parser.lacking))
 }
 
@@ -62,11 +78,15 @@ struct Parser<'c> {
 
 /// A DBRef has keys that start with `$`, and is a value all the same.
 fn is_operators(value: Val<'_>) -> bool {
-    leading_operator(value).is_some() && !(value.get("$ref").is_some() && value.get("$id").is_some())
+    leading_operator(value).is_some()
+        && !(value.get("$ref").is_some() && value.get("$id").is_some())
 }
 
 fn comparison(comparison: Comparison, operand: Val<'_>) -> Result<Test> {
-    require!(operand.tag != Tag::Undefined, "a filter cannot compare with `undefined`");
+    require!(
+        operand.tag != Tag::Undefined,
+        "a filter cannot compare with `undefined`"
+    );
     require!(
         comparison == Comparison::Eq || operand.tag != Tag::RegularExpression,
         "a regular expression cannot be the bound of a range"
@@ -83,21 +103,33 @@ fn implicit(value: Val<'_>) -> Result<Test> {
 }
 
 fn regex(operand: Val<'_>, options: Option<Val<'_>>) -> Result<Test> {
-    let options = options.map(|options| operand::text("$options", options)).transpose()?.unwrap_or("");
+    let options = options
+        .map(|options| operand::text("$options", options))
+        .transpose()?
+        .unwrap_or("");
     let (source, own) = match operand.as_regex() {
         Some(regex) => regex,
         None => (operand::text("$regex", operand)?.as_bytes(), &[][..]),
     };
-    require!(own.is_empty() || options.is_empty(), "options are set in both `$regex` and `$options`");
+    require!(
+        own.is_empty() || options.is_empty(),
+        "options are set in both `$regex` and `$options`"
+    );
     Pattern::new(source, &[own, options.as_bytes()].concat()).map(Test::Regex)
 }
 
 fn modulo(operand: Val<'_>) -> Result<Test> {
-    let numbers: Option<Vec<i64>> =
-        operand::list("$mod", operand)?.items().map(|item| item.as_number()?.truncate()).collect();
+    let numbers: Option<Vec<i64>> = operand::list("$mod", operand)?
+        .items()
+        .map(|item| item.as_number()?.truncate())
+        .collect();
     match numbers.as_deref() {
         Some(&[divisor, remainder]) if divisor != 0 => Ok(Test::Mod { divisor, remainder }),
-        _ => Err(wrong("$mod", "a divisor other than 0 and a remainder", operand)),
+        _ => Err(wrong(
+            "$mod",
+            "a divisor other than 0 and a remainder",
+            operand,
+        )),
     }
 }
 
@@ -108,7 +140,11 @@ impl Parser<'_> {
     }
 
     fn filter(&mut self, filter: Val<'_>) -> Result<Node> {
-        filter.fields().map(|(key, value)| self.clause(&key, value)).collect::<Result<_>>().map(Node::all)
+        filter
+            .fields()
+            .map(|(key, value)| self.clause(&key, value))
+            .collect::<Result<_>>()
+            .map(Node::all)
     }
 
     fn clause(&mut self, key: &str, value: Val<'_>) -> Result<Node> {
@@ -119,11 +155,17 @@ impl Parser<'_> {
             "$comment" => Node::And(Vec::new()),
             "$alwaysTrue" | "$alwaysFalse" => {
                 require!(operand::integer(key, value)? == 1, "`{key}` takes only 1");
-                if key == "$alwaysTrue" { Node::And(Vec::new()) } else { Node::Or(Vec::new()) }
+                if key == "$alwaysTrue" {
+                    Node::And(Vec::new())
+                } else {
+                    Node::Or(Vec::new())
+                }
             }
             _ if LACKING_AT_TOP.contains(&key) => self.skip(key),
             _ if is_field_operator(key) => {
-                return Err(invalid!("`{key}` is not an operator that can start a filter"));
+                return Err(invalid!(
+                    "`{key}` is not an operator that can start a filter"
+                ));
             }
             _ if is_operators(value) => self.operators(&operand::path(key)?, value)?,
             _ => Node::Field(operand::path(key)?, implicit(value)?),
@@ -138,11 +180,19 @@ impl Parser<'_> {
     }
 
     fn operators(&mut self, path: &Path, all: Val<'_>) -> Result<Node> {
-        let nodes = all.fields().map(|(name, operand)| self.operator(path, &name, operand, all));
+        let nodes = all
+            .fields()
+            .map(|(name, operand)| self.operator(path, &name, operand, all));
         nodes.collect::<Result<_>>().map(Node::all)
     }
 
-    fn operator(&mut self, path: &Path, name: &str, operand: Val<'_>, siblings: Val<'_>) -> Result<Node> {
+    fn operator(
+        &mut self,
+        path: &Path,
+        name: &str,
+        operand: Val<'_>,
+        siblings: Val<'_>,
+    ) -> Result<Node> {
         let field = |test| Node::Field(path.clone(), test);
         let bits = |rule| Bits::parse(name, rule, operand).map(Test::Bits).map(field);
         Ok(match name {
@@ -152,12 +202,17 @@ impl Parser<'_> {
             "$gt" => field(comparison(Comparison::Gt, operand)?),
             "$gte" => field(comparison(Comparison::Gte, operand)?),
             "$ne" => {
-                require!(operand.as_regex().is_none(), "`$ne` cannot take a regular expression; use `$not`");
+                require!(
+                    operand.as_regex().is_none(),
+                    "`$ne` cannot take a regular expression; use `$not`"
+                );
                 field(comparison(Comparison::Eq, operand)?).negated()
             }
             "$in" => field(self.one_of(name, operand)?),
             "$nin" => field(self.one_of(name, operand)?).negated(),
-            "$not" if operand.is_doc() && !operand.is_empty() => self.operators(path, operand)?.negated(),
+            "$not" if operand.is_doc() && !operand.is_empty() => {
+                self.operators(path, operand)?.negated()
+            }
             "$not" if operand.as_regex().is_some() => field(implicit(operand)?).negated(),
             "$not" => return Err(wrong(name, "operators or a regular expression", operand)),
             "$exists" if operand::is_truthy(operand) => field(Test::Exists),
@@ -165,7 +220,10 @@ impl Parser<'_> {
             "$type" => field(Test::Type(scalar::types(operand)?)),
             "$regex" => field(regex(operand, siblings.get("$options"))?),
             "$options" => {
-                require!(siblings.get("$regex").is_some(), "`$options` needs a `$regex`");
+                require!(
+                    siblings.get("$regex").is_some(),
+                    "`$options` needs a `$regex`"
+                );
                 Node::And(Vec::new())
             }
             "$mod" => field(modulo(operand)?),
@@ -177,15 +235,25 @@ impl Parser<'_> {
             "$bitsAnySet" => bits(BitRule::AnySet)?,
             "$bitsAnyClear" => bits(BitRule::AnyClear)?,
             _ if LACKING_ON_FIELDS.contains(&name) => self.skip(name),
-            _ => return Err(invalid!("`{name}` is not an operator that can test `{path}`")),
+            _ => {
+                return Err(invalid!(
+                    "`{name}` is not an operator that can test `{path}`"
+                ));
+            }
         })
     }
 
     fn one_of(&self, operator: &str, list: Val<'_>) -> Result<Test> {
         let (mut values, mut patterns) = (Vec::new(), Vec::new());
         for item in operand::list(operator, list)?.items() {
-            require!(!is_operators(item), "`{operator}` takes values, not operators");
-            require!(item.tag != Tag::Undefined, "a filter cannot compare with `undefined`");
+            require!(
+                !is_operators(item),
+                "`{operator}` takes values, not operators"
+            );
+            require!(
+                item.tag != Tag::Undefined,
+                "a filter cannot compare with `undefined`"
+            );
             match item.as_regex() {
                 Some((source, options)) => patterns.push(Pattern::new(source, options)?),
                 None => values.push(item.to_value()),
@@ -202,12 +270,15 @@ impl Parser<'_> {
         let is_known = |name| ON_FIELDS.contains(&name) || LACKING_ON_FIELDS.contains(&name);
         let tests = list.items().map(|item| match leading_operator(item) {
             Some(("$elemMatch", operand)) if is_searching => self.item(operand),
-            operator if is_searching || operator.is_some_and(|(name, _)| is_known(name)) => {
-                Err(invalid!("`$all` takes either values or `$elemMatch` conditions"))
-            }
+            operator if is_searching || operator.is_some_and(|(name, _)| is_known(name)) => Err(
+                invalid!("`$all` takes either values or `$elemMatch` conditions"),
+            ),
             _ => implicit(item),
         });
-        tests.map(|test| Ok(Node::Field(path.clone(), test?))).collect::<Result<_>>().map(Node::all)
+        tests
+            .map(|test| Ok(Node::Field(path.clone(), test?)))
+            .collect::<Result<_>>()
+            .map(Node::all)
     }
 
     fn item(&mut self, condition: Val<'_>) -> Result<Test> {

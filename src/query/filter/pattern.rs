@@ -23,10 +23,16 @@ impl Pattern {
             source.len() <= MAX_PATTERN_BYTES,
             "a regular expression has at most {MAX_PATTERN_BYTES} bytes"
         );
-        require!(!source.contains(&0), "a regular expression cannot contain a NUL character");
+        require!(
+            !source.contains(&0),
+            "a regular expression cannot contain a NUL character"
+        );
         let source = String::from_utf8_lossy(source);
         let mut builder = RegexBuilder::new();
-        builder.utf(true).jit_if_available(true).max_jit_stack_size(Some(JIT_STACK_BYTES));
+        builder
+            .utf(true)
+            .jit_if_available(true)
+            .max_jit_stack_size(Some(JIT_STACK_BYTES));
         for &option in options {
             match option {
                 b'i' => builder.caseless(true),
@@ -34,12 +40,20 @@ impl Pattern {
                 b's' => builder.dotall(true),
                 b'x' => builder.extended(true),
                 b'u' => continue,
-                _ => return Err(invalid!("{:?} is not an option of a regular expression", option as char)),
+                _ => {
+                    return Err(invalid!(
+                        "{:?} is not an option of a regular expression",
+                        option as char
+                    ));
+                }
             };
         }
         let regex = (builder.build(&source))
             .map_err(|error| invalid!("the regular expression {source:?} is not valid: {error}"))?;
-        Ok(Pattern { regex: Arc::new(regex), options: options.to_vec() })
+        Ok(Pattern {
+            regex: Arc::new(regex),
+            options: options.to_vec(),
+        })
     }
 
     /// Text matches by search, and a stored regular expression by being the same one.
@@ -47,7 +61,9 @@ impl Pattern {
         let source = self.regex.as_str();
         match value.tag {
             Tag::String | Tag::Symbol => (self.regex.is_match(value.text().unwrap_or_default()))
-                .map_err(|error| invalid!("the regular expression {source:?} could not finish: {error}")),
+                .map_err(|error| {
+                    invalid!("the regular expression {source:?} could not finish: {error}")
+                }),
             _ => Ok(value.as_regex() == Some((source.as_bytes(), &self.options))),
         }
     }

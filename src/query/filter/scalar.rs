@@ -56,7 +56,11 @@ const TYPE_NAMES: [(&str, Tag); 21] = [
 ];
 
 pub(super) fn types(operand: Val<'_>) -> Result<Vec<Tag>> {
-    let names = if operand.is_list() { operand.items().collect() } else { vec![operand] };
+    let names = if operand.is_list() {
+        operand.items().collect()
+    } else {
+        vec![operand]
+    };
     let mut tags = Vec::new();
     for name in names {
         if name.as_str() == Some("number") {
@@ -64,11 +68,20 @@ pub(super) fn types(operand: Val<'_>) -> Result<Vec<Tag>> {
             continue;
         }
         let code = name.as_number().and_then(Number::to_exact_int);
-        let known = (TYPE_NAMES.iter())
-            .find(|(alias, tag)| name.as_str() == Some(alias) || code == Some(i64::from(*tag as u8 as i8)));
-        tags.push(known.ok_or_else(|| wrong("$type", "the name or number of a BSON type", name))?.1);
+        let known = (TYPE_NAMES.iter()).find(|(alias, tag)| {
+            name.as_str() == Some(alias) || code == Some(i64::from(*tag as u8 as i8))
+        });
+        tags.push(
+            known
+                .ok_or_else(|| wrong("$type", "the name or number of a BSON type", name))?
+                .1,
+        );
     }
-    if tags.is_empty() { Err(invalid!("`$type` needs at least one type")) } else { Ok(tags) }
+    if tags.is_empty() {
+        Err(invalid!("`$type` needs at least one type"))
+    } else {
+        Ok(tags)
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -86,24 +99,34 @@ pub(in crate::query) struct Bits {
 }
 
 fn bit_of(bytes: &[u8], position: usize) -> bool {
-    bytes.get(position / 8).is_some_and(|byte| byte >> (position % 8) & 1 == 1)
+    bytes
+        .get(position / 8)
+        .is_some_and(|byte| byte >> (position % 8) & 1 == 1)
 }
 
 impl Bits {
     pub fn parse(operator: &str, rule: BitRule, mask: Val<'_>) -> Result<Bits> {
-        let set_in = |bytes: &[u8]| (0..bytes.len() * 8).filter(|&bit| bit_of(bytes, bit)).collect();
+        let set_in = |bytes: &[u8]| {
+            (0..bytes.len() * 8)
+                .filter(|&bit| bit_of(bytes, bit))
+                .collect()
+        };
         let positions = match mask.as_binary() {
             Some((_, bytes)) => set_in(bytes),
-            None if mask.is_list() => {
-                mask.items().map(|item| small_count(operator, item)).collect::<Result<_>>()?
-            }
+            None if mask.is_list() => mask
+                .items()
+                .map(|item| small_count(operator, item))
+                .collect::<Result<_>>()?,
             None => set_in(&operand::count(operator, mask)?.to_le_bytes()),
         };
         Ok(Bits { rule, positions })
     }
 
     pub fn matches(&self, value: Val<'_>) -> bool {
-        match (value.as_binary(), value.as_number().and_then(Number::to_exact_int)) {
+        match (
+            value.as_binary(),
+            value.as_number().and_then(Number::to_exact_int),
+        ) {
             (Some((_, bytes)), _) => self.holds(|position| bit_of(bytes, position)),
             // The sign extends without end.
             (_, Some(number)) => self.holds(|position| number >> position.min(63) & 1 == 1),
@@ -124,5 +147,7 @@ impl Bits {
 
 pub(super) fn small_count(operator: &str, value: Val<'_>) -> Result<usize> {
     let count = i32::try_from(operand::count(operator, value)?);
-    count.map(|count| count as usize).map_err(|_| wrong(operator, "a number that fits in 32 bits", value))
+    count
+        .map(|count| count as usize)
+        .map_err(|_| wrong(operator, "a number that fits in 32 bits", value))
 }

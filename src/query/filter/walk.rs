@@ -20,7 +20,12 @@ pub(super) struct Walk<F> {
 }
 
 impl<F: FnMut(Option<Val<'_>>, Option<usize>) -> Result<bool>> Walk<F> {
-    pub fn fields(&mut self, doc: Val<'_>, parts: &[String], through: Option<usize>) -> Result<bool> {
+    pub fn fields(
+        &mut self,
+        doc: Val<'_>,
+        parts: &[String],
+        through: Option<usize>,
+    ) -> Result<bool> {
         match until_list(doc, parts) {
             Some((list, rest)) if list.is_list() => self.items(list, rest, through),
             found => (self.visit)(found.map(|(value, _)| value), through),

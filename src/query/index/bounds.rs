@@ -52,15 +52,20 @@ impl Field {
                 }
             }
             Node::Or(nodes) => {
-                let each: Option<Vec<_>> = nodes.iter().map(|node| self.spans(node, parts)).collect();
+                let each: Option<Vec<_>> =
+                    nodes.iter().map(|node| self.spans(node, parts)).collect();
                 Some(unite(each?.concat()))
             }
             Node::Not(_) => None,
             Node::Field(path, test) => match (test, parts.strip_prefix(path.parts())?) {
-                (Test::Compare(comparison, operand), []) => self.compared(*comparison, operand.view()),
+                (Test::Compare(comparison, operand), []) => {
+                    self.compared(*comparison, operand.view())
+                }
                 (Test::In { values, patterns }, []) if patterns.is_empty() => {
-                    let each: Option<Vec<_>> =
-                        values.iter().map(|value| self.compared(Comparison::Eq, value.view())).collect();
+                    let each: Option<Vec<_>> = values
+                        .iter()
+                        .map(|value| self.compared(Comparison::Eq, value.view()))
+                        .collect();
                     Some(unite(each?.concat()))
                 }
                 // The items of a list within a list have no keys of their own.
@@ -77,30 +82,48 @@ impl Field {
         }
         let undefined = Val::unit(Tag::Undefined);
         let points = match (comparison, operand.tag) {
-            (Comparison::Eq | Comparison::Lte | Comparison::Gte, Tag::Null) => vec![undefined, operand],
+            (Comparison::Eq | Comparison::Lte | Comparison::Gte, Tag::Null) => {
+                vec![undefined, operand]
+            }
             // A whole list is indexed by its items, an empty one as `undefined`.
-            (Comparison::Eq, Tag::Array) => vec![operand.items().next().unwrap_or(undefined), operand],
+            (Comparison::Eq, Tag::Array) => {
+                vec![operand.items().next().unwrap_or(undefined), operand]
+            }
             (Comparison::Eq, _) => vec![operand],
             (_, Tag::Array | Tag::MinKey | Tag::MaxKey) => return None,
             _ => return Some(self.range(comparison, operand).into_iter().collect()),
         };
         let spans = points.into_iter().map(|point| {
             let start = self.stored(key_of(point));
-            Span { end: after(&start), start, is_point: true }
+            Span {
+                end: after(&start),
+                start,
+                is_point: true,
+            }
         });
         Some(unite(spans.collect()))
     }
 
     fn range(&self, comparison: Comparison, operand: Val<'_>) -> Option<Span> {
-        let (key, bracket) = (self.stored(key_of(operand)), self.stored(type_bounds(operand.tag).0));
+        let (key, bracket) = (
+            self.stored(key_of(operand)),
+            self.stored(type_bounds(operand.tag).0),
+        );
         let is_inclusive = matches!(comparison, Comparison::Lte | Comparison::Gte);
         let is_greater = matches!(comparison, Comparison::Gt | Comparison::Gte);
         let (start, end) = if is_greater == (self.direction == Direction::Ascending) {
-            (if is_inclusive { key } else { after(&key) }, after(&bracket))
+            (
+                if is_inclusive { key } else { after(&key) },
+                after(&bracket),
+            )
         } else {
             (bracket, if is_inclusive { after(&key) } else { key })
         };
-        (start < end).then_some(Span { start, end, is_point: false })
+        (start < end).then_some(Span {
+            start,
+            end,
+            is_point: false,
+        })
     }
 
     fn stored(&self, mut key: Key) -> Key {
@@ -127,12 +150,23 @@ fn unite(mut spans: Vec<Span>) -> Vec<Span> {
 fn intersect(mut left: &[Span], mut right: &[Span]) -> Vec<Span> {
     let mut common = Vec::new();
     while let ([ours, our_rest @ ..], [theirs, their_rest @ ..]) = (left, right) {
-        let (start, end) = ((&ours.start).max(&theirs.start), (&ours.end).min(&theirs.end));
+        let (start, end) = (
+            (&ours.start).max(&theirs.start),
+            (&ours.end).min(&theirs.end),
+        );
         if start < end {
             let is_point = ours.is_point || theirs.is_point;
-            common.push(Span { start: start.clone(), end: end.clone(), is_point });
+            common.push(Span {
+                start: start.clone(),
+                end: end.clone(),
+                is_point,
+            });
         }
-        if ours.end < theirs.end { left = our_rest } else { right = their_rest }
+        if ours.end < theirs.end {
+            left = our_rest
+        } else {
+            right = their_rest
+        }
     }
     common
 }

@@ -28,9 +28,17 @@ pub(in crate::query) fn each_key(
     collator: Option<&Collator>,
     emit: &mut dyn FnMut(Key),
 ) -> Result<bool> {
-    let cursors =
-        fields.iter().map(|(path, _)| Cursor { value: Val::NULL, rest: path.parts(), indexed: None });
-    Expansion { fields, collator, emit }.expand(doc, cursors.collect())
+    let cursors = fields.iter().map(|(path, _)| Cursor {
+        value: Val::NULL,
+        rest: path.parts(),
+        indexed: None,
+    });
+    Expansion {
+        fields,
+        collator,
+        emit,
+    }
+    .expand(doc, cursors.collect())
 }
 
 pub(super) fn invert(bytes: &mut [u8]) {
@@ -66,7 +74,9 @@ impl Expansion<'_> {
         // A list that is picked out of another by position is a key as it stands.
         let mut keeps_whole = false;
         for (place, (cursor, (path, _))) in cursors.iter_mut().zip(self.fields).enumerate() {
-            let Some(part) = cursor.rest.first() else { continue };
+            let Some(part) = cursor.rest.first() else {
+                continue;
+            };
             let indexed = cursor.indexed.take();
             require!(
                 indexed.is_none() || doc.get(part).is_none(),
@@ -94,14 +104,23 @@ impl Expansion<'_> {
         };
         for cursor in &mut cursors {
             let item = cursor.rest.first().and_then(|part| entry(list, part));
-            cursor.indexed = item
-                .map(|item| Indexed { item_is_list: item.is_list(), found: until_list(list, cursor.rest) });
+            cursor.indexed = item.map(|item| Indexed {
+                item_is_list: item.is_list(),
+                found: until_list(list, cursor.rest),
+            });
         }
         // When every path picks its item by position, all items give the same keys.
         let is_uniform = (keeps_whole || ending_in_list.is_empty())
-            && cursors.iter().all(|cursor| cursor.rest.is_empty() || cursor.indexed.is_some());
+            && cursors
+                .iter()
+                .all(|cursor| cursor.rest.is_empty() || cursor.indexed.is_some());
         let could_clash = |item: Val<'_>| {
-            cursors.iter().any(|cursor| cursor.rest.first().is_some_and(|part| item.get(part).is_some()))
+            cursors.iter().any(|cursor| {
+                cursor
+                    .rest
+                    .first()
+                    .is_some_and(|part| item.get(part).is_some())
+            })
         };
         let placeholder = list.is_empty().then_some(Val::unit(Tag::Undefined));
         for (index, item) in list.items().chain(placeholder).enumerate() {
@@ -110,7 +129,9 @@ impl Expansion<'_> {
             }
             let mut next = cursors.clone();
             if !keeps_whole || placeholder.is_some() {
-                ending_in_list.iter().for_each(|&place| next[place].value = item);
+                ending_in_list
+                    .iter()
+                    .for_each(|&place| next[place].value = item);
             }
             self.expand(item, next)?;
         }

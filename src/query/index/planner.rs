@@ -45,10 +45,22 @@ struct Merit {
 /// `None` if no index beats a scan.
 pub(crate) fn plan(filter: &Filter, sort: &Sort, indexes: &[IndexShape<'_>]) -> Option<Plan> {
     let plans = indexes.iter().enumerate().map(|(index, shape)| {
-        let Narrowed { ranges, mut merit, constant } = narrow(filter, shape);
+        let Narrowed {
+            ranges,
+            mut merit,
+            constant,
+        } = narrow(filter, shape);
         let order = order(sort, shape, &constant).unwrap_or(PlanOrder::Unsorted);
         merit.is_sorted = order != PlanOrder::Unsorted;
-        (merit, Reverse(shape.fields.len()), Plan { index, ranges, order })
+        (
+            merit,
+            Reverse(shape.fields.len()),
+            Plan {
+                index,
+                ranges,
+                order,
+            },
+        )
     });
     (plans.filter(|(merit, ..)| *merit != Merit::default()))
         .min_by(|left, right| (&right.0, right.1).cmp(&(&left.0, left.1)))
@@ -64,31 +76,57 @@ struct Narrowed<'a> {
 
 fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
     let (mut prefixes, mut merit, mut constant) = (vec![Key::new()], Merit::default(), Vec::new());
-    let IndexShape { fields, is_multikey } = *shape;
+    let IndexShape {
+        fields,
+        is_multikey,
+    } = *shape;
     for (place, (path, direction)) in fields.iter().enumerate() {
         // Fields under one list are keyed item by item, while a filter may match them in different items.
-        let shares_root = |(earlier, _): &(Path, Direction)| earlier.parts().first() == path.parts().first();
+        let shares_root =
+            |(earlier, _): &(Path, Direction)| earlier.parts().first() == path.parts().first();
         if is_multikey && fields[..place].iter().any(shares_root) {
             break;
         }
-        let field = Field { direction: *direction, is_multikey, is_collated: filter.collator.is_some() };
-        let Some(spans) = field.spans(&filter.root, path.parts()) else { break };
-        if place > 0 && prefixes.len().saturating_mul(spans.len()) > MAX_RANGES.max(prefixes.len()) {
+        let field = Field {
+            direction: *direction,
+            is_multikey,
+            is_collated: filter.collator.is_some(),
+        };
+        let Some(spans) = field.spans(&filter.root, path.parts()) else {
+            break;
+        };
+        if place > 0 && prefixes.len().saturating_mul(spans.len()) > MAX_RANGES.max(prefixes.len())
+        {
             break;
         }
-        let pairs = prefixes.iter().flat_map(|prefix| spans.iter().map(move |span| (&prefix[..], span)));
+        let pairs = prefixes
+            .iter()
+            .flat_map(|prefix| spans.iter().map(move |span| (&prefix[..], span)));
         if !spans.iter().all(|span| span.is_point) {
             merit.has_range = true;
-            let ranges =
-                pairs.map(|(prefix, span)| [prefix, &span.start].concat()..[prefix, &span.end].concat());
-            return Narrowed { ranges: ranges.collect(), merit, constant };
+            let ranges = pairs
+                .map(|(prefix, span)| [prefix, &span.start].concat()..[prefix, &span.end].concat());
+            return Narrowed {
+                ranges: ranges.collect(),
+                merit,
+                constant,
+            };
         }
-        prefixes = pairs.map(|(prefix, span)| [prefix, &span.start].concat()).collect();
+        prefixes = pairs
+            .map(|(prefix, span)| [prefix, &span.start].concat())
+            .collect();
         merit.equalities += 1;
         constant.extend((spans.len() == 1).then_some(path));
     }
-    let ranges = prefixes.iter().map(|prefix| prefix.clone()..after(prefix)).collect();
-    Narrowed { ranges, merit, constant }
+    let ranges = prefixes
+        .iter()
+        .map(|prefix| prefix.clone()..after(prefix))
+        .collect();
+    Narrowed {
+        ranges,
+        merit,
+        constant,
+    }
 }
 
 fn order(sort: &Sort, shape: &IndexShape<'_>, constant: &[&Path]) -> Option<PlanOrder> {
@@ -106,5 +144,9 @@ fn order(sort: &Sort, shape: &IndexShape<'_>, constant: &[&Path]) -> Option<Plan
             return None;
         }
     }
-    Some(if is_forward == Some(false) { PlanOrder::Backward } else { PlanOrder::Forward })
+    Some(if is_forward == Some(false) {
+        PlanOrder::Backward
+    } else {
+        PlanOrder::Forward
+    })
 }

@@ -33,17 +33,26 @@ impl Expression {
             return Self::reference(reference);
         }
         if let Some((name, operand)) = leading_operator(value) {
-            require!(value.entries().count() == 1, "`{name}` must stand alone in its dict");
+            require!(
+                value.entries().count() == 1,
+                "`{name}` must stand alone in its dict"
+            );
             return match name {
                 "$literal" | "$const" => Ok(Expression::Literal(operand.to_value())),
                 _ => Err(QueryError::Unsupported(name.into())),
             };
         }
         if value.is_doc() {
-            let fields = value.fields().map(|(key, value)| Ok((field_name(&key)?, Self::parse(value)?)));
+            let fields = value
+                .fields()
+                .map(|(key, value)| Ok((field_name(&key)?, Self::parse(value)?)));
             fields.collect::<Result<_>>().map(Expression::Doc)
         } else if value.is_list() {
-            value.items().map(Self::parse).collect::<Result<_>>().map(Expression::List)
+            value
+                .items()
+                .map(Self::parse)
+                .collect::<Result<_>>()
+                .map(Expression::List)
         } else {
             Ok(Expression::Literal(value.to_value()))
         }
@@ -58,7 +67,9 @@ impl Expression {
         match name {
             "ROOT" | "CURRENT" => Ok(Expression::Field(path.parts().iter().skip(1).collect())),
             "REMOVE" => Ok(Expression::Missing),
-            _ if LACKING_VARIABLES.contains(&name) => Err(QueryError::Unsupported(format!("$${name}"))),
+            _ if LACKING_VARIABLES.contains(&name) => {
+                Err(QueryError::Unsupported(format!("$${name}")))
+            }
             _ => Err(invalid!("the variable `$${name}` is not defined")),
         }
     }
@@ -80,7 +91,12 @@ impl Expression {
             Expression::List(items) => {
                 let mut list = Builder::list();
                 for expression in items {
-                    list.push(expression.evaluate(root)?.as_ref().map_or(Val::NULL, Value::view));
+                    list.push(
+                        expression
+                            .evaluate(root)?
+                            .as_ref()
+                            .map_or(Val::NULL, Value::view),
+                    );
                     check_size(list.size())?;
                 }
                 Some(list.finish())
@@ -91,10 +107,15 @@ impl Expression {
 
 /// A path maps over a list. A number in it is a key, never a position.
 fn follow(value: Val<'_>, parts: &[String]) -> Option<Value> {
-    let Some((part, rest)) = parts.split_first() else { return Some(value.to_value()) };
+    let Some((part, rest)) = parts.split_first() else {
+        return Some(value.to_value());
+    };
     if !value.is_list() {
         return follow(value.get(part)?, rest);
     }
-    let found: Vec<Value> = value.items().filter_map(|item| follow(item.get(part)?, rest)).collect();
+    let found: Vec<Value> = value
+        .items()
+        .filter_map(|item| follow(item.get(part)?, rest))
+        .collect();
     Some(Value::list(found.iter().map(Value::view)))
 }

@@ -57,17 +57,24 @@ enum Accumulator {
 
 impl Group {
     pub fn parse(spec: Val<'_>) -> Result<Group> {
-        let id =
-            operand::doc("$group", spec)?.get("_id").ok_or_else(|| invalid!("`$group` needs an `_id`"))?;
+        let id = operand::doc("$group", spec)?
+            .get("_id")
+            .ok_or_else(|| invalid!("`$group` needs an `_id`"))?;
         let mut fields = Vec::new();
         for (key, value) in spec.fields().filter(|(key, _)| key != "_id") {
             let (name, input) = (leading_operator(value).filter(|_| value.entries().count() == 1))
                 .ok_or_else(|| wrong(&key, "one accumulator", value))?;
             let accumulator = Accumulator::new(name)?;
             require!(!input.is_list(), "`{name}` takes one value, not a list");
-            require!(name != "$count" || input == Val::EMPTY_DOC, "the accumulator `$count` takes only {{}}");
-            let input =
-                if name == "$count" { Expression::Literal(1.into()) } else { Expression::parse(input)? };
+            require!(
+                name != "$count" || input == Val::EMPTY_DOC,
+                "the accumulator `$count` takes only {{}}"
+            );
+            let input = if name == "$count" {
+                Expression::Literal(1.into())
+            } else {
+                Expression::parse(input)?
+            };
             fields.push((field_name(&key)?, input, accumulator));
         }
         let is_flag = |value| crate::query::projection::flag(value).is_some();
@@ -75,7 +82,10 @@ impl Group {
             !id.is_doc() || leading_operator(id).is_some() || !id.items().any(is_flag),
             "a number or bool in the `_id` of `$group` needs `$literal`"
         );
-        Ok(Group { id: Expression::parse(id)?, fields })
+        Ok(Group {
+            id: Expression::parse(id)?,
+            fields,
+        })
     }
 
     pub fn add(&self, groups: &mut Groups, doc: Val<'_>) -> Result<()> {
@@ -86,8 +96,15 @@ impl Group {
             }
             (_, id) => id.unwrap_or_else(Value::null),
         };
-        let (_, accumulators) = (groups.0.entry(key_of(id.view())))
-            .or_insert_with(|| (id, self.fields.iter().map(|(.., fresh)| fresh.clone()).collect()));
+        let (_, accumulators) = (groups.0.entry(key_of(id.view()))).or_insert_with(|| {
+            (
+                id,
+                self.fields
+                    .iter()
+                    .map(|(.., fresh)| fresh.clone())
+                    .collect(),
+            )
+        });
         (accumulators.iter_mut().zip(&self.fields))
             .try_for_each(|(accumulator, (_, input, _))| accumulator.add(input.evaluate(doc)?))
     }
@@ -113,8 +130,16 @@ impl Accumulator {
             "$max" => Accumulator::Extreme(Ordering::Greater, None),
             "$first" => Accumulator::First(None),
             "$last" => Accumulator::Last(None),
-            "$push" => Accumulator::Collect { items: Vec::new(), bytes: 0, seen: None },
-            "$addToSet" => Accumulator::Collect { items: Vec::new(), bytes: 0, seen: Some(HashSet::new()) },
+            "$push" => Accumulator::Collect {
+                items: Vec::new(),
+                bytes: 0,
+                seen: None,
+            },
+            "$addToSet" => Accumulator::Collect {
+                items: Vec::new(),
+                bytes: 0,
+                seen: Some(HashSet::new()),
+            },
             _ if LACKING.contains(&name) => return Err(QueryError::Unsupported(name.into())),
             _ => return Err(invalid!("`{name}` is not an accumulator")),
         })
@@ -122,18 +147,27 @@ impl Accumulator {
 
     fn add(&mut self, value: Option<Value>) -> Result<()> {
         match (self, value) {
-            (Accumulator::First(first @ None), value) => *first = Some(value.unwrap_or_else(Value::null)),
+            (Accumulator::First(first @ None), value) => {
+                *first = Some(value.unwrap_or_else(Value::null))
+            }
             (Accumulator::Last(last), value) => *last = value,
             (Accumulator::First(_), _) | (_, None) => {}
-            (Accumulator::Sum(total) | Accumulator::Average(total), Some(value)) => total.add(value.view()),
+            (Accumulator::Sum(total) | Accumulator::Average(total), Some(value)) => {
+                total.add(value.view())
+            }
             (Accumulator::Extreme(order, best), Some(value)) => {
-                let is_better = best.as_ref().is_none_or(|best| compare(value.view(), best.view()) == *order);
+                let is_better = best
+                    .as_ref()
+                    .is_none_or(|best| compare(value.view(), best.view()) == *order);
                 if is_better && !is_nullish(value.view()) {
                     *best = Some(value);
                 }
             }
             (Accumulator::Collect { items, bytes, seen }, Some(value)) => {
-                if seen.as_mut().is_none_or(|seen| seen.insert(key_of(value.view()))) {
+                if seen
+                    .as_mut()
+                    .is_none_or(|seen| seen.insert(key_of(value.view())))
+                {
                     *bytes += value.bytes.len() + size_of::<Value>();
                     check_size(*bytes)?;
                     items.push(value);
@@ -147,9 +181,9 @@ impl Accumulator {
         match self {
             Accumulator::Sum(total) => total.sum(),
             Accumulator::Average(total) => total.average(),
-            Accumulator::Extreme(_, value) | Accumulator::First(value) | Accumulator::Last(value) => {
-                value.unwrap_or_else(Value::null)
-            }
+            Accumulator::Extreme(_, value)
+            | Accumulator::First(value)
+            | Accumulator::Last(value) => value.unwrap_or_else(Value::null),
             Accumulator::Collect { items, .. } => Value::list(items.iter().map(Value::view)),
         }
     }

@@ -21,16 +21,28 @@ impl Lookup {
         for (name, _) in operand::doc("$lookup", spec)?.fields() {
             match &*name {
                 "from" | "localField" | "foreignField" | "as" => {}
-                "pipeline" | "let" => return Err(QueryError::Unsupported(format!("$lookup.{name}"))),
+                "pipeline" | "let" => {
+                    return Err(QueryError::Unsupported(format!("$lookup.{name}")));
+                }
                 _ => return Err(invalid!("`{name}` is not an option of `$lookup`")),
             }
         }
-        let text =
-            |name| operand::text(name, spec.get(name).ok_or_else(|| invalid!("`$lookup` needs `{name}`"))?);
+        let text = |name| {
+            operand::text(
+                name,
+                spec.get(name)
+                    .ok_or_else(|| invalid!("`$lookup` needs `{name}`"))?,
+            )
+        };
         let path = |name| operand::field_path(text(name)?);
         let from = text("from")?.to_owned();
         require!(!from.is_empty(), "`$lookup` needs the name of a collection");
-        Ok(Lookup { from, local: path("localField")?, foreign: path("foreignField")?, output: path("as")? })
+        Ok(Lookup {
+            from,
+            local: path("localField")?,
+            foreign: path("foreignField")?,
+            output: path("as")?,
+        })
     }
 
     pub fn apply<S: Source>(&self, source: &S, doc: Val<'_>) -> Result<Value, S::Error> {
@@ -40,12 +52,20 @@ impl Lookup {
             values.push(Value::null());
         }
         let mut found = Builder::list();
-        source.scan(&self.from, &Filter::one_of(self.foreign.clone(), values), &mut |other| {
-            found.push(other);
-            check_size(found.size())?;
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(with_field(doc, self.output.parts(), Some(found.finish().view())))
+        source.scan(
+            &self.from,
+            &Filter::one_of(self.foreign.clone(), values),
+            &mut |other| {
+                found.push(other);
+                check_size(found.size())?;
+                Ok(ControlFlow::Continue(()))
+            },
+        )?;
+        Ok(with_field(
+            doc,
+            self.output.parts(),
+            Some(found.finish().view()),
+        ))
     }
 }
 
@@ -54,8 +74,14 @@ fn collect(value: Val<'_>, parts: &[String], values: &mut Vec<Value>) {
         None if value.is_list() => values.extend(value.items().map(Val::to_value)),
         None => values.push(value.to_value()),
         Some((part, rest)) if value.is_list() && index_of(part).is_none() => {
-            value.items().filter_map(|item| item.get(part)).for_each(|child| collect(child, rest, values));
+            value
+                .items()
+                .filter_map(|item| item.get(part))
+                .for_each(|child| collect(child, rest, values));
         }
-        Some((part, rest)) => value.child(part).into_iter().for_each(|child| collect(child, rest, values)),
+        Some((part, rest)) => value
+            .child(part)
+            .into_iter()
+            .for_each(|child| collect(child, rest, values)),
     }
 }

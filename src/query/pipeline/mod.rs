@@ -25,7 +25,10 @@ pub(crate) trait Source {
     type Error: From<QueryError>;
 
     /// Visits the documents that match, until `visit` breaks. `visit` may call `scan` again.
-    #[expect(clippy::type_complexity, reason = "an alias would hide what implementors must write")]
+    #[expect(
+        clippy::type_complexity,
+        reason = "an alias would hide what implementors must write"
+    )]
     fn scan(
         &self,
         collection: &str,
@@ -43,13 +46,25 @@ pub(crate) struct Pipeline {
 
 impl Pipeline {
     pub fn parse(stages: &[Value]) -> Result<Pipeline> {
-        require!(stages.len() <= MAX_STAGES, "a pipeline has at most {MAX_STAGES} stages");
-        let mut pipeline = Pipeline { filter: Filter::everything(), stages: Vec::new() };
+        require!(
+            stages.len() <= MAX_STAGES,
+            "a pipeline has at most {MAX_STAGES} stages"
+        );
+        let mut pipeline = Pipeline {
+            filter: Filter::everything(),
+            stages: Vec::new(),
+        };
         for stage in stages {
             match Stage::parse(stage.view())? {
                 // Filtering before a sort gives the same answer, and lets an index serve it.
-                Stage::Match(next) if pipeline.stages.iter().all(|stage| matches!(stage, Stage::Sort(_))) => {
-                    pipeline.filter.root = super::filter::Node::all(vec![pipeline.filter.root, next.root]);
+                Stage::Match(next)
+                    if pipeline
+                        .stages
+                        .iter()
+                        .all(|stage| matches!(stage, Stage::Sort(_))) =>
+                {
+                    pipeline.filter.root =
+                        super::filter::Node::all(vec![pipeline.filter.root, next.root]);
                 }
                 stage => pipeline.stages.push(stage),
             }
@@ -63,6 +78,9 @@ impl Pipeline {
 }
 
 fn check_size(size: usize) -> Result<()> {
-    require!(size <= MAX_WORKING_BYTES, "a value in the pipeline grew past {MAX_WORKING_BYTES} bytes");
+    require!(
+        size <= MAX_WORKING_BYTES,
+        "a value in the pipeline grew past {MAX_WORKING_BYTES} bytes"
+    );
     Ok(())
 }

@@ -20,7 +20,9 @@ fn check_nested_keys(value: Val<'_>) -> Result<()> {
     if !value.is_doc() || leading_operator(value).is_some() {
         return Ok(());
     }
-    value.fields().try_for_each(|(key, child)| field_name(&key).and_then(|_| check_nested_keys(child)))
+    value
+        .fields()
+        .try_for_each(|(key, child)| field_name(&key).and_then(|_| check_nested_keys(child)))
 }
 
 impl Reshape {
@@ -28,20 +30,32 @@ impl Reshape {
         let mut fields = FieldTree::default();
         spec.items().try_for_each(check_nested_keys)?;
         for (path, value) in flatten(spec)? {
-            require!(value != Val::EMPTY_DOC, "an empty dict for `{path}` needs `$literal`");
+            require!(
+                value != Val::EMPTY_DOC,
+                "an empty dict for `{path}` needs `$literal`"
+            );
             fields.insert(&path, Some(Expression::parse(value)?))?;
         }
-        Ok(Reshape { keeps_others: true, fields })
+        Ok(Reshape {
+            keeps_others: true,
+            fields,
+        })
     }
 
     pub fn project(entries: &[(Path, Val<'_>)]) -> Result<Reshape> {
         let mut fields = FieldTree::default();
         for (path, value) in entries {
-            require!(*value != Val::EMPTY_DOC, "the projection of `{path}` is empty");
+            require!(
+                *value != Val::EMPTY_DOC,
+                "the projection of `{path}` is empty"
+            );
             let expression = match flag(*value) {
                 Some(true) => None,
                 Some(false) => {
-                    require!(is_id(path), "a projection that computes fields cannot exclude `{path}`");
+                    require!(
+                        is_id(path),
+                        "a projection that computes fields cannot exclude `{path}`"
+                    );
                     Some(Expression::Missing)
                 }
                 None => Some(Expression::parse(*value)?),
@@ -49,14 +63,22 @@ impl Reshape {
             fields.insert(path, expression)?;
         }
         fields.0.entry(b"_id".into()).or_insert(Branch::Leaf(None));
-        Ok(Reshape { keeps_others: false, fields })
+        Ok(Reshape {
+            keeps_others: false,
+            fields,
+        })
     }
 
     pub fn apply(&self, doc: Val<'_>) -> Result<Value> {
         self.doc(&self.fields, doc, doc)
     }
 
-    fn doc(&self, tree: &FieldTree<Option<Expression>>, doc: Val<'_>, root: Val<'_>) -> Result<Value> {
+    fn doc(
+        &self,
+        tree: &FieldTree<Option<Expression>>,
+        doc: Val<'_>,
+        root: Val<'_>,
+    ) -> Result<Value> {
         let mut result = Builder::like(doc);
         let mut is_done = vec![false; tree.0.len()];
         for (key, value) in doc.entries() {
@@ -107,7 +129,10 @@ impl Reshape {
         }
         if !value.is_list() {
             // A scalar gives way to a dict if there is something to put in one.
-            return tree.has_leaf(&Option::is_some).then(|| self.doc(tree, Val::EMPTY_DOC, root)).transpose();
+            return tree
+                .has_leaf(&Option::is_some)
+                .then(|| self.doc(tree, Val::EMPTY_DOC, root))
+                .transpose();
         }
         let mut list = Builder::like(value);
         for item in value.items() {

@@ -31,10 +31,20 @@ pub(super) fn run<S: Source>(
     source: &S,
     collection: &str,
 ) -> Result<Vec<Value>, S::Error> {
-    let start = |stage| Running { stage, seen: 0, groups: Groups::default(), sorted: Vec::new() };
+    let start = |stage| Running {
+        stage,
+        seen: 0,
+        groups: Groups::default(),
+        sorted: Vec::new(),
+    };
     let mut stages: Vec<Running<'_>> = pipeline.stages.iter().map(start).collect();
-    let mut runner = Runner { source, results: Vec::new() };
-    source.scan(collection, &pipeline.filter, &mut |doc| runner.feed(&mut stages, doc))?;
+    let mut runner = Runner {
+        source,
+        results: Vec::new(),
+    };
+    source.scan(collection, &pipeline.filter, &mut |doc| {
+        runner.feed(&mut stages, doc)
+    })?;
     let mut remaining = &mut stages[..];
     while let Some((running, rest)) = remaining.split_first_mut() {
         runner.flush(running, rest)?;
@@ -71,14 +81,19 @@ fn sort(rows: &mut [(Key, Value)]) {
 
 impl<S: Source> Runner<'_, S> {
     /// Breaks once the stages want no more.
-    fn feed(&mut self, stages: &mut [Running<'_>], doc: Val<'_>) -> Result<ControlFlow<()>, S::Error> {
+    fn feed(
+        &mut self,
+        stages: &mut [Running<'_>],
+        doc: Val<'_>,
+    ) -> Result<ControlFlow<()>, S::Error> {
         match stages.split_first_mut() {
-            Some((running, rest)) => {
-                stacker::maybe_grow(STACK_RESERVE, STACK_GROWTH, || self.step(running, rest, doc))
-            }
-            None if doc.bytes.len() > MAX_STORED_BYTES => {
-                Err(invalid!("a result of the pipeline is larger than {MAX_STORED_BYTES} bytes").into())
-            }
+            Some((running, rest)) => stacker::maybe_grow(STACK_RESERVE, STACK_GROWTH, || {
+                self.step(running, rest, doc)
+            }),
+            None if doc.bytes.len() > MAX_STORED_BYTES => Err(invalid!(
+                "a result of the pipeline is larger than {MAX_STORED_BYTES} bytes"
+            )
+            .into()),
             None => {
                 self.results.push(doc.to_value());
                 Ok(Continue(()))
@@ -113,16 +128,24 @@ impl<S: Source> Runner<'_, S> {
             Stage::Limit(count) if running.seen > *count => Ok(Break(())),
             Stage::Limit(count) => {
                 let flow = self.feed(rest, doc)?;
-                Ok(if running.seen == *count { Break(()) } else { flow })
+                Ok(if running.seen == *count {
+                    Break(())
+                } else {
+                    flow
+                })
             }
             Stage::Project(projection) => self.feed(rest, projection.apply(doc).view()),
             Stage::Reshape(reshape) => self.feed(rest, within_depth(reshape.apply(doc)?)?.view()),
-            Stage::Lookup(lookup) => self.feed(rest, within_depth(lookup.apply(self.source, doc)?)?.view()),
+            Stage::Lookup(lookup) => {
+                self.feed(rest, within_depth(lookup.apply(self.source, doc)?)?.view())
+            }
             Stage::Unwind(unwind) => self.feed_all(rest, unwind.apply(doc).map(Ok)),
             Stage::Group(group) => Ok(Continue(group.add(&mut running.groups, doc)?)),
             Stage::Sort(order) => {
                 running.sorted.push((order.key(doc)?, doc.to_value()));
-                if let Some(wanted) = demand(rest).filter(|&wanted| running.sorted.len() / 2 > wanted) {
+                if let Some(wanted) =
+                    demand(rest).filter(|&wanted| running.sorted.len() / 2 > wanted)
+                {
                     sort(&mut running.sorted);
                     running.sorted.truncate(wanted);
                 }
@@ -132,19 +155,26 @@ impl<S: Source> Runner<'_, S> {
     }
 
     /// Passes on what a stage held back until its input ended.
-    fn flush(&mut self, running: &mut Running<'_>, rest: &mut [Running<'_>]) -> Result<(), S::Error> {
+    fn flush(
+        &mut self,
+        running: &mut Running<'_>,
+        rest: &mut [Running<'_>],
+    ) -> Result<(), S::Error> {
         match running.stage {
             Stage::Group(group) => {
                 let docs = group.finish(std::mem::take(&mut running.groups));
-                self.feed_all(rest, docs.map(|doc| within_depth(doc?))).map(drop)
+                self.feed_all(rest, docs.map(|doc| within_depth(doc?)))
+                    .map(drop)
             }
             Stage::Sort(_) => {
                 sort(&mut running.sorted);
-                self.feed_all(rest, running.sorted.drain(..).map(|(_, doc)| Ok(doc))).map(drop)
+                self.feed_all(rest, running.sorted.drain(..).map(|(_, doc)| Ok(doc)))
+                    .map(drop)
             }
             Stage::Count(name) if running.seen > 0 => {
                 let count = Value::int(i64::try_from(running.seen).unwrap_or(i64::MAX));
-                self.feed(rest, Builder::doc().with(name, count).finish().view()).map(drop)
+                self.feed(rest, Builder::doc().with(name, count).finish().view())
+                    .map(drop)
             }
             _ => Ok(()),
         }

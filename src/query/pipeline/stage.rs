@@ -73,13 +73,25 @@ impl Stage {
                     Stage::Reshape(Reshape::project(&entries)?)
                 }
             }
-            "$addFields" | "$set" => Stage::Reshape(Reshape::add_fields(operand::doc(name, spec)?)?),
+            "$addFields" | "$set" => {
+                Stage::Reshape(Reshape::add_fields(operand::doc(name, spec)?)?)
+            }
             "$unset" => {
-                let paths = if spec.is_list() { spec.items().collect() } else { vec![spec] };
+                let paths = if spec.is_list() {
+                    spec.items().collect()
+                } else {
+                    vec![spec]
+                };
                 let excluded = Value::from(false);
-                let entries = (paths.into_iter())
-                    .map(|path| Ok((operand::field_path(operand::text(name, path)?)?, excluded.view())));
-                Stage::Project(Projection::from_entries(&entries.collect::<Result<Vec<_>>>()?)?)
+                let entries = (paths.into_iter()).map(|path| {
+                    Ok((
+                        operand::field_path(operand::text(name, path)?)?,
+                        excluded.view(),
+                    ))
+                });
+                Stage::Project(Projection::from_entries(
+                    &entries.collect::<Result<Vec<_>>>()?,
+                )?)
             }
             "$unwind" => Stage::Unwind(Unwind::parse(spec)?),
             "$lookup" => Stage::Lookup(Lookup::parse(spec)?),

@@ -13,16 +13,25 @@ pub(super) struct Unwind {
 
 impl Unwind {
     pub fn parse(spec: Val<'_>) -> Result<Unwind> {
-        let path = if spec.is_doc() { spec.get("path").unwrap_or(Val::NULL) } else { spec };
+        let path = if spec.is_doc() {
+            spec.get("path").unwrap_or(Val::NULL)
+        } else {
+            spec
+        };
         let path = (path.as_str().and_then(|text| text.strip_prefix('$')))
             .ok_or_else(|| wrong("$unwind", "a path that starts with `$`", path))?;
-        let mut unwind = Unwind { path: operand::field_path(path)?, keeps_empty: false, index_path: None };
+        let mut unwind = Unwind {
+            path: operand::field_path(path)?,
+            keeps_empty: false,
+            index_path: None,
+        };
         for (name, value) in spec.fields() {
             match &*name {
                 "path" => {}
                 "preserveNullAndEmptyArrays" => {
-                    unwind.keeps_empty =
-                        value.as_bool().ok_or_else(|| wrong(&name, "true or false", value))?;
+                    unwind.keeps_empty = value
+                        .as_bool()
+                        .ok_or_else(|| wrong(&name, "true or false", value))?;
                 }
                 "includeArrayIndex" => {
                     unwind.index_path = Some(operand::field_path(operand::text(&name, value)?)?)
@@ -35,29 +44,47 @@ impl Unwind {
 
     pub fn apply<'a>(&'a self, doc: Val<'a>) -> impl Iterator<Item = Value> + 'a {
         let parts = self.path.parts();
-        let value = parts.iter().try_fold(doc, |value, part| value.get(part)).unwrap_or(Val::NULL);
+        let value = parts
+            .iter()
+            .try_fold(doc, |value, part| value.get(part))
+            .unwrap_or(Val::NULL);
         let single = match value.is_list() {
             true => (self.keeps_empty && value.is_empty()).then(|| with_field(doc, parts, None)),
             false => (self.keeps_empty || !is_nullish(value)).then(|| doc.to_value()),
         };
-        let items = if value.is_list() { value } else { Val::EMPTY_LIST }.items().zip(0_i64..);
-        let each = items.map(move |(item, index)| (with_field(doc, parts, Some(item)), Value::from(index)));
-        each.chain(single.map(|doc| (doc, Value::null()))).map(|(doc, index)| match &self.index_path {
-            Some(path) => with_field(doc.view(), path.parts(), Some(index.view())),
-            None => doc,
-        })
+        let items = if value.is_list() {
+            value
+        } else {
+            Val::EMPTY_LIST
+        }
+        .items()
+        .zip(0_i64..);
+        let each = items
+            .map(move |(item, index)| (with_field(doc, parts, Some(item)), Value::from(index)));
+        each.chain(single.map(|doc| (doc, Value::null())))
+            .map(|(doc, index)| match &self.index_path {
+                Some(path) => with_field(doc.view(), path.parts(), Some(index.view())),
+                None => doc,
+            })
     }
 }
 
 /// Sets or removes a field. Whatever is on the way and not a dict becomes one.
 pub(super) fn with_field(doc: Val<'_>, parts: &[String], value: Option<Val<'_>>) -> Value {
     let doc = if doc.is_doc() { doc } else { Val::EMPTY_DOC };
-    let Some((part, rest)) = parts.split_first() else { return doc.to_value() };
-    let nested = (!rest.is_empty()).then(|| with_field(doc.get(part).unwrap_or(Val::NULL), rest, value));
+    let Some((part, rest)) = parts.split_first() else {
+        return doc.to_value();
+    };
+    let nested =
+        (!rest.is_empty()).then(|| with_field(doc.get(part).unwrap_or(Val::NULL), rest, value));
     let mut pending = nested.as_ref().map(Value::view).or(value);
     let mut result = Builder::like(doc);
     for (key, old) in doc.entries() {
-        if let Some(value) = if key == part.as_bytes() { pending.take() } else { Some(old) } {
+        if let Some(value) = if key == part.as_bytes() {
+            pending.take()
+        } else {
+            Some(old)
+        } {
             result.put(key, value);
         }
     }

@@ -59,10 +59,19 @@ impl Action {
             "$min" => Action::SetIf(Ordering::Less, operand.to_value()),
             "$max" => Action::SetIf(Ordering::Greater, operand.to_value()),
             "$currentDate" if operand.tag == Tag::Boolean => Action::CurrentDate,
-            "$currentDate" => match (operand.get("$type").and_then(Val::as_str), operand.entries().count()) {
+            "$currentDate" => match (
+                operand.get("$type").and_then(Val::as_str),
+                operand.entries().count(),
+            ) {
                 (Some("date"), 1) => Action::CurrentDate,
                 (Some("timestamp"), 1) => Action::CurrentTimestamp,
-                _ => return Err(wrong(operator, r#"true, or a `$type` of "date" or "timestamp""#, operand)),
+                _ => {
+                    return Err(wrong(
+                        operator,
+                        r#"true, or a `$type` of "date" or "timestamp""#,
+                        operand,
+                    ));
+                }
             },
             _ => Action::List(ListAction::parse(operator, operand)?),
         })
@@ -88,7 +97,10 @@ impl Action {
             Action::CurrentDate => Change::Set(Value::date(editor.now_millis)),
             Action::CurrentTimestamp => {
                 let seconds = (editor.now_millis / 1000).clamp(0, u32::MAX.into()) as u64;
-                Change::Set(Value { tag: Tag::Timestamp, bytes: (seconds << 32 | 1).to_le_bytes().into() })
+                Change::Set(Value {
+                    tag: Tag::Timestamp,
+                    bytes: (seconds << 32 | 1).to_le_bytes().into(),
+                })
             }
             Action::List(action) => action.apply(current)?,
         })
@@ -102,7 +114,11 @@ fn calculate(operation: Operation, current: Option<Val<'_>>, operand: &Value) ->
         (None, Operation::Add) => return Ok(Change::Set(operand.clone())),
         (None, Operation::Multiply) => zero.view(),
     };
-    require!(start.as_number().is_some(), "{} is not a number", show(start));
+    require!(
+        start.as_number().is_some(),
+        "{} is not a number",
+        show(start)
+    );
     let result = (operation.apply(operand.view(), start))
         .ok_or_else(|| invalid!("the result does not fit in a 64-bit integer"))?;
     // An equal result is not written, so a decimal keeps its zeros and a zero its sign.
@@ -111,7 +127,11 @@ fn calculate(operation: Operation, current: Option<Val<'_>>, operand: &Value) ->
             && compare(current, result.view()).is_eq()
             && !current.as_number().is_some_and(Number::is_nan)
     });
-    Ok(if is_same { Change::Keep } else { Change::Set(result) })
+    Ok(if is_same {
+        Change::Keep
+    } else {
+        Change::Set(result)
+    })
 }
 
 fn rename(root: Val<'_>, from: &Path, to: &Path) -> Result<Change> {
@@ -122,7 +142,9 @@ fn rename(root: Val<'_>, from: &Path, to: &Path) -> Result<Change> {
             "`{from}` cannot be reached through {}",
             show(value)
         );
-        let Some(child) = value.child(part) else { return Ok(Change::Keep) };
+        let Some(child) = value.child(part) else {
+            return Ok(Change::Keep);
+        };
         value = child;
     }
     for path in [from, to] {
@@ -131,7 +153,10 @@ fn rename(root: Val<'_>, from: &Path, to: &Path) -> Result<Change> {
             *next = parent.get(part);
             Some(parent)
         });
-        require!(!parents.any(Val::is_list), "`$rename` cannot reach `{path}`, which is inside a list");
+        require!(
+            !parents.any(Val::is_list),
+            "`$rename` cannot reach `{path}`, which is inside a list"
+        );
     }
     Ok(Change::Set(value.to_value()))
 }

@@ -32,16 +32,24 @@ type Operation = (Vec<Part>, Action);
 
 /// The order in which MongoDB adds new fields.
 fn key_order(left: &str, right: &str) -> Ordering {
-    index_of(left).zip(index_of(right)).map_or_else(|| left.cmp(right), |(left, right)| left.cmp(&right))
+    index_of(left)
+        .zip(index_of(right))
+        .map_or_else(|| left.cmp(right), |(left, right)| left.cmp(&right))
 }
 
 fn check_size(size: usize) -> Result<()> {
-    require!(size < MAX_STORED_BYTES, "the update makes the document larger than {MAX_STORED_BYTES} bytes");
+    require!(
+        size < MAX_STORED_BYTES,
+        "the update makes the document larger than {MAX_STORED_BYTES} bytes"
+    );
     Ok(())
 }
 
 fn target_of(operations: &[&Operation], parts: usize) -> Path {
-    operations.first().map(|(path, _)| target::show(&path[..parts.min(path.len())])).unwrap_or_default()
+    operations
+        .first()
+        .map(|(path, _)| target::show(&path[..parts.min(path.len())]))
+        .unwrap_or_default()
 }
 
 impl Editor<'_> {
@@ -50,17 +58,30 @@ impl Editor<'_> {
     }
 
     /// The first `level` parts of every operation's path lead to `current`.
-    fn edit(&self, current: Option<Val<'_>>, operations: &[&Operation], level: usize) -> Result<Change> {
+    fn edit(
+        &self,
+        current: Option<Val<'_>>,
+        operations: &[&Operation],
+        level: usize,
+    ) -> Result<Change> {
         let here = || target_of(operations, level);
         if let Some((_, action)) = operations.iter().find(|(parts, _)| parts.len() == level) {
-            require!(operations.len() == 1, "two updates conflict at `{}`", here());
+            require!(
+                operations.len() == 1,
+                "two updates conflict at `{}`",
+                here()
+            );
             return action
                 .apply(current, self)
                 .map_err(|error| invalid!("cannot update `{}`: {error}", here()));
         }
-        if operations.iter().any(|(parts, _)| matches!(parts[level], Part::Items(_))) {
-            let list = (current.filter(|value| value.is_list()))
-                .ok_or_else(|| invalid!("`{}` must be a list for its items to be updated", here()))?;
+        if operations
+            .iter()
+            .any(|(parts, _)| matches!(parts[level], Part::Items(_)))
+        {
+            let list = (current.filter(|value| value.is_list())).ok_or_else(|| {
+                invalid!("`{}` must be a list for its items to be updated", here())
+            })?;
             return self.edit_selected(list, operations, level);
         }
         let mut groups: BTreeMap<Cow<'_, str>, Vec<&Operation>> = BTreeMap::new();
@@ -68,7 +89,12 @@ impl Editor<'_> {
             let key = match (&operation.0[level], self.position) {
                 (Part::Key(key), _) => Cow::from(key),
                 (_, Some(position)) => position.to_string().into(),
-                _ => return Err(invalid!("the filter matched no item for the `$` in `{}.$`", here())),
+                _ => {
+                    return Err(invalid!(
+                        "the filter matched no item for the `$` in `{}.$`",
+                        here()
+                    ));
+                }
             };
             groups.entry(key).or_default().push(operation);
         }
@@ -89,7 +115,12 @@ impl Editor<'_> {
     }
 
     /// The paths go on where `obstacle` has no way in, which only an operation with nothing to do may.
-    fn check_dead_end(&self, obstacle: Val<'_>, operations: &[&Operation], level: usize) -> Result<()> {
+    fn check_dead_end(
+        &self,
+        obstacle: Val<'_>,
+        operations: &[&Operation],
+        level: usize,
+    ) -> Result<()> {
         for &operation in operations {
             let is_idle = matches!(self.edit(None, &[operation], level + 1)?, Change::Keep);
             require!(
@@ -103,7 +134,12 @@ impl Editor<'_> {
         Ok(())
     }
 
-    fn edit_fields(&self, doc: Val<'_>, children: &[(&str, &[&Operation])], level: usize) -> Result<Change> {
+    fn edit_fields(
+        &self,
+        doc: Val<'_>,
+        children: &[(&str, &[&Operation])],
+        level: usize,
+    ) -> Result<Change> {
         let (mut replaced, mut added, mut size) = (BTreeMap::new(), Vec::new(), 0);
         for &(key, operations) in children {
             let current = doc.get(key);
@@ -134,7 +170,9 @@ impl Editor<'_> {
                 Change::Remove => {}
             }
         }
-        added.iter().for_each(|(key, value)| result.put(key, value.view()));
+        added
+            .iter()
+            .for_each(|(key, value)| result.put(key, value.view()));
         check_size(result.size())?;
         Ok(Change::Set(result.finish()))
     }
@@ -154,10 +192,17 @@ impl Editor<'_> {
         }
         let mut result = Builder::like(list);
         for (position, item) in list.items().enumerate() {
-            self.edit_item(&mut result, item, &positions.remove(&position).unwrap_or_default(), level)?;
+            self.edit_item(
+                &mut result,
+                item,
+                &positions.remove(&position).unwrap_or_default(),
+                level,
+            )?;
         }
         for (position, operations) in positions {
-            let Change::Set(value) = self.edit(None, &operations, level + 1)? else { continue };
+            let Change::Set(value) = self.edit(None, &operations, level + 1)? else {
+                continue;
+            };
             let padding = position - result.count();
             require!(
                 padding <= MAX_LIST_PADDING,
@@ -171,13 +216,21 @@ impl Editor<'_> {
         Ok(Change::Set(result.finish()))
     }
 
-    fn edit_selected(&self, list: Val<'_>, operations: &[&Operation], level: usize) -> Result<Change> {
+    fn edit_selected(
+        &self,
+        list: Val<'_>,
+        operations: &[&Operation],
+        level: usize,
+    ) -> Result<Change> {
         let (mut result, mut selected) = (Builder::like(list), Vec::new());
         for item in list.items() {
             selected.clear();
             for &operation in operations {
                 let Part::Items(name) = &operation.0[level] else {
-                    return Err(invalid!("two updates conflict at `{}`", target_of(operations, level)));
+                    return Err(invalid!(
+                        "two updates conflict at `{}`",
+                        target_of(operations, level)
+                    ));
                 };
                 selected.extend(self.filters.selects(name, item)?.then_some(operation));
             }
@@ -193,8 +246,11 @@ impl Editor<'_> {
         operations: &[&Operation],
         level: usize,
     ) -> Result<()> {
-        match if operations.is_empty() { Change::Keep } else { self.edit(Some(item), operations, level + 1)? }
-        {
+        match if operations.is_empty() {
+            Change::Keep
+        } else {
+            self.edit(Some(item), operations, level + 1)?
+        } {
             Change::Keep => list.push(item),
             Change::Set(value) => list.push(value.view()),
             // The later items keep their positions.

@@ -43,7 +43,10 @@ impl ListAction {
             "$push" => ListAction::Push(Push::parse(operand)?),
             "$addToSet" => ListAction::AddToSet(match leading {
                 Some(("$each", items)) => {
-                    require!(operand.entries().count() == 1, "`$addToSet` takes nothing beside `$each`");
+                    require!(
+                        operand.entries().count() == 1,
+                        "`$addToSet` takes nothing beside `$each`"
+                    );
                     operand::list("$each", items)?.to_value()
                 }
                 _ => Value::list([operand]),
@@ -53,9 +56,12 @@ impl ListAction {
                 Ok(-1) => ListAction::PopFirst,
                 _ => return Err(wrong(operator, "1 or -1", operand)),
             },
-            "$pullAll" => {
-                ListAction::PullEqual(operand::list(operator, operand)?.items().map(key_of).collect())
-            }
+            "$pullAll" => ListAction::PullEqual(
+                operand::list(operator, operand)?
+                    .items()
+                    .map(key_of)
+                    .collect(),
+            ),
             _ if operand.as_regex().is_some()
                 || leading.is_some_and(|(name, _)| name != "$not" && is_field_operator(name)) =>
             {
@@ -77,31 +83,46 @@ impl ListAction {
             ListAction::AddToSet(items) => {
                 let mut known: HashSet<Key> = list.items().map(key_of).collect();
                 Value::list(
-                    list.items().chain(items.view().items().filter(|&item| known.insert(key_of(item)))),
+                    list.items().chain(
+                        items
+                            .view()
+                            .items()
+                            .filter(|&item| known.insert(key_of(item))),
+                    ),
                 )
             }
             ListAction::PopFirst => Value::list(list.items().skip(1)),
-            ListAction::PopLast => Value::list(list.items().take(list.items().count().saturating_sub(1))),
+            ListAction::PopLast => {
+                Value::list(list.items().take(list.items().count().saturating_sub(1)))
+            }
             ListAction::PullEqual(keys) => without(list, |item| Ok(keys.contains(&key_of(item))))?,
             ListAction::PullDicts(filter) => {
                 without(list, |item| Ok(item.is_doc() && filter.matches(item)?))?
             }
-            ListAction::PullItems(filter) => {
-                without(list, |item| filter.matches(Value::from_entries([(ITEM, item)]).view()))?
-            }
+            ListAction::PullItems(filter) => without(list, |item| {
+                filter.matches(Value::from_entries([(ITEM, item)]).view())
+            })?,
         }))
     }
 }
 
 fn without(list: Val<'_>, is_pulled: impl Fn(Val<'_>) -> Result<bool>) -> Result<Value> {
-    let kept =
-        list.items().filter_map(|item| is_pulled(item).map(|pulled| (!pulled).then_some(item)).transpose());
+    let kept = list.items().filter_map(|item| {
+        is_pulled(item)
+            .map(|pulled| (!pulled).then_some(item))
+            .transpose()
+    });
     kept.collect::<Result<Vec<_>>>().map(Value::list)
 }
 
 impl Push {
     fn parse(operand: Val<'_>) -> Result<Push> {
-        let mut push = Push { items: Value::list([operand]), position: None, sort: Vec::new(), slice: None };
+        let mut push = Push {
+            items: Value::list([operand]),
+            position: None,
+            sort: Vec::new(),
+            slice: None,
+        };
         for (name, value) in operand.fields().filter(|_| operand.get("$each").is_some()) {
             match &*name {
                 "$each" => push.items = operand::list(&name, value)?.to_value(),
@@ -116,32 +137,51 @@ impl Push {
 
     fn apply(&self, list: Val<'_>) -> Value {
         let mut items: Vec<Val<'_>> = list.items().collect();
-        let place = self.position.map_or(items.len(), |position| offset(position, items.len()));
+        let place = self
+            .position
+            .map_or(items.len(), |position| offset(position, items.len()));
         items.splice(place..place, self.items.view().items());
         items.sort_by(|left, right| self.order(*left, *right));
         let (kept, cut) = (self.slice, |slice| offset(slice, items.len()));
-        Value::list(items.iter().copied().enumerate().filter_map(|(index, item)| {
-            kept.is_none_or(|slice| (slice < 0) == (index >= cut(slice))).then_some(item)
-        }))
+        Value::list(
+            items
+                .iter()
+                .copied()
+                .enumerate()
+                .filter_map(|(index, item)| {
+                    kept.is_none_or(|slice| (slice < 0) == (index >= cut(slice)))
+                        .then_some(item)
+                }),
+        )
     }
 
     /// Unlike a query's sort, this one takes a list as a whole.
     fn order(&self, left: Val<'_>, right: Val<'_>) -> Ordering {
         fn field<'a>(item: Val<'a>, path: &Path) -> Val<'a> {
-            item.at(path).filter(|_| item.is_doc() || path.is_root()).unwrap_or(Val::NULL)
+            item.at(path)
+                .filter(|_| item.is_doc() || path.is_root())
+                .unwrap_or(Val::NULL)
         }
         let mut orders = self.sort.iter().map(|(path, direction)| match direction {
             Direction::Ascending => compare(field(left, path), field(right, path)),
             Direction::Descending => compare(field(right, path), field(left, path)),
         });
-        orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+        orders
+            .find(|order| order.is_ne())
+            .unwrap_or(Ordering::Equal)
     }
 }
 
 /// A place in a list of `length` items. A negative one counts from the end.
 fn offset(position: i64, length: usize) -> usize {
-    let distance = usize::try_from(position.unsigned_abs()).unwrap_or(usize::MAX).min(length);
-    if position < 0 { length - distance } else { distance }
+    let distance = usize::try_from(position.unsigned_abs())
+        .unwrap_or(usize::MAX)
+        .min(length);
+    if position < 0 {
+        length - distance
+    } else {
+        distance
+    }
 }
 
 fn parse_sort(sort: Val<'_>) -> Result<Vec<(Path, Direction)>> {
@@ -151,7 +191,10 @@ fn parse_sort(sort: Val<'_>) -> Result<Vec<(Path, Direction)>> {
     }
     let fields = sort.fields().map(|(key, value)| {
         let path = operand::path(&key)?;
-        require!(!path.parts().iter().any(String::is_empty), "the path {key:?} has an empty part");
+        require!(
+            !path.parts().iter().any(String::is_empty),
+            "the path {key:?} has an empty part"
+        );
         Ok((path, direction(value)?))
     });
     fields.collect()

@@ -27,7 +27,9 @@ pub(crate) struct Update {
 /// "MongoDB has it" is no help in an update, which the server never sees.
 fn parse_filter(filter: Val<'_>) -> Result<Filter> {
     Filter::parse(filter, None).map_err(|error| match error {
-        QueryError::Unsupported(operator) => invalid!("`{operator}` cannot be used inside an update"),
+        QueryError::Unsupported(operator) => {
+            invalid!("`{operator}` cannot be used inside an update")
+        }
         other => other,
     })
 }
@@ -62,31 +64,61 @@ impl Update {
         target::check_conflicts(targets)?;
         let (filter, lacking) = Filter::parse_known(filter)?;
         if let Some(operator) = lacking.as_ref().filter(|_| is_positional) {
-            return Err(invalid!("the positional `$` cannot be used with a filter that has `{operator}`"));
+            return Err(invalid!(
+                "the positional `$` cannot be used with a filter that has `{operator}`"
+            ));
         }
-        Ok(Update { operations, item_filters, filter, lacking, is_positional })
+        Ok(Update {
+            operations,
+            item_filters,
+            filter,
+            lacking,
+            is_positional,
+        })
     }
 
     pub fn apply(&self, doc: Val<'_>, now_millis: i64) -> Result<Value> {
-        let position = if self.is_positional { self.filter.matched_position(doc)? } else { None };
-        self.run(Editor { root: doc, now_millis, position, is_insert: false, filters: &self.item_filters })
+        let position = if self.is_positional {
+            self.filter.matched_position(doc)?
+        } else {
+            None
+        };
+        self.run(Editor {
+            root: doc,
+            now_millis,
+            position,
+            is_insert: false,
+            filters: &self.item_filters,
+        })
     }
 
     /// The document to insert when nothing matched. It has an `_id` only if one was given.
     pub fn upsert(&self, now_millis: i64) -> Result<Value> {
-        require!(self.lacking.as_deref() != Some("$expr"), "the filter of an upsert cannot have `$expr`");
+        require!(
+            self.lacking.as_deref() != Some("$expr"),
+            "the filter of an upsert cannot have `$expr`"
+        );
         let seed = self.seed()?;
         let filters = &self.item_filters;
-        let doc =
-            self.run(Editor { root: seed.view(), now_millis, position: None, is_insert: true, filters })?;
-        let Some(id) = doc.view().get("_id") else { return Ok(doc) };
+        let doc = self.run(Editor {
+            root: seed.view(),
+            now_millis,
+            position: None,
+            is_insert: true,
+            filters,
+        })?;
+        let Some(id) = doc.view().get("_id") else {
+            return Ok(doc);
+        };
         require!(
             !matches!(id.tag, Tag::Array | Tag::RegularExpression | Tag::Undefined),
             "`_id` cannot be of type {}",
             type_name(id.tag)
         );
         let others = doc.view().entries().filter(|(key, _)| *key != b"_id");
-        Ok(Value::from_entries([(&b"_id"[..], id)].into_iter().chain(others)))
+        Ok(Value::from_entries(
+            [(&b"_id"[..], id)].into_iter().chain(others),
+        ))
     }
 
     fn seed(&self) -> Result<Value> {
@@ -101,7 +133,8 @@ impl Update {
         }
         let mut seed = Tree::from(Val::EMPTY_DOC);
         for (path, value) in equalities {
-            seed.set(path.parts(), value.clone()).map_err(QueryError::Invalid)?;
+            seed.set(path.parts(), value.clone())
+                .map_err(QueryError::Invalid)?;
         }
         Ok(seed.into_value())
     }
@@ -112,7 +145,9 @@ impl Update {
             Change::Set(after) => after,
             Change::Keep | Change::Remove => before.to_value(),
         };
-        let keeps_id = before.get("_id").is_none_or(|id| after.view().get("_id") == Some(id));
+        let keeps_id = before
+            .get("_id")
+            .is_none_or(|id| after.view().get("_id") == Some(id));
         require!(keeps_id, "an update cannot change `_id`");
         require!(
             depth(after.view()) <= MAX_STORED_DEPTH,

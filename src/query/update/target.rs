@@ -37,23 +37,38 @@ pub(super) fn parse(key: &str) -> Result<Vec<Part>> {
     for part in operand::path(key)?.parts() {
         require!(!part.is_empty(), "the path {key:?} has an empty part");
 
-        parts.push(match part.strip_prefix("$[").and_then(|rest| rest.strip_suffix(']')) {
-            Some(name) => Part::Items(name.to_owned()),
-            None if part == "$" => {
-                require!(!parts.contains(&Part::Matched), "the path {key:?} has more than one `$`");
-                Part::Matched
-            }
-            None => Part::Key(part.clone()),
-        });
+        parts.push(
+            match part
+                .strip_prefix("$[")
+                .and_then(|rest| rest.strip_suffix(']'))
+            {
+                Some(name) => Part::Items(name.to_owned()),
+                None if part == "$" => {
+                    require!(
+                        !parts.contains(&Part::Matched),
+                        "the path {key:?} has more than one `$`"
+                    );
+                    Part::Matched
+                }
+                None => Part::Key(part.clone()),
+            },
+        );
     }
-    require!(matches!(parts.first(), Some(Part::Key(_))), "the path {key:?} cannot start with a position");
+    require!(
+        matches!(parts.first(), Some(Part::Key(_))),
+        "the path {key:?} cannot start with a position"
+    );
     Ok(parts)
 }
 
 /// A path for `$rename`.
 pub(super) fn fixed(parts: &[Part]) -> Result<Path> {
     let is_fixed = parts.iter().all(|part| matches!(part, Part::Key(_)));
-    require!(is_fixed, "`$rename` cannot take the positional path `{}`", show(parts));
+    require!(
+        is_fixed,
+        "`$rename` cannot take the positional path `{}`",
+        show(parts)
+    );
     Ok(show(parts))
 }
 
@@ -61,7 +76,10 @@ pub(super) fn fixed(parts: &[Part]) -> Result<Path> {
 pub(super) fn check_conflicts(mut targets: Vec<&[Part]>) -> Result<()> {
     targets.sort_unstable();
     for pair in targets.windows(2) {
-        let fork = pair[0].iter().zip(pair[1]).find(|(ours, theirs)| ours != theirs);
+        let fork = pair[0]
+            .iter()
+            .zip(pair[1])
+            .find(|(ours, theirs)| ours != theirs);
         let is_items = |part: &Part| matches!(part, Part::Items(_));
         require!(
             fork.is_some_and(|(ours, theirs)| is_items(ours) == is_items(theirs)),
@@ -92,27 +110,39 @@ impl ItemFilters {
                 "the name of an array filter is a lowercase letter, then letters and digits, not {name:?}"
             );
             require!(
-                targets.iter().any(|parts| parts.contains(&Part::Items(name.clone()))),
+                targets
+                    .iter()
+                    .any(|parts| parts.contains(&Part::Items(name.clone()))),
                 "no path uses the array filter `{name}`"
             );
-            require!(filters.insert(name.clone(), filter).is_none(), "two array filters are named `{name}`");
+            require!(
+                filters.insert(name.clone(), filter).is_none(),
+                "two array filters are named `{name}`"
+            );
         }
         for part in targets.iter().copied().flatten() {
             if let Part::Items(name) = part {
-                require!(name.is_empty() || filters.contains_key(name), "no array filter is named `{name}`");
+                require!(
+                    name.is_empty() || filters.contains_key(name),
+                    "no array filter is named `{name}`"
+                );
             }
         }
         Ok(ItemFilters(filters))
     }
 
     pub fn selects(&self, name: &str, item: Val<'_>) -> Result<bool> {
-        self.0.get(name).map_or(Ok(true), |filter| filter.matches(Value::from_entries([(name, item)]).view()))
+        self.0.get(name).map_or(Ok(true), |filter| {
+            filter.matches(Value::from_entries([(name, item)]).view())
+        })
     }
 }
 
 fn collect_names(node: &Node, names: &mut BTreeSet<String>) {
     match node {
-        Node::And(nodes) | Node::Or(nodes) => nodes.iter().for_each(|node| collect_names(node, names)),
+        Node::And(nodes) | Node::Or(nodes) => {
+            nodes.iter().for_each(|node| collect_names(node, names))
+        }
         Node::Not(node) => collect_names(node, names),
         Node::Field(path, _) => names.extend(path.parts().first().cloned()),
     }

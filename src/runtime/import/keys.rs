@@ -22,15 +22,30 @@ use crate::{Error, Result, Violation, ViolationCode};
 /// A document's entries in the unique indexes, each with its index's stored paths.
 pub(super) fn unique_keys(collection: &Collection, body: Val<'_>) -> Vec<(Vec<Path>, Digest)> {
     let mut found = Vec::new();
-    for (number, spec) in
-        collection.schema().def().indexes.iter().enumerate().filter(|(_, spec)| spec.is_unique)
+    for (number, spec) in collection
+        .schema()
+        .def()
+        .indexes
+        .iter()
+        .enumerate()
+        .filter(|(_, spec)| spec.is_unique)
     {
         let paths: Vec<Path> = spec.keys.iter().map(|(path, _)| path.clone()).collect();
-        if paths.iter().all(|path| distinct_values(body, path).iter().any(|value| !value.is_null())) {
-            let fields: Vec<_> = paths.iter().map(|path| (path.clone(), Direction::Ascending)).collect();
-            let keys = index_keys(body, &fields).map(|entries| entries.keys).unwrap_or_default();
+        if paths.iter().all(|path| {
+            distinct_values(body, path)
+                .iter()
+                .any(|value| !value.is_null())
+        }) {
+            let fields: Vec<_> = paths
+                .iter()
+                .map(|path| (path.clone(), Direction::Ascending))
+                .collect();
+            let keys = index_keys(body, &fields)
+                .map(|entries| entries.keys)
+                .unwrap_or_default();
             found.extend(
-                keys.into_iter().map(|key| (paths.clone(), digest(&[&[number as u8], &key[..]].concat()))),
+                keys.into_iter()
+                    .map(|key| (paths.clone(), digest(&[&[number as u8], &key[..]].concat()))),
             );
         }
     }
@@ -39,9 +54,18 @@ pub(super) fn unique_keys(collection: &Collection, body: Val<'_>) -> Vec<(Vec<Pa
 
 impl Collection {
     /// The id of the stored document that holds each unique value that `changes` may want.
-    pub(super) async fn holders(&self, changes: Vec<&Staged>) -> Result<foldhash::HashMap<Digest, Digest>> {
+    pub(super) async fn holders(
+        &self,
+        changes: Vec<&Staged>,
+    ) -> Result<foldhash::HashMap<Digest, Digest>> {
         let mut holders = foldhash::HashMap::default();
-        for spec in self.schema().def().indexes.iter().filter(|spec| spec.is_unique && !changes.is_empty()) {
+        for spec in self
+            .schema()
+            .def()
+            .indexes
+            .iter()
+            .filter(|spec| spec.is_unique && !changes.is_empty())
+        {
             let among = |path: &Path| {
                 let values = changes
                     .iter()
@@ -57,16 +81,19 @@ impl Collection {
                 };
                 Builder::doc().with("$in", Value::list(values.filter(is_plain)))
             };
-            let filter = spec
-                .keys
-                .iter()
-                .fold(Builder::doc(), |filter, (path, _)| filter.with(&path.to_string(), among(path)));
+            let filter = spec.keys.iter().fold(Builder::doc(), |filter, (path, _)| {
+                filter.with(&path.to_string(), among(path))
+            });
             let mut batches = self
                 .db()
                 .store
                 .select(
                     self.target(),
-                    Select { filter: Some(filter.finish()), needs_primary: true, ..Select::default() },
+                    Select {
+                        filter: Some(filter.finish()),
+                        needs_primary: true,
+                        ..Select::default()
+                    },
                 )
                 .await?;
             while let Some(batch) = batches.try_next().await? {
@@ -109,8 +136,12 @@ impl Identities {
             return Ok(Identities::default());
         };
         let key = parse_path(text)?;
-        schema.model().resolve(schema.def().root, &key).map_err(Error::Usage)?;
-        let (mut owners, mut batches) = (foldhash::HashMap::default(), collection.everything().await?);
+        schema
+            .model()
+            .resolve(schema.def().root, &key)
+            .map_err(Error::Usage)?;
+        let (mut owners, mut batches) =
+            (foldhash::HashMap::default(), collection.everything().await?);
         while let Some(batch) = batches.try_next().await? {
             for stored in batch.into_iter().map(Arc::new) {
                 let last = if stored.is_live {
@@ -121,22 +152,33 @@ impl Identities {
                 let Some(last) = last.filter(|last| collection.includes(last.fields.view())) else {
                     continue;
                 };
-                let Some(value) =
-                    Loaded::new(schema, last)?.view().at(&key).map(|value| digest(&key_of(value)))
+                let Some(value) = Loaded::new(schema, last)?
+                    .view()
+                    .at(&key)
+                    .map(|value| digest(&key_of(value)))
                 else {
                     continue;
                 };
-                let (id, date) = (stored.id().to_value(), stored.head.map_or(0, |head| head.date));
+                let (id, date) = (
+                    stored.id().to_value(),
+                    stored.head.map_or(0, |head| head.date),
+                );
                 let owner = match (owners.remove(&value), stored.is_live) {
                     (Some(Owner::Live(_) | Owner::Several), true) => Owner::Several,
                     (_, true) => Owner::Live(id),
-                    (Some(Owner::Deleted(_, earlier)), false) if earlier <= date => Owner::Deleted(id, date),
+                    (Some(Owner::Deleted(_, earlier)), false) if earlier <= date => {
+                        Owner::Deleted(id, date)
+                    }
                     (known, false) => known.unwrap_or(Owner::Deleted(id, date)),
                 };
                 owners.insert(value, owner);
             }
         }
-        Ok(Identities { key: Some(key), owners, ..Identities::default() })
+        Ok(Identities {
+            key: Some(key),
+            owners,
+            ..Identities::default()
+        })
     }
 
     pub fn into_named(self) -> foldhash::HashSet<Digest> {
@@ -154,7 +196,10 @@ impl Identities {
         let mut spool = SpoolWriter::new()?;
         for record in records {
             let (place, known) = (
-                record.as_ref().map_or_else(|error| error.place().unwrap_or(Place::Record(0)), Record::place),
+                record.as_ref().map_or_else(
+                    |error| error.place().unwrap_or(Place::Record(0)),
+                    Record::place,
+                ),
                 self.named.len(),
             );
             match record {
@@ -173,7 +218,10 @@ impl Identities {
             }
             if syncs && rejects.are_skipped && self.named.len() == known {
                 let cause = Error::Refused("this bad record has no readable key, so syncing might delete its document; mend it or do not sync".into());
-                return Err(Error::Record { place, cause: Box::new(cause) });
+                return Err(Error::Record {
+                    place,
+                    cause: Box::new(cause),
+                });
             }
         }
         spool.finish()
@@ -181,13 +229,20 @@ impl Identities {
 
     fn admit(&mut self, collection: &Collection, record: &Record) -> Result<Item> {
         let schema = collection.schema();
-        let typed = schema.type_cells(record).map_err(|violations| schema.invalid(violations))?;
+        let typed = schema
+            .type_cells(record)
+            .map_err(|violations| schema.invalid(violations))?;
         let mut fields = schema.converted(typed.view(), None, Purpose::Compare);
         let key = self
             .key
             .as_ref()
             .map(|path| {
-                fields.view().at(path).filter(|value| !value.is_null()).map(Val::to_value).ok_or(path)
+                fields
+                    .view()
+                    .at(path)
+                    .filter(|value| !value.is_null())
+                    .map(Val::to_value)
+                    .ok_or(path)
             })
             .transpose();
         let missing = |path: &Path| {
@@ -200,10 +255,15 @@ impl Identities {
         };
         let key = key.map_err(missing)?;
         let given = fields.view().get(schema.id_name()).map(Val::to_value);
-        let owner = match (key.as_ref().and_then(|key| self.owners.get(&digest(&key_of(key.view())))), &given)
-        {
+        let owner = match (
+            key.as_ref()
+                .and_then(|key| self.owners.get(&digest(&key_of(key.view())))),
+            &given,
+        ) {
             (Some(Owner::Several), _) => {
-                return Err(Error::Refused("several stored documents have this record's key".into()));
+                return Err(Error::Refused(
+                    "several stored documents have this record's key".into(),
+                ));
             }
             (Some(Owner::Live(id)), Some(given)) if key_of(id.view()) != key_of(given.view()) => {
                 self.named.insert(digest(&key_of(id.view())));
@@ -220,14 +280,19 @@ impl Identities {
         let id = owner.or_else(|| full.view().get(schema.id_name()).map(Val::to_value));
         if let (None, Some(id)) = (given, &id) {
             fields = Value::from_entries(
-                [(schema.id_name().as_bytes(), id.view())].into_iter().chain(fields.view().entries()),
+                [(schema.id_name().as_bytes(), id.view())]
+                    .into_iter()
+                    .chain(fields.view().entries()),
             );
         }
         let id = id.unwrap_or_else(Value::null);
         let is_repeated = !self.named.insert(digest(&key_of(id.view())));
         // A hook may yet fill what is missing, so with hooks only the rehearsal can judge.
-        let violations =
-            if collection.has_hooks() { Vec::new() } else { schema.new_violations(full.view(), None) };
+        let violations = if collection.has_hooks() {
+            Vec::new()
+        } else {
+            schema.new_violations(full.view(), None)
+        };
         if !violations.is_empty() {
             return Err(schema.class_of(full.view()).invalid(violations));
         }
@@ -248,20 +313,35 @@ impl Identities {
         if is_repeated {
             return Err(collection.duplicate(&[Path::from_iter(["_id"])], stored.view()));
         }
-        self.taken.extend(claims.into_iter().map(|(_, claim)| claim));
-        Ok(Item { place: record.place(), id, is_new, fields })
+        self.taken
+            .extend(claims.into_iter().map(|(_, claim)| claim));
+        Ok(Item {
+            place: record.place(),
+            id,
+            is_new,
+            fields,
+        })
     }
 }
 
 /// What a deleted document last held, unless that was pruned.
-async fn last_alive(collection: &Collection, tombstone: &Arc<Stored>) -> Result<Option<Arc<Stored>>> {
-    let Some(ledger) = tombstone.head.map(|head| Ledger::at(collection, tombstone.clone(), head)) else {
+async fn last_alive(
+    collection: &Collection,
+    tombstone: &Arc<Stored>,
+) -> Result<Option<Arc<Stored>>> {
+    let Some(ledger) = tombstone
+        .head
+        .map(|head| Ledger::at(collection, tombstone.clone(), head))
+    else {
         return Ok(None);
     };
     let mut entries = ledger.entries(1..=u64::MAX, crate::store::Order::NewestFirst);
     while let Some(entry) = entries.next_unchecked().await? {
-        if let Some(fields) =
-            entry.edits.first().filter(|edit| edit.path.is_empty()).and_then(|edit| edit.before.clone())
+        if let Some(fields) = entry
+            .edits
+            .first()
+            .filter(|edit| edit.path.is_empty())
+            .and_then(|edit| edit.before.clone())
         {
             return Ok(Some(Arc::new(Stored::new(
                 tombstone.id(),

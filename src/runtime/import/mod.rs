@@ -28,7 +28,9 @@ use crate::{Error, Result};
 
 type Records = Box<dyn Iterator<Item = std::result::Result<Record, CodecError>> + Send>;
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
     tokio::task::spawn_blocking(work)
         .await
         .map_err(|error| Error::store(format!("the import was cut short: {error}")))?
@@ -56,15 +58,24 @@ impl Collection {
         &self,
         records: impl Iterator<Item = std::result::Result<Record, CodecError>> + Send + 'static,
     ) -> Action<'static, Imported, Import> {
-        self.act(|collection, options| async move { collection.run_import(Box::new(records), options).await })
+        self.act(|collection, options| async move {
+            collection.run_import(Box::new(records), options).await
+        })
     }
 
     async fn run_import(&self, records: Records, mut options: Import) -> Result<Imported> {
         let db = self.db();
-        let mut operation = if options.is_dry_run { db.unattributed() } else { db.operation()? };
+        let mut operation = if options.is_dry_run {
+            db.unattributed()
+        } else {
+            db.operation()?
+        };
         let mut identities = Identities::load(self, options.key.as_deref()).await?;
-        let (collection, mut rejects, syncs) =
-            (self.clone(), std::mem::take(&mut options.rejects), options.syncs);
+        let (collection, mut rejects, syncs) = (
+            self.clone(),
+            std::mem::take(&mut options.rejects),
+            options.syncs,
+        );
         let read = move || {
             Ok((
                 identities.read(&collection, records, &mut rejects, syncs)?,
@@ -107,23 +118,50 @@ impl Collection {
         let mut refused = foldhash::HashSet::default();
         if !is_empty || options.is_dry_run || self.has_hooks() || self.has_attachments() {
             let is_replaced = |id: &Digest| options.syncs || named.contains(id);
-            refused =
-                self.rehearse(&mut spool, &is_replaced, &named, &mut options.rejects, &mut report).await?;
+            refused = self
+                .rehearse(
+                    &mut spool,
+                    &is_replaced,
+                    &named,
+                    &mut options.rejects,
+                    &mut report,
+                )
+                .await?;
             options.rejects.verdict()?;
         }
         drop(named);
         if options.is_dry_run {
-            return Ok(Imported { deleted: doomed.len() as u64, rejected: options.rejects.count, ..report });
+            return Ok(Imported {
+                deleted: doomed.len() as u64,
+                rejected: options.rejects.count,
+                ..report
+            });
         }
-        report = Imported { created: 0, changed: 0, unchanged: 0, deleted: doomed.len() as u64, ..report };
+        report = Imported {
+            created: 0,
+            changed: 0,
+            unchanged: 0,
+            deleted: doomed.len() as u64,
+            ..report
+        };
         let outcome = async {
             self.delete_ids(&mut operation, &doomed).await?;
-            self.write_spool(&mut operation, &mut spool, &refused, &mut options, &mut report).await
+            self.write_spool(
+                &mut operation,
+                &mut spool,
+                &refused,
+                &mut options,
+                &mut report,
+            )
+            .await
         };
         outcome
             .await
             .map_err(|error| db.stopped(&operation, error))
-            .map(|()| Imported { rejected: options.rejects.count, ..report })
+            .map(|()| Imported {
+                rejected: options.rejects.count,
+                ..report
+            })
     }
 
     /// The ids of the live documents that the input does not name.
@@ -137,8 +175,11 @@ impl Collection {
             needs_primary: true,
             ..self.all().select()?
         };
-        let (mut batches, mut doomed, mut total) =
-            (self.db().store.select(self.target(), select).await?, Vec::new(), 0);
+        let (mut batches, mut doomed, mut total) = (
+            self.db().store.select(self.target(), select).await?,
+            Vec::new(),
+            0,
+        );
         while let Some(batch) = batches.try_next().await? {
             for stored in &batch {
                 total += 1;
@@ -149,7 +190,10 @@ impl Collection {
             }
         }
         if 2 * doomed.len() as u64 > total && !allows_mass_delete {
-            Err(Error::MassDelete { to_delete: doomed.len() as u64, total })
+            Err(Error::MassDelete {
+                to_delete: doomed.len() as u64,
+                total,
+            })
         } else {
             Ok(doomed)
         }
@@ -157,7 +201,11 @@ impl Collection {
 
     async fn delete_ids(&self, operation: &mut Operation, doomed: &[Value]) -> Result<()> {
         // With delete rules all is planned at once, so that a `deny` is found before anything changes.
-        for ids in doomed.chunks(if self.has_delete_rules() { usize::MAX } else { BATCH }) {
+        for ids in doomed.chunks(if self.has_delete_rules() {
+            usize::MAX
+        } else {
+            BATCH
+        }) {
             let mut retries = Retries::new();
             loop {
                 let live = self
@@ -168,7 +216,10 @@ impl Collection {
                     .collect();
                 match self
                     .db()
-                    .apply_changes(operation, self.plan_deletion(live, RevisionKind::Delete).await?)
+                    .apply_changes(
+                        operation,
+                        self.plan_deletion(live, RevisionKind::Delete).await?,
+                    )
                     .await?
                 {
                     Some(conflict) => retries.after(conflict).await?,
@@ -182,12 +233,21 @@ impl Collection {
     /// What each item would change, if anything.
     async fn stage_items(&self, items: &[Item]) -> Result<Vec<Result<Option<Staged>>>> {
         let found = self
-            .load_many(items.iter().filter(|item| !item.is_new).map(|item| item.id.clone()).collect())
+            .load_many(
+                items
+                    .iter()
+                    .filter(|item| !item.is_new)
+                    .map(|item| item.id.clone())
+                    .collect(),
+            )
             .await?;
         let stage = |item: &Item| {
             let prior = found.get(&key_of(item.id.view()));
             let is_live = prior.is_some_and(|prior| prior.stored.is_live);
-            if prior.and_then(|prior| prior.live_view()).is_some_and(|view| !self.includes(view)) {
+            if prior
+                .and_then(|prior| prior.live_view())
+                .is_some_and(|view| !self.includes(view))
+            {
                 return Err(self.duplicate(
                     &[crate::value::Path::from_iter(["_id"])],
                     Value::from_entries([("_id", item.id.view())]).view(),
@@ -197,7 +257,11 @@ impl Collection {
                 prior,
                 item.fields.view(),
                 Purpose::Replace,
-                if is_live { RevisionKind::Update } else { RevisionKind::Create },
+                if is_live {
+                    RevisionKind::Update
+                } else {
+                    RevisionKind::Create
+                },
             )
         };
         Ok(items.iter().map(stage).collect())
@@ -212,12 +276,16 @@ impl Collection {
         rejects: &mut Rejects,
         report: &mut Imported,
     ) -> Result<foldhash::HashSet<Digest>> {
-        let (mut refused, mut waits_for) =
-            (foldhash::HashSet::default(), foldhash::HashMap::<Digest, (Digest, Place)>::default());
+        let (mut refused, mut waits_for) = (
+            foldhash::HashSet::default(),
+            foldhash::HashMap::<Digest, (Digest, Place)>::default(),
+        );
         spool.rewind()?;
         while let Some(items) = spool.next_batch().await? {
             let mut staged = self.stage_items(&items).await?;
-            let holders = self.holders(staged.iter().flatten().flatten().collect()).await?;
+            let holders = self
+                .holders(staged.iter().flatten().flatten().collect())
+                .await?;
             for (item, outcome) in items.iter().zip(staged.drain(..)) {
                 let id = digest(&key_of(item.id.view()));
                 let change = match outcome {
@@ -244,7 +312,9 @@ impl Collection {
                 let mut verdict = self.check_attachments(std::slice::from_ref(&change)).await;
                 for (paths, key) in unique_keys(self, body) {
                     match holders.get(&key).filter(|holder| **holder != id) {
-                        Some(holder) if !is_replaced(holder) => verdict = Err(self.duplicate(&paths, body)),
+                        Some(holder) if !is_replaced(holder) => {
+                            verdict = Err(self.duplicate(&paths, body))
+                        }
                         Some(holder) if named.contains(holder) => {
                             waits_for.insert(id, (*holder, item.place));
                         }
@@ -277,7 +347,10 @@ impl Collection {
                     "records swap unique values with each other; import in two steps, through a free value"
                         .into(),
                 );
-                return Err(Error::Record { place, cause: Box::new(cause) });
+                return Err(Error::Record {
+                    place,
+                    cause: Box::new(cause),
+                });
             }
         }
         Ok(refused)
@@ -297,17 +370,28 @@ impl Collection {
             done += items.len() as u64;
             items.retain(|item| !refused.contains(&digest(&key_of(item.id.view()))));
             waiting.extend(self.write_items(operation, items, report).await?);
-            options.on_progress.iter_mut().for_each(|notice| notice(Progress { done, total: spool.count }));
+            options.on_progress.iter_mut().for_each(|notice| {
+                notice(Progress {
+                    done,
+                    total: spool.count,
+                })
+            });
         }
         // These wanted a unique value that a later record has given up by now.
         while !waiting.is_empty() {
             let count = waiting.len();
             waiting = self
-                .write_items(operation, waiting.into_iter().rev().map(|(item, _)| item).collect(), report)
+                .write_items(
+                    operation,
+                    waiting.into_iter().rev().map(|(item, _)| item).collect(),
+                    report,
+                )
                 .await?;
             if waiting.len() == count {
                 waiting.drain(..).for_each(|(item, error)| {
-                    options.rejects.add_document(item.place, error, item.fields.view())
+                    options
+                        .rejects
+                        .add_document(item.place, error, item.fields.view())
                 });
             }
         }
@@ -324,9 +408,16 @@ impl Collection {
         let (mut duplicates, mut retries) = (Vec::new(), Retries::new());
         while !items.is_empty() {
             let (mut changing, mut staged) = (Vec::new(), Vec::new());
-            for (outcome, item) in self.stage_items(&items).await?.into_iter().zip(std::mem::take(&mut items))
+            for (outcome, item) in self
+                .stage_items(&items)
+                .await?
+                .into_iter()
+                .zip(std::mem::take(&mut items))
             {
-                match outcome.map_err(|cause| Error::Record { place: item.place, cause: Box::new(cause) })? {
+                match outcome.map_err(|cause| Error::Record {
+                    place: item.place,
+                    cause: Box::new(cause),
+                })? {
                     Some(change) => {
                         changing.push(item);
                         staged.push(change);
@@ -334,7 +425,8 @@ impl Collection {
                     None => report.unchanged += 1,
                 }
             }
-            let (mut outcomes, mut conflict) = (self.commit(operation, &mut staged).await?.into_iter(), None);
+            let (mut outcomes, mut conflict) =
+                (self.commit(operation, &mut staged).await?.into_iter(), None);
             for (item, change) in changing.into_iter().zip(staged) {
                 match outcomes.next() {
                     Some(Ok(Some(_))) => {
@@ -346,11 +438,17 @@ impl Collection {
                     }
                     Some(Err(error @ Error::Duplicate { .. })) => duplicates.push((item, error)),
                     Some(Err(cause)) => {
-                        return Err(Error::Record { place: item.place, cause: Box::new(cause) });
+                        return Err(Error::Record {
+                            place: item.place,
+                            cause: Box::new(cause),
+                        });
                     }
                     Some(Ok(None)) => {
                         conflict = change.prior.map(|prior| self.conflict(&prior.stored));
-                        items.push(Item { is_new: false, ..item });
+                        items.push(Item {
+                            is_new: false,
+                            ..item
+                        });
                     }
                     None => items.push(item),
                 }

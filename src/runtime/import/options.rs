@@ -19,7 +19,9 @@ pub struct Import {
 
 impl fmt::Debug for Import {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Import").field("key", &self.key).finish_non_exhaustive()
+        f.debug_struct("Import")
+            .field("key", &self.key)
+            .finish_non_exhaustive()
     }
 }
 
@@ -114,18 +116,29 @@ impl Rejects {
         self.count += 1;
         self.first.get_or_insert(match reject.error {
             located @ Error::Codec(_) => located,
-            cause => Error::Record { place, cause: Box::new(cause) },
+            cause => Error::Record {
+                place,
+                cause: Box::new(cause),
+            },
         });
     }
 
     pub(super) fn add_document(&mut self, place: Place, error: Error, fields: Val<'_>) {
         let mut text = String::new();
-        json::write(&mut text, fields, JsonFormat::Relaxed, &jiff::tz::TimeZone::UTC);
+        json::write(
+            &mut text,
+            fields,
+            JsonFormat::Relaxed,
+            &jiff::tz::TimeZone::UTC,
+        );
         self.add(place, error, text);
     }
 
     pub(super) fn verdict(&self) -> Result<()> {
-        self.first.clone().filter(|_| !self.are_skipped).map_or(Ok(()), Err)
+        self.first
+            .clone()
+            .filter(|_| !self.are_skipped)
+            .map_or(Ok(()), Err)
     }
 }
 

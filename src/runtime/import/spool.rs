@@ -27,12 +27,17 @@ pub(super) struct Spool {
 }
 
 fn failed(error: io::Error) -> Error {
-    Error::store(format!("cannot use a temporary file for the import: {error}"))
+    Error::store(format!(
+        "cannot use a temporary file for the import: {error}"
+    ))
 }
 
 impl SpoolWriter {
     pub fn new() -> Result<Self> {
-        Ok(SpoolWriter(BufWriter::new(tempfile::tempfile().map_err(failed)?), 0))
+        Ok(SpoolWriter(
+            BufWriter::new(tempfile::tempfile().map_err(failed)?),
+            0,
+        ))
     }
 
     pub fn push(&mut self, item: &Item) -> Result<()> {
@@ -51,7 +56,9 @@ impl SpoolWriter {
 
     pub fn finish(self) -> Result<Spool> {
         Ok(Spool {
-            file: Some(BufReader::new(self.0.into_inner().map_err(|error| failed(error.into()))?)),
+            file: Some(BufReader::new(
+                self.0.into_inner().map_err(|error| failed(error.into()))?,
+            )),
             count: self.1,
         })
     }
@@ -60,12 +67,18 @@ impl SpoolWriter {
 fn read_item(file: &mut impl Read) -> io::Result<Option<Item>> {
     let mut bytes = Vec::new();
     file.take(4).read_to_end(&mut bytes)?;
-    let Some(&length) = bytes.first_chunk() else { return Ok(None) };
+    let Some(&length) = bytes.first_chunk() else {
+        return Ok(None);
+    };
     bytes.resize((u32::from_le_bytes(length) as usize).max(4), 0);
     file.read_exact(&mut bytes[4..])?;
     let item = |record: Val<'_>| {
         let place = record.get("p")?.as_int()?;
-        let place = if place > 0 { Place::Line(place as u64) } else { Place::Record(place.unsigned_abs()) };
+        let place = if place > 0 {
+            Place::Line(place as u64)
+        } else {
+            Place::Record(place.unsigned_abs())
+        };
         Some(Item {
             place,
             is_new: record.get("n")?.as_bool()?,
@@ -73,21 +86,37 @@ fn read_item(file: &mut impl Read) -> io::Result<Option<Item>> {
             fields: record.get("f")?.to_value(),
         })
     };
-    item(Val::doc(&bytes)).map(Some).ok_or(io::ErrorKind::InvalidData.into())
+    item(Val::doc(&bytes))
+        .map(Some)
+        .ok_or(io::ErrorKind::InvalidData.into())
 }
 
 impl Spool {
     pub fn rewind(&mut self) -> Result<()> {
-        self.file.as_mut().map_or(Ok(()), |file| file.rewind().map_err(failed))
+        self.file
+            .as_mut()
+            .map_or(Ok(()), |file| file.rewind().map_err(failed))
     }
 
     pub async fn next_batch(&mut self) -> Result<Option<Vec<Item>>> {
-        let Some(mut file) = self.file.take() else { return Ok(None) };
+        let Some(mut file) = self.file.take() else {
+            return Ok(None);
+        };
         let read = move || {
-            let batch = take_batch(&mut std::iter::from_fn(|| read_item(&mut file).transpose()), |item| {
-                item.as_ref().map_or(usize::MAX / 2, |item| item.fields.bytes.len())
-            });
-            Ok((batch.into_iter().collect::<io::Result<Vec<Item>>>().map_err(failed)?, file))
+            let batch = take_batch(
+                &mut std::iter::from_fn(|| read_item(&mut file).transpose()),
+                |item| {
+                    item.as_ref()
+                        .map_or(usize::MAX / 2, |item| item.fields.bytes.len())
+                },
+            );
+            Ok((
+                batch
+                    .into_iter()
+                    .collect::<io::Result<Vec<Item>>>()
+                    .map_err(failed)?,
+                file,
+            ))
         };
         let (batch, file) = blocking(read).await?;
         self.file = Some(file);

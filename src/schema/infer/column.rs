@@ -69,18 +69,28 @@ impl Column {
 
     pub fn merge(&mut self, other: Column) {
         self.guessed.merge(other.guessed);
-        other.looks.into_iter().for_each(|(look, count)| tally(&mut self.looks, look, count));
-        other.clues.into_iter().for_each(|(clue, place, text)| self.note(clue, place, &text));
+        other
+            .looks
+            .into_iter()
+            .for_each(|(look, count)| tally(&mut self.looks, look, count));
+        other
+            .clues
+            .into_iter()
+            .for_each(|(clue, place, text)| self.note(clue, place, &text));
     }
 
     fn note(&mut self, clue: Clue, place: Place, text: &str) {
         if self.clue(clue).is_none() {
-            self.clues.push((clue, place, text.chars().take(300).collect()));
+            self.clues
+                .push((clue, place, text.chars().take(300).collect()));
         }
     }
 
     fn clue(&self, wanted: Clue) -> Option<(Place, &str)> {
-        self.clues.iter().find(|(clue, ..)| *clue == wanted).map(|(_, place, text)| (*place, text.as_str()))
+        self.clues
+            .iter()
+            .find(|(clue, ..)| *clue == wanted)
+            .map(|(_, place, text)| (*place, text.as_str()))
     }
 
     fn number(&mut self, text: &str, spelling: Spelling, place: Place) -> Option<Look> {
@@ -101,23 +111,44 @@ impl Column {
         };
         let look = plain_number(&plain)?;
         if spelling.decimal_mark.is_none() && text.contains(['.', ',']) {
-            let [point, comma] = ['.', ','].map(|mark| cell::with_mark(&text.replace('−', "-"), mark));
-            let mark = if comma.as_ref() == Some(&plain) { ',' } else { '.' };
-            self.note(Clue::Mark(mark, point.is_some() && comma.is_some()), place, text);
+            let [point, comma] =
+                ['.', ','].map(|mark| cell::with_mark(&text.replace('−', "-"), mark));
+            let mark = if comma.as_ref() == Some(&plain) {
+                ','
+            } else {
+                '.'
+            };
+            self.note(
+                Clue::Mark(mark, point.is_some() && comma.is_some()),
+                place,
+                text,
+            );
         }
         Some(look)
     }
 
-    fn date(&mut self, text: &str, spelling: Spelling, codec: &Codec, place: Place) -> Option<Look> {
-        let past_the_seconds =
-            text.rsplit_once('.').filter(|(time, _)| time.contains(':')).map_or("", |(_, rest)| rest);
-        let is_too_fine =
-            past_the_seconds.bytes().take_while(u8::is_ascii_digit).skip(3).any(|digit| digit != b'0');
+    fn date(
+        &mut self,
+        text: &str,
+        spelling: Spelling,
+        codec: &Codec,
+        place: Place,
+    ) -> Option<Look> {
+        let past_the_seconds = text
+            .rsplit_once('.')
+            .filter(|(time, _)| time.contains(':'))
+            .map_or("", |(_, rest)| rest);
+        let is_too_fine = past_the_seconds
+            .bytes()
+            .take_while(u8::is_ascii_digit)
+            .skip(3)
+            .any(|digit| digit != b'0');
         // Once there is text, dates decide nothing, and they are slow to try.
         if self.count(Look::Text) > 0 || is_too_fine || !dates::looks_like_date(text) {
             return None;
         }
-        let fits = |order| dates::parse_loosely(text, &jiff::tz::TimeZone::UTC, Some(order)).is_ok();
+        let fits =
+            |order| dates::parse_loosely(text, &jiff::tz::TimeZone::UTC, Some(order)).is_ok();
         match (fits(DateOrder::DayFirst), fits(DateOrder::MonthFirst)) {
             (true, false) => self.note(Clue::Order(DateOrder::DayFirst), place, text),
             (false, true) => self.note(Clue::Order(DateOrder::MonthFirst), place, text),
@@ -130,7 +161,10 @@ impl Column {
     }
 
     fn count(&self, wanted: Look) -> u64 {
-        self.looks.iter().find(|(look, _)| *look == wanted).map_or(0, |(_, count)| *count)
+        self.looks
+            .iter()
+            .find(|(look, _)| *look == wanted)
+            .map_or(0, |(_, count)| *count)
     }
 
     /// The one type that all cells have.
@@ -138,20 +172,34 @@ impl Column {
         use Look::*;
         let has = |look| self.count(look) > 0;
         let only = |looks: &[Look]| {
-            self.looks.iter().all(|(look, _)| matches!(look, Null | Spaces) || looks.contains(look))
+            self.looks
+                .iter()
+                .all(|(look, _)| matches!(look, Null | Spaces) || looks.contains(look))
         };
         let has_booleans = has(Boolean) || has(Letter(true)) && has(Letter(false));
         let types = [
             (Scalar::Str, only(&[NotANumber])),
             (Scalar::Int, only(&[Int, WideInt])),
             (Scalar::Float, only(&[Int, Fraction, NotANumber])),
-            (Scalar::Decimal, only(&[Int, WideInt, Fraction, LongFraction, NotANumber])),
-            (Scalar::Bool, has_booleans && only(&[Boolean, Letter(true), Letter(false)])),
+            (
+                Scalar::Decimal,
+                only(&[Int, WideInt, Fraction, LongFraction, NotANumber]),
+            ),
+            (
+                Scalar::Bool,
+                has_booleans && only(&[Boolean, Letter(true), Letter(false)]),
+            ),
             (Scalar::DateTime, only(&[Date])),
-            (Scalar::ObjectId, has(ObjectId) && only(&[ObjectId, DigitsOfAnId])),
+            (
+                Scalar::ObjectId,
+                has(ObjectId) && only(&[ObjectId, DigitsOfAnId]),
+            ),
             (Scalar::Uuid, only(&[Uuid])),
         ];
-        types.into_iter().find(|(_, fits)| *fits).map(|(scalar, _)| scalar)
+        types
+            .into_iter()
+            .find(|(_, fits)| *fits)
+            .map(|(scalar, _)| scalar)
     }
 
     pub fn settle(self, path: &Path) -> Result<Shape, CodecError> {
@@ -170,9 +218,11 @@ impl Column {
         }
         shape.count = cells - self.count(Look::Spaces);
         match self.ambiguity() {
-            Some((place, why)) => {
-                Err(CodecError::new(format!("in the column {:?}, {why}", path.to_string())).at(place))
-            }
+            Some((place, why)) => Err(CodecError::new(format!(
+                "in the column {:?}, {why}",
+                path.to_string()
+            ))
+            .at(place)),
             None => Ok(shape),
         }
     }
@@ -181,27 +231,35 @@ impl Column {
         let [day_first, month_first] =
             [DateOrder::DayFirst, DateOrder::MonthFirst].map(|order| self.clue(Clue::Order(order)));
         if let (Some((place, one)), Some((there, other))) = (day_first, month_first) {
-            let advice = "no --date-order fits both, so correct the file or declare the field as str";
+            let advice =
+                "no --date-order fits both, so correct the file or declare the field as str";
             return Some((
                 place,
                 format!("{one:?} has its day first but {other:?} ({there}) its month; {advice}"),
             ));
         }
         if let Some((place, why)) = self.clue(Clue::Doubt) {
-            let proof = day_first.map(|cell| (cell, "dmy")).or(month_first.map(|cell| (cell, "mdy")));
-            let hint =
-                proof.map(|((there, text), order)| format!(" ({text:?} on {there} fits only {order})"));
+            let proof = day_first
+                .map(|cell| (cell, "dmy"))
+                .or(month_first.map(|cell| (cell, "mdy")));
+            let hint = proof
+                .map(|((there, text), order)| format!(" ({text:?} on {there} fits only {order})"));
             return Some((place, format!("{why}{}", hint.unwrap_or_default())));
         }
-        [('.', ','), (',', '.')].into_iter().find_map(|(assumed, proven)| {
-            let ((place, one), (there, other)) =
-                self.clue(Clue::Mark(assumed, true)).zip(self.clue(Clue::Mark(proven, false)))?;
-            let advice = "say which with --decimal-mark point or --decimal-mark comma";
-            Some((
-                place,
-                format!("{one:?} may have either decimal mark, given {other:?} on {there}; {advice}"),
-            ))
-        })
+        [('.', ','), (',', '.')]
+            .into_iter()
+            .find_map(|(assumed, proven)| {
+                let ((place, one), (there, other)) = self
+                    .clue(Clue::Mark(assumed, true))
+                    .zip(self.clue(Clue::Mark(proven, false)))?;
+                let advice = "say which with --decimal-mark point or --decimal-mark comma";
+                Some((
+                    place,
+                    format!(
+                        "{one:?} may have either decimal mark, given {other:?} on {there}; {advice}"
+                    ),
+                ))
+            })
     }
 }
 
@@ -211,11 +269,19 @@ fn word(text: &str) -> Option<Look> {
         24 if text.bytes().all(|byte| byte.is_ascii_digit()) => Some(Look::DigitsOfAnId),
         24 if text.bytes().all(is_hex) => Some(Look::ObjectId),
         36 => uuid::Uuid::try_parse(text).ok().map(|_| Look::Uuid),
-        _ if matches!(text, "NaN" | "nan" | "Infinity" | "-Infinity" | "inf" | "-inf") => {
+        _ if matches!(
+            text,
+            "NaN" | "nan" | "Infinity" | "-Infinity" | "inf" | "-inf"
+        ) =>
+        {
             Some(Look::NotANumber)
         }
         1..=5 if !matches!(text, "0" | "1") => cell::boolean(text).map(|flag| {
-            if text.len() == 1 || text.starts_with(['o', 'O']) { Look::Letter(flag) } else { Look::Boolean }
+            if text.len() == 1 || text.starts_with(['o', 'O']) {
+                Look::Letter(flag)
+            } else {
+                Look::Boolean
+            }
         }),
         _ => None,
     }
@@ -236,7 +302,12 @@ fn plain_number(text: &str) -> Option<Look> {
         && (whole == "-0" || cell::plain_number(whole).is_some())
         && json::decimal(text).is_some();
     let double = text.parse::<f64>().ok().filter(|_| is_number)?;
-    let is_kept = double.is_normal() && cell::plain_number(mantissa).is_some() && mantissa.len() <= 16
-        || format!("{double:e}") == text;
-    Some(if is_kept { Look::Fraction } else { Look::LongFraction })
+    let is_kept =
+        double.is_normal() && cell::plain_number(mantissa).is_some() && mantissa.len() <= 16
+            || format!("{double:e}") == text;
+    Some(if is_kept {
+        Look::Fraction
+    } else {
+        Look::LongFraction
+    })
 }

@@ -34,7 +34,12 @@ pub struct Inference {
 impl Inference {
     /// `codec` should be the one that the records are read with and the schema will be loaded with.
     pub fn new(codec: &Codec) -> Self {
-        Inference { codec: codec.clone(), root: Shape::default(), room: shape::MAX_SHAPES, refusal: None }
+        Inference {
+            codec: codec.clone(),
+            root: Shape::default(),
+            room: shape::MAX_SHAPES,
+            refusal: None,
+        }
     }
 
     /// Takes one more record into account.
@@ -43,11 +48,17 @@ impl Inference {
         if let Some((key, _)) = document.entries().find(|(key, _)| is_reserved(key)) {
             self.refusal.get_or_insert_with(|| {
                 let key = String::from_utf8_lossy(key);
-                CodecError::new(format!("top-level keys spelled like {key:?} are reserved; rename it"))
-                    .at(record.place())
+                CodecError::new(format!(
+                    "top-level keys spelled like {key:?} are reserved; rename it"
+                ))
+                .at(record.place())
             });
         }
-        let mut observer = Observer { codec: &self.codec, place: record.place(), room: &mut self.room };
+        let mut observer = Observer {
+            codec: &self.codec,
+            place: record.place(),
+            room: &mut self.room,
+        };
         observer.observe(&mut self.root, document, record.spelling, 0);
     }
 
@@ -66,8 +77,9 @@ impl Inference {
         self.refusal.clone().map_or(Ok(()), Err)?;
         let mut root = self.root.clone();
         root.settle(&Default::default())?;
-        let fields =
-            root.dict.ok_or_else(|| CodecError::new("there are no records to infer a schema from"))?;
+        let fields = root
+            .dict
+            .ok_or_else(|| CodecError::new("there are no records to infer a schema from"))?;
         Ok(render::schema_file(type_name, &fields))
     }
 }

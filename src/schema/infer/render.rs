@@ -18,7 +18,11 @@ enum Part {
 
 pub(super) fn schema_file(type_name: &str, root: &DictShape) -> String {
     let plural = if root.count == 1 { "" } else { "s" };
-    let mut out = format!("# Inferred from {} record{plural}.\n{}:\n", root.count, key(type_name));
+    let mut out = format!(
+        "# Inferred from {} record{plural}.\n{}:\n",
+        root.count,
+        key(type_name)
+    );
     // Always the full form: it has room for options, and for a field called `dict`.
     fields(root, true).write_block(&mut out, "  ", "  ");
     out
@@ -44,9 +48,19 @@ fn fields(dict: &DictShape, is_root: bool) -> Spec {
             is_required &= !takes_new_ids;
         }
         let spec = union(alternatives, shape);
-        (key(name), if is_required { spec.with("required", Part::Word("true")) } else { spec })
+        (
+            key(name),
+            if is_required {
+                spec.with("required", Part::Word("true"))
+            } else {
+                spec
+            },
+        )
     };
-    let spec = Spec::new("dict", Part::Fields(dict.fields.iter().map(field).collect()));
+    let spec = Spec::new(
+        "dict",
+        Part::Fields(dict.fields.iter().map(field).collect()),
+    );
     match &dict.extra {
         Some(extra) => spec.with("extra", Part::One(schema(extra))),
         None => spec,
@@ -73,10 +87,16 @@ fn alternatives(shape: &Shape) -> Vec<(&'static str, u64, Spec)> {
         };
         tally(&mut scalars, scalar.word(), count);
     }
-    let mut found: Vec<_> =
-        scalars.into_iter().map(|(word, count)| (word, count, Spec::new(word, Part::Word("any")))).collect();
+    let mut found: Vec<_> = scalars
+        .into_iter()
+        .map(|(word, count)| (word, count, Spec::new(word, Part::Word("any"))))
+        .collect();
     if shape.lists > 0 {
-        let items = shape.items.as_deref().map(schema).filter(|items| items.entries[0].0 != "any");
+        let items = shape
+            .items
+            .as_deref()
+            .map(schema)
+            .filter(|items| items.entries[0].0 != "any");
         let list = items.map_or(Spec::new("list", Part::Word("any")), |items| {
             Spec::new("list", Part::Many(vec![items])).with("range", Part::Word("all"))
         });
@@ -84,7 +104,9 @@ fn alternatives(shape: &Shape) -> Vec<(&'static str, u64, Spec)> {
     }
     if let Some(dict) = &shape.dict {
         let spec = match dict.geometries[..] {
-            [(geometry, count)] if count == dict.count => Spec::new("geo", Part::Word(geometry.word())),
+            [(geometry, count)] if count == dict.count => {
+                Spec::new("geo", Part::Word(geometry.word()))
+            }
             ref all if all.iter().map(|(_, count)| count).sum::<u64>() == dict.count => {
                 Spec::new("geo", Part::Word("any"))
             }
@@ -98,20 +120,33 @@ fn alternatives(shape: &Shape) -> Vec<(&'static str, u64, Spec)> {
 
 fn union(mut alternatives: Vec<(&'static str, u64, Spec)>, shape: &Shape) -> Spec {
     if alternatives.len() < 2 {
-        let only = alternatives.pop().map_or(Spec::new("any", Part::Word("any")), |(.., spec)| spec);
-        return Spec { comment: shape.remark.clone(), ..only };
+        let only = alternatives
+            .pop()
+            .map_or(Spec::new("any", Part::Word("any")), |(.., spec)| spec);
+        return Spec {
+            comment: shape.remark.clone(),
+            ..only
+        };
     }
     alternatives.sort_by_key(|(_, count, _)| std::cmp::Reverse(*count));
-    let counts: Vec<String> = alternatives.iter().map(|(word, count, _)| format!("{count} {word}")).collect();
+    let counts: Vec<String> = alternatives
+        .iter()
+        .map(|(word, count, _)| format!("{count} {word}"))
+        .collect();
     let specs = alternatives.into_iter().map(|(.., spec)| spec).collect();
-    Spec { comment: Some(counts.join(", ")), ..Spec::new("one_of", Part::Many(specs)) }
+    Spec {
+        comment: Some(counts.join(", ")),
+        ..Spec::new("one_of", Part::Many(specs))
+    }
 }
 
 /// In quotes, unless every reader of YAML takes it for this very text.
 fn key(name: &str) -> String {
     const WORDS: [&str; 9] = ["null", "true", "false", "yes", "no", "on", "off", "y", "n"];
     let is_plain = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
-        && name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | ' '))
+        && name
+            .chars()
+            .all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | ' '))
         && !name.ends_with(' ')
         && !WORDS.contains(&name.to_lowercase().as_str());
     if is_plain {
@@ -119,7 +154,9 @@ fn key(name: &str) -> String {
     }
     let spell = |c: char| match c {
         '"' | '\\' => format!("\\{c}"),
-        _ if c == ' ' || c.is_ascii_graphic() || c.is_alphanumeric() || c > '\u{ffff}' => c.to_string(),
+        _ if c == ' ' || c.is_ascii_graphic() || c.is_alphanumeric() || c > '\u{ffff}' => {
+            c.to_string()
+        }
         _ => format!("\\u{:04x}", c as u32),
     };
     format!("\"{}\"", name.chars().map(spell).collect::<String>())
@@ -127,7 +164,10 @@ fn key(name: &str) -> String {
 
 impl Spec {
     fn new(type_key: &'static str, constraint: Part) -> Spec {
-        Spec { entries: vec![(type_key, constraint)], comment: None }
+        Spec {
+            entries: vec![(type_key, constraint)],
+            comment: None,
+        }
     }
 
     fn with(mut self, option: &'static str, value: Part) -> Spec {
@@ -143,9 +183,14 @@ impl Spec {
         {
             return Some(word.to_owned());
         }
-        let entries =
-            self.entries.iter().map(|(name, part)| Some(format!("{name}: {}", part.flow(comments)?)));
-        Some(format!("{{{}}}", entries.collect::<Option<Vec<_>>>()?.join(", ")))
+        let entries = self
+            .entries
+            .iter()
+            .map(|(name, part)| Some(format!("{name}: {}", part.flow(comments)?)));
+        Some(format!(
+            "{{{}}}",
+            entries.collect::<Option<Vec<_>>>()?.join(", ")
+        ))
     }
 
     /// Writes `label` and this schema, beside it or below.
@@ -164,8 +209,11 @@ impl Spec {
     fn write_block(&self, out: &mut String, first_indent: &str, indent: &str) {
         let inner = format!("{indent}  ");
         for (index, (name, part)) in self.entries.iter().enumerate() {
-            let (start, comment) =
-                if index == 0 { (first_indent, self.comment.as_slice()) } else { (indent, &[][..]) };
+            let (start, comment) = if index == 0 {
+                (first_indent, self.comment.as_slice())
+            } else {
+                (indent, &[][..])
+            };
             let mut comments = comment.to_vec();
             match (part.flow(&mut comments), part) {
                 (Some(text), _) => line(out, &format!("{start}{name}: {text}"), &comments),
@@ -184,7 +232,10 @@ impl Part {
             Part::Word(word) => Some((*word).to_owned()),
             Part::One(spec) => spec.flow(comments),
             Part::Many(specs) => {
-                let specs = specs.iter().map(|spec| spec.flow(comments)).collect::<Option<Vec<_>>>()?;
+                let specs = specs
+                    .iter()
+                    .map(|spec| spec.flow(comments))
+                    .collect::<Option<Vec<_>>>()?;
                 Some(format!("[{}]", specs.join(", ")))
             }
             Part::Fields(fields) => fields.is_empty().then(|| "{}".to_owned()),
@@ -196,9 +247,9 @@ impl Part {
             Part::Word(word) => line(out, &format!("{indent}{word}"), &[]),
             Part::One(spec) => spec.write_block(out, indent, indent),
             Part::Many(specs) => specs.iter().for_each(|spec| spec.write(out, indent, "-")),
-            Part::Fields(fields) => {
-                fields.iter().for_each(|(name, spec)| spec.write(out, indent, &format!("{name}:")))
-            }
+            Part::Fields(fields) => fields
+                .iter()
+                .for_each(|(name, spec)| spec.write(out, indent, &format!("{name}:"))),
         }
     }
 }

@@ -59,24 +59,36 @@ pub(super) struct Observer<'a> {
 
 impl Observer<'_> {
     /// With a `spelling`, text is a cell and a dict is a group of columns.
-    pub fn observe(&mut self, shape: &mut Shape, value: Val<'_>, spelling: Option<Spelling>, level: usize) {
+    pub fn observe(
+        &mut self,
+        shape: &mut Shape,
+        value: Val<'_>,
+        spelling: Option<Spelling>,
+        level: usize,
+    ) {
         shape.count += 1;
         shape.is_open |= level > MAX_LEVELS;
         if shape.is_open || value.is_null() {
             return;
         }
-        if let Some((spelling, text)) = spelling.and_then(|spelling| Some((spelling, value.as_str()?))) {
+        if let Some((spelling, text)) =
+            spelling.and_then(|spelling| Some((spelling, value.as_str()?)))
+        {
             let column = shape.column.get_or_insert_default();
             let guessed = column.add(text, spelling, self.codec, self.place);
             self.observe(&mut column.guessed, guessed.view(), None, level);
         } else if value.is_doc() {
-            shape.is_open = self.dict(shape.dict.get_or_insert_default(), value, spelling, level).is_none();
+            shape.is_open = self
+                .dict(shape.dict.get_or_insert_default(), value, spelling, level)
+                .is_none();
         } else if value.is_list() {
             shape.lists += 1;
             shape.is_open = shape.items.is_none() && self.take_room().is_none();
             if !shape.is_open {
                 let items = shape.items.get_or_insert_default();
-                value.items().for_each(|item| self.observe(items, item, None, level + 1));
+                value
+                    .items()
+                    .for_each(|item| self.observe(items, item, None, level + 1));
             }
         } else {
             match self.scalar(value) {
@@ -93,15 +105,25 @@ impl Observer<'_> {
     fn scalar(&self, value: Val<'_>) -> Option<Scalar> {
         if value.tag == Tag::Binary {
             // `uuid` would rewrite one that is in another representation.
-            let rewritten = self.codec.read_uuid(value).map(|uuid| self.codec.write_uuid(uuid));
+            let rewritten = self
+                .codec
+                .read_uuid(value)
+                .map(|uuid| self.codec.write_uuid(uuid));
             return Some(if rewritten.is_some_and(|uuid| uuid.view() == value) {
                 Scalar::Uuid
             } else {
                 Scalar::Binary
             });
         }
-        let tag = if value.tag == Tag::JavaScriptCodeWithScope { Tag::JavaScriptCode } else { value.tag };
-        Scalar::WORDS.iter().map(|(_, scalar)| *scalar).find(|scalar| scalar.tags()[0] == tag)
+        let tag = if value.tag == Tag::JavaScriptCodeWithScope {
+            Tag::JavaScriptCode
+        } else {
+            value.tag
+        };
+        Scalar::WORDS
+            .iter()
+            .map(|(_, scalar)| *scalar)
+            .find(|scalar| scalar.tags()[0] == tag)
     }
 
     /// `None` if there is no room for its keys.
@@ -126,14 +148,16 @@ impl Observer<'_> {
             let mut position = dict.fields.get_index_of(&*key);
             if position.is_none() && (level == 0 || dict.extra.is_none()) {
                 let is_full = dict.fields.len() >= MAX_KEYS || key.len() > MAX_KEY_BYTES;
-                let is_data =
-                    dict.groups == 0 && dict.fields.len() == ENOUGH_KEYS && dict.has_data_for_keys();
+                let is_data = dict.groups == 0
+                    && dict.fields.len() == ENOUGH_KEYS
+                    && dict.has_data_for_keys();
                 if level > 0 && (is_full || is_data) {
                     let before = dict.size();
                     dict.make_map();
                     *self.room = (*self.room + before).saturating_sub(dict.size());
                 } else if !is_full && self.take_room().is_some() {
-                    dict.fields.shift_insert(next, key.into_owned(), Shape::default());
+                    dict.fields
+                        .shift_insert(next, key.into_owned(), Shape::default());
                     position = Some(next);
                 } else if level > 0 {
                     return None;
@@ -154,7 +178,10 @@ impl Shape {
     fn size(&self) -> usize {
         1 + self.items.as_ref().map_or(0, |items| items.size())
             + self.dict.as_ref().map_or(0, |dict| dict.size())
-            + self.column.as_ref().map_or(0, |column| column.guessed.size() - 1)
+            + self
+                .column
+                .as_ref()
+                .map_or(0, |column| column.guessed.size() - 1)
     }
 
     pub fn merge(&mut self, other: Shape) {
@@ -162,7 +189,10 @@ impl Shape {
         self.is_open |= other.is_open;
         self.lists += other.lists;
         self.remark = self.remark.take().or(other.remark);
-        other.scalars.into_iter().for_each(|(scalar, count)| tally(&mut self.scalars, scalar, count));
+        other
+            .scalars
+            .into_iter()
+            .for_each(|(scalar, count)| tally(&mut self.scalars, scalar, count));
         if let Some(items) = other.items {
             self.items.get_or_insert_default().merge(*items);
         }
@@ -184,22 +214,34 @@ impl Shape {
         if let Some(mut dict) = self.dict.take_if(|dict| !path.is_root() && dict.is_list()) {
             dict.make_map();
             self.lists += dict.count;
-            self.items.get_or_insert_default().merge(dict.extra.unwrap_or_default());
+            self.items
+                .get_or_insert_default()
+                .merge(dict.extra.unwrap_or_default());
         }
         if let Some(dict) = &mut self.dict {
             if !path.is_root() && dict.is_map() {
                 dict.make_map();
             }
-            dict.fields.iter_mut().try_for_each(|(key, field)| field.settle(&path.join(key)))?;
-            dict.extra.iter_mut().try_for_each(|extra| extra.settle(&path.join("*")))?;
+            dict.fields
+                .iter_mut()
+                .try_for_each(|(key, field)| field.settle(&path.join(key)))?;
+            dict.extra
+                .iter_mut()
+                .try_for_each(|extra| extra.settle(&path.join("*")))?;
         }
-        self.items.iter_mut().try_for_each(|items| items.settle(&path.join("*")))
+        self.items
+            .iter_mut()
+            .try_for_each(|items| items.settle(&path.join("*")))
     }
 }
 
 impl DictShape {
     fn size(&self) -> usize {
-        self.fields.values().chain(&self.extra).map(Shape::size).sum()
+        self.fields
+            .values()
+            .chain(&self.extra)
+            .map(Shape::size)
+            .sum()
     }
 
     fn merge(&mut self, other: DictShape) {
@@ -210,7 +252,10 @@ impl DictShape {
             .geometries
             .into_iter()
             .for_each(|(geometry, count)| tally(&mut self.geometries, geometry, count));
-        other.fields.into_iter().for_each(|(key, field)| self.fields.entry(key).or_default().merge(field));
+        other
+            .fields
+            .into_iter()
+            .for_each(|(key, field)| self.fields.entry(key).or_default().merge(field));
         if let Some(extra) = other.extra {
             self.extra.get_or_insert_default().merge(extra);
         }
@@ -221,22 +266,32 @@ impl DictShape {
 
     fn make_map(&mut self) {
         let extra = self.extra.get_or_insert_default();
-        std::mem::take(&mut self.fields).into_values().for_each(|field| extra.merge(field));
+        std::mem::take(&mut self.fields)
+            .into_values()
+            .for_each(|field| extra.merge(field));
     }
 
     /// Columns such as `tags.0` and `tags.1`.
     fn is_list(&self) -> bool {
         self.groups == self.count
             && self.fields.contains_key("0")
-            && self.fields.keys().all(|key| index_of(key).is_some_and(|index| index < cell::GUESSED_INDEXES))
+            && self
+                .fields
+                .keys()
+                .all(|key| index_of(key).is_some_and(|index| index < cell::GUESSED_INDEXES))
     }
 
     /// Ids, numbers, dates or addresses.
     fn has_data_for_keys(&self) -> bool {
         self.fields.keys().all(|key| {
-            let is_id = key.len() >= 16 && key.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
+            let is_id = key.len() >= 16
+                && key
+                    .bytes()
+                    .all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
             let is_numeric = key.starts_with(|c: char| c.is_ascii_digit())
-                && key.bytes().all(|byte| byte.is_ascii_digit() || b"-/.: TZ".contains(&byte));
+                && key
+                    .bytes()
+                    .all(|byte| byte.is_ascii_digit() || b"-/.: TZ".contains(&byte));
             is_id || is_numeric || key.find('@').is_some_and(|at| at > 0)
         })
     }
@@ -245,9 +300,17 @@ impl DictShape {
         let keys = self.fields.len() as u64;
         let uses: u64 = self.fields.values().map(|field| field.count).sum();
         let kinds = |field: &Shape| {
-            (field.scalars.first().map(|(scalar, _)| *scalar), field.lists > 0, field.dict.is_some())
+            (
+                field.scalars.first().map(|(scalar, _)| *scalar),
+                field.lists > 0,
+                field.dict.is_some(),
+            )
         };
-        let are_alike = || self.fields.values().all(|field| kinds(field) == kinds(&self.fields[0]));
+        let are_alike = || {
+            self.fields
+                .values()
+                .all(|field| kinds(field) == kinds(&self.fields[0]))
+        };
         let are_rare = keys >= 20 && uses * 10 <= keys * self.count && self.groups == 0;
         keys >= 2 && self.has_data_for_keys() || are_rare && are_alike()
     }

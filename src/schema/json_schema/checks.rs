@@ -19,7 +19,9 @@ impl Exporter<'_> {
             Check::Pattern(regex) => (self.pattern(regex.as_str(), path), "pattern".to_owned()),
             Check::Format(format) => (None, format!("the format `{}`", format.word())),
             Check::Subtype(_) => (None, "subtype".to_owned()),
-            Check::Validator(name, _) | Check::Rule(name, _) => (None, format!("the validator `{name}`")),
+            Check::Validator(name, _) | Check::Rule(name, _) => {
+                (None, format!("the validator `{name}`"))
+            }
             Check::Id => return self.id(node, path),
         };
         if rule.is_none() {
@@ -28,7 +30,13 @@ impl Exporter<'_> {
         rule
     }
 
-    fn bound(&mut self, node: &Node, keyword: &str, bound: &Value, path: &Path) -> Option<Document> {
+    fn bound(
+        &mut self,
+        node: &Node,
+        keyword: &str,
+        bound: &Value,
+        path: &Path,
+    ) -> Option<Document> {
         let number = bound.view().as_number()?;
         if !self.is_mongo() {
             // JSON has no plain spelling for a decimal or an infinity.
@@ -46,7 +54,9 @@ impl Exporter<'_> {
         // A decimal equals the integer of the same value, but not in JSON.
         let takes_decimals = node.accepts(Tag::Decimal128) && !self.is_mongo();
         let is_plain = |choice: &Value| match choice.tag {
-            Tag::EmbeddedDocument | Tag::Array | Tag::JavaScriptCodeWithScope | Tag::Undefined => false,
+            Tag::EmbeddedDocument | Tag::Array | Tag::JavaScriptCodeWithScope | Tag::Undefined => {
+                false
+            }
             _ => !(takes_decimals && choice.view().as_number().is_some()),
         };
         if !choices.iter().all(is_plain) {
@@ -72,14 +82,17 @@ impl Exporter<'_> {
     }
 
     fn id(&mut self, node: &Node, path: &Path) -> Option<Document> {
-        let may_break =
-            [Tag::Array, Tag::EmbeddedDocument, Tag::RegularExpression].map(|tag| node.accepts(tag));
+        let may_break = [Tag::Array, Tag::EmbeddedDocument, Tag::RegularExpression]
+            .map(|tag| node.accepts(tag));
         // The server has the same rule for a document's own `_id`, but not for a reference to one.
         let is_enforced = self.is_mongo() && path.parts() == ["_id"];
         if may_break == [false; 3] || is_enforced {
             return None;
         }
-        self.omit(path, "that an id is no regular expression and has no `$` key");
+        self.omit(
+            path,
+            "that an id is no regular expression and has no `$` key",
+        );
         Some(doc! { "not": self.typed("array") })
     }
 }

@@ -50,11 +50,19 @@ pub(crate) fn export(model: &Model, id: TypeId, dialect: Dialect) -> JsonSchema 
             nodes: 0,
             levels,
         };
-        let schema = if exporter.is_mongo() { exporter.validator(id) } else { exporter.standard(id) };
-        let fits = Value::from_document(&schema).is_ok_and(|schema| depth(schema.view()) <= MAX_EXPORT_DEPTH);
+        let schema = if exporter.is_mongo() {
+            exporter.validator(id)
+        } else {
+            exporter.standard(id)
+        };
+        let fits = Value::from_document(&schema)
+            .is_ok_and(|schema| depth(schema.view()) <= MAX_EXPORT_DEPTH);
         if fits || levels == 1 {
             exporter.omit_unique_indexes(id);
-            return JsonSchema { schema, omitted: exporter.omitted.into_iter().collect() };
+            return JsonSchema {
+                schema,
+                omitted: exporter.omitted.into_iter().collect(),
+            };
         }
         levels = levels * 3 / 4;
     }
@@ -102,9 +110,15 @@ impl Exporter<'_> {
     /// The type's name, unless a `$ref` would have to escape it.
     fn definition_name(&self, id: TypeId) -> String {
         let name = &self.model.types[id].name;
-        let is_plain =
-            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-        if is_plain { name.clone() } else { format!("type-{id}") }
+        let is_plain = !name.is_empty()
+            && name
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        if is_plain {
+            name.clone()
+        } else {
+            format!("type-{id}")
+        }
     }
 
     fn is_mongo(&self) -> bool {
@@ -112,12 +126,24 @@ impl Exporter<'_> {
     }
 
     fn omit(&mut self, path: &Path, what: &str) {
-        self.omitted.insert(if path.is_root() { what.to_owned() } else { format!("{path}: {what}") });
+        self.omitted.insert(if path.is_root() {
+            what.to_owned()
+        } else {
+            format!("{path}: {what}")
+        });
     }
 
     fn omit_unique_indexes(&mut self, id: TypeId) {
-        for index in self.model.types[id].indexes.iter().filter(|index| index.is_unique) {
-            let paths: Vec<String> = index.keys.iter().map(|(path, _)| path.to_string()).collect();
+        for index in self.model.types[id]
+            .indexes
+            .iter()
+            .filter(|index| index.is_unique)
+        {
+            let paths: Vec<String> = index
+                .keys
+                .iter()
+                .map(|(path, _)| path.to_string())
+                .collect();
             self.omitted.insert(format!("{}: unique", paths.join(", ")));
         }
     }
@@ -134,7 +160,10 @@ impl Exporter<'_> {
     fn node(&mut self, id: NodeId, path: &Path) -> Document {
         self.nodes += 1;
         if self.nodes > MAX_NODES || self.levels == 0 {
-            self.omit(path, "everything, since the export would be too deep or too large");
+            self.omit(
+                path,
+                "everything, since the export would be too deep or too large",
+            );
             return Document::new();
         }
         let node = &self.model.nodes[id];
@@ -146,7 +175,11 @@ impl Exporter<'_> {
                 schema = both(schema, rule);
             }
         }
-        schema = if node.is_nullable { self.or_null(schema) } else { self.never_null(schema) };
+        schema = if node.is_nullable {
+            self.or_null(schema)
+        } else {
+            self.never_null(schema)
+        };
         if node.is_immutable {
             self.omit(path, "immutable");
         }
@@ -158,8 +191,9 @@ impl Exporter<'_> {
 
     fn or_null(&self, mut schema: Document) -> Document {
         // Every other keyword that we write ignores a null.
-        let judges_null =
-            ["enum", "not", "anyOf", "allOf", "$ref"].iter().any(|key| schema.contains_key(key));
+        let judges_null = ["enum", "not", "anyOf", "allOf", "$ref"]
+            .iter()
+            .any(|key| schema.contains_key(key));
         if judges_null {
             return doc! { "anyOf": [schema, self.typed("null")] };
         }
@@ -212,7 +246,10 @@ impl Exporter<'_> {
                     doc! { "required": ["$ref", "$id"], "patternProperties": collection },
                 )
             }
-            Kind::Reference { target: Some(target), .. } => self.reference(*target, path),
+            Kind::Reference {
+                target: Some(target),
+                ..
+            } => self.reference(*target, path),
             Kind::Custom(custom) => {
                 self.omit(path, &format!("the registered type `{}`", custom.name));
                 Document::new()
@@ -268,7 +305,9 @@ impl Exporter<'_> {
             Scalar::Bool => doc! { "type": "boolean" },
             Scalar::Int | Scalar::Long => doc! { "type": "integer" },
             Scalar::Float => doc! { "type": ["number", "object"], "required": ["$numberDouble"] },
-            Scalar::Decimal => doc! { "type": ["integer", "object"], "required": ["$numberDecimal"] },
+            Scalar::Decimal => {
+                doc! { "type": ["integer", "object"], "required": ["$numberDecimal"] }
+            }
             Scalar::DateTime => wrapper("$date"),
             Scalar::Timestamp => wrapper("$timestamp"),
             Scalar::ObjectId | Scalar::File | Scalar::Image => wrapper("$oid"),
@@ -286,8 +325,13 @@ impl Exporter<'_> {
             }
             Items::Positional(nodes) => {
                 schema.insert("maxItems", nodes.len() as i32);
-                let keyword = if self.is_mongo() { "items" } else { "prefixItems" };
-                let export = |(index, &node): (usize, _)| self.node(node, &path.join(index.to_string()));
+                let keyword = if self.is_mongo() {
+                    "items"
+                } else {
+                    "prefixItems"
+                };
+                let export =
+                    |(index, &node): (usize, _)| self.node(node, &path.join(index.to_string()));
                 let each: Vec<Document> = nodes.iter().enumerate().map(export).collect();
                 if !each.is_empty() {
                     schema.insert(keyword, each);
@@ -303,7 +347,10 @@ impl Exporter<'_> {
             return doc! { "$ref": format!("#/$defs/{}", self.definition_name(target)) };
         }
         if !is_new {
-            self.omit(path, &format!("the recursion of `{}`", self.model.types[target].name));
+            self.omit(
+                path,
+                &format!("the recursion of `{}`", self.model.types[target].name),
+            );
             return self.typed("object");
         }
         let schema = self.node(self.model.types[target].root, path);
@@ -313,30 +360,44 @@ impl Exporter<'_> {
 
     /// A dict, or where `_cls` may name a child type, one alternative for each.
     fn family(&mut self, dict: &Dict, path: &Path) -> Document {
-        let Some(base) = dict.class else { return self.dict(dict, path) };
+        let Some(base) = dict.class else {
+            return self.dict(dict, path);
+        };
         let model = self.model;
-        let names_no_child =
-            doc! { "anyOf": [{ "enum": [&model.types[base].name] }, { "not": self.typed("string") }] };
-        let mut members =
-            vec![doc! { "allOf": [{ "properties": { CLASS_KEY: names_no_child } }, self.dict(dict, path)] }];
-        for child in model.types[base].descendants.iter().map(|&child| &model.types[child]) {
+        let names_no_child = doc! { "anyOf": [{ "enum": [&model.types[base].name] }, { "not": self.typed("string") }] };
+        let mut members = vec![
+            doc! { "allOf": [{ "properties": { CLASS_KEY: names_no_child } }, self.dict(dict, path)] },
+        ];
+        for child in model.types[base]
+            .descendants
+            .iter()
+            .map(|&child| &model.types[child])
+        {
             let root = &model.nodes[child.root];
-            let Kind::Dict(dict) = &root.kind else { continue };
+            let Kind::Dict(dict) = &root.kind else {
+                continue;
+            };
             for rule in &root.checks {
                 self.check(root, rule, path);
             }
-            let class =
-                doc! { "properties": { CLASS_KEY: { "enum": [&child.name] } }, "required": [CLASS_KEY] };
+            let class = doc! { "properties": { CLASS_KEY: { "enum": [&child.name] } }, "required": [CLASS_KEY] };
             members.push(doc! { "allOf": [class, self.dict(dict, path)] });
         }
         both(self.typed("object"), doc! { "anyOf": members })
     }
 
     fn dict(&mut self, dict: &Dict, path: &Path) -> Document {
-        let (mut properties, mut patterns, mut required) = (Document::new(), Document::new(), Vec::new());
+        let (mut properties, mut patterns, mut required) =
+            (Document::new(), Document::new(), Vec::new());
         for field in &dict.fields {
-            let (key, path) =
-                (if self.is_mongo() { &field.stored_as } else { &field.name }, path.join(&field.name));
+            let (key, path) = (
+                if self.is_mongo() {
+                    &field.stored_as
+                } else {
+                    &field.name
+                },
+                path.join(&field.name),
+            );
             let schema = self.node(field.node, &path);
             let is_required = self.model.nodes[field.node].is_required;
             // The server reads a key of `properties` and `required` as a dot path.
@@ -352,12 +413,23 @@ impl Exporter<'_> {
         }
         if !self.is_mongo() && matches!(dict.extra, Extra::Admit(_)) {
             // An extra key may not take the stored name of a field.
-            for field in dict.fields.iter().filter(|field| dict.field(&field.stored_as).is_none()) {
+            for field in dict
+                .fields
+                .iter()
+                .filter(|field| dict.field(&field.stored_as).is_none())
+            {
                 properties.insert(&field.stored_as, false);
             }
         }
         if path.is_root() {
-            patterns.insert(RESERVED_KEYS, if self.is_mongo() { bson!({}) } else { bson!(false) });
+            patterns.insert(
+                RESERVED_KEYS,
+                if self.is_mongo() {
+                    bson!({})
+                } else {
+                    bson!(false)
+                },
+            );
         }
         let mut schema = self.typed("object");
         for (keyword, part) in [("properties", properties), ("patternProperties", patterns)] {

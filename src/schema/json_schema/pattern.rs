@@ -22,7 +22,10 @@ pub(super) fn translate(pattern: &str, dialect: Dialect) -> Option<Translation> 
     if pattern.len() > MAX_BYTES || pattern.contains('\0') {
         return None;
     }
-    let mut out = Translation { text: String::new(), is_exact_only_on_ascii: false };
+    let mut out = Translation {
+        text: String::new(),
+        is_exact_only_on_ascii: false,
+    };
     let mut rest = pattern.chars().peekable();
     // Elsewhere `a++` is possessive and `^*` is an error.
     let mut may_repeat = false;
@@ -53,7 +56,11 @@ impl Translation {
         if operator == '{' {
             let counts: String = rest.take_while(|&character| character != '}').collect();
             // PCRE writes a repeated group out that many times.
-            let limit = if self.text.ends_with(')') { MAX_REPEAT / 50 } else { MAX_REPEAT };
+            let limit = if self.text.ends_with(')') {
+                MAX_REPEAT / 50
+            } else {
+                MAX_REPEAT
+            };
             let is_small = |count: &str| count.parse::<u32>().is_ok_and(|count| count <= limit);
             if !counts.trim_end_matches(',').split(',').all(is_small) {
                 return None;

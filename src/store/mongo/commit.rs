@@ -34,7 +34,10 @@ struct Prepared<'w> {
 
 fn uncopied(write: &Write) -> &[Arc<Pending>] {
     let pending = write.prior.as_ref().map_or(&[][..], |prior| &prior.pending);
-    &pending[pending.iter().take_while(|entry| entry.is_copied.load(SeqCst)).count()..]
+    &pending[pending
+        .iter()
+        .take_while(|entry| entry.is_copied.load(SeqCst))
+        .count()..]
 }
 
 fn needs_room(write: &Write) -> bool {
@@ -50,17 +53,28 @@ fn needs_room(write: &Write) -> bool {
 
 fn prepare(write: &Write, is_in_bulk: bool, is_in_transaction: bool) -> Prepared<'_> {
     if is_in_transaction {
-        return Prepared { write, statement: statement::build(write, None), pending: Vec::new() };
+        return Prepared {
+            write,
+            statement: statement::build(write, None),
+            pending: Vec::new(),
+        };
     }
     let mut pending = uncopied(write).to_vec();
     let is_first_snapshot = write.is_whole
         && write.next.is_live
-        && write.prior.as_ref().is_none_or(|prior| !prior.is_live || prior.head.is_none());
+        && write
+            .prior
+            .as_ref()
+            .is_none_or(|prior| !prior.is_live || prior.head.is_none());
     let is_lean = is_first_snapshot
-        && (write.next.fields.bytes.len() > MAX_CARRIED_BYTES || is_in_bulk && write.prior.is_none());
+        && (write.next.fields.bytes.len() > MAX_CARRIED_BYTES
+            || is_in_bulk && write.prior.is_none());
     let lean = is_lean.then(|| layout::lean(write.revision.view()));
-    let append =
-        Append { revision: lean.as_ref().unwrap_or(&write.revision).view(), is_lean, keep: pending.len() };
+    let append = Append {
+        revision: lean.as_ref().unwrap_or(&write.revision).view(),
+        is_lean,
+        keep: pending.len(),
+    };
     let statement = statement::build(write, Some(append));
     pending.push(Arc::new(Pending {
         revision: write.revision.clone(),
@@ -69,21 +83,31 @@ fn prepare(write: &Write, is_in_bulk: bool, is_in_transaction: bool) -> Prepared
         is_settled: false.into(),
         is_copied: false.into(),
     }));
-    Prepared { write, statement, pending }
+    Prepared {
+        write,
+        statement,
+        pending,
+    }
 }
 
 fn command(target: &Target, batch: &[&Prepared<'_>]) -> Builder {
     let mut statements = Builder::with_capacity(
         crate::value::Tag::Array,
-        batch.iter().map(|prepared| prepared.statement.size() + 8).sum(),
+        batch
+            .iter()
+            .map(|prepared| prepared.statement.size() + 8)
+            .sum(),
     );
     batch.iter().for_each(
-        |Prepared { statement: Statement::Insert(item) | Statement::Update(item, _), .. }| {
-            statements.push(item.view())
-        },
+        |Prepared {
+             statement: Statement::Insert(item) | Statement::Update(item, _),
+             ..
+         }| { statements.push(item.view()) },
     );
     match &batch[0].statement {
-        Statement::Insert(_) => Builder::doc().with("insert", &*target.name).with("documents", statements),
+        Statement::Insert(_) => Builder::doc()
+            .with("insert", &*target.name)
+            .with("documents", statements),
         Statement::Update(_, variables) => Builder::doc()
             .with("update", &*target.name)
             .with("updates", statements)
@@ -92,7 +116,11 @@ fn command(target: &Target, batch: &[&Prepared<'_>]) -> Builder {
 }
 
 impl Mongo {
-    pub(super) async fn commit_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
+    pub(super) async fn commit_writes(
+        &self,
+        target: &Target,
+        writes: &[Write],
+    ) -> Result<Vec<Outcome>> {
         if self.server.session.is_none() {
             return self.send_writes(target, writes).await;
         }
@@ -113,19 +141,29 @@ impl Mongo {
     async fn send_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
         let is_in_transaction = self.server.is_in_transaction().await;
         if !is_in_transaction {
-            let crowded =
-                writes.iter().filter(|write| needs_room(write)).filter_map(|write| write.prior.as_deref());
+            let crowded = writes
+                .iter()
+                .filter(|write| needs_room(write))
+                .filter_map(|write| write.prior.as_deref());
             self.copier.secure(target, crowded.collect()).await?;
         }
         // Revisions that could not be secured have left their document, so the write is stale.
-        let is_stale: Vec<bool> =
-            writes.iter().map(|write| !is_in_transaction && needs_room(write)).collect();
-        let current = writes.iter().zip(&is_stale).filter(|(_, is_stale)| !**is_stale);
-        let prepared: Vec<Prepared<'_>> =
-            current.map(|(write, _)| prepare(write, writes.len() > 1, is_in_transaction)).collect();
-        if prepared.iter().any(|prepared| prepared.statement.size() > MAX_STORED_BYTES) {
-            let refusal =
-                "the change and the values that it replaces do not fit in 16 MiB; make it in smaller steps";
+        let is_stale: Vec<bool> = writes
+            .iter()
+            .map(|write| !is_in_transaction && needs_room(write))
+            .collect();
+        let current = writes
+            .iter()
+            .zip(&is_stale)
+            .filter(|(_, is_stale)| !**is_stale);
+        let prepared: Vec<Prepared<'_>> = current
+            .map(|(write, _)| prepare(write, writes.len() > 1, is_in_transaction))
+            .collect();
+        if prepared
+            .iter()
+            .any(|prepared| prepared.statement.size() > MAX_STORED_BYTES)
+        {
+            let refusal = "the change and the values that it replaces do not fit in 16 MiB; make it in smaller steps";
             return Err(Error::Refused(refusal.into()));
         }
         let travel_together = |a: &Prepared<'_>, b: &Prepared<'_>| {
@@ -149,14 +187,18 @@ impl Mongo {
                     .filter(|(_, outcome)| matches!(outcome, Outcome::Stored(_)))
                     .map(|(prepared, _)| prepared)
             };
-            let is_stopped = matches!(settled.last(), Some(Outcome::Duplicate(_) | Outcome::Failed(_)));
+            let is_stopped = matches!(
+                settled.last(),
+                Some(Outcome::Duplicate(_) | Outcome::Failed(_))
+            );
             if !is_in_transaction {
                 self.copier.enqueue(
                     &target.name,
                     stored().map(|prepared| (&prepared.write.next, &prepared.pending[..])),
                 );
             } else if !is_stopped {
-                self.record_in_transaction(stored().map(|prepared| prepared.write).collect()).await?;
+                self.record_in_transaction(stored().map(|prepared| prepared.write).collect())
+                    .await?;
             }
             outcomes.extend(settled);
             if is_stopped {
@@ -170,15 +212,26 @@ impl Mongo {
         let mut outcomes = outcomes.into_iter();
         Ok(is_stale
             .iter()
-            .map_while(|&is_stale| if is_stale { Some(Outcome::Stale) } else { outcomes.next() })
+            .map_while(|&is_stale| {
+                if is_stale {
+                    Some(Outcome::Stale)
+                } else {
+                    outcomes.next()
+                }
+            })
             .collect())
     }
 
     /// A transaction's writes empty their pending lists, so it stores those revisions with its own.
     async fn record_in_transaction(&self, writes: Vec<&Write>) -> Result<()> {
-        let inherited: Vec<_> =
-            writes.iter().flat_map(|write| uncopied(write)).map(|entry| entry.revision.view()).collect();
-        for batch in in_batches(&inherited, |revision| revision.bytes.len() + 128).collect::<Vec<_>>() {
+        let inherited: Vec<_> = writes
+            .iter()
+            .flat_map(|write| uncopied(write))
+            .map(|entry| entry.revision.view())
+            .collect();
+        for batch in
+            in_batches(&inherited, |revision| revision.bytes.len() + 128).collect::<Vec<_>>()
+        {
             // A copier may have been first, and a failed insert would abort the transaction.
             let unless_there = batch.iter().map(|revision| {
                 let identity = Builder::doc()
@@ -203,8 +256,14 @@ impl Mongo {
                 ));
             }
         }
-        revisions::insert(&self.server, &writes.iter().map(|write| write.revision.view()).collect::<Vec<_>>())
-            .await
+        revisions::insert(
+            &self.server,
+            &writes
+                .iter()
+                .map(|write| write.revision.view())
+                .collect::<Vec<_>>(),
+        )
+        .await
     }
 
     /// The outcomes, in order, up to the first that stops the batch.
@@ -215,20 +274,28 @@ impl Mongo {
         is_in_transaction: bool,
     ) -> Vec<Outcome> {
         let mut outcomes: Vec<Option<Outcome>> = batch.iter().map(|_| None).collect();
-        if let Err(error) = self.resolve(target, batch, &mut outcomes, is_in_transaction).await {
+        if let Err(error) = self
+            .resolve(target, batch, &mut outcomes, is_in_transaction)
+            .await
+        {
             // An unknown outcome may have left revisions for the copier.
-            let open = batch.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_none());
+            let open = batch
+                .iter()
+                .zip(&outcomes)
+                .filter(|(_, outcome)| outcome.is_none());
             self.copier.revisit(
-                open.map(|(prepared, _)| (target.name.clone(), prepared.write.next.id().to_value())),
+                open.map(|(prepared, _)| {
+                    (target.name.clone(), prepared.write.next.id().to_value())
+                }),
             );
             outcomes
                 .iter_mut()
                 .find(|outcome| outcome.is_none())
                 .map(|first| first.insert(Outcome::Failed(error)));
         }
-        let stop = outcomes
-            .iter()
-            .position(|outcome| matches!(outcome, Some(Outcome::Duplicate(_) | Outcome::Failed(_))));
+        let stop = outcomes.iter().position(|outcome| {
+            matches!(outcome, Some(Outcome::Duplicate(_) | Outcome::Failed(_)))
+        });
         outcomes
             .into_iter()
             .take(stop.map_or(usize::MAX, |stop| stop + 1))
@@ -246,29 +313,42 @@ impl Mongo {
         let (concern, is_settling) = self.server.write_concern(target.concerns.write);
         let (started, mut doubt, mut unconfirmed) = (Instant::now(), None::<Refusal>, 0);
         loop {
-            let open: Vec<usize> = (0..batch.len()).filter(|&index| outcomes[index].is_none()).collect();
+            let open: Vec<usize> = (0..batch.len())
+                .filter(|&index| outcomes[index].is_none())
+                .collect();
             let sent: Vec<&Prepared<'_>> = open.iter().map(|&index| &batch[index]).collect();
             if sent.is_empty() {
                 return Ok(());
             }
-            let reply =
-                self.server.write_once(command(target, &sent), concern.clone()).await.and_then(|reply| {
+            let reply = self
+                .server
+                .write_once(command(target, &sent), concern.clone())
+                .await
+                .and_then(|reply| {
                     let unmet = reply
                         .get_document("writeConcernError")
                         .ok()
-                        .map(|error| Refusal { is_interruption: true, ..Refusal::from_reply(error) });
+                        .map(|error| Refusal {
+                            is_interruption: true,
+                            ..Refusal::from_reply(error)
+                        });
                     unconfirmed += usize::from(unmet.is_some());
-                    let interrupted =
-                        write_errors(&reply).map(Refusal::from_reply).find(|refusal| refusal.is_interruption);
+                    let interrupted = write_errors(&reply)
+                        .map(Refusal::from_reply)
+                        .find(|refusal| refusal.is_interruption);
                     interrupted.or(unmet).map_or(Ok(reply), Err)
                 });
             let reply = match reply {
                 Ok(reply) => reply,
-                Err(refusal) if is_in_transaction || !refusal.is_interruption && doubt.is_none() => {
+                Err(refusal)
+                    if is_in_transaction || !refusal.is_interruption && doubt.is_none() =>
+                {
                     return Err(self.server.explain(refusal));
                 }
                 Err(refusal)
-                    if !refusal.is_interruption || unconfirmed > 2 || started.elapsed() > PATIENCE =>
+                    if !refusal.is_interruption
+                        || unconfirmed > 2
+                        || started.elapsed() > PATIENCE =>
                 {
                     return Err(self.server.unknown_outcome(&refusal));
                 }
@@ -294,12 +374,17 @@ impl Mongo {
             } else {
                 let found = self.look_up(target, &sent).await;
                 let found = found.map_err(|error| Error::unknown_outcome(error.to_string()))?;
-                let is_counted =
-                    doubt.is_none() && found.iter().filter(|fate| **fate == Some(true)).count() == count;
+                let is_counted = doubt.is_none()
+                    && found.iter().filter(|fate| **fate == Some(true)).count() == count;
                 if !is_counted && found.contains(&None) {
-                    return Err(Error::unknown_outcome("its revision would have been erased since"));
+                    return Err(Error::unknown_outcome(
+                        "its revision would have been erased since",
+                    ));
                 }
-                found.into_iter().map(|fate| fate == Some(true)).collect::<Vec<_>>()
+                found
+                    .into_iter()
+                    .map(|fate| fate == Some(true))
+                    .collect::<Vec<_>>()
             };
             for (place, &index) in open.iter().enumerate() {
                 outcomes[index] = if applied[place] {
@@ -329,26 +414,41 @@ impl Mongo {
     /// read before `Revision`, the way that revisions move.
     async fn look_up(&self, target: &Target, sent: &[&Prepared<'_>]) -> Result<Vec<Option<bool>>> {
         let found = self
-            .fetch_newest(target, sent.iter().map(|prepared| prepared.write.next.id().to_value()).collect())
+            .fetch_newest(
+                target,
+                sent.iter()
+                    .map(|prepared| prepared.write.next.id().to_value())
+                    .collect(),
+            )
             .await?;
         let (mut tokens, mut newest) = (foldhash::HashMap::default(), foldhash::HashMap::default());
-        for (stored, head) in found.iter().filter_map(|stored| Some((stored, stored.head?))) {
+        for (stored, head) in found
+            .iter()
+            .filter_map(|stored| Some((stored, stored.head?)))
+        {
             let lineage = head.lineage(&target.name, stored.id());
             newest.insert(lineage, head.version);
             tokens.insert(lineage.at(head.version), head.token.bytes());
             let revisions = stored.pending.iter().map(|entry| entry.revision.view());
-            tokens.extend(
-                revisions.filter_map(|revision| Some((RevisionKey::of(revision)?, log_position(revision).1))),
-            );
+            tokens.extend(revisions.filter_map(|revision| {
+                Some((RevisionKey::of(revision)?, log_position(revision).1))
+            }));
         }
         let ours = sent.iter().map(|prepared| prepared.write.revision.view());
-        let unseen = ours.filter_map(RevisionKey::of).filter(|key| !tokens.contains_key(key)).collect();
+        let unseen = ours
+            .filter_map(RevisionKey::of)
+            .filter(|key| !tokens.contains_key(key))
+            .collect();
         tokens.extend(revisions::tokens_of(&self.server, unseen, None).await?);
         let fate = |prepared: &&Prepared<'_>| {
             let revision = prepared.write.revision.view();
-            let (key, had_history) = (RevisionKey::of(revision)?, prepared.write.next.version() > 1);
-            let may_be_erased =
-                newest.get(&key.lineage()).map_or(had_history, |&version| version > key.version());
+            let (key, had_history) = (
+                RevisionKey::of(revision)?,
+                prepared.write.next.version() > 1,
+            );
+            let may_be_erased = newest
+                .get(&key.lineage())
+                .map_or(had_history, |&version| version > key.version());
             tokens
                 .get(&key)
                 .map(|token| *token == log_position(revision).1)
@@ -370,10 +470,13 @@ impl Mongo {
             .get_document("keyValue")
             .is_ok_and(|values| values.values().all(|value| *value == bson::Bson::Null));
         let is_stale = refusal.code == Some(PATH_NOT_VIABLE)
-            || refusal.code == Some(DUPLICATE_KEY) && matches!(&paths[..], [path] if path.parts() == ["_id"]);
+            || refusal.code == Some(DUPLICATE_KEY)
+                && matches!(&paths[..], [path] if path.parts() == ["_id"]);
         match refusal.code {
             // Any write error has aborted a transaction, so it has to start again.
-            _ if is_stale && is_in_transaction => Outcome::Failed(Error::transient(refusal.message)),
+            _ if is_stale && is_in_transaction => {
+                Outcome::Failed(Error::transient(refusal.message))
+            }
             _ if is_stale => Outcome::Stale,
             Some(DUPLICATE_KEY) if is_on_nulls => {
                 let index = refusal

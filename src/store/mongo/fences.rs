@@ -7,7 +7,8 @@
 use futures_util::TryStreamExt;
 
 use super::layout::{
-    self, FENCES, HEAD, REVISIONS, among, bytes, delete, find, in_batches, list, object, update, upsert,
+    self, FENCES, HEAD, REVISIONS, among, bytes, delete, find, in_batches, list, object, update,
+    upsert,
 };
 use super::revisions::{key_range, unfenced};
 use super::server::Server;
@@ -27,13 +28,21 @@ struct Fence {
 }
 
 fn read(fence: Val<'_>) -> Result<Fence> {
-    let number = |value: Val<'_>, key| value.get(key).and_then(Val::as_int).map(|number| number as u64);
+    let number = |value: Val<'_>, key| {
+        value
+            .get(key)
+            .and_then(Val::as_int)
+            .map(|number| number as u64)
+    };
     if let Some(format) = number(fence, "format").filter(|&format| format > FORMAT.into()) {
         return Err(newer_format("a fence", format as i64));
     }
     let redaction = |work: Val<'_>| {
         let path: Option<Path> = work.get("path")?.items().map(Val::as_str).collect();
-        Some(Redaction { path: path?, versions: number(work, "from")?..=number(work, "through")? })
+        Some(Redaction {
+            path: path?,
+            versions: number(work, "from")?..=number(work, "through")?,
+        })
     };
     let lineage = fence
         .get("_id")
@@ -53,21 +62,32 @@ async fn around(
     server: &Server,
     keys: impl Iterator<Item = RevisionKey>,
 ) -> Result<foldhash::HashMap<Lineage, Fence>> {
-    let lineages: Vec<Lineage> =
-        keys.map(|key| key.lineage()).collect::<std::collections::BTreeSet<_>>().into_iter().collect();
+    let lineages: Vec<Lineage> = keys
+        .map(|key| key.lineage())
+        .collect::<std::collections::BTreeSet<_>>()
+        .into_iter()
+        .collect();
     // Most databases have few fences or none, and one range then costs less than a lookup for each.
     if let [first, _, .., last] = &lineages[..] {
         const FEW: usize = 16;
-        let range = Builder::doc().with("$gte", bytes(&first.0)).with("$lte", bytes(&last.0));
+        let range = Builder::doc()
+            .with("$gte", bytes(&first.0))
+            .with("$lte", bytes(&last.0));
         let command = find(FENCES, object("_id", range)).with("limit", FEW as i32);
         let found = gather(server.cursor(command, None, read).await?).await?;
         if found.len() < FEW {
-            return Ok(found.into_iter().map(|fence| (fence.lineage, fence)).collect());
+            return Ok(found
+                .into_iter()
+                .map(|fence| (fence.lineage, fence))
+                .collect());
         }
     }
     let mut fences = foldhash::HashMap::default();
     for batch in in_batches(&lineages, |_| 32).collect::<Vec<_>>() {
-        let command = find(FENCES, object("_id", among(batch.iter().map(|lineage| bytes(&lineage.0)))));
+        let command = find(
+            FENCES,
+            object("_id", among(batch.iter().map(|lineage| bytes(&lineage.0)))),
+        );
         fences.extend(
             gather(server.cursor(command, None, read).await?)
                 .await?
@@ -80,8 +100,10 @@ async fn around(
 
 /// `records` as they will be once every erasure under way is done.
 pub(super) async fn apply(server: Server, records: Vec<Value>) -> Result<Vec<Value>> {
-    let keys: Vec<Option<RevisionKey>> =
-        records.iter().map(|record| RevisionKey::of(record.view())).collect();
+    let keys: Vec<Option<RevisionKey>> = records
+        .iter()
+        .map(|record| RevisionKey::of(record.view()))
+        .collect();
     let fences = around(&server, keys.clone().into_iter().flatten()).await?;
     let mut kept = Vec::with_capacity(records.len());
     for (record, key) in records.into_iter().zip(keys) {
@@ -109,21 +131,34 @@ pub(super) async fn enforce(
 ) -> Result<foldhash::HashMap<Lineage, u64>> {
     let mut fences = around(server, inserted.iter().copied()).await?;
     let crossed = inserted.iter().filter_map(|key| {
-        fences.get(&key.lineage()).filter(|fence| key.version() < fence.floor)?;
+        fences
+            .get(&key.lineage())
+            .filter(|fence| key.version() < fence.floor)?;
         fences.remove(&key.lineage())
     });
     let crossed: Vec<Fence> = crossed.collect();
     clear_below_floors(server, &crossed).await?;
-    Ok(crossed.iter().map(|fence| (fence.lineage, fence.floor)).collect())
+    Ok(crossed
+        .iter()
+        .map(|fence| (fence.lineage, fence.floor))
+        .collect())
 }
 
 async fn clear_below_floors(server: &Server, fences: &[Fence]) -> Result<()> {
     for batch in in_batches(fences, |_| 160).collect::<Vec<_>>() {
         let deletions = batch.iter().map(|fence| {
             let below = key_range(&fence.lineage.versions(0..=fence.floor.saturating_sub(1)));
-            Builder::doc().with("q", object("_id", below)).with("limit", 0)
+            Builder::doc()
+                .with("q", object("_id", below))
+                .with("limit", 0)
         });
-        server.write(Builder::doc().with("delete", REVISIONS).with("deletes", list(deletions))).await?;
+        server
+            .write(
+                Builder::doc()
+                    .with("delete", REVISIONS)
+                    .with("deletes", list(deletions)),
+            )
+            .await?;
     }
     Ok(())
 }
@@ -140,14 +175,27 @@ async fn finish(server: &Server, filter: Value) -> Result<()> {
             if let [Some(collection), Some(id), Some(head)] =
                 ["collection", "id", "tombstone"].map(|key| work.get(key))
             {
-                let filter =
-                    Builder::doc().with("_id", Builder::doc().with_val("$eq", id)).with_val(HEAD, head);
-                server.write(delete(collection.as_str().unwrap_or_default(), filter)).await?;
+                let filter = Builder::doc()
+                    .with("_id", Builder::doc().with_val("$eq", id))
+                    .with_val(HEAD, head);
+                server
+                    .write(delete(collection.as_str().unwrap_or_default(), filter))
+                    .await?;
             }
         }
-        let through = fence.redactions.iter().map(|redaction| *redaction.versions.end()).max().unwrap_or(0);
-        let mut batches =
-            unfenced(server, &fence.lineage.versions(0..=through), Order::OldestFirst, None).await?;
+        let through = fence
+            .redactions
+            .iter()
+            .map(|redaction| *redaction.versions.end())
+            .max()
+            .unwrap_or(0);
+        let mut batches = unfenced(
+            server,
+            &fence.lineage.versions(0..=through),
+            Order::OldestFirst,
+            None,
+        )
+        .await?;
         while let Some(batch) = batches.try_next().await? {
             for record in batch {
                 rewrite(server, record, |record| redacted(record, &fence)).await?;
@@ -157,9 +205,10 @@ async fn finish(server: &Server, filter: Value) -> Result<()> {
         server
             .write(update(
                 FENCES,
-                Builder::doc()
-                    .with("q", id.clone())
-                    .with("u", object("$pullAll", object("unfinished", fence.unfinished))),
+                Builder::doc().with("q", id.clone()).with(
+                    "u",
+                    object("$pullAll", object("unfinished", fence.unfinished)),
+                ),
             ))
             .await?;
         server
@@ -182,8 +231,13 @@ async fn rewrite(
     change: impl Fn(&Value) -> Result<Option<Value>>,
 ) -> Result<()> {
     while let Some(changed) = change(&record)? {
-        let (id, rewrites) = (record.view().get("_id").unwrap_or(Val::NULL), record.view().get("rewrites"));
-        let filter = Builder::doc().with_val("_id", id).with_val("rewrites", rewrites.unwrap_or(Val::NULL));
+        let (id, rewrites) = (
+            record.view().get("_id").unwrap_or(Val::NULL),
+            record.view().get("rewrites"),
+        );
+        let filter = Builder::doc()
+            .with_val("_id", id)
+            .with_val("rewrites", rewrites.unwrap_or(Val::NULL));
         let count = Value::from(rewrites.and_then(Val::as_int).unwrap_or(0) + 1);
         let replacement = Value::from_entries(
             changed
@@ -193,16 +247,26 @@ async fn rewrite(
                 .chain([(&b"rewrites"[..], count.view())]),
         );
         if server
-            .write(update(REVISIONS, Builder::doc().with("q", filter).with("u", replacement)))
+            .write(update(
+                REVISIONS,
+                Builder::doc().with("q", filter).with("u", replacement),
+            ))
             .await?
             .get_i32("n")
             .is_ok_and(|count| count > 0)
         {
             break;
         }
-        let again =
-            server.cursor(find(REVISIONS, Value::from_entries([("_id", id)])), None, layout::plain).await?;
-        let Some(newer) = gather(again).await?.pop() else { break };
+        let again = server
+            .cursor(
+                find(REVISIONS, Value::from_entries([("_id", id)])),
+                None,
+                layout::plain,
+            )
+            .await?;
+        let Some(newer) = gather(again).await?.pop() else {
+            break;
+        };
         record = newer;
     }
     Ok(())
@@ -219,11 +283,19 @@ pub(super) async fn erase(
     let raise = |floor: u64, work: Vec<Value>| {
         let change = Builder::doc()
             .with("$max", object("floor", floor as i64))
-            .with("$set", Builder::doc().with("format", i32::from(FORMAT)).with("open", true));
+            .with(
+                "$set",
+                Builder::doc()
+                    .with("format", i32::from(FORMAT))
+                    .with("open", true),
+            );
         server.write(upsert(
             FENCES,
             fence.clone(),
-            change.with("$addToSet", object("unfinished", object("$each", list(work)))),
+            change.with(
+                "$addToSet",
+                object("unfinished", object("$each", list(work))),
+            ),
         ))
     };
     let python = python_filter(collection, id.view());
@@ -238,21 +310,33 @@ pub(super) async fn erase(
                     .finish()
             });
             for record in python_records(server, collection, id.view()).await? {
-                rewrite(server, record, |record| Ok(redacted_python(record, &redactions))).await?;
+                rewrite(server, record, |record| {
+                    Ok(redacted_python(record, &redactions))
+                })
+                .await?;
             }
             raise(0, work.collect()).await?;
         }
         ErasureKind::Prune(baseline) => {
             let floor = RevisionKey::of(baseline.view()).map_or(0, |key| key.version());
-            for record in
-                gather(unfenced(server, &lineage.versions(floor..=floor), Order::OldestFirst, None).await?)
-                    .await?
+            for record in gather(
+                unfenced(
+                    server,
+                    &lineage.versions(floor..=floor),
+                    Order::OldestFirst,
+                    None,
+                )
+                .await?,
+            )
+            .await?
             {
                 rewrite(server, record, |_| Ok(Some(baseline.clone()))).await?;
             }
             let until = log_position(baseline.view()).0.saturating_add(1) as f64 / 1000.0;
             if let Some(filter) = python {
-                server.write(delete(REVISIONS, filter.with("date", object("$lt", until)))).await?;
+                server
+                    .write(delete(REVISIONS, filter.with("date", object("$lt", until))))
+                    .await?;
             }
             raise(floor, Vec::new()).await?;
         }
@@ -261,7 +345,9 @@ pub(super) async fn erase(
                 server.write(delete(REVISIONS, filter)).await?;
             }
             let work = tombstone.map(|head| {
-                let place = Builder::doc().with("collection", collection).with_val("id", id.view());
+                let place = Builder::doc()
+                    .with("collection", collection)
+                    .with_val("id", id.view());
                 place.with("tombstone", bytes(&head.to_bytes())).finish()
             });
             raise(through + 1, Vec::from_iter(work)).await?;
@@ -272,12 +358,20 @@ pub(super) async fn erase(
 
 /// Python Coconut names a document by a DBRef whose id is hex text.
 fn python_filter(collection: &str, id: Val<'_>) -> Option<Builder> {
-    let item = Builder::doc().with("$ref", collection).with("$id", id.as_object_id()?.to_hex().as_str());
+    let item = Builder::doc()
+        .with("$ref", collection)
+        .with("$id", id.as_object_id()?.to_hex().as_str());
     Some(Builder::doc().with("item", object("$eq", item)))
 }
 
-pub(super) async fn python_records(server: &Server, collection: &str, id: Val<'_>) -> Result<Vec<Value>> {
-    let Some(filter) = python_filter(collection, id) else { return Ok(Vec::new()) };
+pub(super) async fn python_records(
+    server: &Server,
+    collection: &str,
+    id: Val<'_>,
+) -> Result<Vec<Value>> {
+    let Some(filter) = python_filter(collection, id) else {
+        return Ok(Vec::new());
+    };
     gather(
         server
             .cursor(
@@ -291,8 +385,13 @@ pub(super) async fn python_records(server: &Server, collection: &str, id: Val<'_
 }
 
 fn redacted_python(record: &Value, redactions: &[Redaction]) -> Option<Value> {
-    let marked = redactions.iter().fold(record.clone(), |record, Redaction { path, .. }| {
-        mark_path(record.view(), &[&["changes".to_owned(), "set".to_owned()], path.parts()].concat())
-    });
+    let marked = redactions
+        .iter()
+        .fold(record.clone(), |record, Redaction { path, .. }| {
+            mark_path(
+                record.view(),
+                &[&["changes".to_owned(), "set".to_owned()], path.parts()].concat(),
+            )
+        });
     without_marks(marked.view(), None).filter(|cleaned| cleaned != record)
 }

@@ -28,7 +28,11 @@ impl Wanted {
             keys.with(&path.parts().join("."), kind)
         });
         let plain = Wanted {
-            name: IndexSpec { is_unique: false, ..spec.clone() }.name(),
+            name: IndexSpec {
+                is_unique: false,
+                ..spec.clone()
+            }
+            .name(),
             keys: keys.finish(),
             unique_among: None,
         };
@@ -42,7 +46,9 @@ impl Wanted {
 
     /// Whatever its name. A plain unique index also serves as a companion, until it is replaced.
     fn is_met_by(&self, existing: Val<'_>) -> bool {
-        let has_keys = existing.get("key").is_some_and(|keys| compare(keys, self.keys.view()).is_eq())
+        let has_keys = existing
+            .get("key")
+            .is_some_and(|keys| compare(keys, self.keys.view()).is_eq())
             && existing.get("collation").is_none();
         has_keys
             && match (&self.unique_among, existing.get("partialFilterExpression")) {
@@ -56,7 +62,9 @@ impl Wanted {
 }
 
 fn is_set(index: Val<'_>, option: &str) -> bool {
-    index.get(option).is_some_and(|flag| flag.as_bool().unwrap_or(flag.as_int() != Some(0)))
+    index
+        .get(option)
+        .is_some_and(|flag| flag.as_bool().unwrap_or(flag.as_int() != Some(0)))
 }
 
 fn name_of(index: Val<'_>) -> &str {
@@ -69,20 +77,42 @@ async fn existing(server: &Server, collection: &str) -> Result<Vec<Value>> {
         .with("filter", object("name", collection))
         .with("nameOnly", true)
         .with("authorizedCollections", true);
-    if gather(server.cursor(names, None, |_| Ok(())).await?).await?.is_empty() {
+    if gather(server.cursor(names, None, |_| Ok(())).await?)
+        .await?
+        .is_empty()
+    {
         return Ok(Vec::new());
     }
-    gather(server.cursor(Builder::doc().with("listIndexes", collection), None, layout::plain).await?).await
+    gather(
+        server
+            .cursor(
+                Builder::doc().with("listIndexes", collection),
+                None,
+                layout::plain,
+            )
+            .await?,
+    )
+    .await
 }
 
 fn definition(name: &str, keys: impl Encode) -> Builder {
     Builder::doc().with("name", name).with("key", keys)
 }
 
-fn create(server: &Server, collection: &str, definitions: impl IntoIterator<Item = Builder>) -> Builder {
-    let command = Builder::doc().with("createIndexes", collection).with("indexes", list(definitions));
+fn create(
+    server: &Server,
+    collection: &str,
+    definitions: impl IntoIterator<Item = Builder>,
+) -> Builder {
+    let command = Builder::doc()
+        .with("createIndexes", collection)
+        .with("indexes", list(definitions));
     // By default the build waits for every voting member, even one that is down.
-    if server.is_replicated { command.with("commitQuorum", "majority") } else { command }
+    if server.is_replicated {
+        command.with("commitQuorum", "majority")
+    } else {
+        command
+    }
 }
 
 fn sparse(name: &str, key: &str) -> Builder {
@@ -90,23 +120,45 @@ fn sparse(name: &str, key: &str) -> Builder {
 }
 
 pub(super) async fn prepare_revisions(server: &Server) -> Result<()> {
-    let by_date = definition("coconut_date", Builder::doc().with("date", 1).with("token", 1));
+    let by_date = definition(
+        "coconut_date",
+        Builder::doc().with("date", 1).with("token", 1),
+    );
     server
-        .write(create(server, REVISIONS, [by_date, definition("coconut_operation", object("operation", 1))]))
+        .write(create(
+            server,
+            REVISIONS,
+            [
+                by_date,
+                definition("coconut_operation", object("operation", 1)),
+            ],
+        ))
         .await?;
-    server.write(create(server, FENCES, [sparse("coconut_open", "open")])).await.map(drop)
+    server
+        .write(create(server, FENCES, [sparse("coconut_open", "open")]))
+        .await
+        .map(drop)
 }
 
 /// Python Coconut's records are looked up by `item`, which it may not have indexed.
 pub(super) async fn prepare_python(server: &Server) -> Result<()> {
-    let is_indexed = existing(server, REVISIONS)
-        .await?
-        .iter()
-        .any(|index| index.view().get("key").is_some_and(|keys| keys.get("item").is_some()));
+    let is_indexed = existing(server, REVISIONS).await?.iter().any(|index| {
+        index
+            .view()
+            .get("key")
+            .is_some_and(|keys| keys.get("item").is_some())
+    });
     if is_indexed {
         Ok(())
     } else {
-        server.write(create(server, REVISIONS, [sparse("coconut_python", "item")])).await.map(drop)
+        server
+            .write(create(
+                server,
+                REVISIONS,
+                [sparse("coconut_python", "item")],
+            ))
+            .await
+            .map(drop)
     }
 }
 
@@ -115,30 +167,53 @@ pub(super) async fn prepare_files(server: &Server) -> Result<()> {
     let by_file = Builder::doc().with("files_id", 1).with("n", 1);
     let by_name = Builder::doc().with("filename", 1).with("uploadDate", 1);
     for (collection, index) in [
-        ("fs.chunks", definition("files_id_1_n_1", by_file).with("unique", true)),
+        (
+            "fs.chunks",
+            definition("files_id_1_n_1", by_file).with("unique", true),
+        ),
         ("fs.files", definition("filename_1_uploadDate_1", by_name)),
     ] {
         // Another driver's index on the same keys has another name or other options, and serves as well.
-        let created = server.write_repeatably(create(server, collection, [index])).await;
-        if let Some(refusal) = created.err().filter(|refusal| !matches!(refusal.code, Some(85 | 86))) {
+        let created = server
+            .write_repeatably(create(server, collection, [index]))
+            .await;
+        if let Some(refusal) = created
+            .err()
+            .filter(|refusal| !matches!(refusal.code, Some(85 | 86)))
+        {
             return Err(server.explain(refusal));
         }
     }
     Ok(())
 }
 
-pub(super) async fn prepare(server: &Server, collection: &str, declared: &[IndexSpec]) -> Result<()> {
+pub(super) async fn prepare(
+    server: &Server,
+    collection: &str,
+    declared: &[IndexSpec],
+) -> Result<()> {
     let present = existing(server, collection).await?;
     // Ids, unique values and the conditions of a commit would all be compared under it.
-    if present.iter().any(|index| name_of(index.view()) == "_id_" && index.view().get("collation").is_some())
+    if present
+        .iter()
+        .any(|index| name_of(index.view()) == "_id_" && index.view().get("collation").is_some())
     {
         return Err(Error::Unsupported(format!(
             "the collection {collection} has a default collation, so it can be read but not written; `copy` moves it to one without"
         )));
     }
     // Listed before its first write, so that recovery knows where to look.
-    server.write(upsert(COLLECTIONS, object("_id", collection), object("_id", collection))).await?;
-    if !present.iter().any(|index| name_of(index.view()) == QUEUE_INDEX) {
+    server
+        .write(upsert(
+            COLLECTIONS,
+            object("_id", collection),
+            object("_id", collection),
+        ))
+        .await?;
+    if !present
+        .iter()
+        .any(|index| name_of(index.view()) == QUEUE_INDEX)
+    {
         server
             .write(create(
                 server,
@@ -153,24 +228,33 @@ pub(super) async fn prepare(server: &Server, collection: &str, declared: &[Index
             .into_iter()
             .filter(|wanted| !present.iter().any(|index| wanted.is_met_by(index.view())))
         {
-            let is_name_taken = present.iter().any(|index| name_of(index.view()) == wanted.name);
+            let is_name_taken = present
+                .iter()
+                .any(|index| name_of(index.view()) == wanted.name);
             let index = definition(
-                &if is_name_taken { format!("coconut_{}", wanted.name) } else { wanted.name },
+                &if is_name_taken {
+                    format!("coconut_{}", wanted.name)
+                } else {
+                    wanted.name
+                },
                 wanted.keys,
             );
             let index = wanted.unique_among.into_iter().fold(index, |index, among| {
-                index.with("unique", true).with("partialFilterExpression", among)
+                index
+                    .with("unique", true)
+                    .with("partialFilterExpression", among)
             });
-            server.write_repeatably(create(server, collection, [index])).await.map_err(|refusal| {
-                match refusal.code {
+            server
+                .write_repeatably(create(server, collection, [index]))
+                .await
+                .map_err(|refusal| match refusal.code {
                     Some(DUPLICATE_KEY) => spec.cannot_build(collection),
                     _ => Error::store(format!(
                         "cannot build the index `{}` of {collection}: {}",
                         spec.name(),
                         server.explain(refusal)
                     )),
-                }
-            })?;
+                })?;
         }
     }
     Ok(())
@@ -184,10 +268,14 @@ pub(super) async fn statuses(
     let mut present = existing(server, collection).await?;
     present.retain(|index| !["_id_", QUEUE_INDEX].contains(&name_of(index.view())));
     let obstructs = |index: Val<'_>| {
-        is_set(index, "unique") && !is_set(index, "sparse") && index.get("partialFilterExpression").is_none()
+        is_set(index, "unique")
+            && !is_set(index, "sparse")
+            && index.get("partialFilterExpression").is_none()
     };
     let is_met = |wanted: &Wanted| {
-        present.iter().any(|index| wanted.is_met_by(index.view()) && !obstructs(index.view()))
+        present
+            .iter()
+            .any(|index| wanted.is_met_by(index.view()) && !obstructs(index.view()))
     };
     let mut statuses = Vec::new();
     for spec in declared {
@@ -201,13 +289,22 @@ pub(super) async fn statuses(
         });
     }
     for index in present.iter().map(Value::view) {
-        let serves = |spec: &IndexSpec| Wanted::for_spec(spec).iter().any(|wanted| wanted.is_met_by(index));
+        let serves = |spec: &IndexSpec| {
+            Wanted::for_spec(spec)
+                .iter()
+                .any(|wanted| wanted.is_met_by(index))
+        };
         // Replacing is safe only where a declared unique index takes over.
-        let is_replaceable = obstructs(index) && declared.iter().any(|spec| spec.is_unique && serves(spec));
+        let is_replaceable =
+            obstructs(index) && declared.iter().any(|spec| spec.is_unique && serves(spec));
         if is_replaceable || obstructs(index) || !declared.iter().any(serves) {
             statuses.push(IndexStatus {
                 name: name_of(index).into(),
-                state: if is_replaceable { IndexState::Obstructing } else { IndexState::Undeclared },
+                state: if is_replaceable {
+                    IndexState::Obstructing
+                } else {
+                    IndexState::Undeclared
+                },
             });
         }
     }

@@ -29,7 +29,9 @@ pub(super) fn object(key: &str, value: impl Encode) -> Value {
 
 pub(super) fn list(items: impl IntoIterator<Item = impl Into<Value>>) -> Value {
     let mut list = Builder::list();
-    items.into_iter().for_each(|item| list.push(item.into().view()));
+    items
+        .into_iter()
+        .for_each(|item| list.push(item.into().view()));
     list.finish()
 }
 
@@ -42,21 +44,32 @@ pub(super) fn bytes(bytes: &[u8]) -> Value {
 }
 
 pub(super) fn find(collection: &str, filter: impl Encode) -> Builder {
-    Builder::doc().with("find", collection).with("filter", filter)
+    Builder::doc()
+        .with("find", collection)
+        .with("filter", filter)
 }
 
 pub(super) fn update(collection: &str, statement: Builder) -> Builder {
-    Builder::doc().with("update", collection).with("updates", list([statement]))
+    Builder::doc()
+        .with("update", collection)
+        .with("updates", list([statement]))
 }
 
 pub(super) fn upsert(collection: &str, filter: Value, change: impl Encode) -> Builder {
-    update(collection, Builder::doc().with("q", filter).with("u", change).with("upsert", true))
+    update(
+        collection,
+        Builder::doc()
+            .with("q", filter)
+            .with("u", change)
+            .with("upsert", true),
+    )
 }
 
 pub(super) fn delete(collection: &str, filter: impl Encode) -> Builder {
-    Builder::doc()
-        .with("delete", collection)
-        .with("deletes", list([Builder::doc().with("q", filter).with("limit", 0)]))
+    Builder::doc().with("delete", collection).with(
+        "deletes",
+        list([Builder::doc().with("q", filter).with("limit", 0)]),
+    )
 }
 
 /// Splits `items` into runs that each fit one command.
@@ -91,7 +104,10 @@ fn read_head(head: Val<'_>) -> Result<Head> {
 pub(super) fn tokens(document: Val<'_>) -> Result<Vec<[u8; 12]>> {
     let head = document.get(HEAD).map(read_head).transpose()?;
     let pending = document.get(PENDING).into_iter().flat_map(Val::items);
-    Ok(pending.map(|revision| log_position(revision).1).chain(head.map(|head| head.token.bytes())).collect())
+    Ok(pending
+        .map(|revision| log_position(revision).1)
+        .chain(head.map(|head| head.token.bytes()))
+        .collect())
 }
 
 /// Parts the user's fields from ours.
@@ -100,7 +116,11 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
     let (mut fields, mut head, mut active, mut pending) =
         (Builder::like(document), None, None, Val::EMPTY_LIST);
     for (key, value) in document.entries() {
-        match if key.starts_with(b"__") { std::str::from_utf8(key).unwrap_or_default() } else { "" } {
+        match if key.starts_with(b"__") {
+            std::str::from_utf8(key).unwrap_or_default()
+        } else {
+            ""
+        } {
             HEAD => head = Some(read_head(value)?),
             ACTIVE => active = Some(value.as_bool() != Some(false)),
             PENDING => pending = value,
@@ -111,8 +131,11 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
     let fields = fields.finish();
     let pending = pending.items().map(|revision| {
         let is_lean = revision.get("lean").is_some();
-        let revision =
-            if is_lean { with_first_snapshot(revision, fields.view(), head)? } else { revision.to_value() };
+        let revision = if is_lean {
+            with_first_snapshot(revision, fields.view(), head)?
+        } else {
+            revision.to_value()
+        };
         Ok(Arc::new(Pending {
             revision,
             is_lean,
@@ -134,14 +157,24 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
 /// A revision that creates a document, without its copy of that document.
 pub(super) fn lean(revision: Val<'_>) -> Value {
     let mut lean = Builder::with_capacity(revision.tag, 384);
-    revision
-        .entries()
-        .for_each(|(key, value)| lean.put(key, if key == b"changes" { Val::EMPTY_LIST } else { value }));
+    revision.entries().for_each(|(key, value)| {
+        lean.put(
+            key,
+            if key == b"changes" {
+                Val::EMPTY_LIST
+            } else {
+                value
+            },
+        )
+    });
     lean.with("lean", true).finish()
 }
 
 fn with_first_snapshot(lean: Val<'_>, fields: Val<'_>, head: Option<Head>) -> Result<Value> {
-    let mut entry = Entry { edits: vec![Edit::new(Vec::new(), None, Some(fields))], ..Entry::decode(lean)? };
+    let mut entry = Entry {
+        edits: vec![Edit::new(Vec::new(), None, Some(fields))],
+        ..Entry::decode(lean)?
+    };
     // Another program has edited the only copy, so these are not the fields that the creator wrote.
     if head.is_some_and(|head| head.fingerprint != fingerprint(Some(fields))) {
         (entry.kind, entry.attribution) = (RevisionKind::Adopt, Attribution::default());
@@ -151,15 +184,25 @@ fn with_first_snapshot(lean: Val<'_>, fields: Val<'_>, head: Option<Head>) -> Re
 
 /// Adds the keys that say what state a document is in.
 pub(super) fn with_state(document: Builder, stored: &Stored) -> Builder {
-    let document = if stored.is_live { document } else { document.with(ACTIVE, false) };
+    let document = if stored.is_live {
+        document
+    } else {
+        document.with(ACTIVE, false)
+    };
     stored.head.into_iter().fold(document, |document, head| {
-        document.with(VERSION, head.version as i64).with(HEAD, bytes(&head.to_bytes()))
+        document
+            .with(VERSION, head.version as i64)
+            .with(HEAD, bytes(&head.to_bytes()))
     })
 }
 
 /// The whole document, but for pending revisions.
 pub(super) fn whole(stored: &Stored) -> Builder {
     let mut document = Builder::with_capacity(stored.fields.tag, stored.fields.bytes.len() + 512);
-    stored.fields.view().entries().for_each(|(key, value)| document.put(key, value));
+    stored
+        .fields
+        .view()
+        .entries()
+        .for_each(|(key, value)| document.put(key, value));
     with_state(document, stored)
 }

@@ -103,11 +103,16 @@ impl Mongo {
 impl Store for Mongo {
     async fn fetch(&self, target: &Target, mut ids: Vec<Value>) -> Result<Vec<Stored>> {
         // None of these can be an id, and `$in` would take them for patterns and operators.
-        let is_operator =
-            |id: Val<'_>| id.entries().next().is_some_and(|(key, _)| key.starts_with(b"$") && key != b"$ref");
+        let is_operator = |id: Val<'_>| {
+            id.entries()
+                .next()
+                .is_some_and(|(key, _)| key.starts_with(b"$") && key != b"$ref")
+        };
         ids.retain(|id| {
-            !matches!(id.tag, crate::value::Tag::RegularExpression | crate::value::Tag::Undefined)
-                && !is_operator(id.view())
+            !matches!(
+                id.tag,
+                crate::value::Tag::RegularExpression | crate::value::Tag::Undefined
+            ) && !is_operator(id.view())
         });
         self.fetch_newest(target, ids).await
     }
@@ -116,7 +121,13 @@ impl Store for Mongo {
         if select.limit == Some(0) {
             return Ok(stream::empty().boxed());
         }
-        self.server.cursor(reads::find(target, &select), reads::concerns(target, &select), layout::read).await
+        self.server
+            .cursor(
+                reads::find(target, &select),
+                reads::concerns(target, &select),
+                layout::read,
+            )
+            .await
     }
 
     async fn count(&self, target: &Target, select: Select) -> Result<u64> {
@@ -125,7 +136,13 @@ impl Store for Mongo {
         }
         let read = |total: Val<'_>| Ok(total.get("n").and_then(Val::as_int).unwrap_or(0) as u64);
         Ok(gather(
-            self.server.cursor(reads::count(target, &select), reads::concerns(target, &select), read).await?,
+            self.server
+                .cursor(
+                    reads::count(target, &select),
+                    reads::concerns(target, &select),
+                    read,
+                )
+                .await?,
         )
         .await?
         .iter()
@@ -137,7 +154,10 @@ impl Store for Mongo {
             .with("distinct", &*target.name)
             .with("key", path.parts().join(".").as_str())
             .with("query", reads::filter(&select));
-        let reply = self.server.ask(reads::with_collation(command, &select), target.concerns).await?;
+        let reply = self
+            .server
+            .ask(reads::with_collation(command, &select), target.concerns)
+            .await?;
         reply
             .get_array("values")
             .into_iter()
@@ -147,14 +167,28 @@ impl Store for Mongo {
     }
 
     async fn explain(&self, target: &Target, select: Select) -> Result<Explanation> {
-        let command =
-            Builder::doc().with("explain", reads::find(target, &select)).with("verbosity", "queryPlanner");
-        Ok(reads::explanation(&self.direct().ask(command, target.concerns).await?))
+        let command = Builder::doc()
+            .with("explain", reads::find(target, &select))
+            .with("verbosity", "queryPlanner");
+        Ok(reads::explanation(
+            &self.direct().ask(command, target.concerns).await?,
+        ))
     }
 
     async fn aggregate(&self, target: &Target, stages: Vec<Value>) -> Result<Batches<Value>> {
-        let stages = reads::over_live(reads::hiding_graph_keys(&stages).iter().map(Value::view).collect());
-        self.server.cursor(reads::aggregate(target, stages), Some(target.concerns), layout::plain).await
+        let stages = reads::over_live(
+            reads::hiding_graph_keys(&stages)
+                .iter()
+                .map(Value::view)
+                .collect(),
+        );
+        self.server
+            .cursor(
+                reads::aggregate(target, stages),
+                Some(target.concerns),
+                layout::plain,
+            )
+            .await
     }
 
     async fn commit(&self, target: &Target, writes: Arc<Vec<Write>>) -> Result<Vec<Outcome>> {
@@ -162,7 +196,12 @@ impl Store for Mongo {
         uncancellable(async move { store.commit_writes(&target, &writes).await }).await
     }
 
-    async fn revisions(&self, keys: KeyRange, order: Order, limit: Option<u64>) -> Result<Batches<Value>> {
+    async fn revisions(
+        &self,
+        keys: KeyRange,
+        order: Order,
+        limit: Option<u64>,
+    ) -> Result<Batches<Value>> {
         revisions::read(&self.server, &keys, order, limit).await
     }
 
@@ -172,27 +211,45 @@ impl Store for Mongo {
 
     async fn python_revisions(&self, target: &Target, id: Val<'_>) -> Result<Vec<Value>> {
         let server = self.direct();
-        self.prepared.python.get_or_try_init(|| indexes::prepare_python(&server)).await?;
+        self.prepared
+            .python
+            .get_or_try_init(|| indexes::prepare_python(&server))
+            .await?;
         fences::python_records(&server, &target.name, id).await
     }
 
     async fn graft_revisions(&self, records: Vec<Value>) -> Result<()> {
-        revisions::insert(&self.direct(), &records.iter().map(Value::view).collect::<Vec<_>>()).await
+        revisions::insert(
+            &self.direct(),
+            &records.iter().map(Value::view).collect::<Vec<_>>(),
+        )
+        .await
     }
 
     async fn graft_documents(&self, target: &Target, documents: Vec<Stored>) -> Result<()> {
-        for batch in in_batches(&documents, |stored| 2 * stored.fields.bytes.len() + 400).collect::<Vec<_>>()
+        for batch in
+            in_batches(&documents, |stored| 2 * stored.fields.bytes.len() + 400).collect::<Vec<_>>()
         {
             let statements = batch.iter().map(|stored| {
-                let replacement = list([object("$replaceWith", object("$literal", layout::whole(stored)))]);
+                let replacement = list([object(
+                    "$replaceWith",
+                    object("$literal", layout::whole(stored)),
+                )]);
                 Builder::doc()
-                    .with("q", object("_id", Builder::doc().with_val("$eq", stored.id())))
+                    .with(
+                        "q",
+                        object("_id", Builder::doc().with_val("$eq", stored.id())),
+                    )
                     .with("u", replacement)
                     .with("upsert", true)
             });
             let reply = self
                 .server
-                .write(Builder::doc().with("update", &*target.name).with("updates", list(statements)))
+                .write(
+                    Builder::doc()
+                        .with("update", &*target.name)
+                        .with("updates", list(statements)),
+                )
                 .await?;
             if let Some(error) = write_errors(&reply).next() {
                 return Err(Error::Refused(Refusal::from_reply(error).message));
@@ -215,12 +272,18 @@ impl Store for Mongo {
                 )
                 .await?;
             // Another document's rival revision is no reason to stop.
+            store.copier.flush().await.or_else(|error| {
+                if matches!(error, Error::Corrupt { .. }) {
+                    Ok(())
+                } else {
+                    Err(error)
+                }
+            })?;
             store
-                .copier
-                .flush()
-                .await
-                .or_else(|error| if matches!(error, Error::Corrupt { .. }) { Ok(()) } else { Err(error) })?;
-            store.prepared.python.get_or_try_init(|| indexes::prepare_python(&store.server)).await?;
+                .prepared
+                .python
+                .get_or_try_init(|| indexes::prepare_python(&store.server))
+                .await?;
             fences::erase(&store.server, &target.name, erasure).await
         })
         .await
@@ -228,7 +291,10 @@ impl Store for Mongo {
 
     async fn prepare(&self, target: &Target, declared: &[IndexSpec]) -> Result<()> {
         let server = self.direct();
-        self.prepared.revisions.get_or_try_init(|| indexes::prepare_revisions(&server)).await?;
+        self.prepared
+            .revisions
+            .get_or_try_init(|| indexes::prepare_revisions(&server))
+            .await?;
         indexes::prepare(&server, &target.name, declared).await
     }
 
@@ -238,46 +304,97 @@ impl Store for Mongo {
 
     async fn drop_index(&self, target: &Target, name: &str) -> Result<()> {
         self.direct()
-            .write(Builder::doc().with("dropIndexes", &*target.name).with("index", list([name])))
+            .write(
+                Builder::doc()
+                    .with("dropIndexes", &*target.name)
+                    .with("index", list([name])),
+            )
             .await
             .map(drop)
     }
 
     async fn collections(&self) -> Result<Vec<String>> {
-        let read =
-            |listed: Val<'_>| Ok(listed.get("_id").and_then(Val::as_str).unwrap_or_default().to_owned());
-        gather(self.direct().cursor(find(COLLECTIONS, Builder::doc()), None, read).await?).await
+        let read = |listed: Val<'_>| {
+            Ok(listed
+                .get("_id")
+                .and_then(Val::as_str)
+                .unwrap_or_default()
+                .to_owned())
+        };
+        gather(
+            self.direct()
+                .cursor(find(COLLECTIONS, Builder::doc()), None, read)
+                .await?,
+        )
+        .await
     }
 
     async fn put_chunk(&self, file: ObjectId, number: u32, data: Vec<u8>) -> Result<()> {
         let server = self.direct();
-        self.prepared.files.get_or_try_init(|| indexes::prepare_files(&server)).await?;
-        let place = Builder::doc().with("files_id", file).with("n", number as i32);
+        self.prepared
+            .files
+            .get_or_try_init(|| indexes::prepare_files(&server))
+            .await?;
+        let place = Builder::doc()
+            .with("files_id", file)
+            .with("n", number as i32);
         server
-            .write(upsert("fs.chunks", place.clone().finish(), place.with("data", layout::bytes(&data))))
+            .write(upsert(
+                "fs.chunks",
+                place.clone().finish(),
+                place.with("data", layout::bytes(&data)),
+            ))
             .await
             .map(drop)
     }
 
     async fn chunk(&self, file: ObjectId, number: u32) -> Result<Option<Vec<u8>>> {
-        let command = find("fs.chunks", Builder::doc().with("files_id", file).with("n", number as i32));
-        let read =
-            |chunk: Val<'_>| Ok(chunk.get("data").and_then(Val::as_binary).map(|(_, data)| data.to_vec()));
-        Ok(gather(self.direct().cursor(command, None, read).await?).await?.pop().flatten())
+        let command = find(
+            "fs.chunks",
+            Builder::doc()
+                .with("files_id", file)
+                .with("n", number as i32),
+        );
+        let read = |chunk: Val<'_>| {
+            Ok(chunk
+                .get("data")
+                .and_then(Val::as_binary)
+                .map(|(_, data)| data.to_vec()))
+        };
+        Ok(gather(self.direct().cursor(command, None, read).await?)
+            .await?
+            .pop()
+            .flatten())
     }
 
     async fn put_file(&self, file: ObjectId, description: Value) -> Result<()> {
-        self.direct().write(upsert("fs.files", object("_id", file), description)).await.map(drop)
+        self.direct()
+            .write(upsert("fs.files", object("_id", file), description))
+            .await
+            .map(drop)
     }
 
     async fn files(&self, ids: Option<Vec<ObjectId>>) -> Result<Vec<Value>> {
-        let filter = object("_id", ids.map_or_else(|| object("$type", "objectId"), among));
-        gather(self.direct().cursor(find("fs.files", filter), None, layout::plain).await?).await
+        let filter = object(
+            "_id",
+            ids.map_or_else(|| object("$type", "objectId"), among),
+        );
+        gather(
+            self.direct()
+                .cursor(find("fs.files", filter), None, layout::plain)
+                .await?,
+        )
+        .await
     }
 
     async fn delete_file(&self, file: ObjectId) -> Result<()> {
-        self.direct().write(delete("fs.chunks", object("files_id", file))).await?;
-        self.direct().write(delete("fs.files", object("_id", file))).await.map(drop)
+        self.direct()
+            .write(delete("fs.chunks", object("files_id", file)))
+            .await?;
+        self.direct()
+            .write(delete("fs.files", object("_id", file)))
+            .await
+            .map(drop)
     }
 
     async fn begin(&self) -> Result<Option<Arc<dyn Store>>> {
@@ -295,35 +412,54 @@ impl Store for Mongo {
                 .start_transaction()
                 .read_concern(ReadConcern::snapshot())
                 .write_concern(
-                    WriteConcern::builder().w(Acknowledgment::Majority).w_timeout(CONCERN_TIMEOUT).build(),
+                    WriteConcern::builder()
+                        .w(Acknowledgment::Majority)
+                        .w_timeout(CONCERN_TIMEOUT)
+                        .build(),
                 )
                 .selection_criteria(primary)
                 .await?;
             Ok::<_, Refusal>(session)
         });
-        let session = starting.await.map_err(|refusal| self.server.explain(refusal))?;
+        let session = starting
+            .await
+            .map_err(|refusal| self.server.explain(refusal))?;
         let mut server = self.server.clone();
         server.session = Some(Arc::new(Mutex::new(Some(session))));
-        Ok(Some(Arc::new(Mongo { server, writing: Arc::default(), ..self.clone() })))
+        Ok(Some(Arc::new(Mongo {
+            server,
+            writing: Arc::default(),
+            ..self.clone()
+        })))
     }
 
     async fn finish(&self, ending: Ending) -> Result<()> {
         const PATIENCE: Duration = Duration::from_secs(30);
-        let (Some(shared), store) = (self.server.session.clone(), self.clone()) else { return Ok(()) };
+        let (Some(shared), store) = (self.server.session.clone(), self.clone()) else {
+            return Ok(());
+        };
         uncancellable(async move {
             let mut failure = store.writing.lock().await;
-            let Some(mut session) = shared.lock().await.take() else { return Ok(()) };
+            let Some(mut session) = shared.lock().await.take() else {
+                return Ok(());
+            };
             if ending == Ending::Abort || failure.is_some() {
                 // The server aborts it by itself if this does not arrive.
                 let _ = session.abort_transaction().await;
-                return failure.take().filter(|_| ending == Ending::Commit).map_or(Ok(()), Err);
+                return failure
+                    .take()
+                    .filter(|_| ending == Ending::Commit)
+                    .map_or(Ok(()), Err);
             }
             let (started, mut was_in_doubt) = (Instant::now(), false);
             while let Err(error) = session.commit_transaction().await {
                 let is_in_doubt = error.contains_label(UNKNOWN_TRANSACTION_COMMIT_RESULT);
                 let refusal = Refusal::from(error);
                 if refusal.is_transient || !is_in_doubt && !was_in_doubt {
-                    return Err(store.server.explain(Refusal { is_interruption: false, ..refusal }));
+                    return Err(store.server.explain(Refusal {
+                        is_interruption: false,
+                        ..refusal
+                    }));
                 }
                 if !is_in_doubt || started.elapsed() > PATIENCE {
                     return Err(store.server.unknown_outcome(&refusal));

@@ -14,23 +14,34 @@ use crate::store::{Batches, LogFilter, Order, gather, log_position, rival_revisi
 use crate::value::{Builder, Val, Value};
 
 pub(super) fn key_range(keys: &KeyRange) -> Value {
-    Builder::doc().with("$gte", bytes(&keys.start().0)).with("$lte", bytes(&keys.end().0)).finish()
+    Builder::doc()
+        .with("$gte", bytes(&keys.start().0))
+        .with("$lte", bytes(&keys.end().0))
+        .finish()
 }
 
 /// The same revision again is no fault; another under its key is.
 pub(super) async fn insert(server: &Server, records: &[Val<'_>]) -> Result<()> {
-    insert_up_to_rivals(server, records).await?.first().map_or(Ok(()), |record| Err(rival_revision(*record)))
+    insert_up_to_rivals(server, records)
+        .await?
+        .first()
+        .map_or(Ok(()), |record| Err(rival_revision(*record)))
 }
 
 /// Each document's revisions must come oldest first. Returns those that were left out: one whose key
 /// another revision holds, and the document's later ones, so that two histories never mix.
-pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]) -> Result<Vec<Val<'a>>> {
+pub(super) async fn insert_up_to_rivals<'a>(
+    server: &Server,
+    records: &[Val<'a>],
+) -> Result<Vec<Val<'a>>> {
     let (mut refused, mut forked) = (Vec::new(), foldhash::HashSet::default());
     for batch in in_batches(records, |record| record.bytes.len()).collect::<Vec<_>>() {
         let (mut left, mut tokens) = (batch.to_vec(), foldhash::HashMap::default());
         loop {
             left.retain(|record| {
-                let Some(key) = RevisionKey::of(*record) else { return true };
+                let Some(key) = RevisionKey::of(*record) else {
+                    return true;
+                };
                 let taken_by = tokens.get(&key);
                 if taken_by.is_some_and(|token| *token != log_position(*record).1) {
                     forked.insert(key.lineage());
@@ -42,11 +53,17 @@ pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]
             if left.is_empty() {
                 break;
             }
-            let command =
-                Builder::doc().with("insert", REVISIONS).with("documents", Value::list(left.iter().copied()));
+            let command = Builder::doc()
+                .with("insert", REVISIONS)
+                .with("documents", Value::list(left.iter().copied()));
             let reply = server.write(command).await?;
-            let Some(error) = write_errors(&reply).next() else { break };
-            if !error.get_document("keyPattern").is_ok_and(|keys| keys.contains_key("_id")) {
+            let Some(error) = write_errors(&reply).next() else {
+                break;
+            };
+            if !error
+                .get_document("keyPattern")
+                .is_ok_and(|keys| keys.contains_key("_id"))
+            {
                 let cause = Refusal::from_reply(error).message;
                 return Err(crate::Error::store(format!(
                     "an index that is not ours refuses a revision: {cause}"
@@ -57,7 +74,10 @@ pub(super) async fn insert_up_to_rivals<'a>(server: &Server, records: &[Val<'a>]
             if server.is_in_transaction().await {
                 return Ok(left);
             }
-            let keys = left.iter().filter_map(|record| RevisionKey::of(*record)).collect();
+            let keys = left
+                .iter()
+                .filter_map(|record| RevisionKey::of(*record))
+                .collect();
             tokens = tokens_of(server, keys, server.durable_read()).await?;
         }
     }
@@ -73,10 +93,17 @@ pub(super) async fn tokens_of(
     if keys.is_empty() {
         return Ok(Default::default());
     }
-    let command = find(REVISIONS, object("_id", among(keys.iter().map(|key| bytes(&key.0)))))
-        .with("projection", object("token", 1));
+    let command = find(
+        REVISIONS,
+        object("_id", among(keys.iter().map(|key| bytes(&key.0)))),
+    )
+    .with("projection", object("token", 1));
     let read = |copy: Val<'_>| Ok(RevisionKey::of(copy).zip(Some(log_position(copy).1)));
-    Ok(gather(server.cursor(command, concerns, read).await?).await?.into_iter().flatten().collect())
+    Ok(gather(server.cursor(command, concerns, read).await?)
+        .await?
+        .into_iter()
+        .flatten()
+        .collect())
 }
 
 /// As they are stored, whatever a fence says.
@@ -87,9 +114,20 @@ pub(super) async fn unfenced(
     limit: Option<u64>,
 ) -> Result<Batches<Value>> {
     let command = find(REVISIONS, object("_id", key_range(keys)))
-        .with("sort", object("_id", if order == Order::OldestFirst { 1 } else { -1 }))
-        .with_some("limit", limit.map(|limit| Value::from(limit as i64)).as_ref().map(Value::view));
-    server.cursor(command, None, |record| Ok(record.to_value())).await
+        .with(
+            "sort",
+            object("_id", if order == Order::OldestFirst { 1 } else { -1 }),
+        )
+        .with_some(
+            "limit",
+            limit
+                .map(|limit| Value::from(limit as i64))
+                .as_ref()
+                .map(Value::view),
+        );
+    server
+        .cursor(command, None, |record| Ok(record.to_value()))
+        .await
 }
 
 /// Without those that a fence has erased.
@@ -99,7 +137,9 @@ pub(super) async fn read(
     order: Order,
     limit: Option<u64>,
 ) -> Result<Batches<Value>> {
-    let Some(limit) = limit else { return Ok(fenced(server, unfenced(server, keys, order, None).await?)) };
+    let Some(limit) = limit else {
+        return Ok(fenced(server, unfenced(server, keys, order, None).await?));
+    };
     // A late copier may have left erased revisions, which must not use up the limit.
     let mut asked = limit;
     loop {
@@ -116,7 +156,9 @@ pub(super) async fn read(
 
 fn fenced(server: &Server, batches: Batches<Value>) -> Batches<Value> {
     let server = server.clone();
-    batches.and_then(move |batch| fences::apply(server.clone(), batch)).boxed()
+    batches
+        .and_then(move |batch| fences::apply(server.clone(), batch))
+        .boxed()
 }
 
 /// Pending lists are read first. A revision that moves meanwhile is then seen twice, never missed.
@@ -127,10 +169,19 @@ pub(super) async fn log(
 ) -> Result<Batches<Value>> {
     let mut pending = Vec::new();
     for collection in collections {
-        let mut batches = server.cursor(find(&collection, object(QUEUED, true)), None, layout::read).await?;
+        let mut batches = server
+            .cursor(find(&collection, object(QUEUED, true)), None, layout::read)
+            .await?;
         while let Some(batch) = batches.try_next().await? {
-            let revisions = batch.iter().flat_map(|stored| &stored.pending).map(|entry| &entry.revision);
-            pending.extend(revisions.filter(|revision| filter.accepts(revision.view())).cloned());
+            let revisions = batch
+                .iter()
+                .flat_map(|stored| &stored.pending)
+                .map(|entry| &entry.revision);
+            pending.extend(
+                revisions
+                    .filter(|revision| filter.accepts(revision.view()))
+                    .cloned(),
+            );
         }
     }
     pending.sort_by_cached_key(|revision| std::cmp::Reverse(log_position(revision.view())));
@@ -140,20 +191,40 @@ pub(super) async fn log(
         .with("$lte", Value::date(filter.until.unwrap_or(i64::MAX)));
     let query = Builder::doc()
         .with("date", dates)
-        .with("_id", key_range(&filter.keys.unwrap_or_else(|| RevisionKey::with_prefix(&[]))))
-        .with_some("author", filter.author.as_deref().map(Value::from).as_ref().map(Value::view))
+        .with(
+            "_id",
+            key_range(&filter.keys.unwrap_or_else(|| RevisionKey::with_prefix(&[]))),
+        )
+        .with_some(
+            "author",
+            filter
+                .author
+                .as_deref()
+                .map(Value::from)
+                .as_ref()
+                .map(Value::view),
+        )
         .with_some(
             "operation",
-            filter.operation.map(|operation| Value::from(operation.0)).as_ref().map(Value::view),
+            filter
+                .operation
+                .map(|operation| Value::from(operation.0))
+                .as_ref()
+                .map(Value::view),
         );
     let command = find(REVISIONS, query)
         .with("sort", Builder::doc().with("date", -1).with("token", -1))
         .with("allowDiskUse", true);
-    let copied = server.cursor(command, None, |record| Ok(record.to_value())).await?;
+    let copied = server
+        .cursor(command, None, |record| Ok(record.to_value()))
+        .await?;
 
-    let merged =
-        stream::try_unfold((Some(copied), VecDeque::from(pending)), |(copied, mut pending)| async move {
-            let Some(mut copied) = copied else { return Ok(None) };
+    let merged = stream::try_unfold(
+        (Some(copied), VecDeque::from(pending)),
+        |(copied, mut pending)| async move {
+            let Some(mut copied) = copied else {
+                return Ok(None);
+            };
             let Some(batch) = copied.try_next().await? else {
                 return Ok(Some((pending.into(), (None, VecDeque::new()))));
             };
@@ -168,6 +239,7 @@ pub(super) async fn log(
                 merged.push(record);
             }
             Ok(Some((merged, (Some(copied), pending))))
-        });
+        },
+    );
     Ok(fenced(server, merged.boxed()))
 }

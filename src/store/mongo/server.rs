@@ -10,7 +10,9 @@ use bson::Document;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use mongodb::error::{ErrorKind, TRANSIENT_TRANSACTION_ERROR};
-use mongodb::options::{Acknowledgment, ClientOptions, ReadPreference as Preference, SelectionCriteria};
+use mongodb::options::{
+    Acknowledgment, ClientOptions, ReadPreference as Preference, SelectionCriteria,
+};
 use mongodb::raw_batch_cursor::{RawBatch, RawBatchCursor, SessionRawBatchCursor};
 use mongodb::{Client, ClientSession};
 use tokio::sync::Mutex;
@@ -28,8 +30,9 @@ pub(super) const CONCERN_TIMEOUT: Duration = Duration::from_secs(10);
 /// A cursor dies after 30 idle minutes, so a batch must not take that long to use.
 const CURSOR_BATCH: u32 = 4096;
 /// The server stepped down, shut down or lost touch with its peers. The command may have run.
-const INTERRUPTIONS: [i32; 14] =
-    [6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11601, 11602, 13435, 13436];
+const INTERRUPTIONS: [i32; 14] = [
+    6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11601, 11602, 13435, 13436,
+];
 
 /// Empty once its transaction has ended.
 pub(super) type Session = Arc<Mutex<Option<ClientSession>>>;
@@ -48,7 +51,9 @@ pub(super) struct Server {
 /// The driver's futures must not be dropped midway. If ours is, the driver's runs on in a task.
 pub(super) struct Uncancellable<T: Send + 'static>(Option<BoxFuture<'static, T>>);
 
-pub(super) fn uncancellable<T: Send>(future: impl Future<Output = T> + Send + 'static) -> Uncancellable<T> {
+pub(super) fn uncancellable<T: Send>(
+    future: impl Future<Output = T> + Send + 'static,
+) -> Uncancellable<T> {
     Uncancellable(Some(future.boxed()))
 }
 
@@ -56,7 +61,9 @@ impl<T: Send> Future for Uncancellable<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
-        let Some(mut future) = self.0.take() else { return Poll::Pending };
+        let Some(mut future) = self.0.take() else {
+            return Poll::Pending;
+        };
         let polled = future.as_mut().poll(context);
         self.0 = polled.is_pending().then_some(future);
         polled
@@ -65,7 +72,8 @@ impl<T: Send> Future for Uncancellable<T> {
 
 impl<T: Send> Drop for Uncancellable<T> {
     fn drop(&mut self) {
-        if let (Some(future), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+        if let (Some(future), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
+        {
             runtime.spawn(future);
         }
     }
@@ -86,7 +94,10 @@ impl Refusal {
     /// From an item of `writeErrors`, or a `writeConcernError`.
     pub fn from_reply(error: &Document) -> Refusal {
         let code = error.get_i32("code").ok();
-        let message = error.get_str("errmsg").unwrap_or("no reason given").to_owned();
+        let message = error
+            .get_str("errmsg")
+            .unwrap_or("no reason given")
+            .to_owned();
         Refusal {
             code,
             message,
@@ -99,18 +110,27 @@ impl Refusal {
 impl From<mongodb::error::Error> for Refusal {
     fn from(error: mongodb::error::Error) -> Self {
         let (code, message, is_interruption) = match &*error.kind {
-            ErrorKind::Command(failure) => {
-                (Some(failure.code), failure.message.clone(), INTERRUPTIONS.contains(&failure.code))
-            }
-            ErrorKind::Io(_) | ErrorKind::ConnectionPoolCleared { .. } => {
-                (None, format!("the connection was lost: {}", error.kind), true)
-            }
+            ErrorKind::Command(failure) => (
+                Some(failure.code),
+                failure.message.clone(),
+                INTERRUPTIONS.contains(&failure.code),
+            ),
+            ErrorKind::Io(_) | ErrorKind::ConnectionPoolCleared { .. } => (
+                None,
+                format!("the connection was lost: {}", error.kind),
+                true,
+            ),
             ErrorKind::ServerSelection { message, .. } => {
-                let cause =
-                    message.split("Error: Kind: ").nth(1).and_then(|rest| rest.split(", labels").next());
+                let cause = message
+                    .split("Error: Kind: ")
+                    .nth(1)
+                    .and_then(|rest| rest.split(", labels").next());
                 (
                     None,
-                    format!("no server answers ({})", cause.unwrap_or("none is fit to take the command")),
+                    format!(
+                        "no server answers ({})",
+                        cause.unwrap_or("none is fit to take the command")
+                    ),
                     false,
                 )
             }
@@ -135,7 +155,10 @@ fn without_secrets(url: &str) -> String {
     if options.contains('@') {
         return format!("{scheme}://…");
     }
-    format!("{scheme}://{}", before_options.rsplit('@').next().unwrap_or_default())
+    format!(
+        "{scheme}://{}",
+        before_options.rsplit('@').next().unwrap_or_default()
+    )
 }
 
 impl Server {
@@ -146,38 +169,66 @@ impl Server {
             _ => Error::Usage("the MongoDB URL is malformed; it looks like mongodb://USER:PASSWORD@HOST:PORT/DATABASE, with any `:/?#[]@%` in the password percent-encoded".into()),
         })?;
         let name = without_secrets(url);
-        options.server_selection_timeout.get_or_insert(Duration::from_secs(15));
-        let database = options
-            .default_database
-            .clone()
-            .ok_or_else(|| Error::Usage(format!("{name} names no database; add /NAME after the host")))?;
-        let client =
-            Client::with_options(options).map_err(|error| Error::Usage(format!("{name}: {}", error.kind)))?;
-        Ok(Server { owns_client: true, ..Self::on(client.database(&database), name).await? })
+        options
+            .server_selection_timeout
+            .get_or_insert(Duration::from_secs(15));
+        let database = options.default_database.clone().ok_or_else(|| {
+            Error::Usage(format!(
+                "{name} names no database; add /NAME after the host"
+            ))
+        })?;
+        let client = Client::with_options(options)
+            .map_err(|error| Error::Usage(format!("{name}: {}", error.kind)))?;
+        Ok(Server {
+            owns_client: true,
+            ..Self::on(client.database(&database), name).await?
+        })
     }
 
     pub async fn on(database: mongodb::Database, name: String) -> Result<Server> {
-        let mut server =
-            Server { database, name: name.into(), owns_client: false, is_replicated: false, session: None };
-        let hello = server.ask(Builder::doc().with("hello", 1), Concerns::default()).await?;
-        if hello.get_i32("maxWireVersion").is_ok_and(|version| version < OLDEST_WIRE_VERSION) {
-            return Err(Error::store(format!("{} is older than MongoDB 6.0", server.name)));
+        let mut server = Server {
+            database,
+            name: name.into(),
+            owns_client: false,
+            is_replicated: false,
+            session: None,
+        };
+        let hello = server
+            .ask(Builder::doc().with("hello", 1), Concerns::default())
+            .await?;
+        if hello
+            .get_i32("maxWireVersion")
+            .is_ok_and(|version| version < OLDEST_WIRE_VERSION)
+        {
+            return Err(Error::store(format!(
+                "{} is older than MongoDB 6.0",
+                server.name
+            )));
         }
-        server.is_replicated =
-            hello.contains_key("setName") || hello.get_str("msg").is_ok_and(|role| role == "isdbgrid");
+        server.is_replicated = hello.contains_key("setName")
+            || hello.get_str("msg").is_ok_and(|role| role == "isdbgrid");
         Ok(server)
     }
 
     /// A client that is only dropped says goodbye in a task, which panics if the runtime ends under it.
     pub async fn disconnect(&self) {
         if self.owns_client {
-            let goodbye = self.database.client().clone().shutdown().immediate(true).into_future();
+            let goodbye = self
+                .database
+                .client()
+                .clone()
+                .shutdown()
+                .immediate(true)
+                .into_future();
             let _ = tokio::time::timeout(Duration::from_secs(2), uncancellable(goodbye)).await;
         }
     }
 
     pub fn outside_transaction(&self) -> Server {
-        Server { session: None, ..self.clone() }
+        Server {
+            session: None,
+            ..self.clone()
+        }
     }
 
     pub async fn is_in_transaction(&self) -> bool {
@@ -190,9 +241,10 @@ impl Server {
     pub fn explain(&self, refusal: Refusal) -> Error {
         match refusal.code {
             // TransactionTooLargeForCache.
-            Some(388) => {
-                Error::Unsupported(format!("{}: the work is too large for one transaction", self.name))
-            }
+            Some(388) => Error::Unsupported(format!(
+                "{}: the work is too large for one transaction",
+                self.name
+            )),
             // Faults of the server, numbered among those below.
             Some(46841 | 56846 | 91331 | 10045600) => {
                 Error::store(format!("{}: {}", self.name, refusal.message))
@@ -217,7 +269,11 @@ impl Server {
     pub fn write_concern(&self, asked: Option<WriteConcern>) -> (Value, bool) {
         let inherited = self.database.write_concern().cloned().unwrap_or_default();
         let (members, journal, timeout) = match asked {
-            Some(asked) => (asked.members.map(|count| count.get().into()), asked.journal, asked.timeout),
+            Some(asked) => (
+                asked.members.map(|count| count.get().into()),
+                asked.journal,
+                asked.timeout,
+            ),
             None => (inherited.w, inherited.journal, inherited.w_timeout),
         };
         let members = match members {
@@ -225,17 +281,35 @@ impl Server {
             Some(Acknowledgment::Custom(tag)) => Some(tag.as_str().into()),
             _ => None,
         };
-        let is_settling = if self.is_replicated { members.is_none() } else { journal != Some(false) };
-        (self.concern(members, journal, timeout.unwrap_or(CONCERN_TIMEOUT)), is_settling)
+        let is_settling = if self.is_replicated {
+            members.is_none()
+        } else {
+            journal != Some(false)
+        };
+        (
+            self.concern(members, journal, timeout.unwrap_or(CONCERN_TIMEOUT)),
+            is_settling,
+        )
     }
 
     fn concern(&self, members: Option<Value>, journal: Option<bool>, timeout: Duration) -> Value {
-        let members =
-            members.unwrap_or_else(|| if self.is_replicated { "majority".into() } else { 1.into() });
+        let members = members.unwrap_or_else(|| {
+            if self.is_replicated {
+                "majority".into()
+            } else {
+                1.into()
+            }
+        });
         // A majority's acknowledgement includes their journals. One server's does not.
-        let journal = journal.or((!self.is_replicated).then_some(true)).map(Value::from);
-        let concern = Builder::doc().with("w", members).with_some("j", journal.as_ref().map(Value::view));
-        concern.with("wtimeout", Value::int(timeout.as_millis() as i64)).finish()
+        let journal = journal
+            .or((!self.is_replicated).then_some(true))
+            .map(Value::from);
+        let concern = Builder::doc()
+            .with("w", members)
+            .with_some("j", journal.as_ref().map(Value::view));
+        concern
+            .with("wtimeout", Value::int(timeout.as_millis() as i64))
+            .finish()
     }
 
     /// Sends a command once. `outside` holds the fields that a transaction does not allow.
@@ -250,9 +324,14 @@ impl Server {
             if let Some(session) = session
                 && let Some(session) = session.lock().await.as_mut()
             {
-                return database.run_raw_command(command.finish().into_raw()).session(session).await;
+                return database
+                    .run_raw_command(command.finish().into_raw())
+                    .session(session)
+                    .await;
             }
-            let command = outside.into_iter().fold(command, |command, (key, value)| command.with(key, value));
+            let command = outside
+                .into_iter()
+                .fold(command, |command, (key, value)| command.with(key, value));
             database
                 .run_raw_command(command.finish().into_raw())
                 .selection_criteria(criteria.unwrap_or(Preference::Primary.into()))
@@ -262,7 +341,8 @@ impl Server {
     }
 
     pub async fn write_once(&self, command: Builder, concern: Value) -> Answer<Document> {
-        self.send(command, Some(("writeConcern", concern)), None).await
+        self.send(command, Some(("writeConcern", concern)), None)
+            .await
     }
 
     /// For work that does no harm when it runs twice.
@@ -297,19 +377,34 @@ impl Server {
     }
 
     pub async fn write(&self, command: Builder) -> Result<Document> {
-        self.write_repeatably(command).await.map_err(|refusal| self.explain(refusal))
+        self.write_repeatably(command)
+            .await
+            .map_err(|refusal| self.explain(refusal))
     }
 
     /// For a read that sees only what a rollback cannot take away.
     pub fn durable_read(&self) -> Option<Concerns> {
         let (read, preference) = (Some(ReadConcern::Majority), Some(ReadPreference::Primary));
-        self.is_replicated.then_some(Concerns { read, preference, write: None })
+        self.is_replicated.then_some(Concerns {
+            read,
+            preference,
+            write: None,
+        })
     }
 
-    fn reading(&self, concerns: Concerns) -> (Option<(&'static str, Value)>, Option<SelectionCriteria>) {
-        let inherited = || bson::serialize_to_vec(self.database.read_concern()?).ok().map(Value::doc);
-        let level =
-            concerns.read.map(|level| Builder::doc().with("level", level.word()).finish()).or_else(inherited);
+    fn reading(
+        &self,
+        concerns: Concerns,
+    ) -> (Option<(&'static str, Value)>, Option<SelectionCriteria>) {
+        let inherited = || {
+            bson::serialize_to_vec(self.database.read_concern()?)
+                .ok()
+                .map(Value::doc)
+        };
+        let level = concerns
+            .read
+            .map(|level| Builder::doc().with("level", level.word()).finish())
+            .or_else(inherited);
         let preference = concerns.preference.map(|preference| match preference {
             ReadPreference::Primary => Preference::Primary,
             ReadPreference::PrimaryPreferred => Preference::PrimaryPreferred { options: None },
@@ -319,14 +414,19 @@ impl Server {
         });
         (
             level.map(|level| ("readConcern", level)),
-            preference.map(Into::into).or(self.database.selection_criteria().cloned()),
+            preference
+                .map(Into::into)
+                .or(self.database.selection_criteria().cloned()),
         )
     }
 
     /// A read whose answer is one document.
     pub async fn ask(&self, command: Builder, concerns: Concerns) -> Result<Document> {
         let (level, criteria) = self.reading(concerns);
-        let takes_level = matches!(command.clone().finish().view().entries().next(), Some((b"distinct", _)));
+        let takes_level = matches!(
+            command.clone().finish().view().entries().next(),
+            Some((b"distinct", _))
+        );
         let level = level.filter(|_| takes_level);
         self.retrying(|| self.send(command.clone(), level.clone(), criteria.clone()))
             .await
@@ -334,7 +434,9 @@ impl Server {
     }
 
     async fn open_cursor(&self, command: Builder, concerns: Option<Concerns>) -> Answer<Cursor> {
-        let (level, criteria) = concerns.map(|concerns| self.reading(concerns)).unwrap_or_default();
+        let (level, criteria) = concerns
+            .map(|concerns| self.reading(concerns))
+            .unwrap_or_default();
         let (database, session) = (self.database.clone(), self.session.clone());
         let opening = async move {
             if let Some(shared) = session
@@ -348,7 +450,9 @@ impl Server {
                     .await?;
                 return Ok(Cursor::InSession(cursor, shared));
             }
-            let command = level.into_iter().fold(command, |command, (key, value)| command.with(key, value));
+            let command = level
+                .into_iter()
+                .fold(command, |command, (key, value)| command.with(key, value));
             let criteria = criteria.unwrap_or(Preference::Primary.into());
             Ok(Cursor::Plain(
                 database
@@ -373,19 +477,35 @@ impl Server {
             .retrying(|| self.open_cursor(command.clone(), concerns))
             .await
             .map_err(|refusal| self.explain(refusal))?;
-        Ok(stream::try_unfold((self.clone(), cursor), move |(server, cursor)| async move {
-            let (cursor, batch) = uncancellable(cursor.advance()).await;
-            let Some(batch) = batch.map_err(|refusal| server.explain(refusal))? else { return Ok(None) };
-            let documents = batch.doc_slices().map_err(|error| server.explain(error.into()))?;
-            let documents = Val { tag: crate::value::Tag::Array, bytes: documents.as_bytes() };
-            Ok(Some((documents.items().map(read).collect::<Result<_>>()?, (server, cursor))))
-        })
-        .boxed())
+        Ok(
+            stream::try_unfold((self.clone(), cursor), move |(server, cursor)| async move {
+                let (cursor, batch) = uncancellable(cursor.advance()).await;
+                let Some(batch) = batch.map_err(|refusal| server.explain(refusal))? else {
+                    return Ok(None);
+                };
+                let documents = batch
+                    .doc_slices()
+                    .map_err(|error| server.explain(error.into()))?;
+                let documents = Val {
+                    tag: crate::value::Tag::Array,
+                    bytes: documents.as_bytes(),
+                };
+                Ok(Some((
+                    documents.items().map(read).collect::<Result<_>>()?,
+                    (server, cursor),
+                )))
+            })
+            .boxed(),
+        )
     }
 }
 
 pub(super) fn write_errors(reply: &Document) -> impl Iterator<Item = &Document> {
-    reply.get_array("writeErrors").into_iter().flatten().filter_map(bson::Bson::as_document)
+    reply
+        .get_array("writeErrors")
+        .into_iter()
+        .flatten()
+        .filter_map(bson::Bson::as_document)
 }
 
 enum Cursor {
@@ -398,7 +518,12 @@ impl Cursor {
         let batch = match &mut self {
             Cursor::Plain(cursor) => cursor.next().await.transpose().map_err(Refusal::from),
             Cursor::InSession(cursor, session) => match session.lock().await.as_mut() {
-                Some(session) => cursor.stream(session).next().await.transpose().map_err(Refusal::from),
+                Some(session) => cursor
+                    .stream(session)
+                    .next()
+                    .await
+                    .transpose()
+                    .map_err(Refusal::from),
                 None => Err(Refusal {
                     code: None,
                     message: "a stream outlived its transaction".into(),
@@ -419,6 +544,9 @@ mod tests {
             "mongodb://ann:s3cret@db:1/app?tlsCertificateKeyFilePassword=s3cret",
             "mongodb://ann:s3c?ret@db/app",
         ];
-        assert_eq!(names.map(super::without_secrets), ["mongodb://db:1/app", "mongodb://…"]);
+        assert_eq!(
+            names.map(super::without_secrets),
+            ["mongodb://db:1/app", "mongodb://…"]
+        );
     }
 }

@@ -20,7 +20,9 @@ impl Statement {
     pub fn size(&self) -> usize {
         match self {
             Statement::Insert(document) | Statement::Update(document, None) => document.bytes.len(),
-            Statement::Update(statement, Some(variables)) => statement.bytes.len() + variables.bytes.len(),
+            Statement::Update(statement, Some(variables)) => {
+                statement.bytes.len() + variables.bytes.len()
+            }
         }
     }
 }
@@ -38,34 +40,46 @@ pub(super) fn build(write: &Write, append: Option<Append<'_>>) -> Statement {
     let Some(prior) = &write.prior else {
         let document = layout::whole(&write.next);
         let queue = |document: Builder, append: Append<'_>| {
-            document.with(QUEUED, true).with(PENDING, Value::list([append.revision]))
+            document
+                .with(QUEUED, true)
+                .with(PENDING, Value::list([append.revision]))
         };
         return Statement::Insert(append.into_iter().fold(document, queue).finish());
     };
-    let by_operators =
-        (prior.is_live && write.next.is_live).then(|| by_operators(write, prior, append.as_ref())).flatten();
+    let by_operators = (prior.is_live && write.next.is_live)
+        .then(|| by_operators(write, prior, append.as_ref()))
+        .flatten();
     by_operators
         .filter(|statement| statement.size() < MAX_STORED_BYTES)
         .unwrap_or_else(|| by_pipeline(write, prior, append.as_ref()))
 }
 
 fn unchanged_head(prior: &Stored) -> Builder {
-    let head = prior.head.map_or_else(|| object("$exists", false), |head| bytes(&head.to_bytes()));
-    Builder::doc().with("_id", Builder::doc().with_val("$eq", prior.id())).with(HEAD, head)
+    let head = prior
+        .head
+        .map_or_else(|| object("$exists", false), |head| bytes(&head.to_bytes()));
+    Builder::doc()
+        .with("_id", Builder::doc().with_val("$eq", prior.id()))
+        .with(HEAD, head)
 }
 
 fn statement(filter: Builder, change: Value) -> Value {
-    Builder::with_capacity(Tag::EmbeddedDocument, filter.size() + change.bytes.len() + 64)
-        .with("q", filter)
-        .with("u", change)
-        .with("hint", "_id_")
-        .finish()
+    Builder::with_capacity(
+        Tag::EmbeddedDocument,
+        filter.size() + change.bytes.len() + 64,
+    )
+    .with("q", filter)
+    .with("u", change)
+    .with("hint", "_id_")
+    .finish()
 }
 
 /// The nearest value around an edit that a dot path can name, and that is not inside a list.
 fn unit_of(edit: &Edit) -> Vec<String> {
     let addressable = edit.path.iter().map_while(|step| match step {
-        Step::Key(key) if Path::from_iter([key]).is_addressable() && !key.contains('\\') => Some(key.clone()),
+        Step::Key(key) if Path::from_iter([key]).is_addressable() && !key.contains('\\') => {
+            Some(key.clone())
+        }
         _ => None,
     });
     addressable.collect()
@@ -74,12 +88,20 @@ fn unit_of(edit: &Edit) -> Vec<String> {
 /// The paths to compare and write, none inside another, each with its edits.
 fn units(write: &Write) -> BTreeMap<Vec<String>, Vec<&Edit>> {
     let mut added: BTreeMap<Vec<String>, Vec<&[u8]>> = BTreeMap::new();
-    let mut units: Vec<(Vec<String>, &Edit)> = write.edits.iter().map(|edit| (unit_of(edit), edit)).collect();
-    for (unit, edit) in
-        units.iter().filter(|(unit, edit)| edit.before.is_none() && unit.len() == edit.path.len())
+    let mut units: Vec<(Vec<String>, &Edit)> = write
+        .edits
+        .iter()
+        .map(|edit| (unit_of(edit), edit))
+        .collect();
+    for (unit, edit) in units
+        .iter()
+        .filter(|(unit, edit)| edit.before.is_none() && unit.len() == edit.path.len())
     {
         if let Some(Step::Key(key)) = edit.path.last() {
-            added.entry(unit[..unit.len() - 1].to_vec()).or_default().push(key.as_bytes());
+            added
+                .entry(unit[..unit.len() - 1].to_vec())
+                .or_default()
+                .push(key.as_bytes());
         }
     }
     // `$set` appends new keys in sorted order. Where that is not their order, their parent is written whole.
@@ -93,16 +115,25 @@ fn units(write: &Write) -> BTreeMap<Vec<String>, Vec<&Edit>> {
             .flat_map(|parent| parent.entries())
             .map(|(key, _)| key)
             .collect();
-        let has_numbers =
-            keys.len() > 1 && keys.iter().any(|key| key.first().is_some_and(u8::is_ascii_digit));
+        let has_numbers = keys.len() > 1
+            && keys
+                .iter()
+                .any(|key| key.first().is_some_and(u8::is_ascii_digit));
         has_numbers || !keys.is_sorted() || !actual.ends_with(keys)
     });
-    let mut merged: BTreeMap<Vec<String>, Vec<&Edit>> =
-        added.into_keys().map(|parent| (parent, Vec::new())).collect();
-    units.drain(..).for_each(|(unit, edit)| merged.entry(unit).or_default().push(edit));
+    let mut merged: BTreeMap<Vec<String>, Vec<&Edit>> = added
+        .into_keys()
+        .map(|parent| (parent, Vec::new()))
+        .collect();
+    units
+        .drain(..)
+        .for_each(|(unit, edit)| merged.entry(unit).or_default().push(edit));
     let mut outermost: BTreeMap<Vec<String>, Vec<&Edit>> = BTreeMap::new();
     for (unit, edits) in merged {
-        match outermost.last_entry().filter(|outer| unit.starts_with(outer.key())) {
+        match outermost
+            .last_entry()
+            .filter(|outer| unit.starts_with(outer.key()))
+        {
             Some(mut outer) => outer.get_mut().extend(edits),
             None => drop(outermost.insert(unit, edits)),
         }
@@ -112,15 +143,17 @@ fn units(write: &Write) -> BTreeMap<Vec<String>, Vec<&Edit>> {
 
 /// Plain equality would also match the same number in another type, or a list that holds the value.
 fn still_holds(old: Option<Val<'_>>) -> Option<Value> {
-    let Some(old) = old else { return Some(object("$exists", false)) };
+    let Some(old) = old else {
+        return Some(object("$exists", false));
+    };
     let condition = Builder::doc().with_val("$eq", old);
     Some(
         match old.tag {
             Tag::Undefined => return None,
             Tag::Array => condition,
-            Tag::Null | Tag::Int32 | Tag::Int64 | Tag::Double | Tag::Decimal128 => {
-                condition.with("$type", old.tag as i32).with("$not", object("$type", 4))
-            }
+            Tag::Null | Tag::Int32 | Tag::Int64 | Tag::Double | Tag::Decimal128 => condition
+                .with("$type", old.tag as i32)
+                .with("$not", object("$type", 4)),
             _ => condition.with("$not", object("$type", 4)),
         }
         .finish(),
@@ -137,19 +170,31 @@ fn by_operators(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> O
     );
     for (unit, edits) in units(write) {
         let (depth, path) = (unit.len(), Path::from_iter(unit));
-        let (old, new, dotted) =
-            (prior.fields.view().at(&path), write.next.fields.view().at(&path), path.parts().join("."));
+        let (old, new, dotted) = (
+            prior.fields.view().at(&path),
+            write.next.fields.view().at(&path),
+            path.parts().join("."),
+        );
         filter.put(&dotted, still_holds(old).filter(|_| depth > 0)?.view());
         let is_in_list = |edit: &Edit| matches!(edit.path.get(depth), Some(Step::Index(_)));
         let inner_path = |edit: &Edit| {
-            Some(Path::from_steps(&edit.path)).filter(Path::is_addressable).map(|path| path.parts().join("."))
+            Some(Path::from_steps(&edit.path))
+                .filter(Path::is_addressable)
+                .map(|path| path.parts().join("."))
         };
         let is_in_place = |edit: &&Edit| {
-            is_in_list(edit) && edit.before.is_some() && edit.after.is_some() && inner_path(edit).is_some()
+            is_in_list(edit)
+                && edit.before.is_some()
+                && edit.after.is_some()
+                && inner_path(edit).is_some()
         };
-        let first_index = edits.first().and_then(|edit| index_of(&edit.path.last()?.to_part())).unwrap_or(0);
+        let first_index = edits
+            .first()
+            .and_then(|edit| index_of(&edit.path.last()?.to_part()))
+            .unwrap_or(0);
         let is_next_insertion = |(offset, edit): (usize, &&Edit)| {
-            edit.before.is_none() && edit.path.get(depth..) == Some(&[Step::Index(first_index + offset)])
+            edit.before.is_none()
+                && edit.path.get(depth..) == Some(&[Step::Index(first_index + offset)])
         };
         match new {
             None => unset.put(&dotted, Value::from(true).view()),
@@ -158,9 +203,17 @@ fn by_operators(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> O
                 .filter_map(|edit| inner_path(edit).zip(edit.after.as_ref()))
                 .for_each(|(path, value)| set.put(path, value.view())),
             Some(_) if edits.iter().enumerate().all(is_next_insertion) => {
-                let items = Value::list(edits.iter().filter_map(|edit| edit.after.as_ref().map(Value::view)));
-                push = push
-                    .with(&dotted, Builder::doc().with("$each", items).with("$position", first_index as i64));
+                let items = Value::list(
+                    edits
+                        .iter()
+                        .filter_map(|edit| edit.after.as_ref().map(Value::view)),
+                );
+                push = push.with(
+                    &dotted,
+                    Builder::doc()
+                        .with("$each", items)
+                        .with("$position", first_index as i64),
+                );
             }
             Some(new) => set.put(&dotted, new),
         }
@@ -182,7 +235,11 @@ fn by_operators(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> O
     Some(Statement::Update(
         statement(
             filter,
-            operators.fold(Builder::doc(), |change, (name, fields)| change.with(name, fields)).finish(),
+            operators
+                .fold(Builder::doc(), |change, (name, fields)| {
+                    change.with(name, fields)
+                })
+                .finish(),
         ),
         None,
     ))
@@ -194,21 +251,35 @@ fn literal(value: Val<'_>) -> Value {
 
 /// The form for all else. It rewrites the document, on condition that all its fields are unchanged.
 fn by_pipeline(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> Statement {
-    let stored_fields = RESERVED.into_iter().fold(Value::from("$$ROOT"), |input, key| {
-        object("$unsetField", Builder::doc().with("field", key).with("input", input))
-    });
+    let stored_fields = RESERVED
+        .into_iter()
+        .fold(Value::from("$$ROOT"), |input, key| {
+            object(
+                "$unsetField",
+                Builder::doc().with("field", key).with("input", input),
+            )
+        });
     let (old, new) = (prior.fields.view(), write.next.fields.view());
     // A large revision that holds both states is sent once, and both are read out of it.
-    let is_shared =
-        write.is_whole && write.revision.bytes.len() > LARGE && append.is_some_and(|append| !append.is_lean);
-    let from_revision = |side: &str| object("$first", format!("$$revision.changes.{side}").as_str());
+    let is_shared = write.is_whole
+        && write.revision.bytes.len() > LARGE
+        && append.is_some_and(|append| !append.is_lean);
+    let from_revision =
+        |side: &str| object("$first", format!("$$revision.changes.{side}").as_str());
     let mut filter = unchanged_head(prior);
     if prior.is_live {
         filter = filter.with(
             "$expr",
             object(
                 "$eq",
-                list([stored_fields.clone(), if is_shared { from_revision("before") } else { literal(old) }]),
+                list([
+                    stored_fields.clone(),
+                    if is_shared {
+                        from_revision("before")
+                    } else {
+                        literal(old)
+                    },
+                ]),
             ),
         );
     } else {
@@ -233,12 +304,21 @@ fn by_pipeline(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> St
                     ]),
                 )
             };
-            let added = list([if is_shared { "$$revision".into() } else { literal(append.revision) }]);
-            state.with(QUEUED, true).with(PENDING, object("$concatArrays", list([kept, added])))
+            let added = list([if is_shared {
+                "$$revision".into()
+            } else {
+                literal(append.revision)
+            }]);
+            state
+                .with(QUEUED, true)
+                .with(PENDING, object("$concatArrays", list([kept, added])))
         }
         None => state,
     };
-    let pipeline = list([object("$replaceWith", object("$mergeObjects", list([fields, state.finish()])))]);
+    let pipeline = list([object(
+        "$replaceWith",
+        object("$mergeObjects", list([fields, state.finish()])),
+    )]);
     Statement::Update(
         statement(filter, pipeline),
         is_shared.then(|| object("revision", literal(write.revision.view()))),
@@ -255,14 +335,19 @@ fn rebuilt(source: Value, old: Val<'_>, new: Val<'_>, level: usize) -> Value {
         return literal(new);
     }
     let key_of = |(key, value)| (if new.is_doc() { key } else { &[][..] }, value);
-    let positions: foldhash::HashMap<(&[u8], Val<'_>), usize> = old.entries().map(key_of).zip(0..).collect();
+    let positions: foldhash::HashMap<(&[u8], Val<'_>), usize> =
+        old.entries().map(key_of).zip(0..).collect();
     let old_entries: Vec<_> = old.entries().map(key_of).collect();
     let (mut pieces, mut run) = (Vec::new(), 0..0);
     let slice = |run: std::ops::Range<usize>| {
         (!run.is_empty()).then(|| {
             object(
                 "$slice",
-                list(["$$items".into(), Value::int(run.start as i64), Value::int(run.len() as i64)]),
+                list([
+                    "$$items".into(),
+                    Value::int(run.start as i64),
+                    Value::int(run.len() as i64),
+                ]),
             )
         })
     };
@@ -277,7 +362,10 @@ fn rebuilt(source: Value, old: Val<'_>, new: Val<'_>, level: usize) -> Value {
             Some(run.end).filter(|&next| next < old_entries.len())
         };
         let found = positions.get(&entry).copied();
-        pieces.extend(slice(std::mem::replace(&mut run, found.map_or(0..0, |at| at..at + 1))));
+        pieces.extend(slice(std::mem::replace(
+            &mut run,
+            found.map_or(0..0, |at| at..at + 1),
+        )));
         if found.is_none() {
             let inner = |at: usize| {
                 object(
@@ -288,8 +376,10 @@ fn rebuilt(source: Value, old: Val<'_>, new: Val<'_>, level: usize) -> Value {
                     ]),
                 )
             };
-            let value = replaced
-                .map_or_else(|| literal(value), |at| rebuilt(inner(at), old_entries[at].1, value, level + 1));
+            let value = replaced.map_or_else(
+                || literal(value),
+                |at| rebuilt(inner(at), old_entries[at].1, value, level + 1),
+            );
             pieces.push(list([if new.is_doc() {
                 Builder::doc()
                     .with("k", literal(Value::text(Tag::String, key).view()))
@@ -302,8 +392,16 @@ fn rebuilt(source: Value, old: Val<'_>, new: Val<'_>, level: usize) -> Value {
     }
     pieces.extend(slice(run));
     let (items, joined) = match object("$concatArrays", list(pieces)) {
-        joined if new.is_doc() => (object("$objectToArray", source), object("$arrayToObject", joined)),
+        joined if new.is_doc() => (
+            object("$objectToArray", source),
+            object("$arrayToObject", joined),
+        ),
         joined => (source, joined),
     };
-    object("$let", Builder::doc().with("vars", object("items", items)).with("in", joined))
+    object(
+        "$let",
+        Builder::doc()
+            .with("vars", object("items", items))
+            .with("in", joined),
+    )
 }

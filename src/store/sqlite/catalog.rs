@@ -48,15 +48,21 @@ impl Table {
 
     /// Read afresh in every transaction, since another process may have added an index.
     pub fn find(connection: &Connection, name: &str) -> Attempt<Option<Table>> {
-        let Some(id) = Self::id_of(connection, name)? else { return Ok(None) };
-        let mut statement = connection
-            .prepare_cached("SELECT id, name, definition, multikey FROM indexes WHERE collection = ?")?;
+        let Some(id) = Self::id_of(connection, name)? else {
+            return Ok(None);
+        };
+        let mut statement = connection.prepare_cached(
+            "SELECT id, name, definition, multikey FROM indexes WHERE collection = ?",
+        )?;
         let indexes = statement.query_and_then([id], |row| {
             let spec = decode(Val::doc(row.get_ref(2)?.as_blob()?))
                 .ok_or_else(|| Error::corrupt(format!("an index of {name} is damaged")))?;
             Ok::<_, Failure>(Index::new(row.get(0)?, row.get(1)?, spec, row.get(3)?))
         })?;
-        Ok(Some(Table { id, indexes: indexes.collect::<Attempt<_>>()? }))
+        Ok(Some(Table {
+            id,
+            indexes: indexes.collect::<Attempt<_>>()?,
+        }))
     }
 
     pub fn find_or_create(connection: &Connection, name: &str) -> Attempt<Table> {
@@ -64,32 +70,51 @@ impl Table {
             return Ok(table);
         }
         connection.execute("INSERT INTO collections (name) VALUES (?)", [name])?;
-        Ok(Table { id: connection.last_insert_rowid(), indexes: Vec::new() })
+        Ok(Table {
+            id: connection.last_insert_rowid(),
+            indexes: Vec::new(),
+        })
     }
 
     /// From the collection's first row to just past its last.
     pub fn rows(&self, connection: &Connection) -> Attempt<Range<i64>> {
-        let (first, end) = (self.id << SEQUENCE_BITS, self.id.wrapping_add(1) << SEQUENCE_BITS);
-        let mut statement =
-            connection.prepare_cached("SELECT max(row) FROM documents WHERE row >= ? AND row < ?")?;
+        let (first, end) = (
+            self.id << SEQUENCE_BITS,
+            self.id.wrapping_add(1) << SEQUENCE_BITS,
+        );
+        let mut statement = connection
+            .prepare_cached("SELECT max(row) FROM documents WHERE row >= ? AND row < ?")?;
         Ok(first
             ..statement
                 .query_row([first, end], |row| row.get::<_, Option<i64>>(0))?
                 .map_or(first, |last| last + 1))
     }
 
-    pub fn create_index(&self, connection: &Connection, collection: &str, spec: &IndexSpec) -> Attempt<()> {
-        let insert = "INSERT INTO indexes (collection, name, definition, multikey) VALUES (?, ?, ?, 0)";
+    pub fn create_index(
+        &self,
+        connection: &Connection,
+        collection: &str,
+        spec: &IndexSpec,
+    ) -> Attempt<()> {
+        let insert =
+            "INSERT INTO indexes (collection, name, definition, multikey) VALUES (?, ?, ?, 0)";
         connection.execute(insert, params![self.id, spec.name(), encode(spec).bytes])?;
-        let mut index = Index::new(connection.last_insert_rowid(), spec.name(), spec.clone(), false);
+        let mut index = Index::new(
+            connection.last_insert_rowid(),
+            spec.name(),
+            spec.clone(),
+            false,
+        );
         let rows = self.rows(connection)?;
-        let mut statement =
-            connection.prepare("SELECT row, fields FROM documents WHERE row >= ? AND row < ? AND live")?;
+        let mut statement = connection
+            .prepare("SELECT row, fields FROM documents WHERE row >= ? AND row < ? AND live")?;
         let mut documents = statement.query([rows.start, rows.end])?;
         while let Some(document) = documents.next()? {
             let (row, entries) = (
                 document.get(0)?,
-                index.entries(Some(super::documents::checked(document.get_ref(1)?.as_blob()?)?))?,
+                index.entries(Some(super::documents::checked(
+                    document.get_ref(1)?.as_blob()?,
+                )?))?,
             );
             if index.is_taken(connection, row, &entries)? {
                 return Err(spec.cannot_build(collection).into());
@@ -115,45 +140,75 @@ pub(super) fn statuses(existing: &[Index], declared: &[IndexSpec]) -> Vec<IndexS
         } else {
             IndexState::Missing
         };
-        IndexStatus { name: spec.name(), state }
+        IndexStatus {
+            name: spec.name(),
+            state,
+        }
     });
-    let others = existing.iter().filter(|index| !declared.contains(&index.spec));
+    let others = existing
+        .iter()
+        .filter(|index| !declared.contains(&index.spec));
     declared_status
-        .chain(others.map(|index| IndexStatus { name: index.name.clone(), state: IndexState::Undeclared }))
+        .chain(others.map(|index| IndexStatus {
+            name: index.name.clone(),
+            state: IndexState::Undeclared,
+        }))
         .collect()
 }
 
 impl Index {
     fn new(id: i64, name: String, spec: IndexSpec, is_multikey: bool) -> Index {
-        let direction =
-            |kind| if kind == IndexKind::Descending { Direction::Descending } else { Direction::Ascending };
+        let direction = |kind| {
+            if kind == IndexKind::Descending {
+                Direction::Descending
+            } else {
+                Direction::Ascending
+            }
+        };
         let fields = spec
             .keys
             .iter()
             .filter(|_| !spec.is_geo())
             .map(|(path, kind)| (path.clone(), direction(*kind)))
             .collect();
-        Index { id, name, spec, fields, is_multikey }
+        Index {
+            id,
+            name,
+            spec,
+            fields,
+            is_multikey,
+        }
     }
 
     pub fn entries(&self, body: Option<Val<'_>>) -> crate::Result<Entries> {
-        let Some(body) = body.filter(|_| !self.fields.is_empty()) else { return Ok(Entries::default()) };
+        let Some(body) = body.filter(|_| !self.fields.is_empty()) else {
+            return Ok(Entries::default());
+        };
         let found = index_keys(body, &self.fields).map_err(|error| {
-            Error::Refused(format!("the index `{}` cannot hold the document: {error}", self.name))
+            Error::Refused(format!(
+                "the index `{}` cannot hold the document: {error}",
+                self.name
+            ))
         })?;
         let has_value = |(path, _): &(Path, Direction)| {
-            body.at(path).is_some_and(|value| !value.is_list() && crate::value::rank(value.tag) > 3)
+            body.at(path)
+                .is_some_and(|value| !value.is_list() && crate::value::rank(value.tag) > 3)
         };
         let is_counted = self.spec.is_unique
             && (self.fields.iter().all(has_value)
                 || Filter::parse(self.spec.unique_filter().view(), None)?.matches(body)?);
-        Ok(Entries { keys: found.keys, is_multikey: found.is_multikey, is_counted })
+        Ok(Entries {
+            keys: found.keys,
+            is_multikey: found.is_multikey,
+            is_counted,
+        })
     }
 
     pub fn is_taken(&self, connection: &Connection, row: i64, entries: &Entries) -> Attempt<bool> {
         for key in entries.keys.iter().filter(|_| entries.is_counted) {
-            let mut statement = connection
-                .prepare_cached("SELECT 1 FROM entries WHERE idx = ? AND key = ? AND row <> ? AND counted")?;
+            let mut statement = connection.prepare_cached(
+                "SELECT 1 FROM entries WHERE idx = ? AND key = ? AND row <> ? AND counted",
+            )?;
             if statement.exists(params![self.id, key, row])? {
                 return Ok(true);
             }
@@ -174,12 +229,9 @@ impl Index {
                 .execute(params![self.id, key, row])?;
         }
         for key in &new.keys {
-            connection.prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?)")?.execute(params![
-                self.id,
-                key,
-                row,
-                new.is_counted
-            ])?;
+            connection
+                .prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?)")?
+                .execute(params![self.id, key, row, new.is_counted])?;
         }
         if new.is_multikey && !std::mem::replace(&mut self.is_multikey, true) {
             connection.execute("UPDATE indexes SET multikey = 1 WHERE id = ?", [self.id])?;
@@ -189,17 +241,27 @@ impl Index {
 }
 
 fn encode(spec: &IndexSpec) -> Value {
-    let keys =
-        spec.keys.iter().fold(Builder::doc(), |keys, (path, kind)| keys.with(&path.to_string(), kind.word()));
-    Builder::doc().with("keys", keys).with("unique", spec.is_unique).finish()
+    let keys = spec.keys.iter().fold(Builder::doc(), |keys, (path, kind)| {
+        keys.with(&path.to_string(), kind.word())
+    });
+    Builder::doc()
+        .with("keys", keys)
+        .with("unique", spec.is_unique)
+        .finish()
 }
 
 fn decode(definition: Val<'_>) -> Option<IndexSpec> {
     let keys = definition.get("keys")?.fields().map(|(path, kind)| {
         Some((
             Path::parse(&path).ok()?,
-            IndexKind::WORDS.iter().find(|(word, _)| Some(*word) == kind.as_str())?.1,
+            IndexKind::WORDS
+                .iter()
+                .find(|(word, _)| Some(*word) == kind.as_str())?
+                .1,
         ))
     });
-    Some(IndexSpec { keys: keys.collect::<Option<_>>()?, is_unique: definition.get("unique")?.as_bool()? })
+    Some(IndexSpec {
+        keys: keys.collect::<Option<_>>()?,
+        is_unique: definition.get("unique")?.as_bool()?,
+    })
 }

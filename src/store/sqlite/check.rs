@@ -10,13 +10,18 @@ use crate::value::{Val, key_of};
 /// SQLite checks its own structures. It cannot know what our keys and index entries should be.
 pub(super) fn findings(connection: &Connection) -> Attempt<Vec<String>> {
     let texts = |query| -> rusqlite::Result<Vec<String>> {
-        connection.prepare(query)?.query_map([], |row| row.get(0))?.collect()
+        connection
+            .prepare(query)?
+            .query_map([], |row| row.get(0))?
+            .collect()
     };
     let mut findings = texts("PRAGMA integrity_check")?;
     findings.retain(|finding| finding != "ok");
     if findings.is_empty() {
         for name in texts("SELECT name FROM collections")? {
-            let Some(table) = Table::find(connection, &name)? else { continue };
+            let Some(table) = Table::find(connection, &name)? else {
+                continue;
+            };
             findings.extend(misfits(connection, &table)?.iter().map(|index| {
                 format!("the index `{index}` of {name} does not match its documents; `copy` builds it anew")
             }));
@@ -26,9 +31,16 @@ pub(super) fn findings(connection: &Connection) -> Attempt<Vec<String>> {
 }
 
 /// The names of the indexes that lack an entry or have one too many.
-fn misfits<'t>(connection: &Connection, table: &'t Table) -> Attempt<std::collections::BTreeSet<&'t str>> {
-    let (mut misfits, mut counts) = (std::collections::BTreeSet::new(), vec![0; table.indexes.len()]);
-    let mut has_entry = connection.prepare("SELECT 1 FROM entries WHERE idx = ? AND key = ? AND row = ?")?;
+fn misfits<'t>(
+    connection: &Connection,
+    table: &'t Table,
+) -> Attempt<std::collections::BTreeSet<&'t str>> {
+    let (mut misfits, mut counts) = (
+        std::collections::BTreeSet::new(),
+        vec![0; table.indexes.len()],
+    );
+    let mut has_entry =
+        connection.prepare("SELECT 1 FROM entries WHERE idx = ? AND key = ? AND row = ?")?;
     let mut documents = connection
         .prepare("SELECT row, live, head, fields, key FROM documents WHERE row >= ? AND row < ?")?;
     let range = table.rows(connection)?;

@@ -62,7 +62,9 @@ failure_from!(rusqlite::Error => Sql, rusqlite::types::FromSqlError => Sql, Erro
 
 impl Location {
     pub(super) fn name(&self) -> String {
-        self.path.as_ref().map_or(":memory:".into(), |path| path.display().to_string())
+        self.path
+            .as_ref()
+            .map_or(":memory:".into(), |path| path.display().to_string())
     }
 
     pub(super) fn explain(&self, failure: Failure) -> Error {
@@ -85,15 +87,19 @@ impl Location {
                 "cannot open {name}: its folder is read-only; to read it there, make the file read-only too"
             )),
             Some(ErrorCode::NotADatabase) => self.foreign(),
-            Some(ErrorCode::DatabaseCorrupt) | None => {
-                Error::corrupt(format!("{name} is damaged or cut off ({error}); restore it from a backup"))
-            }
+            Some(ErrorCode::DatabaseCorrupt) | None => Error::corrupt(format!(
+                "{name} is damaged or cut off ({error}); restore it from a backup"
+            )),
             Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => Error::store(format!(
                 "{name} is locked: another process has held it for {} seconds",
                 LOCK_TIMEOUT.as_secs()
             )),
-            Some(ErrorCode::DiskFull) => Error::store(format!("cannot write to {name}: the disk is full")),
-            Some(ErrorCode::ReadOnly) => Error::store(format!("cannot write to {name}: it is read-only")),
+            Some(ErrorCode::DiskFull) => {
+                Error::store(format!("cannot write to {name}: the disk is full"))
+            }
+            Some(ErrorCode::ReadOnly) => {
+                Error::store(format!("cannot write to {name}: it is read-only"))
+            }
             Some(ErrorCode::CannotOpen) => Error::store(match &self.path {
                 Some(path) if path.is_dir() => format!("cannot open {name}: it is a folder"),
                 Some(path) if !path.exists() && self.is_read_only => {
@@ -118,7 +124,11 @@ impl Location {
             Some(path) => Connection::open_with_flags(Path::new(".").join(path), flags)?,
             None => Connection::open_in_memory()?,
         };
-        if let Some(path) = self.path.as_ref().filter(|_| connection.is_readonly(MAIN_DB) == Ok(true)) {
+        if let Some(path) = self
+            .path
+            .as_ref()
+            .filter(|_| connection.is_readonly(MAIN_DB) == Ok(true))
+        {
             connection = self.without_write_access(path, connection)?;
         }
         // SQLite's own handler backs off to 100 ms, and a busy rival would starve it.
@@ -141,7 +151,9 @@ impl Location {
             return Ok(connection);
         }
         let opened = std::fs::OpenOptions::new().write(true).open(path);
-        let is_frozen = path.metadata().is_ok_and(|file| file.permissions().readonly())
+        let is_frozen = path
+            .metadata()
+            .is_ok_and(|file| file.permissions().readonly())
             || opened.is_err_and(|error| error.kind() == std::io::ErrorKind::ReadOnlyFilesystem);
         let address = address.ok().filter(|_| is_frozen).ok_or_else(|| {
             Error::store(format!(
@@ -149,9 +161,13 @@ impl Location {
                 self.name()
             ))
         })?;
-        let flags =
-            OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        Ok(Connection::open_with_flags(format!("{address}?immutable=1"), flags)?)
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY
+            | OpenFlags::SQLITE_OPEN_URI
+            | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        Ok(Connection::open_with_flags(
+            format!("{address}?immutable=1"),
+            flags,
+        )?)
     }
 
     /// The first connection, which checks the file and makes its tables if it is new.

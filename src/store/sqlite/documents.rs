@@ -40,26 +40,48 @@ impl<'a> Found<'a> {
 
     pub fn with_fields(&self, fields: Value) -> Attempt<Stored> {
         let head = self.head.map(Head::from_bytes).transpose()?;
-        Ok(Stored { fields, is_live: self.is_live, head, is_from_python: false, pending: Vec::new() })
+        Ok(Stored {
+            fields,
+            is_live: self.is_live,
+            head,
+            is_from_python: false,
+            pending: Vec::new(),
+        })
     }
 }
 
-pub(super) fn by_id(connection: &Connection, collection: i64, id: Val<'_>) -> Attempt<Option<(i64, Stored)>> {
-    let mut statement = connection
-        .prepare_cached("SELECT row, live, head, fields FROM documents WHERE collection = ? AND key = ?")?;
+pub(super) fn by_id(
+    connection: &Connection,
+    collection: i64,
+    id: Val<'_>,
+) -> Attempt<Option<(i64, Stored)>> {
+    let mut statement = connection.prepare_cached(
+        "SELECT row, live, head, fields FROM documents WHERE collection = ? AND key = ?",
+    )?;
     let mut rows = statement.query(params![collection, key_of(id)])?;
-    let Some(row) = rows.next()? else { return Ok(None) };
+    let Some(row) = rows.next()? else {
+        return Ok(None);
+    };
     let found = Found::read(row)?;
-    Ok(Some((found.row, found.with_fields(found.fields.to_value())?)))
+    Ok(Some((
+        found.row,
+        found.with_fields(found.fields.to_value())?,
+    )))
 }
 
-pub(super) fn commit(connection: &Connection, collection: &str, writes: &[Write]) -> Attempt<Vec<Outcome>> {
+pub(super) fn commit(
+    connection: &Connection,
+    collection: &str,
+    writes: &[Write],
+) -> Attempt<Vec<Outcome>> {
     let mut table = Table::find_or_create(connection, collection)?;
     let mut outcomes = Vec::with_capacity(writes.len());
     for write in writes {
         let current = by_id(connection, table.id, write.next.id())?;
         let is_current = match (&current, &write.prior) {
-            (Some((_, current)), Some(prior)) => current.head == prior.head && current.fields == prior.fields,
+            (Some((_, current)), Some(prior)) => {
+                current.head == prior.head && current.fields == prior.fields
+            }
             (current, prior) => current.is_none() && prior.is_none(),
         };
         match outcomes.push_mut(if is_current {
@@ -82,8 +104,10 @@ pub(super) fn put(
     current: Option<(i64, Stored)>,
     next: &Stored,
 ) -> Attempt<Outcome> {
-    let row =
-        current.as_ref().map_or_else(|| table.rows(connection).map(|rows| rows.end), |(row, _)| Ok(*row))?;
+    let row = current.as_ref().map_or_else(
+        || table.rows(connection).map(|rows| rows.end),
+        |(row, _)| Ok(*row),
+    )?;
     let mut changes = Vec::new();
     for index in &mut table.indexes {
         let old = index.entries(current.as_ref().and_then(|(_, current)| current.body()))?;
@@ -91,7 +115,12 @@ pub(super) fn put(
             Ok(new) if new == old => {}
             Ok(new) if index.is_taken(connection, row, &new)? => {
                 return Ok(Outcome::Duplicate(
-                    index.spec.keys.iter().map(|(path, _)| path.clone()).collect(),
+                    index
+                        .spec
+                        .keys
+                        .iter()
+                        .map(|(path, _)| path.clone())
+                        .collect(),
                 ));
             }
             Ok(new) => changes.push((index, old, new)),
@@ -108,7 +137,14 @@ pub(super) fn put(
             .execute(params![next.is_live, head, next.fields.bytes, row])?,
         None => connection
             .prepare_cached("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?)")?
-            .execute(params![row, table.id, key_of(next.id()), next.is_live, head, next.fields.bytes])?,
+            .execute(params![
+                row,
+                table.id,
+                key_of(next.id()),
+                next.is_live,
+                head,
+                next.fields.bytes
+            ])?,
     };
     Ok(Outcome::Stored(Vec::new()))
 }

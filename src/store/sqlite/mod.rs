@@ -36,12 +36,21 @@ impl Sqlite {
         Worker::start(location).await.map(Sqlite)
     }
 
-    fn paged<S: Send + 'static, T: Send + 'static>(&self, start: S, page: Pager<S, T>) -> Batches<T> {
-        stream::try_unfold((self.0.clone(), Some(start)), move |(worker, state)| async move {
-            let Some(state) = state else { return Ok(None) };
-            let (items, next) = worker.read(move |connection| page(state, connection)).await?;
-            Ok(Some((items, (worker, next))))
-        })
+    fn paged<S: Send + 'static, T: Send + 'static>(
+        &self,
+        start: S,
+        page: Pager<S, T>,
+    ) -> Batches<T> {
+        stream::try_unfold(
+            (self.0.clone(), Some(start)),
+            move |(worker, state)| async move {
+                let Some(state) = state else { return Ok(None) };
+                let (items, next) = worker
+                    .read(move |connection| page(state, connection))
+                    .await?;
+                Ok(Some((items, (worker, next))))
+            },
+        )
         .boxed()
     }
 
@@ -65,9 +74,12 @@ impl Store for Sqlite {
     async fn fetch(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<Stored>> {
         let name = target.name.clone();
         let fetch = move |connection: &Connection| {
-            let Some(collection) = Table::id_of(connection, &name)? else { return Ok(Vec::new()) };
-            let found =
-                ids.iter().filter_map(|id| documents::by_id(connection, collection, id.view()).transpose());
+            let Some(collection) = Table::id_of(connection, &name)? else {
+                return Ok(Vec::new());
+            };
+            let found = ids
+                .iter()
+                .filter_map(|id| documents::by_id(connection, collection, id.view()).transpose());
             found.map(|found| Ok(found?.1)).collect()
         };
         self.0.read(fetch).await
@@ -94,7 +106,9 @@ impl Store for Sqlite {
         let distinct = move |connection: &Connection| {
             scan.run(connection, &mut |found| {
                 for value in distinct_values(found.fields, &path) {
-                    values.entry(key_of(value)).or_insert_with(|| value.to_value());
+                    values
+                        .entry(key_of(value))
+                        .or_insert_with(|| value.to_value());
                 }
                 Ok(Continue(()))
             })?;
@@ -105,7 +119,9 @@ impl Store for Sqlite {
 
     async fn explain(&self, target: &Target, select: Select) -> Result<Explanation> {
         let scan = Scan::new(&target.name, &select)?;
-        self.0.read(move |connection| scan.explain(connection)).await
+        self.0
+            .read(move |connection| scan.explain(connection))
+            .await
     }
 
     async fn aggregate(&self, target: &Target, stages: Vec<Value>) -> Result<Batches<Value>> {
@@ -117,15 +133,28 @@ impl Store for Sqlite {
 
     async fn commit(&self, target: &Target, writes: Arc<Vec<Write>>) -> Result<Vec<Outcome>> {
         let name = target.name.clone();
-        self.0.write(move |connection| documents::commit(connection, &name, &writes)).await
+        self.0
+            .write(move |connection| documents::commit(connection, &name, &writes))
+            .await
     }
 
-    async fn revisions(&self, keys: KeyRange, order: Order, limit: Option<u64>) -> Result<Batches<Value>> {
-        Ok(self.paged((keys, order, limit.unwrap_or(u64::MAX)), |(keys, order, limit), connection| {
-            let (records, left) = revisions::page(connection, &keys, order, limit)?;
-            let limit = limit - records.len() as u64;
-            Ok((records, left.filter(|_| limit > 0).map(|keys| (keys, order, limit))))
-        }))
+    async fn revisions(
+        &self,
+        keys: KeyRange,
+        order: Order,
+        limit: Option<u64>,
+    ) -> Result<Batches<Value>> {
+        Ok(self.paged(
+            (keys, order, limit.unwrap_or(u64::MAX)),
+            |(keys, order, limit), connection| {
+                let (records, left) = revisions::page(connection, &keys, order, limit)?;
+                let limit = limit - records.len() as u64;
+                Ok((
+                    records,
+                    left.filter(|_| limit > 0).map(|keys| (keys, order, limit)),
+                ))
+            },
+        ))
     }
 
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {
@@ -139,7 +168,9 @@ impl Store for Sqlite {
     async fn graft_revisions(&self, records: Vec<Value>) -> Result<()> {
         self.0
             .write(move |connection| {
-                records.iter().try_for_each(|record| revisions::insert(connection, record.view()))
+                records
+                    .iter()
+                    .try_for_each(|record| revisions::insert(connection, record.view()))
             })
             .await
     }
@@ -153,9 +184,10 @@ impl Store for Sqlite {
                 match documents::put(connection, &mut table, current, &graft)? {
                     Outcome::Failed(error) => return Err(error.into()),
                     Outcome::Duplicate(_) => {
-                        return Err(
-                            Error::Refused(format!("a document breaks a unique index of {name}")).into()
-                        );
+                        return Err(Error::Refused(format!(
+                            "a document breaks a unique index of {name}"
+                        ))
+                        .into());
                     }
                     Outcome::Stored(_) | Outcome::Stale => {}
                 }
@@ -167,15 +199,18 @@ impl Store for Sqlite {
 
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()> {
         let name = target.name.clone();
-        self.0.write(move |connection| revisions::erase(connection, &name, erasure)).await
+        self.0
+            .write(move |connection| revisions::erase(connection, &name, erasure))
+            .await
     }
 
     async fn prepare(&self, target: &Target, indexes: &[IndexSpec]) -> Result<()> {
         let (name, declared) = (target.name.clone(), indexes.to_vec());
         let prepare = move |connection: &Connection| {
             let table = Table::find_or_create(connection, &name)?;
-            let mut missing =
-                declared.iter().filter(|spec| table.indexes.iter().all(|index| index.spec != **spec));
+            let mut missing = declared
+                .iter()
+                .filter(|spec| table.indexes.iter().all(|index| index.spec != **spec));
             missing.try_for_each(|spec| table.create_index(connection, &name, spec))
         };
         self.0.write(prepare).await
@@ -183,26 +218,37 @@ impl Store for Sqlite {
 
     async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>> {
         let name = target.name.clone();
-        let table = self.0.read(move |connection| Table::find(connection, &name)).await?;
-        Ok(catalog::statuses(&table.map(|table| table.indexes).unwrap_or_default(), declared))
+        let table = self
+            .0
+            .read(move |connection| Table::find(connection, &name))
+            .await?;
+        Ok(catalog::statuses(
+            &table.map(|table| table.indexes).unwrap_or_default(),
+            declared,
+        ))
     }
 
     async fn drop_index(&self, target: &Target, index: &str) -> Result<()> {
         let (name, index) = (target.name.clone(), index.to_owned());
         self.0
-            .write(move |connection| Table::find_or_create(connection, &name)?.drop_index(connection, &index))
+            .write(move |connection| {
+                Table::find_or_create(connection, &name)?.drop_index(connection, &index)
+            })
             .await
     }
 
     async fn collections(&self) -> Result<Vec<String>> {
-        self.column("SELECT name FROM collections ORDER BY name").await
+        self.column("SELECT name FROM collections ORDER BY name")
+            .await
     }
 
     async fn put_chunk(&self, file: ObjectId, number: u32, data: Vec<u8>) -> Result<()> {
         let insert = "INSERT OR REPLACE INTO chunks VALUES (?, ?, ?)";
         self.0
             .write(move |connection| {
-                Ok(connection.execute(insert, params![file.bytes(), number, data]).map(drop)?)
+                Ok(connection
+                    .execute(insert, params![file.bytes(), number, data])
+                    .map(drop)?)
             })
             .await
     }
@@ -211,7 +257,9 @@ impl Store for Sqlite {
         let query = "SELECT data FROM chunks WHERE file = ? AND number = ?";
         self.0
             .read(move |connection| {
-                Ok(connection.query_row(query, params![file.bytes(), number], |row| row.get(0)).optional()?)
+                Ok(connection
+                    .query_row(query, params![file.bytes(), number], |row| row.get(0))
+                    .optional()?)
             })
             .await
     }
@@ -220,7 +268,9 @@ impl Store for Sqlite {
         let insert = "INSERT OR REPLACE INTO files VALUES (?, ?)";
         self.0
             .write(move |connection| {
-                Ok(connection.execute(insert, params![file.bytes(), description.bytes]).map(drop)?)
+                Ok(connection
+                    .execute(insert, params![file.bytes(), description.bytes])
+                    .map(drop)?)
             })
             .await
     }
@@ -233,14 +283,20 @@ impl Store for Sqlite {
                     let mut statement =
                         connection.prepare_cached("SELECT description FROM files WHERE id = ?")?;
                     let found = ids.iter().filter_map(|id| {
-                        statement.query_row([id.bytes()], |row| row.get(0)).optional().transpose()
+                        statement
+                            .query_row([id.bytes()], |row| row.get(0))
+                            .optional()
+                            .transpose()
                     });
                     Ok(found.collect::<rusqlite::Result<_>>()?)
                 };
                 self.0.read(find).await?
             }
         };
-        descriptions.iter().map(|description| documents::checked(description).map(Val::to_value)).collect()
+        descriptions
+            .iter()
+            .map(|description| documents::checked(description).map(Val::to_value))
+            .collect()
     }
 
     async fn delete_file(&self, file: ObjectId) -> Result<()> {

@@ -23,18 +23,31 @@ fn checksum(record: &[u8]) -> i64 {
 fn record<'r>(row: &'r Row<'_>) -> Attempt<Val<'r>> {
     let record = row.get_ref(1)?.as_blob()?;
     if row.get::<_, i64>(0)? != checksum(record) {
-        return Err(crate::Error::corrupt("a revision is damaged; restore the file from a backup").into());
+        return Err(
+            crate::Error::corrupt("a revision is damaged; restore the file from a backup").into(),
+        );
     }
     Ok(Val::doc(record))
 }
 
 /// The same revision again is no fault; another under its key is.
 pub(super) fn insert(connection: &Connection, revision: Val<'_>) -> Attempt<()> {
-    let (key, (date, token), operation) =
-        (key(revision)?.0, log_position(revision), revision.get("operation").map(|id| id.bytes));
-    let mut statement = connection
-        .prepare_cached("INSERT INTO revisions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING")?;
-    if statement.execute(params![key, date, token, operation, checksum(revision.bytes), revision.bytes])? == 0
+    let (key, (date, token), operation) = (
+        key(revision)?.0,
+        log_position(revision),
+        revision.get("operation").map(|id| id.bytes),
+    );
+    let mut statement = connection.prepare_cached(
+        "INSERT INTO revisions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING",
+    )?;
+    if statement.execute(params![
+        key,
+        date,
+        token,
+        operation,
+        checksum(revision.bytes),
+        revision.bytes
+    ])? == 0
     {
         let same = connection.query_row(
             "SELECT 1 FROM revisions WHERE key = ? AND token = ?",
@@ -61,13 +74,21 @@ pub(super) fn page(
             "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key DESC"
         }
     })?;
-    let (mut rows, mut records, mut size) = (statement.query([keys.start().0, keys.end().0])?, Vec::new(), 0);
+    let (mut rows, mut records, mut size) = (
+        statement.query([keys.start().0, keys.end().0])?,
+        Vec::new(),
+        0,
+    );
     while let Some(row) = rows.next()? {
         if records.len() as u64 >= limit || size > PAGE_BYTES {
             let next = RevisionKey(row.get(2)?);
             return Ok((
                 records,
-                Some(if order == Order::OldestFirst { next..=*keys.end() } else { *keys.start()..=next }),
+                Some(if order == Order::OldestFirst {
+                    next..=*keys.end()
+                } else {
+                    *keys.start()..=next
+                }),
             ));
         }
         size += records.push_mut(record(row)?.to_value()).bytes.len();
@@ -83,16 +104,31 @@ pub(super) fn log_page(
     filter: &LogFilter,
     from: LogPosition,
 ) -> Attempt<(Vec<Value>, Option<LogPosition>)> {
-    let narrowing = if filter.operation.is_some() { "operation = ?4" } else { "?4 IS NULL" };
+    let narrowing = if filter.operation.is_some() {
+        "operation = ?4"
+    } else {
+        "?4 IS NULL"
+    };
     let mut statement = connection.prepare_cached(&format!(
         "SELECT checksum, record, date, token FROM revisions WHERE (date, token) <= (?1, ?2) AND date >= ?3 AND {narrowing}
          AND +key BETWEEN ?5 AND ?6 ORDER BY date DESC, token DESC"
     ))?;
-    let keys = filter.keys.clone().unwrap_or_else(|| RevisionKey::with_prefix(&[]));
-    let (since, operation) =
-        (filter.since.unwrap_or(i64::MIN), filter.operation.map(|operation| operation.0.bytes()));
-    let mut rows =
-        statement.query(params![from.0, from.1, since, operation, keys.start().0, keys.end().0])?;
+    let keys = filter
+        .keys
+        .clone()
+        .unwrap_or_else(|| RevisionKey::with_prefix(&[]));
+    let (since, operation) = (
+        filter.since.unwrap_or(i64::MIN),
+        filter.operation.map(|operation| operation.0.bytes()),
+    );
+    let mut rows = statement.query(params![
+        from.0,
+        from.1,
+        since,
+        operation,
+        keys.start().0,
+        keys.end().0
+    ])?;
     let (mut records, mut size) = (Vec::new(), 0);
     while let Some(row) = rows.next()? {
         if size > PAGE_BYTES / 4 {
@@ -115,7 +151,11 @@ pub(super) fn erase(
     let rewrite = |revision: &Value| -> Attempt<usize> {
         Ok(connection
             .prepare_cached("UPDATE revisions SET checksum = ?, record = ? WHERE key = ?")?
-            .execute(params![checksum(&revision.bytes), revision.bytes, key(revision.view())?.0])?)
+            .execute(params![
+                checksum(&revision.bytes),
+                revision.bytes,
+                key(revision.view())?.0
+            ])?)
     };
     let remove = |through: u64| {
         connection.execute(
@@ -157,19 +197,25 @@ pub(super) fn erase(
 /// Noted in the file, so that the next clean close scrubs even if this process dies. Each request
 /// has a new id, so a scrub that is under way does not take a later one for its own.
 pub(super) fn request_scrub(connection: &Connection) -> Attempt<()> {
-    Ok(connection.execute("INSERT OR REPLACE INTO chores (name) VALUES ('scrub')", []).map(drop)?)
+    Ok(connection
+        .execute("INSERT OR REPLACE INTO chores (name) VALUES ('scrub')", [])
+        .map(drop)?)
 }
 
 /// Erased bytes linger in free pages, in the slack of live pages and in the log. Only rewriting
 /// the file is sure to remove them all.
 pub(super) fn scrub(connection: &Connection) -> Attempt<()> {
-    let request =
-        connection.query_row("SELECT id FROM chores WHERE name = 'scrub'", [], |row| row.get::<_, i64>(0));
-    if let Some(request) =
-        request.optional()?.filter(|_| connection.is_readonly(rusqlite::MAIN_DB) == Ok(false))
+    let request = connection.query_row("SELECT id FROM chores WHERE name = 'scrub'", [], |row| {
+        row.get::<_, i64>(0)
+    });
+    if let Some(request) = request
+        .optional()?
+        .filter(|_| connection.is_readonly(rusqlite::MAIN_DB) == Ok(false))
     {
         connection.execute_batch("VACUUM")?;
-        if connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0))? {
+        if connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| {
+            row.get::<_, bool>(0)
+        })? {
             return Err(crate::Error::store(
                 "erased values may remain in the write-ahead log, which another process is reading",
             )

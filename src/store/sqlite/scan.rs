@@ -45,10 +45,14 @@ impl Route {
             return Ok((Route::Table(0..0), explain(None, true)));
         };
         if let Some(ids) = filter.pinned_ids() {
-            let mut statement =
-                connection.prepare_cached("SELECT row FROM documents WHERE collection = ? AND key = ?")?;
+            let mut statement = connection
+                .prepare_cached("SELECT row FROM documents WHERE collection = ? AND key = ?")?;
             let mut rows = Vec::new();
-            for key in ids.iter().map(|id| key_of(id.view())).collect::<std::collections::BTreeSet<_>>() {
+            for key in ids
+                .iter()
+                .map(|id| key_of(id.view()))
+                .collect::<std::collections::BTreeSet<_>>()
+            {
                 rows.extend(
                     statement
                         .query(params![table.id, key])?
@@ -60,23 +64,55 @@ impl Route {
             return Ok((Route::Listed(rows.into()), explain(Some("_id_"), false)));
         }
         // The table's own index on its keys serves ranges and sorts on `_id`.
-        let id_fields = [(crate::value::Path::from_iter(["_id"]), crate::query::Direction::Ascending)];
-        let usable = table.indexes.iter().filter(|index| !index.fields.is_empty());
+        let id_fields = [(
+            crate::value::Path::from_iter(["_id"]),
+            crate::query::Direction::Ascending,
+        )];
+        let usable = table
+            .indexes
+            .iter()
+            .filter(|index| !index.fields.is_empty());
         let mut indexes: Vec<_> = usable
-            .map(|index| (index.id, index.name.as_str(), &index.fields[..], index.is_multikey))
+            .map(|index| {
+                (
+                    index.id,
+                    index.name.as_str(),
+                    &index.fields[..],
+                    index.is_multikey,
+                )
+            })
             .collect();
         indexes.push((-table.id, "_id_", &id_fields, false));
-        let shapes: Vec<IndexShape<'_>> =
-            indexes.iter().map(|&(_, _, fields, is_multikey)| IndexShape { fields, is_multikey }).collect();
+        let shapes: Vec<IndexShape<'_>> = indexes
+            .iter()
+            .map(|&(_, _, fields, is_multikey)| IndexShape {
+                fields,
+                is_multikey,
+            })
+            .collect();
         Ok(match plan(filter, sort, &shapes) {
             None => (Route::Table(table.rows(connection)?), explain(None, false)),
             Some(plan) => {
-                let ((id, name, ..), is_backward) =
-                    (indexes[plan.index], matches!(plan.order, PlanOrder::Backward));
+                let ((id, name, ..), is_backward) = (
+                    indexes[plan.index],
+                    matches!(plan.order, PlanOrder::Backward),
+                );
                 let explanation = explain(Some(name), !matches!(plan.order, PlanOrder::Unsorted));
-                let ranges =
-                    if is_backward { plan.ranges.into_iter().rev().collect() } else { plan.ranges.into() };
-                (Route::Index { id, ranges, is_backward, after: None, seen: Default::default() }, explanation)
+                let ranges = if is_backward {
+                    plan.ranges.into_iter().rev().collect()
+                } else {
+                    plan.ranges.into()
+                };
+                (
+                    Route::Index {
+                        id,
+                        ranges,
+                        is_backward,
+                        after: None,
+                        seen: Default::default(),
+                    },
+                    explanation,
+                )
             }
         })
     }
@@ -84,12 +120,14 @@ impl Route {
     /// Visits rows until `visit` breaks, after which it can be resumed, or until there are no more.
     fn walk(&mut self, connection: &Connection, visit: Visit<'_>) -> Attempt<ControlFlow<()>> {
         let visit_row = |row: i64, visit: Visit<'_>| {
-            let mut statement =
-                connection.prepare_cached("SELECT row, live, head, fields FROM documents WHERE row = ?")?;
+            let mut statement = connection
+                .prepare_cached("SELECT row, live, head, fields FROM documents WHERE row = ?")?;
             statement
                 .query([row])?
                 .next()?
-                .map_or(Ok(ControlFlow::Continue(())), |row| visit(&Found::read(row)?))
+                .map_or(Ok(ControlFlow::Continue(())), |row| {
+                    visit(&Found::read(row)?)
+                })
         };
         match self {
             Route::Table(left) => {
@@ -111,16 +149,28 @@ impl Route {
                     }
                 }
             }
-            Route::Index { id, ranges, is_backward, after, seen } => {
-                let source =
-                    if *id < 0 { "documents WHERE collection = -?1" } else { "entries WHERE idx = ?1" };
+            Route::Index {
+                id,
+                ranges,
+                is_backward,
+                after,
+                seen,
+            } => {
+                let source = if *id < 0 {
+                    "documents WHERE collection = -?1"
+                } else {
+                    "entries WHERE idx = ?1"
+                };
                 let mut statement = connection.prepare_cached(&match *is_backward {
                     false => format!("SELECT key, row FROM {source} AND (key, row) > (?2, ?3) AND key < ?4 ORDER BY key, row"),
                     true => format!("SELECT key, row FROM {source} AND (key, row) < (?2, ?3) AND key >= ?4 ORDER BY key DESC, row DESC"),
                 })?;
                 while let Some(range) = ranges.front() {
-                    let (near, far) =
-                        if *is_backward { (&range.end, &range.start) } else { (&range.start, &range.end) };
+                    let (near, far) = if *is_backward {
+                        (&range.end, &range.start)
+                    } else {
+                        (&range.start, &range.end)
+                    };
                     let (key, row) = after.take().unwrap_or_else(|| (near.clone(), -1));
                     let mut entries = statement.query(params![*id, key, row, far])?;
                     while let Some(entry) = entries.next()? {
@@ -182,7 +232,8 @@ impl Scan {
 
     /// Without an index for the sort, keeps the keys of as many matches as will be returned.
     fn start(&self, connection: &Connection) -> Attempt<Route> {
-        let (mut route, explanation) = Route::choose(connection, &self.collection, &self.filter, &self.sort)?;
+        let (mut route, explanation) =
+            Route::choose(connection, &self.collection, &self.filter, &self.sort)?;
         if !explanation.sorts_in_memory {
             return Ok(route);
         }
@@ -196,12 +247,20 @@ impl Scan {
             }
             Ok(ControlFlow::Continue(()))
         })?;
-        Ok(Route::Listed(best.into_sorted_vec().into_iter().map(|(_, row)| row).collect()))
+        Ok(Route::Listed(
+            best.into_sorted_vec()
+                .into_iter()
+                .map(|(_, row)| row)
+                .collect(),
+        ))
     }
 
     /// Visits the matches within skip and limit. Returns whether there may be more.
     pub fn run(&mut self, connection: &Connection, visit: Visit<'_>) -> Attempt<bool> {
-        let mut route = self.route.take().map_or_else(|| self.start(connection), Ok)?;
+        let mut route = self
+            .route
+            .take()
+            .map_or_else(|| self.start(connection), Ok)?;
         let (mut skip, mut limit) = (self.skip, self.limit);
         let is_paused = limit > 0
             && (route.walk(connection, &mut |found| {
@@ -213,7 +272,13 @@ impl Scan {
                     return Ok(ControlFlow::Continue(()));
                 }
                 limit -= 1;
-                visit(found).map(|flow| if limit == 0 { ControlFlow::Break(()) } else { flow })
+                visit(found).map(|flow| {
+                    if limit == 0 {
+                        ControlFlow::Break(())
+                    } else {
+                        flow
+                    }
+                })
             }))?
             .is_break();
         (self.skip, self.limit, self.route) = (skip, limit, Some(route));
@@ -223,12 +288,17 @@ impl Scan {
     pub fn page(mut self, connection: &Connection) -> Attempt<(Vec<Stored>, Option<Scan>)> {
         let (mut page, mut size, projection) = (Vec::new(), 0, self.projection.take());
         let has_more = self.run(connection, &mut |found| {
-            let fields = projection
-                .as_ref()
-                .map_or_else(|| found.fields.to_value(), |projection| projection.apply(found.fields));
+            let fields = projection.as_ref().map_or_else(
+                || found.fields.to_value(),
+                |projection| projection.apply(found.fields),
+            );
             size += fields.bytes.len() + 200;
             page.push(found.with_fields(fields)?);
-            Ok(if size > PAGE_BYTES { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            Ok(if size > PAGE_BYTES {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            })
         })?;
         Ok((page, has_more.then_some(Scan { projection, ..self })))
     }
@@ -246,7 +316,12 @@ impl Source for LiveDocuments<'_> {
         filter: &Filter,
         visit: &mut dyn FnMut(Val<'_>) -> Attempt<ControlFlow<()>>,
     ) -> Attempt<()> {
-        let (mut route, _) = Route::choose(self.0, collection, filter, &Sort::parse(Val::EMPTY_DOC, None)?)?;
+        let (mut route, _) = Route::choose(
+            self.0,
+            collection,
+            filter,
+            &Sort::parse(Val::EMPTY_DOC, None)?,
+        )?;
         let mut visit_match = |found: &Found<'_>| {
             if found.is_live && filter.matches(found.fields)? {
                 visit(found.fields)

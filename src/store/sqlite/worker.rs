@@ -54,17 +54,25 @@ impl Worker {
     pub async fn start(location: Location) -> Result<Worker> {
         let ((writer, messages), (report, opened)) = (channel(), oneshot::channel());
         let theirs = location.clone();
-        let thread =
-            std::thread::Builder::new().name("coconut-writer".into()).spawn(move || match theirs.open() {
+        let thread = std::thread::Builder::new()
+            .name("coconut-writer".into())
+            .spawn(move || match theirs.open() {
                 Ok(connection) if report.is_closed() => drop(connection),
                 Ok(connection) => {
                     let _ = report.send(Ok(()));
-                    Writer { connection, location: theirs }.serve(&messages);
+                    Writer {
+                        connection,
+                        location: theirs,
+                    }
+                    .serve(&messages);
                 }
                 Err(error) => drop(report.send(Err(error))),
             });
         thread.map_err(|error| {
-            Error::store(format!("cannot start a thread for {}: {error}", location.name()))
+            Error::store(format!(
+                "cannot start a thread for {}: {error}",
+                location.name()
+            ))
         })?;
         let shared = Shared {
             location,
@@ -72,7 +80,10 @@ impl Worker {
             readers: Mutex::new(Some(Vec::new())),
             reader_permits: Arc::new(Semaphore::new(MAX_READERS)),
         };
-        let worker = Worker { shared: Arc::new(shared), transaction: None };
+        let worker = Worker {
+            shared: Arc::new(shared),
+            transaction: None,
+        };
         opened.await.map_err(|_| worker.closed())?.map(|()| worker)
     }
 
@@ -96,8 +107,9 @@ impl Worker {
             if their_claim.swap(true, SeqCst) {
                 return (false, Box::new(drop));
             }
-            let outcome = connection
-                .and_then(|connection| work(connection).map_err(|failure| location.explain(failure)));
+            let outcome = connection.and_then(|connection| {
+                work(connection).map_err(|failure| location.explain(failure))
+            });
             (
                 outcome.is_ok(),
                 Box::new(move |committed| {
@@ -107,7 +119,10 @@ impl Worker {
         });
         let message = wrap(job);
         let may_withdraw = !matches!(message, Message::End(..));
-        lane.as_ref().unwrap_or(&self.shared.writer).send(message).map_err(|_| self.closed())?;
+        lane.as_ref()
+            .unwrap_or(&self.shared.writer)
+            .send(message)
+            .map_err(|_| self.closed())?;
         // A job that has not started in time is withdrawn, so a transaction that waits on itself ends in an error.
         let answer = match tokio::time::timeout(3 * LOCK_TIMEOUT, &mut answer).await {
             Err(_) if may_withdraw && !claim.swap(true, SeqCst) => {
@@ -127,7 +142,8 @@ impl Worker {
         &self,
         work: impl FnOnce(&Connection) -> Attempt<T> + Send + 'static,
     ) -> Result<T> {
-        self.send(self.open_transaction(), Message::Write, work).await
+        self.send(self.open_transaction(), Message::Write, work)
+            .await
     }
 
     /// Runs `work` on one consistent view.
@@ -139,13 +155,28 @@ impl Worker {
         if lane.is_some() || self.shared.location.path.is_none() {
             return self.send(lane, Message::Run, work).await;
         }
-        let permit = self.shared.reader_permits.clone().acquire_owned().await.map_err(|_| self.closed())?;
-        let pooled = locked(&self.shared.readers).as_mut().ok_or_else(|| self.closed())?.pop();
+        let permit = self
+            .shared
+            .reader_permits
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| self.closed())?;
+        let pooled = locked(&self.shared.readers)
+            .as_mut()
+            .ok_or_else(|| self.closed())?
+            .pop();
         let shared = self.shared.clone();
         let reading = tokio::task::spawn_blocking(move || {
             let attempt = || {
                 let connection = pooled.map_or_else(
-                    || Location { is_read_only: true, ..shared.location.clone() }.connect(),
+                    || {
+                        Location {
+                            is_read_only: true,
+                            ..shared.location.clone()
+                        }
+                        .connect()
+                    },
                     Ok,
                 )?;
                 connection.prepare_cached("BEGIN")?.execute([])?;
@@ -160,33 +191,60 @@ impl Worker {
             drop(permit);
             outcome
         });
-        reading.await.map_err(|error| Error::store(format!("a read was cut short: {error}")))?
+        reading
+            .await
+            .map_err(|error| Error::store(format!("a read was cut short: {error}")))?
     }
 
     pub async fn begin(&self) -> Result<Worker> {
         let (sender, receiver) = channel();
-        self.send(None, |job| Message::Begin(receiver, job), |_| Ok(())).await?;
-        Ok(Worker { shared: self.shared.clone(), transaction: Some(Arc::new(Mutex::new(Some(sender)))) })
+        self.send(None, |job| Message::Begin(receiver, job), |_| Ok(()))
+            .await?;
+        Ok(Worker {
+            shared: self.shared.clone(),
+            transaction: Some(Arc::new(Mutex::new(Some(sender)))),
+        })
     }
 
     pub async fn finish(&self, ending: Ending) -> Result<()> {
-        match self.transaction.as_ref().and_then(|lane| locked(lane).take()) {
-            Some(lane) => self.send(Some(lane), |job| Message::End(ending, job), |_| Ok(())).await,
+        match self
+            .transaction
+            .as_ref()
+            .and_then(|lane| locked(lane).take())
+        {
+            Some(lane) => {
+                self.send(Some(lane), |job| Message::End(ending, job), |_| Ok(()))
+                    .await
+            }
             None => Ok(()),
         }
     }
 
     /// Runs `last` once the readers are gone, and closes the file. Closing twice does nothing.
-    pub async fn close(&self, last: impl FnOnce(&Connection) -> Attempt<()> + Send + 'static) -> Result<()> {
-        let Ok(_all_readers) = self.shared.reader_permits.acquire_many(MAX_READERS as u32).await else {
+    pub async fn close(
+        &self,
+        last: impl FnOnce(&Connection) -> Attempt<()> + Send + 'static,
+    ) -> Result<()> {
+        let Ok(_all_readers) = self
+            .shared
+            .reader_permits
+            .acquire_many(MAX_READERS as u32)
+            .await
+        else {
             return Ok(());
         };
         self.shared.reader_permits.close();
-        let (readers, is_read_only) =
-            (locked(&self.shared.readers).take(), self.shared.location.is_read_only);
+        let (readers, is_read_only) = (
+            locked(&self.shared.readers).take(),
+            self.shared.location.is_read_only,
+        );
         let work = move |connection: &Connection| {
             drop(readers);
-            if is_read_only { Ok(()) } else { last(connection) }
+            if is_read_only {
+                Ok(())
+            } else {
+                last(connection)
+            }
         };
         self.send(None, Message::Close, work).await
     }
@@ -199,9 +257,13 @@ struct Writer {
 
 impl Writer {
     fn sql(&self, statement: &str) -> Result<()> {
-        let executed =
-            self.connection.prepare_cached(statement).and_then(|mut statement| statement.execute([]));
-        executed.map(drop).map_err(|error| self.location.explain(Failure::Sql(error)))
+        let executed = self
+            .connection
+            .prepare_cached(statement)
+            .and_then(|mut statement| statement.execute([]));
+        executed
+            .map(drop)
+            .map_err(|error| self.location.explain(Failure::Sql(error)))
     }
 
     fn run(&self, job: Job, outcome: Result<()>) {
@@ -233,9 +295,14 @@ impl Writer {
                 }
                 Message::Close(job) => {
                     let (_, reply) = job(Ok(&self.connection));
-                    let Writer { connection, location } = self;
+                    let Writer {
+                        connection,
+                        location,
+                    } = self;
                     return reply(
-                        connection.close().map_err(|(_, error)| location.explain(Failure::Sql(error))),
+                        connection
+                            .close()
+                            .map_err(|(_, error)| location.explain(Failure::Sql(error))),
                     );
                 }
             }
@@ -269,7 +336,11 @@ impl Writer {
     fn isolated(&self, job: Job) -> Reply {
         let started = self.still_open().and_then(|()| self.sql("SAVEPOINT job"));
         let (keeps, reply) = job(started.clone().map(|()| &self.connection));
-        let undone = if keeps { Ok(()) } else { started.and_then(|()| self.sql("ROLLBACK TO job")) };
+        let undone = if keeps {
+            Ok(())
+        } else {
+            started.and_then(|()| self.sql("ROLLBACK TO job"))
+        };
         if undone.and_then(|()| self.sql("RELEASE job")).is_err() {
             let _ = self.end(Ending::Abort);
         }
@@ -278,17 +349,28 @@ impl Writer {
 
     fn commit_group(&self, mut group: Vec<Job>) {
         if let Err(error) = self.sql("BEGIN IMMEDIATE") {
-            return group.into_iter().for_each(|job| job(Err(error.clone())).1(Ok(())));
+            return group
+                .into_iter()
+                .for_each(|job| job(Err(error.clone())).1(Ok(())));
         }
         let (keeps, replies) = match group.pop() {
             Some(only) if group.is_empty() => {
                 let (keeps, reply) = only(Ok(&self.connection));
                 (keeps, vec![reply])
             }
-            last => (true, group.into_iter().chain(last).map(|job| self.isolated(job)).collect()),
+            last => (
+                true,
+                group
+                    .into_iter()
+                    .chain(last)
+                    .map(|job| self.isolated(job))
+                    .collect(),
+            ),
         };
         let committed = self.end(if keeps { Ending::Commit } else { Ending::Abort });
-        replies.into_iter().for_each(|reply| reply(committed.clone()));
+        replies
+            .into_iter()
+            .for_each(|reply| reply(committed.clone()));
     }
 
     fn serve_transaction(&self, lane: &Receiver<Message>) {

@@ -24,17 +24,26 @@ fn outcomes(input: impl AsRef<[u8]>, options: ReadOptions) -> Vec<Result<Record,
 
 #[track_caller]
 fn records(input: impl AsRef<[u8]>, options: ReadOptions) -> Vec<Record> {
-    outcomes(input, options).into_iter().collect::<Result<_, _>>().unwrap()
+    outcomes(input, options)
+        .into_iter()
+        .collect::<Result<_, _>>()
+        .unwrap()
 }
 
 #[track_caller]
 fn documents(input: impl AsRef<[u8]>) -> Vec<Document> {
-    records(input, ReadOptions::new()).iter().map(Record::to_document).collect()
+    records(input, ReadOptions::new())
+        .iter()
+        .map(Record::to_document)
+        .collect()
 }
 
 #[track_caller]
 fn first_error(input: impl AsRef<[u8]>, options: ReadOptions) -> CodecError {
-    outcomes(input, options).into_iter().find_map(Result::err).expect("an error")
+    outcomes(input, options)
+        .into_iter()
+        .find_map(Result::err)
+        .expect("an error")
 }
 
 #[track_caller]
@@ -44,7 +53,10 @@ fn json(text: &str) -> Bson {
 
 #[track_caller]
 fn schema(fields: &str) -> Schema {
-    Schemas::from_yaml(&format!("T: {fields}")).unwrap().get("T").unwrap()
+    Schemas::from_yaml(&format!("T: {fields}"))
+        .unwrap()
+        .get("T")
+        .unwrap()
 }
 
 fn infer(records: &[Record]) -> Result<String, CodecError> {
@@ -57,7 +69,10 @@ fn infer(records: &[Record]) -> Result<String, CodecError> {
 #[track_caller]
 fn inferred(records: &[Record]) -> Schema {
     let yaml = infer(records).unwrap();
-    Schemas::from_yaml(&yaml).unwrap_or_else(|error| panic!("{error}\n{yaml}")).get("T").unwrap()
+    Schemas::from_yaml(&yaml)
+        .unwrap_or_else(|error| panic!("{error}\n{yaml}"))
+        .get("T")
+        .unwrap()
 }
 
 /// The records under `schema`, or the first one's violations.
@@ -72,7 +87,9 @@ fn convert(schema: &Schema, records: &[Record]) -> Result<Vec<Document>, String>
 fn to_csv(schema: &Schema, documents: &[Document]) -> String {
     let (mut writer, mut output) = (CsvWriter::new(schema).unwrap(), Vec::new());
     for document in documents {
-        writer.add(&coconut::bson::RawDocumentBuf::try_from(document).unwrap()).unwrap();
+        writer
+            .add(&coconut::bson::RawDocumentBuf::try_from(document).unwrap())
+            .unwrap();
     }
     writer.finish(&mut output).unwrap();
     String::from_utf8(output).unwrap()

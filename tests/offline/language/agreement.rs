@@ -8,7 +8,12 @@ use super::samples::{Tally, samples};
 use super::support::{schema, violations};
 
 fn relaxed(document: &Document) -> serde_json::Value {
-    serde_json::from_str(&Codec::new().to_json(&document.into(), JsonFormat::Relaxed).unwrap()).unwrap()
+    serde_json::from_str(
+        &Codec::new()
+            .to_json(&document.into(), JsonFormat::Relaxed)
+            .unwrap(),
+    )
+    .unwrap()
 }
 
 pub fn compile(export: &JsonSchema) -> jsonschema::Validator {
@@ -23,7 +28,12 @@ fn the_jsonschema_crate_agrees() {
         let export = sample.schema.json_schema(Dialect::Standard);
         let theirs = compile(&export);
         for document in &sample.documents {
-            tally.add(&sample, &export.omitted, document, theirs.is_valid(&relaxed(document)));
+            tally.add(
+                &sample,
+                &export.omitted,
+                document,
+                theirs.is_valid(&relaxed(document)),
+            );
         }
     }
     tally.conclude();
@@ -39,7 +49,10 @@ a/b c: {flag: bool}",
     let theirs = compile(&schema.json_schema(Dialect::Standard));
     for (document, is_valid) in [
         (doc! { "_id": 1, "name": "a", "other": 1 }, true),
-        (doc! { "inner": { "__a__": 1 }, "odd": { "flag": true } }, true),
+        (
+            doc! { "inner": { "__a__": 1 }, "odd": { "flag": true } },
+            true,
+        ),
         (doc! { "_cls": "Child", "flag": true }, true),
         (doc! { "_cls": "Child" }, false),
         (doc! { "_id": [] }, false),
@@ -47,7 +60,11 @@ a/b c: {flag: bool}",
         (doc! { "n": "a" }, false),
         (doc! { "odd": { "flag": 1 } }, false),
     ] {
-        assert_eq!(violations(&schema, &document).is_empty(), is_valid, "{document}");
+        assert_eq!(
+            violations(&schema, &document).is_empty(),
+            is_valid,
+            "{document}"
+        );
         assert_eq!(theirs.is_valid(&relaxed(&document)), is_valid, "{document}");
     }
 }

@@ -21,10 +21,15 @@ fn a_valid_document_is_accepted_without_an_allocation() {
         "_id": 1, "name": "zoé", "scores": { "a": 1, "b": "x" }, "tier": "Gold", "free": [{ "x": null }],
         "place": { "type": "Point", "coordinates": [1.5, 2] }, "part": { "size": 1, "parts": [{ "size": 0.5 }] },
     };
-    let (schema, raw) = (schemas.get("T").unwrap(), RawDocumentBuf::try_from(&document).unwrap());
+    let (schema, raw) = (
+        schemas.get("T").unwrap(),
+        RawDocumentBuf::try_from(&document).unwrap(),
+    );
     let check = || {
         assert!(
-            schema.is_valid(&document) && schema.is_valid_raw(&raw) && schema.validate(&document).is_empty()
+            schema.is_valid(&document)
+                && schema.is_valid_raw(&raw)
+                && schema.validate(&document).is_empty()
         )
     };
     // A pattern builds its automaton at its first use.

@@ -16,7 +16,11 @@ const fn case(
     valid: &'static [&'static str],
     invalid: &'static [(&'static str, &'static str)],
 ) -> Case {
-    Case { schema, valid, invalid }
+    Case {
+        schema,
+        valid,
+        invalid,
+    }
 }
 
 const LONG: &str = r#"{"$numberLong": "5"}"#;
@@ -159,12 +163,18 @@ fn every_case_holds_in_every_mode() {
     let mut wrong = Vec::new();
     for case in CASES {
         let schema = field(case.schema);
-        for (value, expected) in
-            case.valid.iter().map(|value| (*value, "")).chain(case.invalid.iter().copied())
+        for (value, expected) in case
+            .valid
+            .iter()
+            .map(|value| (*value, ""))
+            .chain(case.invalid.iter().copied())
         {
             let found = verdict(&schema, &holding(value));
             if found != expected {
-                wrong.push(format!("{} on {value}: {found:?}, not {expected:?}", case.schema));
+                wrong.push(format!(
+                    "{} on {value}: {found:?}, not {expected:?}",
+                    case.schema
+                ));
             }
         }
     }
@@ -174,13 +184,20 @@ fn every_case_holds_in_every_mode() {
 /// The codes as the source declares them, since a program cannot list an enum's variants.
 pub fn violation_codes() -> BTreeSet<&'static str> {
     let lines = include_str!("../../../src/validate/violation.rs").lines();
-    lines.filter_map(|line| line.split_once(" = \"")?.1.strip_suffix("\",")).collect()
+    lines
+        .filter_map(|line| line.split_once(" = \"")?.1.strip_suffix("\","))
+        .collect()
 }
 
 #[test]
 fn every_violation_code_has_a_case() {
-    let summaries = CASES.iter().flat_map(|case| case.invalid).map(|(_, summary)| summary.to_string());
-    let summaries: Vec<String> = summaries.chain(super::documents::rarer_violations()).collect();
+    let summaries = CASES
+        .iter()
+        .flat_map(|case| case.invalid)
+        .map(|(_, summary)| summary.to_string());
+    let summaries: Vec<String> = summaries
+        .chain(super::documents::rarer_violations())
+        .collect();
     let mut covered: BTreeSet<&str> = summaries
         .iter()
         .flat_map(|summary| summary.split(' '))

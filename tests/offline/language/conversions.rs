@@ -23,25 +23,69 @@ fn lossless_conversions_are_made() {
         ("datetime", r#""2021-04-03T02:00:00.000400+02:00""#, DATE),
         ("objectid", HEX, OID),
         ("file", HEX, OID),
-        ("uuid", &format!("{UUID:?}"), &format!(r#"{{"$uuid": "{UUID}"}}"#)),
+        (
+            "uuid",
+            &format!("{UUID:?}"),
+            &format!(r#"{{"$uuid": "{UUID}"}}"#),
+        ),
         ("{id: Plain}", HEX, OID),
         ("{id: Plain}", r#""other text""#, r#""other text""#),
         ("{id: Plain}", r#"{"$ref": "Plain", "$id": 7}"#, "7"),
-        ("{id: Plain}", &format!(r#"{{"$ref": "Plain", "$id": {HEX}}}"#), HEX),
-        ("{id: any}", r#"{"$ref": "a", "$id": 7, "_cls": "B"}"#, r#"{"$ref": "a", "$id": 7}"#),
-        ("geo", "[1, 2]", r#"{"type": "Point", "coordinates": [1, 2]}"#),
-        ("{geo: MultiPoint}", "[[1, 2]]", r#"{"type": "MultiPoint", "coordinates": [[1, 2]]}"#),
+        (
+            "{id: Plain}",
+            &format!(r#"{{"$ref": "Plain", "$id": {HEX}}}"#),
+            HEX,
+        ),
+        (
+            "{id: any}",
+            r#"{"$ref": "a", "$id": 7, "_cls": "B"}"#,
+            r#"{"$ref": "a", "$id": 7}"#,
+        ),
+        (
+            "geo",
+            "[1, 2]",
+            r#"{"type": "Point", "coordinates": [1, 2]}"#,
+        ),
+        (
+            "{geo: MultiPoint}",
+            "[[1, 2]]",
+            r#"{"type": "MultiPoint", "coordinates": [[1, 2]]}"#,
+        ),
         ("{list: [float, long]}", "[1, null]", "[1.0, null]"),
-        ("{dict: {}, extra: float}", r#"{"b": 1, "a": 2}"#, r#"{"b": 1.0, "a": 2.0}"#),
-        ("{dict: {a: int}, filter: true}", r#"{"x": 1, "a": 2}"#, r#"{"a": 2}"#),
-        ("{dict: {a: float}, traverse: false}", r#"{"a": 1}"#, r#"{"a": 1}"#),
+        (
+            "{dict: {}, extra: float}",
+            r#"{"b": 1, "a": 2}"#,
+            r#"{"b": 1.0, "a": 2.0}"#,
+        ),
+        (
+            "{dict: {a: int}, filter: true}",
+            r#"{"x": 1, "a": 2}"#,
+            r#"{"a": 2}"#,
+        ),
+        (
+            "{dict: {a: float}, traverse: false}",
+            r#"{"a": 1}"#,
+            r#"{"a": 1}"#,
+        ),
         ("{one_of: [float, int]}", "1", "1"),
         ("{one_of: [float, str]}", "1", "1.0"),
-        ("{one_of: [datetime, str]}", r#""2021-04-03""#, r#""2021-04-03""#),
-        ("{one_of: [int, objectid, datetime]}", r#""2021-04-03""#, DATE),
+        (
+            "{one_of: [datetime, str]}",
+            r#""2021-04-03""#,
+            r#""2021-04-03""#,
+        ),
+        (
+            "{one_of: [int, objectid, datetime]}",
+            r#""2021-04-03""#,
+            DATE,
+        ),
     ] {
         let converted = convert(&field(schema), &holding(given)).map(canonical);
-        assert_eq!(converted, Ok(canonical(holding(stored))), "{schema} on {given}");
+        assert_eq!(
+            converted,
+            Ok(canonical(holding(stored))),
+            "{schema} on {given}"
+        );
     }
 }
 
@@ -54,34 +98,66 @@ fn what_would_lose_something_is_refused() {
         ("float", "9007199254740993", "v:type"),
         ("decimal", "0.1", "v:type"),
         ("decimal", r#""1,5""#, "v:type"),
-        ("decimal", r#""1.00000000000000000000000000000000001""#, "v:type"),
+        (
+            "decimal",
+            r#""1.00000000000000000000000000000000001""#,
+            "v:type",
+        ),
         ("datetime", r#""03/04/2021""#, "v:type"),
         ("datetime", r#""2021-02-30""#, "v:type"),
         ("datetime", "1617408000", "v:type"),
         ("objectid", r#""5f1d""#, "v:type"),
-        ("{id: Plain}", r#"{"$ref": "Keyed", "$id": "a"}"#, "v:reference"),
-        ("{id: Plain}", r#"{"$ref": "Plain", "$id": 1, "$db": "other"}"#, "v:reference"),
+        (
+            "{id: Plain}",
+            r#"{"$ref": "Keyed", "$id": "a"}"#,
+            "v:reference",
+        ),
+        (
+            "{id: Plain}",
+            r#"{"$ref": "Plain", "$id": 1, "$db": "other"}"#,
+            "v:reference",
+        ),
         ("{id: Plain}", r#"{"$ne": null}"#, "v:reference"),
         ("geo", "[1]", "v:geometry"),
     ] {
-        assert_eq!(convert(&field(schema), &holding(given)), Err(why.into()), "{schema} on {given}");
+        assert_eq!(
+            convert(&field(schema), &holding(given)),
+            Err(why.into()),
+            "{schema} on {given}"
+        );
     }
 }
 
 #[test]
 fn a_link_must_lead_to_the_target_or_a_child_of_it() {
-    let kennel =
-        schema("T: {v: {id: Dog}}\nPet: {}\nDog: {dict: {}, extends: Pet}\nPug: {dict: {}, extends: Dog}");
-    let link = |class: &str| convert(&kennel, &doc! { "v": { "$ref": "Pet", "$id": 1, "_cls": class } });
+    let kennel = schema(
+        "T: {v: {id: Dog}}\nPet: {}\nDog: {dict: {}, extends: Pet}\nPug: {dict: {}, extends: Dog}",
+    );
+    let link = |class: &str| {
+        convert(
+            &kennel,
+            &doc! { "v": { "$ref": "Pet", "$id": 1, "_cls": class } },
+        )
+    };
     assert_eq!(link("Pug"), Ok(doc! { "v": 1 }));
     assert_eq!(link("Pet"), Err("v:reference".into()));
 }
 
 #[test]
 fn the_codec_decides_the_zone_and_the_order_of_uuid_bytes() {
-    let codec = Codec::new().time_zone("+02:00").unwrap().uuid_representation(UuidRepresentation::JavaLegacy);
-    let schemas = Schemas::loader().codec(codec).load_yaml("T: {at: datetime, id: uuid}").unwrap();
-    let stored = convert(&schemas.get("T").unwrap(), &doc! { "at": "2021-04-03T02:00", "id": UUID }).unwrap();
+    let codec = Codec::new()
+        .time_zone("+02:00")
+        .unwrap()
+        .uuid_representation(UuidRepresentation::JavaLegacy);
+    let schemas = Schemas::loader()
+        .codec(codec)
+        .load_yaml("T: {at: datetime, id: uuid}")
+        .unwrap();
+    let stored = convert(
+        &schemas.get("T").unwrap(),
+        &doc! { "at": "2021-04-03T02:00", "id": UUID },
+    )
+    .unwrap();
     let legacy = value(r#"{"$binary": {"base64": "d2ZVRDMiEQD/7t3Mu6qZiA==", "subType": "03"}}"#);
     assert_eq!(stored, doc! { "at": value(DATE), "id": legacy });
 }
@@ -101,8 +177,15 @@ fn defaults_fill_only_what_is_absent() {
                        "c": {"$numberDecimal": "0.1"}, "d": {"e": []}}"#;
     let stored = convert(&filled, &doc! { "b": null, "h": [{}, { "i": true }] }).unwrap();
     assert_eq!(canonical(stored), canonical(document(expected)));
-    assert_eq!(convert(&filled, &doc! {}).unwrap().get_str("b").unwrap(), "now");
-    assert_eq!(verdict(&filled, &doc! {}), "a:required", "validation fills nothing");
+    assert_eq!(
+        convert(&filled, &doc! {}).unwrap().get_str("b").unwrap(),
+        "now"
+    );
+    assert_eq!(
+        verdict(&filled, &doc! {}),
+        "a:required",
+        "validation fills nothing"
+    );
 }
 
 #[test]
@@ -124,7 +207,10 @@ fn a_default_may_embed_a_type_that_is_declared_later() {
         "T: {v: {embed: Late, default: {o: 5f1d7f3b9c4e2a0012345678}}}
 Late: {o: {objectid: any, choices: [5f1d7f3b9c4e2a0012345678]}}",
     );
-    assert_eq!(convert(&early, &doc! {}), Ok(doc! { "v": { "o": value(OID) } }));
+    assert_eq!(
+        convert(&early, &doc! {}),
+        Ok(doc! { "v": { "o": value(OID) } })
+    );
 }
 
 #[test]
@@ -148,7 +234,11 @@ fn text_is_read_as_the_type_at_its_path() {
         ("{id: Plain}", "v", "32", "32"),
     ] {
         let read: Bson = field(schema).parse_value(path, text).unwrap();
-        assert_eq!(canonical(read), canonical(value(expected)), "{schema} on {text}");
+        assert_eq!(
+            canonical(read),
+            canonical(value(expected)),
+            "{schema} on {text}"
+        );
     }
     let error = field("int").parse_value("v", "007").unwrap_err();
     assert!(error.to_string().contains("leading zero"), "{error}");

@@ -19,7 +19,9 @@ T:
     );
     let show = |dialect| {
         let export = account.json_schema(dialect);
-        let json = Codec::new().to_json(&export.schema.into(), JsonFormat::Relaxed).unwrap();
+        let json = Codec::new()
+            .to_json(&export.schema.into(), JsonFormat::Relaxed)
+            .unwrap();
         format!("{json}\n{}\n", export.omitted.join("\n"))
     };
     insta::assert_snapshot!([Dialect::Standard, Dialect::MongoDb].map(show).join("\n"));

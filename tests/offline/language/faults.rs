@@ -10,7 +10,9 @@ use super::support::faults;
 fn show(faults: &SchemaFaults) -> String {
     let mut text = String::new();
     for fault in faults.iter() {
-        let (_, column) = fault.position().unwrap_or_else(|| panic!("{fault} has no place"));
+        let (_, column) = fault
+            .position()
+            .unwrap_or_else(|| panic!("{fault} has no place"));
         let line = fault.source_line().unwrap_or_default();
         writeln!(text, "{line}\n{:>1$} {fault}", "^", column as usize).unwrap();
     }
@@ -22,10 +24,17 @@ fn show_each(files: impl IntoIterator<Item = String>) -> String {
         let loaded = Schemas::from_yaml(&yaml);
         assert!(loaded.is_err(), "{yaml} loaded");
         let found = faults(loaded);
-        assert!(found.iter().all(|fault| fault.suggestion().is_some()), "no suggestion in {found}");
+        assert!(
+            found.iter().all(|fault| fault.suggestion().is_some()),
+            "no suggestion in {found}"
+        );
         show(&found)
     };
-    files.into_iter().map(show_one).collect::<Vec<_>>().join("\n")
+    files
+        .into_iter()
+        .map(show_one)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 #[test]
@@ -108,7 +117,9 @@ fn faults_in_types() {
 
 #[test]
 fn faults_in_indexes() {
-    let many: String = (0..32).map(|number| format!("\n  f{number}: {{int: any, index: unique}}")).collect();
+    let many: String = (0..32)
+        .map(|number| format!("\n  f{number}: {{int: any, index: unique}}"))
+        .collect();
     let files = [
         "T: {dict: {name: str}, indexes: [{keys: {nmae: 1}}]}",
         "T: {dict: {a: str}, indexes: [{keys: {a: up}, uniqe: true}]}",
@@ -135,15 +146,28 @@ fn faults_of_syntax() {
         "T:\n  a: {int: any, max: 9999999999999999999}",
         "T:\n  a: {any: any, default: {$oid: 12}}",
     ];
-    let json =
-        ["{\"T\": {\n  \"a\": \"str\",\n}}", "{\"T\": {\n  \"a\": \"str\", \"a\": \"int\"}}", "T: any"];
-    let found = yaml.map(Schemas::from_yaml).into_iter().chain(json.map(Schemas::from_json));
-    insta::assert_snapshot!(found.map(|loaded| show(&faults(loaded))).collect::<Vec<_>>().join("\n"));
+    let json = [
+        "{\"T\": {\n  \"a\": \"str\",\n}}",
+        "{\"T\": {\n  \"a\": \"str\", \"a\": \"int\"}}",
+        "T: any",
+    ];
+    let found = yaml
+        .map(Schemas::from_yaml)
+        .into_iter()
+        .chain(json.map(Schemas::from_json));
+    insta::assert_snapshot!(
+        found
+            .map(|loaded| show(&faults(loaded)))
+            .collect::<Vec<_>>()
+            .join("\n")
+    );
 }
 
 #[test]
 fn one_run_reports_every_fault_in_order() {
-    let found = faults(Schemas::from_yaml("A: {x: {int: any, default: a}}\nB: {x: strr, y: {id: C}}"));
+    let found = faults(Schemas::from_yaml(
+        "A: {x: {int: any, default: a}}\nB: {x: strr, y: {id: C}}",
+    ));
     let places: Vec<_> = found.iter().filter_map(|fault| fault.position()).collect();
     assert_eq!(places, [(1, 8), (2, 8), (2, 22)]);
 }

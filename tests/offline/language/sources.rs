@@ -41,9 +41,17 @@ fn yaml_json_a_value_and_a_folder_mean_the_same() {
         "Person": { "née": &text, "nick": &text, "n": { "float": "any", "max": 1000.0 } },
         "Note": { "by": { "id": "Person" } },
     };
-    assert_eq!(meaning(Schemas::from_json(&serde_json::to_string(&value).unwrap())), expected);
+    assert_eq!(
+        meaning(Schemas::from_json(&serde_json::to_string(&value).unwrap())),
+        expected
+    );
     assert_eq!(meaning(Schemas::from_value(value)), expected);
-    assert_eq!(meaning(Schemas::from_yaml(&format!("---\n{PERSON}---\n{NOTE}---\n"))), expected);
+    assert_eq!(
+        meaning(Schemas::from_yaml(&format!(
+            "---\n{PERSON}---\n{NOTE}---\n"
+        ))),
+        expected
+    );
     let files = folder(&[
         ("a.JSON", PERSON_JSON.as_bytes()),
         ("b/note.yml", NOTE.as_bytes()),
@@ -85,7 +93,10 @@ fn a_fault_names_its_file_and_shows_its_line() {
     let files = folder(&[("a.json", json.as_bytes()), ("b.yaml", b"\nA: any")]);
     let found = faults(Schemas::load(files.path()));
     let path = |name| files.path().join(name).display().to_string();
-    assert_eq!((found[0].file(), found[0].position()), (&*path("a.json"), Some((3, 8))));
+    assert_eq!(
+        (found[0].file(), found[0].position()),
+        (&*path("a.json"), Some((3, 8)))
+    );
     assert_eq!(found[0].source_line(), Some("\t\t\"é\": \"strr\""));
     let twice = format!(
         "{}:2:1: the type `A` is declared twice (the first is at {}:2)",
@@ -107,24 +118,43 @@ fn what_is_no_schema_file_is_refused_by_name() {
     for (name, message) in [
         ("missing", "cannot read the schemas"),
         ("empty", "this folder has no .yaml, .yml or .json file"),
-        ("odd.yaml", "line 1 is not valid UTF-16LE; save the file as UTF-8"),
+        (
+            "odd.yaml",
+            "line 1 is not valid UTF-16LE; save the file as UTF-8",
+        ),
     ] {
         let found = faults(Schemas::load(files.path().join(name)));
-        assert!(found[0].file().ends_with(name) && found[0].message().starts_with(message), "{found}");
+        assert!(
+            found[0].file().ends_with(name) && found[0].message().starts_with(message),
+            "{found}"
+        );
     }
     let from_value = faults(Schemas::from_value(doc! { "T": { "a": "strr" } }));
-    assert_eq!(from_value.to_string(), "<value>: `strr` is not a type key (did you mean `str`?)");
+    assert_eq!(
+        from_value.to_string(),
+        "<value>: `strr` is not a type key (did you mean `str`?)"
+    );
 }
 
 #[test]
 fn a_file_in_another_code_page_is_refused_and_not_garbled() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("schemas.yaml");
-    let cyrillic = encoding_rs::WINDOWS_1251.encode("T:\n  city: {str: any, default: Москва}").0.into_owned();
-    let stray_byte = ["T: # Zoë\n  city: {str: any, default: caf".as_bytes(), b"\xE9}"].concat();
+    let cyrillic = encoding_rs::WINDOWS_1251
+        .encode("T:\n  city: {str: any, default: Москва}")
+        .0
+        .into_owned();
+    let stray_byte = [
+        "T: # Zoë\n  city: {str: any, default: caf".as_bytes(),
+        b"\xE9}",
+    ]
+    .concat();
     for bytes in [cyrillic, stray_byte] {
         std::fs::write(&path, bytes).unwrap();
         let refusal = Schemas::load(&path).unwrap_err().to_string();
-        assert!(refusal.ends_with("line 2 is not valid UTF-8; save the file as UTF-8"), "{refusal}");
+        assert!(
+            refusal.ends_with("line 2 is not valid UTF-8; save the file as UTF-8"),
+            "{refusal}"
+        );
     }
 }

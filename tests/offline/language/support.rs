@@ -47,7 +47,9 @@ pub fn holding(extended_json: &str) -> Document {
 
 /// Unlike `==`, this tells key orders apart.
 pub fn canonical(value: impl Into<Bson>) -> String {
-    Codec::new().to_json(&value.into(), JsonFormat::Canonical).unwrap()
+    Codec::new()
+        .to_json(&value.into(), JsonFormat::Canonical)
+        .unwrap()
 }
 
 /// The violations, once all four modes have agreed on them.
@@ -55,16 +57,29 @@ pub fn canonical(value: impl Into<Bson>) -> String {
 pub fn violations(schema: &Schema, document: &Document) -> Violations {
     let raw = RawDocumentBuf::try_from(document).unwrap();
     let violations = schema.validate(document);
-    assert_eq!(schema.validate_raw(&raw), violations, "validate_raw on {document}");
-    assert_eq!(schema.is_valid(document), violations.is_empty(), "is_valid on {document}");
-    assert_eq!(schema.is_valid_raw(&raw), violations.is_empty(), "is_valid_raw on {document}");
+    assert_eq!(
+        schema.validate_raw(&raw),
+        violations,
+        "validate_raw on {document}"
+    );
+    assert_eq!(
+        schema.is_valid(document),
+        violations.is_empty(),
+        "is_valid on {document}"
+    );
+    assert_eq!(
+        schema.is_valid_raw(&raw),
+        violations.is_empty(),
+        "is_valid_raw on {document}"
+    );
     violations
 }
 
 /// `path:code` for each violation.
 pub fn summary(violations: &Violations) -> String {
-    let each =
-        violations.iter().map(|violation| format!("{}:{}", violation.path(), violation.code().as_str()));
+    let each = violations
+        .iter()
+        .map(|violation| format!("{}:{}", violation.path(), violation.code().as_str()));
     each.collect::<Vec<_>>().join(" ")
 }
 
@@ -78,9 +93,15 @@ pub fn verdict(schema: &Schema, document: &Document) -> String {
 pub fn convert(schema: &Schema, document: &Document) -> Result<Document, String> {
     let record = Record::new(1, document).unwrap();
     let converted = schema.convert(&record);
-    assert_eq!(schema.validate_record(&record), converted.clone().err().unwrap_or_default());
+    assert_eq!(
+        schema.validate_record(&record),
+        converted.clone().err().unwrap_or_default()
+    );
     let raw = converted.map_err(|violations| summary(&violations))?;
-    assert!(schema.is_valid_raw(&raw), "{document} was converted to an invalid document");
+    assert!(
+        schema.is_valid_raw(&raw),
+        "{document} was converted to an invalid document"
+    );
     Ok(Codec::new().decode(raw.as_bytes()).unwrap())
 }
 

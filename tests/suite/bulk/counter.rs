@@ -21,15 +21,23 @@ async fn count_in_four_tasks(location: &str) -> TestResult {
         tasks.spawn(async move {
             for _ in 0..200 {
                 if task % 2 == 0 {
-                    counters.update_one(doc! { "_id": 1 }, doc! { "$inc": { "n": 1 } }).await?;
+                    counters
+                        .update_one(doc! { "_id": 1 }, doc! { "$inc": { "n": 1 } })
+                        .await?;
                 } else {
-                    counters.modify(1, |counter| counter.set("n", counter.get::<i32>("n")? + 1)).await?;
+                    counters
+                        .modify(1, |counter| counter.set("n", counter.get::<i32>("n")? + 1))
+                        .await?;
                 }
             }
             Ok(())
         });
     }
-    tasks.join_all().await.into_iter().collect::<coconut::Result<()>>()?;
+    tasks
+        .join_all()
+        .await
+        .into_iter()
+        .collect::<coconut::Result<()>>()?;
     Ok(db.close().await?)
 }
 
@@ -52,7 +60,12 @@ async fn eight_tasks_in_two_processes_count_to_1600(site: Site) -> TestResult {
     let counter = counters.get(1).await?;
     assert_eq!(counter.get::<i32>("n")?, 1_600);
     let history = counter.history("n").all().await?;
-    assert!(history.iter().map(|entry| entry.value().unwrap().as_i32().unwrap()).eq((0..=1_600).rev()));
+    assert!(
+        history
+            .iter()
+            .map(|entry| entry.value().unwrap().as_i32().unwrap())
+            .eq((0..=1_600).rev())
+    );
     assert_eq!(super::revisions_of(&counters, 1).await?, 1_601);
     Ok(())
 }

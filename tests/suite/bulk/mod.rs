@@ -18,7 +18,11 @@ use crate::support::TestResult;
 
 /// The ids of the matches, in the query's order.
 async fn ids(query: Query) -> TestResult<Vec<i32>> {
-    Ok(query.await?.iter().map(|document| document.id().as_i32().unwrap()).collect())
+    Ok(query
+        .await?
+        .iter()
+        .map(|document| document.id().as_i32().unwrap())
+        .collect())
 }
 
 async fn revisions_of(collection: &Collection, id: i32) -> TestResult<usize> {
@@ -33,7 +37,10 @@ async fn revisions_in(db: &Database, operation: OperationId) -> TestResult<usize
 macro_rules! assert_fails {
     ($result:expr, $kind:pat, $text:expr) => {{
         let error = $result.map(drop).expect_err("it should fail");
-        assert!(matches!(error.root_cause(), $kind) && error.to_string().contains($text), "{error:?}");
+        assert!(
+            matches!(error.root_cause(), $kind) && error.to_string().contains($text),
+            "{error:?}"
+        );
     }};
 }
 use assert_fails;

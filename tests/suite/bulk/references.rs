@@ -24,7 +24,11 @@ async fn library(site: &Site) -> TestResult<Database> {
     let db = site.open(SCHEMAS).await?;
     let authors = db.collection("Author")?;
     authors
-        .create_many((1..).zip(["a", "b", "c"]).map(|(id, name)| doc! { "_id": id, "name": name }))
+        .create_many(
+            (1..)
+                .zip(["a", "b", "c"])
+                .map(|(id, name)| doc! { "_id": id, "name": name }),
+        )
         .await?;
     let subject = authors.get(2).await?.link()?;
     db.collection("Post")?
@@ -37,7 +41,11 @@ async fn library(site: &Site) -> TestResult<Database> {
 }
 
 fn names<'a>(post: &'a Document, path: &str) -> Vec<Option<&'a str>> {
-    post.targets(path).unwrap().into_iter().map(|author| author?["name"].as_str()).collect()
+    post.targets(path)
+        .unwrap()
+        .into_iter()
+        .map(|author| author?["name"].as_str())
+        .collect()
 }
 
 async fn populate_keeps_order_and_repeats(site: Site) -> TestResult {
@@ -54,7 +62,11 @@ async fn populate_keeps_order_and_repeats(site: Site) -> TestResult {
     assert_eq!(names(&found[0], "readers"), [Some("c"), None, Some("c")]);
     assert_eq!(names(&found[0], "notes.by"), [Some("b"), None]);
     assert_eq!(names(&found[1], "subject"), [Some("b")]);
-    assert_fails!(posts.all().populate("raeders").await, Error::Usage(_), "`readers`");
+    assert_fails!(
+        posts.all().populate("raeders").await,
+        Error::Usage(_),
+        "`readers`"
+    );
     Ok(())
 }
 
@@ -68,11 +80,23 @@ async fn referrers_are_found_at_any_depth(site: Site) -> TestResult {
 
 async fn loaded_targets_are_saved_with_their_owner(site: Site) -> TestResult {
     let db = library(&site).await?;
-    let mut post = db.collection("Post")?.all().eq("_id", 2).populate("subject").one().await?;
+    let mut post = db
+        .collection("Post")?
+        .all()
+        .eq("_id", 2)
+        .populate("subject")
+        .one()
+        .await?;
     post.target_mut("subject")?.unwrap().set("name", "bee")?;
     post.set("readers", vec![1])?;
     post.save().include_targets().await?;
-    assert_eq!(post.follow("subject").await?.unwrap()["name"].as_str(), Some("bee"));
-    assert_eq!(super::revisions_in(&db, post.last_operation().unwrap()).await?, 2);
+    assert_eq!(
+        post.follow("subject").await?.unwrap()["name"].as_str(),
+        Some("bee")
+    );
+    assert_eq!(
+        super::revisions_in(&db, post.last_operation().unwrap()).await?,
+        2
+    );
     Ok(())
 }

@@ -18,12 +18,16 @@ on_mongodb!(an_aborted_try_leaves_no_trace);
 
 async fn bank(site: &Site) -> TestResult<Database> {
     let db = site.open("Account: {balance: {int: any, min: 0}}").await?;
-    db.collection("Account")?.create_many((1..=2).map(|id| doc! { "_id": id, "balance": 20 })).await?;
+    db.collection("Account")?
+        .create_many((1..=2).map(|id| doc! { "_id": id, "balance": 20 }))
+        .await?;
     Ok(db)
 }
 
 async fn add(db: &Database, id: i32, amount: i32) -> coconut::Result<coconut::Written> {
-    db.collection("Account")?.update_one(doc! { "_id": id }, doc! { "$inc": { "balance": amount } }).await
+    db.collection("Account")?
+        .update_one(doc! { "_id": id }, doc! { "$inc": { "balance": amount } })
+        .await
 }
 
 async fn transfer(db: &Database, amount: i32) -> coconut::Result<coconut::Written> {
@@ -36,7 +40,10 @@ async fn transfer(db: &Database, amount: i32) -> coconut::Result<coconut::Writte
 
 async fn balances(db: &Database) -> TestResult<[i32; 2]> {
     let accounts = db.collection("Account")?;
-    Ok([accounts.get(1).await?.get("balance")?, accounts.get(2).await?.get("balance")?])
+    Ok([
+        accounts.get(1).await?.get("balance")?,
+        accounts.get(2).await?.get("balance")?,
+    ])
 }
 
 async fn all_is_stored_or_nothing(site: Site) -> TestResult {
@@ -48,7 +55,13 @@ async fn all_is_stored_or_nothing(site: Site) -> TestResult {
     assert_fails!(transfer(&db, 21).await, Error::Invalid { .. }, "balance");
     assert_eq!(balances(&db).await?, [20, 20]);
     let done = transfer(&db, 5).await?;
-    assert_eq!((balances(&db).await?, revisions_in(&db, done.operation).await?), ([15, 25], 2));
+    assert_eq!(
+        (
+            balances(&db).await?,
+            revisions_in(&db, done.operation).await?
+        ),
+        ([15, 25], 2)
+    );
     assert_eq!(db.log().stream().all().await?.len(), 4);
     Ok(())
 }
@@ -57,8 +70,19 @@ async fn rival_transfers_keep_the_total(site: Site) -> TestResult {
     let db = bank(&site).await?;
     let outcomes = futures_util::future::join_all((0..8).map(|_| transfer(&db, 3))).await;
     let done = outcomes.iter().flatten().count();
-    assert_eq!(done, if site.kind == StoreKind::Standalone { 0 } else { 6 }, "{outcomes:?}");
-    assert_eq!(balances(&db).await?, [20 - 3 * done as i32, 20 + 3 * done as i32]);
+    assert_eq!(
+        done,
+        if site.kind == StoreKind::Standalone {
+            0
+        } else {
+            6
+        },
+        "{outcomes:?}"
+    );
+    assert_eq!(
+        balances(&db).await?,
+        [20 - 3 * done as i32, 20 + 3 * done as i32]
+    );
     assert_eq!(revisions_of(&db.collection("Account")?, 2).await?, 1 + done);
     Ok(())
 }
@@ -93,7 +117,11 @@ async fn a_slow_transaction_on_new_documents_does_not_stall(site: Site) -> TestR
         add(&tx, 2, 1).await
     });
     let outcome = tokio::time::timeout(Duration::from_secs(30), slow.into_future()).await?;
-    let expected = if site.kind == StoreKind::Standalone { [20, 20] } else { [19, 21] };
+    let expected = if site.kind == StoreKind::Standalone {
+        [20, 20]
+    } else {
+        [19, 21]
+    };
     assert_eq!(balances(&db).await?, expected, "{outcome:?}");
     Ok(())
 }

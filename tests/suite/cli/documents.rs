@@ -6,14 +6,22 @@ use crate::support::{Site, TestResult};
 async fn find(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location).filled();
     sandbox.run(0, "find Person '{age: {$lt: 40}}' --sort '{age: 1}'");
-    sandbox.run(0, "find Person --sort '{age: -1}' --skip 1 --limit 1 --fields name,address.city");
+    sandbox.run(
+        0,
+        "find Person --sort '{age: -1}' --skip 1 --limit 1 --fields name,address.city",
+    );
     sandbox.run(0, "find Person '{name: \"ANN\"}' --ignore-case --count");
     sandbox.run(0, "find Person '{age: 7}'");
     sandbox.run(0, "find Person --count --as-of 2019-01-01");
     sandbox.run(0, "find Pet --populate owner");
-    sandbox.run(0, "find Person '{age: 32}' --explain --sort '{name: 1}' --json");
+    sandbox.run(
+        0,
+        "find Person '{age: 32}' --explain --sort '{name: 1}' --json",
+    );
     assert!(
-        sandbox.stdout("find Person '{email: \"bo@example.com\"}' --explain").starts_with("uses the index")
+        sandbox
+            .stdout("find Person '{email: \"bo@example.com\"}' --explain")
+            .starts_with("uses the index")
     );
     sandbox.run(2, "find Person '{agee: 32}'");
     sandbox.run(0, "find Person '{agee: 32}' --raw --count");
@@ -55,7 +63,10 @@ async fn get(site: Site) -> TestResult {
 
 async fn set(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location).filled();
-    sandbox.run(0, "set Person bo age=30 name=007 born=1994-02-03 'tags=[\"x=y\"]' address.zip=0150");
+    sandbox.run(
+        0,
+        "set Person bo age=30 name=007 born=1994-02-03 'tags=[\"x=y\"]' address.zip=0150",
+    );
     sandbox.run(0, "set Person bo age=30");
     sandbox.run(0, "set Person bo --unset email --json");
     sandbox.run(1, "set Person bo age=old");
@@ -73,7 +84,10 @@ async fn update(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location).filled();
     sandbox.run(0, "update Person '{age: {$gt: 30}}' '{$inc: {age: 1}}'");
     sandbox.run(0, "update Person '{age: 7}' '{$inc: {age: 1}}' --json");
-    sandbox.run(0, "update Person '{_id: \"di\"}' '{$set: {name: \"Di\"}}' --upsert");
+    sandbox.run(
+        0,
+        "update Person '{_id: \"di\"}' '{$set: {name: \"Di\"}}' --upsert",
+    );
     sandbox.run(
         0,
         "update Person '{_id: \"ann\"}' '{$set: {\"tags.$[t]\": \"c\"}}' --array-filters '[{t: \"b\"}]'",

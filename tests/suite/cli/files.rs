@@ -8,7 +8,10 @@ async fn import(site: Site) -> TestResult {
     sandbox.run(0, "import Person people.json --dry-run");
     sandbox.run(0, "import Person people.json --date 2020-01-01");
     sandbox.run(0, "import Person people.json --json");
-    sandbox.write("next.csv", "_id,name,email,age\nbo,Bo,bo@example.com,30\ndi,Di,di@example.com,50\n");
+    sandbox.write(
+        "next.csv",
+        "_id,name,email,age\nbo,Bo,bo@example.com,30\ndi,Di,di@example.com,50\n",
+    );
     sandbox.run(1, "import Person next.csv --key email --date 2019-01-01");
     sandbox.run(0, "import Person next.csv --key email --json");
     sandbox.write("one.json", "{_id: 'ann', name: 'Ann'}");
@@ -23,7 +26,10 @@ async fn import(site: Site) -> TestResult {
 
 async fn import_rejects(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location);
-    sandbox.write("bad.json", "{_id: 'a', name: 'A'}\n{_id: 'b', age: -1}\n{_id: 'a', name: 'Again'}\n7\n");
+    sandbox.write(
+        "bad.json",
+        "{_id: 'a', name: 'A'}\n{_id: 'b', age: -1}\n{_id: 'a', name: 'Again'}\n7\n",
+    );
     sandbox.run(1, "import Person bad.json");
     sandbox.run(0, "find Person --count");
     sandbox.run(2, "import Person bad.json --rejects ./bad.json");
@@ -41,10 +47,20 @@ async fn import_rejects(site: Site) -> TestResult {
 
 async fn import_options(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location);
-    sandbox.write("schemas/sale.yaml", "Sale: {_id: int, what: str, day: datetime, price: float}");
-    sandbox.write("sales.txt", b"Sales|of|the|year\n_id|what|day|price\n1|caf\xe9|03/04/2021|1,234\n");
+    sandbox.write(
+        "schemas/sale.yaml",
+        "Sale: {_id: int, what: str, day: datetime, price: float}",
+    );
+    sandbox.write(
+        "sales.txt",
+        b"Sales|of|the|year\n_id|what|day|price\n1|caf\xe9|03/04/2021|1,234\n",
+    );
     let mut line = "import Sale sales.txt --format csv --delimiter | --header-line 2".to_owned();
-    for flag in ["--encoding windows-1252", "--date-order dmy", "--decimal-mark comma --time-zone +02:00"] {
+    for flag in [
+        "--encoding windows-1252",
+        "--date-order dmy",
+        "--decimal-mark comma --time-zone +02:00",
+    ] {
         sandbox.run(1, &line);
         line += &format!(" {flag}");
     }
@@ -66,11 +82,18 @@ async fn export(site: Site) -> TestResult {
             sandbox.run(0, &line);
         }
         sandbox.write("exported", sandbox.output(0, &line).stdout);
-        assert_eq!(sandbox.json("import Person exported --json")[0]["unchanged"], 3, "{format}");
+        assert_eq!(
+            sandbox.json("import Person exported --json")[0]["unchanged"],
+            3,
+            "{format}"
+        );
     }
     sandbox.stdout("delete Person ann");
     sandbox.run(0, "export Person --filter '{age: {$gt: 30}}'");
-    sandbox.run(0, "export Person --filter '{age: {$gt: 30}}' --as-of 2020-01-01");
+    sandbox.run(
+        0,
+        "export Person --filter '{age: {$gt: 30}}' --as-of 2020-01-01",
+    );
     sandbox.run(0, "export Person --as-of 2019-12-31");
     sandbox.run(2, "export Person --format xml");
     sandbox.matches("export");
@@ -87,4 +110,10 @@ async fn validate_stored(site: Site) -> TestResult {
     Ok(())
 }
 
-on_every_store!(import, import_rejects, import_options, export, validate_stored);
+on_every_store!(
+    import,
+    import_rejects,
+    import_options,
+    export,
+    validate_stored
+);

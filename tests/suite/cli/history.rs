@@ -20,7 +20,10 @@ async fn history(site: Site) -> TestResult {
     sandbox.run(1, "history Person nobody");
     let birthday = sandbox.json("history Person ann age --json").remove(1);
     assert_eq!(
-        sandbox.stdout(&format!("get Person ann age --as-of {}", birthday["date"].as_str().unwrap())),
+        sandbox.stdout(&format!(
+            "get Person ann age --as-of {}",
+            birthday["date"].as_str().unwrap()
+        )),
         "33\n"
     );
     sandbox.matches("history");
@@ -126,4 +129,6 @@ async fn purge(site: Site) -> TestResult {
     Ok(())
 }
 
-on_every_store!(history, log, diff, blame, revert, undo, redact, prune, purge);
+on_every_store!(
+    history, log, diff, blame, revert, undo, redact, prune, purge
+);

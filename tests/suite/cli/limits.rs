@@ -19,7 +19,11 @@ fn assert_refused(sandbox: &Sandbox, line: &str, naming: &str) {
         .arg(uncapped.get_program())
         .args(uncapped.get_args());
     command
-        .envs(uncapped.get_envs().filter_map(|(name, value)| Some((name, value?))))
+        .envs(
+            uncapped
+                .get_envs()
+                .filter_map(|(name, value)| Some((name, value?))),
+        )
         .current_dir(sandbox.path(""));
     let output = command.output().unwrap();
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
@@ -34,8 +38,16 @@ fn assert_refused(sandbox: &Sandbox, line: &str, naming: &str) {
 }
 
 fn alias_bomb() -> String {
-    let level = |n: usize| format!("l{n}: &l{n} [{}]\n", vec![format!("*l{}", n - 1); 10].join(", "));
-    ["l0: &l0 [x]\n".to_owned()].into_iter().chain((1..12).map(level)).collect()
+    let level = |n: usize| {
+        format!(
+            "l{n}: &l{n} [{}]\n",
+            vec![format!("*l{}", n - 1); 10].join(", ")
+        )
+    };
+    ["l0: &l0 [x]\n".to_owned()]
+        .into_iter()
+        .chain((1..12).map(level))
+        .collect()
 }
 
 /// A gigabyte of blank lines, in members of a megabyte.
@@ -44,23 +56,40 @@ fn gzip_bomb() -> TestResult<Vec<u8>> {
         let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
         encoder.write_all(content).and_then(|()| encoder.finish())
     };
-    Ok([member(b"{\"_id\": 5}\n")?, member(&[b'\n'; 1 << 20])?.repeat(1024)].concat())
+    Ok([
+        member(b"{\"_id\": 5}\n")?,
+        member(&[b'\n'; 1 << 20])?.repeat(1024),
+    ]
+    .concat())
 }
 
 async fn input_past_a_limit_is_refused_within_the_caps(site: Site) -> TestResult {
     let sandbox = Sandbox::at(&site.location).filled();
-    let nested = |open: &str, close: &str, depth| format!("{}1{}", open.repeat(depth), close.repeat(depth));
+    let nested =
+        |open: &str, close: &str, depth| format!("{}1{}", open.repeat(depth), close.repeat(depth));
     let before = sandbox.stdout("log --json");
 
     let files = [
-        ("deep.json", nested("{\"a\":", "}", 1_000_000).into_bytes(), "100 levels"),
-        ("deep.yaml", format!("a: {}", nested("[", "]", 100_000)).into_bytes(), "deep"),
+        (
+            "deep.json",
+            nested("{\"a\":", "}", 1_000_000).into_bytes(),
+            "100 levels",
+        ),
+        (
+            "deep.yaml",
+            format!("a: {}", nested("[", "]", 100_000)).into_bytes(),
+            "deep",
+        ),
         (
             "large.json",
             format!("{{\"_id\": 5, \"name\": \"{}\"}}", "x".repeat(17 << 20)).into_bytes(),
             "16 MiB",
         ),
-        ("large.bson", [&0x7000_0000_i32.to_le_bytes()[..], &[2, b'a', 0, 9, 9]].concat(), "bytes"),
+        (
+            "large.bson",
+            [&0x7000_0000_i32.to_le_bytes()[..], &[2, b'a', 0, 9, 9]].concat(),
+            "bytes",
+        ),
         ("aliases.yaml", alias_bomb().into_bytes(), "alias"),
         ("bomb.json.gz", gzip_bomb()?, "500 times"),
     ];
@@ -72,11 +101,23 @@ async fn input_past_a_limit_is_refused_within_the_caps(site: Site) -> TestResult
     assert_refused(&sandbox, "import Person index.csv", "999999999");
 
     let schemas = [
-        (format!("T: any\n{}", "# padding\n".repeat(500_000)), "4194304 bytes"),
-        (format!("T: {}", nested("{dict: {a: ", "}}", 50_000)), "deep"),
+        (
+            format!("T: any\n{}", "# padding\n".repeat(500_000)),
+            "4194304 bytes",
+        ),
+        (
+            format!("T: {}", nested("{dict: {a: ", "}}", 50_000)),
+            "deep",
+        ),
         (alias_bomb(), "alias"),
-        (format!("T: {{a: {{str: any, pattern: {}}}}}", "x".repeat(40_000)), "32000"),
-        ("T: {a: {str: any, pattern: '((x{1000}){1000}){1000}'}}".to_owned(), "size"),
+        (
+            format!("T: {{a: {{str: any, pattern: {}}}}}", "x".repeat(40_000)),
+            "32000",
+        ),
+        (
+            "T: {a: {str: any, pattern: '((x{1000}){1000}){1000}'}}".to_owned(),
+            "size",
+        ),
     ];
     for (content, naming) in schemas {
         sandbox.write("other.yaml", content);
@@ -84,11 +125,26 @@ async fn input_past_a_limit_is_refused_within_the_caps(site: Site) -> TestResult
     }
 
     for (line, naming) in [
-        (format!("find Person '{}'", nested("{$and: [", "]}", 10_000)), "100 levels"),
-        (format!("find Person '{{name: {{$regex: \"{}\"}}}}'", "x".repeat(40_000)), "32000"),
-        (format!("set Person ann {}a=1", "a.".repeat(50_000)), "parts"),
+        (
+            format!("find Person '{}'", nested("{$and: [", "]}", 10_000)),
+            "100 levels",
+        ),
+        (
+            format!(
+                "find Person '{{name: {{$regex: \"{}\"}}}}'",
+                "x".repeat(40_000)
+            ),
+            "32000",
+        ),
+        (
+            format!("set Person ann {}a=1", "a.".repeat(50_000)),
+            "parts",
+        ),
         ("set Person ann tags.999999999=x".to_owned(), "past the end"),
-        ("update Person '{}' '{$set: {\"tags.999999999\": \"x\"}}'".to_owned(), "10000"),
+        (
+            "update Person '{}' '{$set: {\"tags.999999999\": \"x\"}}'".to_owned(),
+            "10000",
+        ),
     ] {
         assert_refused(&sandbox, &line, naming);
     }

@@ -20,11 +20,24 @@ fn a_closed_pipe_ends_a_command_quietly() {
         ("log", 0),
         ("validate Person many.json", 1),
     ] {
-        let mut child = sandbox.command(line).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
+        let mut child = sandbox
+            .command(line)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        child
+            .stdout
+            .take()
+            .unwrap()
+            .read_exact(&mut [0; 10])
+            .unwrap();
         let output = child.wait_with_output().unwrap();
         assert_eq!(
-            (output.status.code(), &*String::from_utf8_lossy(&output.stderr)),
+            (
+                output.status.code(),
+                &*String::from_utf8_lossy(&output.stderr)
+            ),
             (Some(code), ""),
             "{line}"
         );
@@ -36,7 +49,11 @@ fn a_closed_pipe_ends_a_command_quietly() {
 fn a_full_disk_is_a_failure() {
     let sandbox = Sandbox::new().filled();
     let full = File::options().write(true).open("/dev/full").unwrap();
-    let output = sandbox.command("export Person").stdout(full).output().unwrap();
+    let output = sandbox
+        .command("export Person")
+        .stdout(full)
+        .output()
+        .unwrap();
     assert_eq!(output.status.code(), Some(3));
     assert!(String::from_utf8_lossy(&output.stderr).contains("cannot write the output"));
 }
@@ -45,7 +62,10 @@ fn a_full_disk_is_a_failure() {
 fn control_characters_are_spelled_out() {
     let sandbox = Sandbox::new();
     sandbox.write("schemas/note.yaml", "Note: any");
-    sandbox.write("odd.json", r#"{"_id":"n","\u001b[2Jkey":"\u001b[31m\u0007\u009b\u202e"}"#);
+    sandbox.write(
+        "odd.json",
+        r#"{"_id":"n","\u001b[2Jkey":"\u001b[31m\u0007\u009b\u202e"}"#,
+    );
     sandbox.write("odd.yaml", "Note: {\"\\e[2J\": \"\\e[2J\"} # \u{202e}\n");
     sandbox.stdout("import Note odd.json --author '\u{1b}[1m' --message '\u{1b}]0;title\u{7}'");
     for (code, line) in [
@@ -74,7 +94,11 @@ fn control_characters_are_spelled_out() {
 fn colours_reach_a_pipe_only_when_forced() {
     let sandbox = Sandbox::new().filled();
     let is_coloured = |line: &str, variables: &[&str]| {
-        let output = sandbox.command(line).envs(variables.iter().map(|name| (name, "1"))).output().unwrap();
+        let output = sandbox
+            .command(line)
+            .envs(variables.iter().map(|name| (name, "1")))
+            .output()
+            .unwrap();
         [output.stdout, output.stderr].concat().contains(&0x1b)
     };
     for line in ["log", "get Person nobody"] {
@@ -120,7 +144,10 @@ fn a_file_that_is_no_database_is_left_alone() {
     let sandbox = Sandbox::at("people.json");
     let output = sandbox.output(3, "import Person people.json");
     assert!(String::from_utf8_lossy(&output.stderr).contains("people.json"));
-    assert_eq!(std::fs::read_to_string(sandbox.path("people.json")).unwrap(), super::sandbox::PEOPLE);
+    assert_eq!(
+        std::fs::read_to_string(sandbox.path("people.json")).unwrap(),
+        super::sandbox::PEOPLE
+    );
 }
 
 #[test]
@@ -139,7 +166,10 @@ fn a_password_is_never_printed() {
     ] {
         let output = sandbox.command(line).output().unwrap();
         let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert!(!text.is_empty() && !text.contains("hunter2"), "{line}: {text}");
+        assert!(
+            !text.is_empty() && !text.contains("hunter2"),
+            "{line}: {text}"
+        );
     }
 }
 
@@ -147,14 +177,29 @@ fn a_password_is_never_printed() {
 fn a_dash_is_standard_input() {
     let sandbox = Sandbox::new();
     let people = File::open(sandbox.path("people.json")).unwrap();
-    assert!(sandbox.command("import Person -").stdin(people).output().unwrap().status.success());
+    assert!(
+        sandbox
+            .command("import Person -")
+            .stdin(people)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
     assert_eq!(sandbox.stdout("find Person --count"), "3\n");
 }
 
 #[test]
 fn the_usual_author_signs_writes_and_does_not_narrow_the_log() {
     let sandbox = Sandbox::new().filled();
-    let as_di = |line| sandbox.command(line).env("COCONUT_AUTHOR", "di").output().unwrap().stdout;
+    let as_di = |line| {
+        sandbox
+            .command(line)
+            .env("COCONUT_AUTHOR", "di")
+            .output()
+            .unwrap()
+            .stdout
+    };
     as_di("set Person ann age=33");
     let log = String::from_utf8(as_di("log Person ann")).unwrap();
     assert!(log.contains("by di") && log.contains("by loader"), "{log}");

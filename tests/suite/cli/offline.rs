@@ -7,11 +7,17 @@ fn check() {
     let mut sandbox = Sandbox::new();
     sandbox.run(0, "check");
     sandbox.run(0, "check --json");
-    sandbox.write("bad.yaml", "Pet:\n  navn_på_dyr: {str: any, requird: true}\n  owner: {id: Persn}\n");
+    sandbox.write(
+        "bad.yaml",
+        "Pet:\n  navn_på_dyr: {str: any, requird: true}\n  owner: {id: Persn}\n",
+    );
     sandbox.run(2, "check --schemas bad.yaml");
     sandbox.run(2, "--json --schemas bad.yaml check");
     sandbox.run(2, "check --schemas nowhere");
-    sandbox.write("named.yaml", "Pet:\n  name: {str: any, validators: [polite]}\n");
+    sandbox.write(
+        "named.yaml",
+        "Pet:\n  name: {str: any, validators: [polite]}\n",
+    );
     sandbox.run(2, "check --schemas named.yaml");
     sandbox.run(0, "check --schemas named.yaml --skip-unregistered");
     sandbox.matches("check");
@@ -35,7 +41,10 @@ fn infer() {
 fn validate_files() {
     let mut sandbox = Sandbox::new();
     sandbox.run(0, "validate Person people.json");
-    sandbox.write("bad.json", "{name: 'A', age: -1, tags: [1, 'a', 2]}\n{name: 'B'}\n{age: '3'}\n7\n");
+    sandbox.write(
+        "bad.json",
+        "{name: 'A', age: -1, tags: [1, 'a', 2]}\n{name: 'B'}\n{age: '3'}\n7\n",
+    );
     sandbox.run(1, "validate Person people.json bad.json");
     sandbox.run(1, "validate Person bad.json --json");
     sandbox.run(2, "validate Persn people.json");
@@ -49,7 +58,9 @@ fn validate_keeps_the_order_of_a_long_file() {
     let record = |line: i64| format!("{{\"name\":\"{line:0100}\",\"age\":{}}}\n", line % 100 - 1);
     sandbox.write("long.json", (1..=20_000).map(record).collect::<String>());
     let listed = String::from_utf8(sandbox.output(1, "validate Person long.json").stdout).unwrap();
-    let lines = listed.lines().filter_map(|line| line.split(':').nth(1)?.parse::<i64>().ok());
+    let lines = listed
+        .lines()
+        .filter_map(|line| line.split(':').nth(1)?.parse::<i64>().ok());
     assert!(lines.eq((100..=20_000).step_by(100)), "{listed}");
     assert!(listed.ends_with("20000 checked, 200 invalid\n"));
 }
@@ -67,7 +78,12 @@ fn json_schema() {
 fn completions() {
     let mut sandbox = Sandbox::new();
     for shell in ["bash", "zsh", "fish", "elvish", "powershell"] {
-        assert!(sandbox.stdout(&format!("completions {shell}")).contains("skip-invalid"), "{shell}");
+        assert!(
+            sandbox
+                .stdout(&format!("completions {shell}"))
+                .contains("skip-invalid"),
+            "{shell}"
+        );
     }
     sandbox.run(2, "completions dos");
     sandbox.matches("completions");
@@ -87,16 +103,24 @@ fn every_command_has_examples_and_every_flag_is_in_the_reference() {
     let (sandbox, reference) = (Sandbox::new(), include_str!("../../../docs/cli.md"));
     let help = sandbox.stdout("--help");
     let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-    let names: Vec<_> =
-        listed.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help").collect();
+    let names: Vec<_> = listed
+        .map_while(|line| line.split_whitespace().next())
+        .filter(|name| *name != "help")
+        .collect();
     assert_eq!(names.len(), 28);
     for name in names {
         let help = sandbox.stdout(&format!("{name} --help"));
         let (options, examples) = help.split_once("Examples:").unwrap();
         assert!(examples.contains(&format!("coconut {name}")), "{name}");
         assert!(reference.contains(&format!("`{name}`")), "{name}");
-        for flag in options.split_whitespace().filter(|word| word.starts_with("--")) {
-            assert!(reference.contains(flag.trim_end_matches(':')), "{name} {flag}");
+        for flag in options
+            .split_whitespace()
+            .filter(|word| word.starts_with("--"))
+        {
+            assert!(
+                reference.contains(flag.trim_end_matches(':')),
+                "{name} {flag}"
+            );
         }
     }
 }

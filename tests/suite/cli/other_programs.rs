@@ -10,15 +10,26 @@ use crate::support::{Site, TestResult};
 async fn taking_over(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location);
     let people = site.driver().await.collection::<Document>("Person");
-    people.insert_one(doc! { "_id": "ann", "name": "Ann", "email": "ann@example.com" }).await?;
+    people
+        .insert_one(doc! { "_id": "ann", "name": "Ann", "email": "ann@example.com" })
+        .await?;
     let unique = IndexOptions::builder().unique(true).build();
-    people.create_index(IndexModel::builder().keys(doc! { "email": 1 }).options(unique).build()).await?;
+    people
+        .create_index(
+            IndexModel::builder()
+                .keys(doc! { "email": 1 })
+                .options(unique)
+                .build(),
+        )
+        .await?;
     sandbox.run(0, "indexes Person");
     sandbox.run(0, "indexes Person --apply");
     let plan = sandbox.stdout("find Person '{email: \"ann@example.com\"}' --explain");
     assert!(plan.starts_with("uses the index"), "{plan}");
     sandbox.run(0, "adopt");
-    people.update_one(doc! { "_id": "ann" }, doc! { "$set": { "name": "Anne" } }).await?;
+    people
+        .update_one(doc! { "_id": "ann" }, doc! { "$set": { "name": "Anne" } })
+        .await?;
     sandbox.run(1, "verify");
     sandbox.run(0, "verify --repair --author ops");
     sandbox.run(0, "verify");

@@ -38,7 +38,11 @@ pub struct Sandbox {
 impl Sandbox {
     /// With the usual schemas, and the database at `db`.
     pub fn at(db: &str) -> Self {
-        let sandbox = Sandbox { folder: TempDir::new().unwrap(), db: db.into(), transcript: String::new() };
+        let sandbox = Sandbox {
+            folder: TempDir::new().unwrap(),
+            db: db.into(),
+            transcript: String::new(),
+        };
         fs::create_dir(sandbox.path("schemas")).unwrap();
         sandbox.write("schemas/main.yaml", SCHEMAS);
         sandbox.write("people.json", PEOPLE);
@@ -68,8 +72,9 @@ impl Sandbox {
 
     pub fn files(&self) -> Vec<String> {
         let entries = fs::read_dir(self.folder.path()).unwrap();
-        let mut names: Vec<_> =
-            entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        let mut names: Vec<_> = entries
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect();
         names.sort();
         names
     }
@@ -84,10 +89,19 @@ impl Sandbox {
                 command.args(part.split_whitespace())
             };
         }
-        for name in ["COCONUT_SCHEMAS", "COCONUT_AUTHOR", "NO_COLOR", "CLICOLOR", "CLICOLOR_FORCE"] {
+        for name in [
+            "COCONUT_SCHEMAS",
+            "COCONUT_AUTHOR",
+            "NO_COLOR",
+            "CLICOLOR",
+            "CLICOLOR_FORCE",
+        ] {
             command.env_remove(name);
         }
-        command.current_dir(self.folder.path()).env("COCONUT_DB", &self.db).stdin(Stdio::null());
+        command
+            .current_dir(self.folder.path())
+            .env("COCONUT_DB", &self.db)
+            .stdin(Stdio::null());
         command
     }
 
@@ -95,9 +109,15 @@ impl Sandbox {
     #[track_caller]
     pub fn output(&self, code: i32, line: &str) -> Output {
         let output = self.command(line).output().unwrap();
-        let (stdout, stderr) =
-            (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
-        assert_eq!(output.status.code(), Some(code), "coconut {line}\n{stdout}{stderr}");
+        let (stdout, stderr) = (
+            String::from_utf8_lossy(&output.stdout),
+            String::from_utf8_lossy(&output.stderr),
+        );
+        assert_eq!(
+            output.status.code(),
+            Some(code),
+            "coconut {line}\n{stdout}{stderr}"
+        );
         output
     }
 
@@ -108,7 +128,10 @@ impl Sandbox {
 
     #[track_caller]
     pub fn json(&self, line: &str) -> Vec<Value> {
-        self.stdout(line).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.stdout(line)
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     /// Runs a command that must end with `code`, and adds it to the transcript, where `!` marks
@@ -117,15 +140,33 @@ impl Sandbox {
     pub fn run(&mut self, code: i32, line: &str) -> String {
         let output = self.output(code, line);
         let stderr = String::from_utf8(output.stderr).unwrap();
-        self.transcript += &format!("$ coconut {line}\n{}", String::from_utf8(output.stdout).unwrap());
-        self.transcript.extend(stderr.lines().map(|line| format!("! {line}").trim_end().to_owned() + "\n"));
-        self.transcript += &if code == 0 { "\n".into() } else { format!("[exit {code}]\n\n") };
-        stderr.lines().find_map(|line| line.strip_prefix("operation: ")).unwrap_or_default().to_owned()
+        self.transcript += &format!(
+            "$ coconut {line}\n{}",
+            String::from_utf8(output.stdout).unwrap()
+        );
+        self.transcript.extend(
+            stderr
+                .lines()
+                .map(|line| format!("! {line}").trim_end().to_owned() + "\n"),
+        );
+        self.transcript += &if code == 0 {
+            "\n".into()
+        } else {
+            format!("[exit {code}]\n\n")
+        };
+        stderr
+            .lines()
+            .find_map(|line| line.strip_prefix("operation: "))
+            .unwrap_or_default()
+            .to_owned()
     }
 
     /// Adds a file's content to the transcript.
     pub fn show(&mut self, name: &str) {
-        self.transcript += &format!("$ cat {name}\n{}\n", fs::read_to_string(self.path(name)).unwrap());
+        self.transcript += &format!(
+            "$ cat {name}\n{}\n",
+            fs::read_to_string(self.path(name)).unwrap()
+        );
     }
 
     /// Compares the transcript with the snapshot called `name`, which every store shares.
@@ -143,7 +184,8 @@ fn normalised(text: &str) -> String {
     static NOW: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(r"20(2[5-9]|[3-9]\d)-\d\d-\d\dT[\d:.]+Z").unwrap());
     let mut seen = indexmap::IndexSet::new();
-    let text =
-        ID.replace_all(text, |id: &Captures| format!("[id {}]", seen.insert_full(id[0].to_owned()).0 + 1));
+    let text = ID.replace_all(text, |id: &Captures| {
+        format!("[id {}]", seen.insert_full(id[0].to_owned()).0 + 1)
+    });
     NOW.replace_all(&text, "[now]").into_owned()
 }

@@ -6,7 +6,10 @@ use crate::support::{Site, TestResult};
 async fn verify(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location).filled();
     sandbox.run(0, "verify");
-    sandbox.write("schemas/main.yaml", SCHEMAS.replace(", on_delete: cascade", ""));
+    sandbox.write(
+        "schemas/main.yaml",
+        SCHEMAS.replace(", on_delete: cascade", ""),
+    );
     sandbox.stdout("delete Person bo");
     sandbox.run(1, "verify");
     sandbox.run(1, "verify --repair --json");
@@ -16,7 +19,10 @@ async fn verify(site: Site) -> TestResult {
 
 async fn migrate(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location);
-    sandbox.write("schemas/main.yaml", "Book: {_id: int, name: str, pages: str}");
+    sandbox.write(
+        "schemas/main.yaml",
+        "Book: {_id: int, name: str, pages: str}",
+    );
     sandbox.write(
         "books.json",
         "{_id: 1, name: 'Emma', pages: '474'}\n{_id: 2, name: 'Ulysses', pages: 'many'}",
@@ -55,7 +61,10 @@ async fn copy(site: Site) -> TestResult {
     sandbox.stdout("set Person ann age=33");
     sandbox.run(0, "copy backup.db");
     sandbox.run(0, "copy backup.db --json");
-    assert_eq!(sandbox.stdout("log --json --db backup.db"), sandbox.stdout("log --json"));
+    assert_eq!(
+        sandbox.stdout("log --json --db backup.db"),
+        sandbox.stdout("log --json")
+    );
     sandbox.run(0, "verify --db backup.db");
     sandbox.run(2, "copy ./backup.db --db backup.db");
     sandbox.run(3, "copy other.db --db nowhere.db");
@@ -66,10 +75,17 @@ async fn copy(site: Site) -> TestResult {
 async fn indexes(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location);
     // Plain indexes, since on MongoDB a unique one has a companion.
-    sandbox.write("schemas/main.yaml", SCHEMAS.replace("index: unique", "index: true"));
+    sandbox.write(
+        "schemas/main.yaml",
+        SCHEMAS.replace("index: unique", "index: true"),
+    );
     sandbox.stdout("import Person people.json");
-    sandbox
-        .write("schemas/main.yaml", SCHEMAS.replace(", index: unique", "").replace("min: 0", "index: true"));
+    sandbox.write(
+        "schemas/main.yaml",
+        SCHEMAS
+            .replace(", index: unique", "")
+            .replace("min: 0", "index: true"),
+    );
     sandbox.run(0, "indexes Person");
     sandbox.run(0, "indexes Person --apply");
     sandbox.run(0, "indexes --apply --drop-undeclared --json");

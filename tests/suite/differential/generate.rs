@@ -18,8 +18,20 @@ pub const EXTREME_FIELD: &str = "extreme";
 
 const NAMES: &[&str] = &["a", "b", "c"];
 const TEXTS: &[&str] = &["", "a", "A", "ab", "b", "B", "é", "a\nb", "10", "2"];
-const DOUBLES: &[f64] =
-    &[0.0, -0.0, 1.0, 2.0, 2.5, -1.5, 0.1, 1e18, 1e300, f64::NAN, f64::INFINITY, f64::NEG_INFINITY];
+const DOUBLES: &[f64] = &[
+    0.0,
+    -0.0,
+    1.0,
+    2.0,
+    2.5,
+    -1.5,
+    0.1,
+    1e18,
+    1e300,
+    f64::NAN,
+    f64::INFINITY,
+    f64::NEG_INFINITY,
+];
 const LONGS: &[i64] = &[0, 1, 2, -3, 1 << 40, (1 << 53) + 1, i64::MAX, i64::MIN];
 const DECIMALS: &[&str] = &[
     "0",
@@ -35,10 +47,17 @@ const DECIMALS: &[&str] = &[
     "NaN",
     "Infinity",
 ];
-const PATTERNS: &[(&str, &str)] =
-    &[("^a", ""), ("a", "i"), ("^b$", "m"), ("a.b", "s"), (r"\d+", ""), ("^.$", "")];
-const TYPES: &[&str] =
-    &["number", "int", "double", "decimal", "string", "object", "array", "null", "bool", "regex"];
+const PATTERNS: &[(&str, &str)] = &[
+    ("^a", ""),
+    ("a", "i"),
+    ("^b$", "m"),
+    ("a.b", "s"),
+    (r"\d+", ""),
+    ("^.$", ""),
+];
+const TYPES: &[&str] = &[
+    "number", "int", "double", "decimal", "string", "object", "array", "null", "bool", "regex",
+];
 
 pub struct GeneratedUpdate {
     pub filter: Document,
@@ -52,7 +71,9 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(seed: u64) -> Self {
-        Generator { rng: StdRng::seed_from_u64(seed) }
+        Generator {
+            rng: StdRng::seed_from_u64(seed),
+        }
     }
 
     fn below(&mut self, limit: i32) -> i32 {
@@ -67,11 +88,23 @@ impl Generator {
         pool[self.rng.random_range(0..pool.len())]
     }
 
-    fn several<T>(&mut self, least: i32, most: i32, mut make: impl FnMut(&mut Self) -> T) -> Vec<T> {
-        (0..self.rng.random_range(least..=most)).map(|_| make(self)).collect()
+    fn several<T>(
+        &mut self,
+        least: i32,
+        most: i32,
+        mut make: impl FnMut(&mut Self) -> T,
+    ) -> Vec<T> {
+        (0..self.rng.random_range(least..=most))
+            .map(|_| make(self))
+            .collect()
     }
 
-    fn fields(&mut self, least: i32, most: i32, make: impl FnMut(&mut Self) -> (String, Bson)) -> Document {
+    fn fields(
+        &mut self,
+        least: i32,
+        most: i32,
+        make: impl FnMut(&mut Self) -> (String, Bson),
+    ) -> Document {
         self.several(least, most, make).into_iter().collect()
     }
 
@@ -87,12 +120,20 @@ impl Generator {
 
     fn regex(&mut self) -> Bson {
         let (pattern, options) = self.pick(PATTERNS);
-        bson::Regex { pattern: pattern.try_into().unwrap(), options: options.try_into().unwrap() }.into()
+        bson::Regex {
+            pattern: pattern.try_into().unwrap(),
+            options: options.try_into().unwrap(),
+        }
+        .into()
     }
 
     fn binary(&mut self) -> Bson {
         let bytes = self.several(0, 2, |g| g.below(4) as u8);
-        bson::Binary { subtype: BinarySubtype::Generic, bytes }.into()
+        bson::Binary {
+            subtype: BinarySubtype::Generic,
+            bytes,
+        }
+        .into()
     }
 
     fn scalar(&mut self) -> Bson {
@@ -103,14 +144,23 @@ impl Generator {
             12 => bson::DateTime::from_millis(self.pick(&[-1, 0, 1_000])).into(),
             13 => bson::oid::ObjectId::from_bytes([self.below(2) as u8; 12]).into(),
             14 => self.binary(),
-            15 if self.one_in(2) => bson::Timestamp { time: 1, increment: 1 + self.below(2) as u32 }.into(),
+            15 if self.one_in(2) => bson::Timestamp {
+                time: 1,
+                increment: 1 + self.below(2) as u32,
+            }
+            .into(),
             15 => self.regex(),
             _ => self.number(),
         }
     }
 
     fn name(&mut self) -> String {
-        if self.one_in(25) { self.pick(&["0", "1"]) } else { self.pick(NAMES) }.into()
+        if self.one_in(25) {
+            self.pick(&["0", "1"])
+        } else {
+            self.pick(NAMES)
+        }
+        .into()
     }
 
     fn nested(&mut self, depth: u32) -> Bson {
@@ -141,7 +191,13 @@ impl Generator {
             let has_dicts = self.one_in(2);
             document.insert(
                 "l",
-                self.several(0, 4, |g| if has_dicts { g.nested(depth - 1) } else { g.operand() }),
+                self.several(0, 4, |g| {
+                    if has_dicts {
+                        g.nested(depth - 1)
+                    } else {
+                        g.operand()
+                    }
+                }),
             );
         }
         document
@@ -150,7 +206,10 @@ impl Generator {
     pub fn path(&mut self) -> String {
         let mut path = self.pick(NAMES).to_owned();
         for _ in 0..self.pick(&[0, 0, 0, 0, 1, 1, 1, 2]) {
-            path = format!("{path}.{}", self.pick(&["a", "b", "c", "a", "b", "c", "0", "1"]));
+            path = format!(
+                "{path}.{}",
+                self.pick(&["a", "b", "c", "a", "b", "c", "0", "1"])
+            );
         }
         path
     }
@@ -164,24 +223,49 @@ impl Generator {
                     1 => Bson::MaxKey,
                     _ => self.operand(),
                 };
-                (self.pick(&["$eq", "$ne", "$gt", "$gte", "$lt", "$lte"]), bound)
+                (
+                    self.pick(&["$eq", "$ne", "$gt", "$gte", "$lt", "$lte"]),
+                    bound,
+                )
             }
-            8..=10 => (self.pick(&["$in", "$in", "$nin", "$all"]), self.several(0, 3, Self::operand).into()),
+            8..=10 => (
+                self.pick(&["$in", "$in", "$nin", "$all"]),
+                self.several(0, 3, Self::operand).into(),
+            ),
             11 => ("$exists", self.one_in(2).into()),
             12 => ("$type", self.several(1, 2, |g| g.pick(TYPES)).into()),
             13 => ("$regex", self.regex()),
             14 => ("$mod", bson!([self.number(), self.below(2)])),
-            15 => ("$size", if self.one_in(8) { self.number() } else { self.below(3).into() }),
+            15 => (
+                "$size",
+                if self.one_in(8) {
+                    self.number()
+                } else {
+                    self.below(3).into()
+                },
+            ),
             16 => {
                 let mask = match self.below(3) {
                     0 => self.number(),
                     1 => self.binary(),
                     _ => self.several(0, 2, |g| g.pick(&[0, 1, 8, 40, 70])).into(),
                 };
-                (self.pick(&["$bitsAllSet", "$bitsAnySet", "$bitsAllClear", "$bitsAnyClear"]), mask)
+                (
+                    self.pick(&[
+                        "$bitsAllSet",
+                        "$bitsAnySet",
+                        "$bitsAllClear",
+                        "$bitsAnyClear",
+                    ]),
+                    mask,
+                )
             }
             17 => ("$not", self.operators(depth - 1).into()),
-            18 => ("$all", self.several(1, 2, |g| doc! { "$elemMatch": g.item_condition(depth - 1) }).into()),
+            18 => (
+                "$all",
+                self.several(1, 2, |g| doc! { "$elemMatch": g.item_condition(depth - 1) })
+                    .into(),
+            ),
             _ => ("$elemMatch", self.item_condition(depth - 1).into()),
         };
         (name.into(), operand)
@@ -208,9 +292,10 @@ impl Generator {
     fn clauses(&mut self, depth: u32) -> Document {
         let most = self.pick(&[1, 1, 2, 3]);
         self.fields(1, most, |g| match g.below(8) {
-            0 if depth > 0 => {
-                (g.pick(&["$and", "$or", "$nor"]).into(), g.several(1, 3, |g| g.clauses(depth - 1)).into())
-            }
+            0 if depth > 0 => (
+                g.pick(&["$and", "$or", "$nor"]).into(),
+                g.several(1, 3, |g| g.clauses(depth - 1)).into(),
+            ),
             1 | 2 => (g.path(), g.operand()),
             _ => (g.path(), g.operators(depth).into()),
         })
@@ -258,7 +343,11 @@ impl Generator {
         let mut projection = self.flags(0);
         if self.one_in(3) {
             let start = self.below(5) - 2;
-            let slice = if self.one_in(2) { start.into() } else { bson!([start, 1 + self.below(2)]) };
+            let slice = if self.one_in(2) {
+                start.into()
+            } else {
+                bson!([start, 1 + self.below(2)])
+            };
             projection.insert(self.path(), doc! { "$slice": slice });
         }
         if self.one_in(4) {
@@ -284,13 +373,19 @@ impl Generator {
 
     fn modification(&mut self) -> (&'static str, Bson) {
         match self.below(16) {
-            0..=3 => (self.pick(&["$set", "$set", "$setOnInsert", "$min", "$max"]), self.operand()),
+            0..=3 => (
+                self.pick(&["$set", "$set", "$setOnInsert", "$min", "$max"]),
+                self.operand(),
+            ),
             4 => ("$unset", 1.into()),
             5..=7 => (self.pick(&["$inc", "$mul"]), self.number()),
             8 => ("$rename", self.path().into()),
             9 => (self.pick(&["$push", "$addToSet", "$pull"]), self.operand()),
             10 | 11 => ("$push", self.push()),
-            12 => ("$addToSet", bson!({ "$each": self.several(0, 3, Self::operand) })),
+            12 => (
+                "$addToSet",
+                bson!({ "$each": self.several(0, 3, Self::operand) }),
+            ),
             13 => ("$pop", self.pick(&[1, -1]).into()),
             14 => ("$pull", self.item_condition(1).into()),
             _ => ("$pullAll", self.several(0, 3, Self::operand).into()),
@@ -307,8 +402,10 @@ impl Generator {
         let (mut update, mut array_filters) = (Document::new(), Vec::new());
         for name in ["x", "y", "z"].into_iter().take(self.pick(&[1, 1, 2, 3])) {
             let (operator, operand) = self.modification();
-            let (list, tail) =
-                (self.pick(&["l", "l", "l", "a"]), self.pick(&["", "", ".a", ".b", ".a", ".$[]"]));
+            let (list, tail) = (
+                self.pick(&["l", "l", "l", "a"]),
+                self.pick(&["", "", ".a", ".b", ".a", ".$[]"]),
+            );
             let path = match self.below(12) {
                 0 => format!("{list}.$[]{tail}"),
                 1 => {
@@ -329,10 +426,16 @@ impl Generator {
                 4..=8 if operator.starts_with("$p") || operator == "$addToSet" => "l".into(),
                 _ => self.path(),
             };
-            let fields = update.entry(operator.to_owned()).or_insert_with(|| bson!({}));
+            let fields = update
+                .entry(operator.to_owned())
+                .or_insert_with(|| bson!({}));
             fields.as_document_mut().unwrap().insert(path, operand);
         }
-        GeneratedUpdate { filter, update, array_filters }
+        GeneratedUpdate {
+            filter,
+            update,
+            array_filters,
+        }
     }
 
     fn reference(&mut self) -> String {
@@ -346,15 +449,20 @@ impl Generator {
     fn expression(&mut self, depth: u32) -> Bson {
         match self.below(if depth == 0 { 9 } else { 12 }) {
             0 => bson!({ "$literal": self.operand() }),
-            1 => self.pick(&["text", "$$ROOT", "$$ROOT.a", "$$REMOVE"]).into(),
+            1 => self
+                .pick(&["text", "$$ROOT", "$$ROOT.a", "$$REMOVE"])
+                .into(),
             9 => self.several(0, 2, |g| g.expression(depth - 1)).into(),
-            10 | 11 => self.fields(1, 2, |g| (g.name(), g.expression(depth - 1))).into(),
+            10 | 11 => self
+                .fields(1, 2, |g| (g.name(), g.expression(depth - 1)))
+                .into(),
             _ => self.reference().into(),
         }
     }
 
     fn group(&mut self) -> Document {
-        let mut group = doc! { "_id": if self.one_in(4) { Bson::Null } else { self.expression(1) } };
+        let mut group =
+            doc! { "_id": if self.one_in(4) { Bson::Null } else { self.expression(1) } };
         group.extend(self.fields(0, 3, |g| {
             let name = g.pick(NAMES).into();
             match g.pick(&[
@@ -370,10 +478,14 @@ impl Generator {
                 "$count",
             ]) {
                 "$count" => (name, bson!({ "$count": {} })),
-                "$addToSet" => (UNORDERED_FIELD.into(), bson!({ "$addToSet": g.reference() })),
-                accumulator @ ("$min" | "$max") => {
-                    (EXTREME_FIELD.into(), bson!({ accumulator: g.expression(0) }))
-                }
+                "$addToSet" => (
+                    UNORDERED_FIELD.into(),
+                    bson!({ "$addToSet": g.reference() }),
+                ),
+                accumulator @ ("$min" | "$max") => (
+                    EXTREME_FIELD.into(),
+                    bson!({ accumulator: g.expression(0) }),
+                ),
                 accumulator => (name, bson!({ accumulator: g.expression(0) })),
             }
         }));
@@ -383,13 +495,27 @@ impl Generator {
     /// Where MongoDB puts a field that one stage drops and another adds back depends on its query
     /// engine, as it does for one that `$lookup` overwrites. So those stages write under `fresh`.
     fn streaming_stage(&mut self, fresh: &str, is_first: bool) -> Document {
-        let output = |g: &mut Self| if is_first { g.path() } else { format!("{fresh}.{}", g.path()) };
+        let output = |g: &mut Self| {
+            if is_first {
+                g.path()
+            } else {
+                format!("{fresh}.{}", g.path())
+            }
+        };
         match self.below(11) {
             0 => doc! { "$match": self.filter() },
             1 => doc! { "$project": self.flags(1) },
             2 => {
-                let computed =
-                    self.fields(1, 3, |g| (g.path(), if g.one_in(3) { 1.into() } else { g.expression(1) }));
+                let computed = self.fields(1, 3, |g| {
+                    (
+                        g.path(),
+                        if g.one_in(3) {
+                            1.into()
+                        } else {
+                            g.expression(1)
+                        },
+                    )
+                });
                 doc! { "$project": computed }
             }
             3 | 4 => doc! { "$addFields": self.fields(1, 2, |g| (output(g), g.expression(1))) },
@@ -419,7 +545,11 @@ impl Generator {
         // A sort that cannot fail: whether a failure shows depends on how MongoDB reorders the stages.
         let key = self.pick(&["a", "b", "n", "a.b", "l.a"]);
         stages.push(doc! { "$sort": { key: self.pick(&[1, -1]), "_id": 1 } });
-        for (place, fresh) in ["d", "e"].into_iter().take(self.pick(&[0, 1, 2])).enumerate() {
+        for (place, fresh) in ["d", "e"]
+            .into_iter()
+            .take(self.pick(&[0, 1, 2]))
+            .enumerate()
+        {
             stages.push(self.streaming_stage(fresh, place == 0));
         }
         match self.below(10) {

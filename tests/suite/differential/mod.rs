@@ -45,15 +45,28 @@ async fn compare(site: Site, quick_cut: u64) -> TestResult {
             StoreKind::Embedded if seed % 2 == 1 => {
                 Database::open(":memory:", data.indexed_schemas(&mut generator).await?).await?
             }
-            StoreKind::Embedded => Database::open(":memory:", Schemas::from_yaml(round::UNINDEXED)?).await?,
+            StoreKind::Embedded => {
+                Database::open(":memory:", Schemas::from_yaml(round::UNINDEXED)?).await?
+            }
             _ => site.open(round::UNINDEXED).await?,
         };
         tally.seed = seed;
-        Round { generator, db: &db, oracle: &oracle, tally: &mut tally }.play(&data).await?;
+        Round {
+            generator,
+            db: &db,
+            oracle: &oracle,
+            tally: &mut tally,
+        }
+        .play(&data)
+        .await?;
         db.close().await?;
         seed += 1;
         if seed.is_multiple_of(25) {
-            println!("{} cases, {} differences", tally.cases(), tally.differences());
+            println!(
+                "{} cases, {} differences",
+                tally.cases(),
+                tally.differences()
+            );
         }
     }
     println!("{tally}");

@@ -22,17 +22,28 @@ impl Oracle {
     }
 
     pub async fn command(&self, command: Document) -> Answer<Document> {
-        let reply = self.db.run_command(command.clone()).await.map_err(|error| match *error.kind {
-            ErrorKind::Command(refusal) => refusal.message,
-            failure => panic!("{failure} on {command}"),
-        })?;
-        reply.get("writeErrors").map(Bson::to_string).map_or(Ok(reply), Err)
+        let reply = self
+            .db
+            .run_command(command.clone())
+            .await
+            .map_err(|error| match *error.kind {
+                ErrorKind::Command(refusal) => refusal.message,
+                failure => panic!("{failure} on {command}"),
+            })?;
+        reply
+            .get("writeErrors")
+            .map(Bson::to_string)
+            .map_or(Ok(reply), Err)
     }
 
     pub async fn rows(&self, command: Document) -> Answer {
         let reply = self.command(command).await?;
         let cursor = reply.get_document("cursor").unwrap();
-        assert_eq!(cursor.get_i64("id").unwrap(), 0, "the results fit one batch");
+        assert_eq!(
+            cursor.get_i64("id").unwrap(),
+            0,
+            "the results fit one batch"
+        );
         Ok(cursor
             .get_array("firstBatch")
             .unwrap()
@@ -43,7 +54,9 @@ impl Oracle {
 
     /// Runs each stage by itself, on the documents that the one before it returned.
     pub async fn one_stage_at_a_time(&self, collection: &str, stages: &[Document]) -> Answer {
-        let mut rows = self.rows(doc! { "find": collection, "batchSize": 100_000 }).await?;
+        let mut rows = self
+            .rows(doc! { "find": collection, "batchSize": 100_000 })
+            .await?;
         for stage in stages {
             let pipeline = [&doc! { "$documents": { "$literal": rows } }, stage];
             rows = self.rows(doc! { "aggregate": 1, "pipeline": pipeline.to_vec(), "cursor": { "batchSize": 100_000 } }).await?;
@@ -52,13 +65,22 @@ impl Oracle {
     }
 
     pub async fn count_by_pipeline(&self, collection: &str, filter: Document) -> Answer {
-        let count = self.db.collection::<Document>(collection).count_documents(filter).await;
-        count.map(|count| vec![doc! { "n": count as i32 }]).map_err(|error| error.to_string())
+        let count = self
+            .db
+            .collection::<Document>(collection)
+            .count_documents(filter)
+            .await;
+        count
+            .map(|count| vec![doc! { "n": count as i32 }])
+            .map_err(|error| error.to_string())
     }
 
     pub async fn fill(&self, collection: &str, documents: &[Document]) -> Answer<()> {
-        self.command(doc! { "delete": collection, "deletes": [{ "q": {}, "limit": 0 }] }).await?;
-        self.command(doc! { "insert": collection, "documents": documents }).await.map(drop)
+        self.command(doc! { "delete": collection, "deletes": [{ "q": {}, "limit": 0 }] })
+            .await?;
+        self.command(doc! { "insert": collection, "documents": documents })
+            .await
+            .map(drop)
     }
 
     /// The collection's documents after an upsert.
@@ -70,7 +92,9 @@ impl Oracle {
             "upsert": true,
             "multi": true,
         };
-        self.command(doc! { "update": collection, "updates": [statement] }).await?;
-        self.rows(doc! { "find": collection, "sort": { "_id": 1 } }).await
+        self.command(doc! { "update": collection, "updates": [statement] })
+            .await?;
+        self.rows(doc! { "find": collection, "sort": { "_id": 1 } })
+            .await
     }
 }

@@ -23,14 +23,21 @@ impl Data {
         // Among many documents, one nearly always makes a compound sort fail.
         let count = if seed.is_multiple_of(3) { 20 } else { 6 };
         let main = (0..count).map(|id| generator.document(id, depth)).collect();
-        let foreign = (0..4).map(|id| generator.document(id, depth.min(2))).collect();
-        Data { depth, main, foreign }
+        let foreign = (0..4)
+            .map(|id| generator.document(id, depth.min(2)))
+            .collect();
+        Data {
+            depth,
+            main,
+            foreign,
+        }
     }
 
     /// Schemas with random indexes, less those that cannot hold these documents' parallel lists.
     pub async fn indexed_schemas(&self, generator: &mut Generator) -> TestResult<Schemas> {
         let schemas = |indexes: &[Document]| {
-            let open = |indexes: Vec<Document>| doc! { "dict": {}, "extra": "any", "indexes": indexes };
+            let open =
+                |indexes: Vec<Document>| doc! { "dict": {}, "extra": "any", "indexes": indexes };
             Schemas::from_value(doc! {
                 "main": open(indexes.iter().map(|keys| doc! { "keys": keys }).collect()),
                 "other": "any",
@@ -39,11 +46,21 @@ impl Data {
         };
         let mut indexes = vec![doc! { "a": 1 }, doc! { "b": -1 }];
         for place in 0..6 {
-            let keys = if place % 2 == 0 { generator.sort() } else { generator.index() };
-            let Ok(alone) = schemas(std::slice::from_ref(&keys)) else { continue };
+            let keys = if place % 2 == 0 {
+                generator.sort()
+            } else {
+                generator.index()
+            };
+            let Ok(alone) = schemas(std::slice::from_ref(&keys)) else {
+                continue;
+            };
             let trial = Database::open(":memory:", alone).await?;
             if !indexes.contains(&keys)
-                && trial.collection("main")?.create_many(self.main.clone()).await.is_ok()
+                && trial
+                    .collection("main")?
+                    .create_many(self.main.clone())
+                    .await
+                    .is_ok()
             {
                 indexes.push(keys);
             }
@@ -96,7 +113,12 @@ impl Round<'_> {
             rows
         };
         let theirs = self.oracle.rows(command.clone()).await;
-        self.tally.record("filter", &command, rows(query).await.map(by_id), theirs.map(by_id));
+        self.tally.record(
+            "filter",
+            &command,
+            rows(query).await.map(by_id),
+            theirs.map(by_id),
+        );
         Ok(())
     }
 
@@ -107,33 +129,62 @@ impl Round<'_> {
             doc! {}
         };
         let (sort, skip, limit) = (self.generator.sort(), turn % 3, 1 + turn);
-        let query = self.db.collection("main")?.find(filter.clone()).sort(sort.clone());
-        let command = doc! { "find": "main", "filter": filter, "sort": sort, "skip": skip, "limit": limit };
+        let query = self
+            .db
+            .collection("main")?
+            .find(filter.clone())
+            .sort(sort.clone());
+        let command =
+            doc! { "find": "main", "filter": filter, "sort": sort, "skip": skip, "limit": limit };
         let ours = rows(query.skip(skip.into()).limit(limit.into())).await;
-        self.tally.record("sort", &command, ours, self.oracle.rows(command.clone()).await);
+        self.tally.record(
+            "sort",
+            &command,
+            ours,
+            self.oracle.rows(command.clone()).await,
+        );
         Ok(())
     }
 
     async fn projection(&mut self) -> TestResult {
         let projection = self.generator.projection();
-        let query = self.db.collection("main")?.all().sort(doc! { "_id": 1 }).project(projection.clone());
+        let query = self
+            .db
+            .collection("main")?
+            .all()
+            .sort(doc! { "_id": 1 })
+            .project(projection.clone());
         let command = doc! { "find": "main", "sort": { "_id": 1 }, "projection": projection };
-        self.tally.record("projection", &command, rows(query).await, self.oracle.rows(command.clone()).await);
+        self.tally.record(
+            "projection",
+            &command,
+            rows(query).await,
+            self.oracle.rows(command.clone()).await,
+        );
         Ok(())
     }
 
     async fn count(&mut self) -> TestResult {
         let filter = self.generator.filter();
-        let ours = self.db.collection("main")?.find(filter.clone()).count().await;
+        let ours = self
+            .db
+            .collection("main")?
+            .find(filter.clone())
+            .count()
+            .await;
         let ours = ours.map(|count| vec![doc! { "n": count as i32 }]);
         let command = doc! { "count": "main", "query": &filter };
-        let theirs =
-            self.oracle.command(command.clone()).await.map(|reply| vec![doc! { "n": reply.get("n") }]);
+        let theirs = self
+            .oracle
+            .command(command.clone())
+            .await
+            .map(|reply| vec![doc! { "n": reply.get("n") }]);
         let differs = matches!((&ours, &theirs), (Ok(ours), Ok(theirs)) if ours != theirs);
         if differs && self.oracle.major_version >= 8 {
             // From 8.0 the server's two ways to count can disagree. Ours must be one of them.
             let by_pipeline = self.oracle.count_by_pipeline("main", filter).await;
-            self.tally.record("count, by pipeline", &command, ours, by_pipeline);
+            self.tally
+                .record("count, by pipeline", &command, ours, by_pipeline);
         } else {
             self.tally.record("count", &command, ours, theirs);
         }
@@ -142,8 +193,14 @@ impl Round<'_> {
 
     async fn pipeline(&mut self) -> TestResult {
         let stages = self.generator.pipeline();
-        let ours = self.db.collection("main")?.aggregate(stages.clone()).all().await;
-        let command = doc! { "aggregate": "main", "pipeline": &stages, "cursor": { "batchSize": 100_000 } };
+        let ours = self
+            .db
+            .collection("main")?
+            .aggregate(stages.clone())
+            .all()
+            .await;
+        let command =
+            doc! { "aggregate": "main", "pipeline": &stages, "cursor": { "batchSize": 100_000 } };
         let theirs = self.oracle.rows(command.clone()).await;
         let settle = |rows| settled(&stages, rows);
         let (ours, theirs) = (ours.map(settle), theirs.map(settle));
@@ -152,8 +209,17 @@ impl Round<'_> {
         {
             // The server can contradict itself: it moves stages past each other, and keeps invisible
             // holes in projected lists. Then ours must be its answer to one stage at a time.
-            let stepwise = self.oracle.one_stage_at_a_time("main", &stages).await.map(settle);
-            self.tally.record("pipeline, a stage at a time", &command, Ok(ours.clone()), stepwise);
+            let stepwise = self
+                .oracle
+                .one_stage_at_a_time("main", &stages)
+                .await
+                .map(settle);
+            self.tally.record(
+                "pipeline, a stage at a time",
+                &command,
+                Ok(ours.clone()),
+                stepwise,
+            );
             return Ok(());
         }
         self.tally.record("pipeline", &command, ours, theirs);
@@ -165,7 +231,11 @@ impl Round<'_> {
         self.fill("edited", std::slice::from_ref(&document)).await?;
         let edited = self.db.collection("edited")?;
         let action = edited.update_many(update.filter.clone(), update.update.clone());
-        let ours = match action.array_filters(update.array_filters.clone()).upsert().await {
+        let ours = match action
+            .array_filters(update.array_filters.clone())
+            .upsert()
+            .await
+        {
             Ok(_) => rows(edited.all().sort(doc! { "_id": 1 })).await,
             Err(error) => Err(error),
         };
@@ -179,7 +249,10 @@ impl Round<'_> {
         // From 7.0 the server puts the fields that an upsert takes from its filter in another order.
         let has_own_order = self.oracle.major_version >= 7;
         let without_new_ids = |mut rows: Vec<Document>| {
-            for row in rows.iter_mut().filter(|row| row.get_object_id("_id").is_ok()) {
+            for row in rows
+                .iter_mut()
+                .filter(|row| row.get_object_id("_id").is_ok())
+            {
                 row.insert("_id", "new");
                 if has_own_order {
                     *row = with_sorted_keys(std::mem::take(row));
@@ -188,13 +261,22 @@ impl Round<'_> {
             rows
         };
         let case = doc! { "q": update.filter, "u": update.update, "arrayFilters": update.array_filters, "on": document };
-        self.tally.record("update", &case, ours.map(without_new_ids), theirs.map(without_new_ids));
+        self.tally.record(
+            "update",
+            &case,
+            ours.map(without_new_ids),
+            theirs.map(without_new_ids),
+        );
         Ok(())
     }
 }
 
 async fn rows(query: Query) -> coconut::Result<Vec<Document>> {
-    query.await?.iter().map(coconut::Document::to_document).collect()
+    query
+        .await?
+        .iter()
+        .map(coconut::Document::to_document)
+        .collect()
 }
 
 /// Takes out of a pipeline's results what MongoDB leaves undefined.
@@ -225,7 +307,10 @@ fn with_sorted_keys(document: Document) -> Document {
             other => other,
         }
     }
-    let mut fields: Vec<_> = document.into_iter().map(|(key, value)| (key, inside(value))).collect();
+    let mut fields: Vec<_> = document
+        .into_iter()
+        .map(|(key, value)| (key, inside(value)))
+        .collect();
     fields.sort_by(|left, right| left.0.cmp(&right.0));
     fields.into_iter().collect()
 }
@@ -233,7 +318,11 @@ fn with_sorted_keys(document: Document) -> Document {
 /// Makes equal numbers of different types, and the two zeros, one and the same double.
 fn widen_numbers(value: &mut Bson) {
     let number = match value {
-        Bson::Document(fields) => return fields.iter_mut().for_each(|(_, inner)| widen_numbers(inner)),
+        Bson::Document(fields) => {
+            return fields
+                .iter_mut()
+                .for_each(|(_, inner)| widen_numbers(inner));
+        }
         Bson::Array(items) => return items.iter_mut().for_each(widen_numbers),
         Bson::Int32(number) => f64::from(*number),
         Bson::Int64(number) => *number as f64,

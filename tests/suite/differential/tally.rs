@@ -24,7 +24,10 @@ pub struct Tally {
 
 impl Tally {
     pub fn cases(&self) -> u64 {
-        self.kinds.values().map(|counts| counts.same + counts.both_refuse + counts.different).sum()
+        self.kinds
+            .values()
+            .map(|counts| counts.same + counts.both_refuse + counts.different)
+            .sum()
     }
 
     pub fn differences(&self) -> u64 {
@@ -41,7 +44,10 @@ impl Tally {
         let counts = self.kinds.entry(kind).or_default();
         let difference = match (ours, theirs) {
             (Err(error), Err(_))
-                if !matches!(error.root_cause(), Error::Corrupt { .. } | Error::UnknownOutcome { .. }) =>
+                if !matches!(
+                    error.root_cause(),
+                    Error::Corrupt { .. } | Error::UnknownOutcome { .. }
+                ) =>
             {
                 counts.both_refuse += 1;
                 return;
@@ -66,14 +72,30 @@ impl Tally {
 pub fn first_difference(ours: &[Document], theirs: &[Document]) -> Option<String> {
     let bytes = |row: Option<&Document>| row.map(|row| row.to_vec().unwrap());
     let show = |row: Option<&Document>| row.map_or("nothing".into(), Document::to_string);
-    let place = (0..ours.len().max(theirs.len())).find(|&at| bytes(ours.get(at)) != bytes(theirs.get(at)))?;
-    Some(format!("ours   {}\nserver {}", show(ours.get(place)), show(theirs.get(place))))
+    let place = (0..ours.len().max(theirs.len()))
+        .find(|&at| bytes(ours.get(at)) != bytes(theirs.get(at)))?;
+    Some(format!(
+        "ours   {}\nserver {}",
+        show(ours.get(place)),
+        show(theirs.get(place))
+    ))
 }
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (kind, Counts { same, both_refuse, different }) in &self.kinds {
-            writeln!(f, "{kind}: {same} the same, {both_refuse} refused by both, {different} different")?;
+        for (
+            kind,
+            Counts {
+                same,
+                both_refuse,
+                different,
+            },
+        ) in &self.kinds
+        {
+            writeln!(
+                f,
+                "{kind}: {same} the same, {both_refuse} refused by both, {different} different"
+            )?;
         }
         write!(f, "{} cases in all", self.cases())
     }

@@ -19,8 +19,13 @@ on_every_store!(
 
 async fn a_duplicate_names_its_field_and_can_be_mended(site: Site) -> TestResult {
     let db = site.open(SCHEMAS).await?;
-    db.collection("Person")?.create(doc! { "name": "Ann" }).await?;
-    let mut bo = db.collection("Person")?.create(doc! { "name": "Bo" }).await?;
+    db.collection("Person")?
+        .create(doc! { "name": "Ann" })
+        .await?;
+    let mut bo = db
+        .collection("Person")?
+        .create(doc! { "name": "Bo" })
+        .await?;
     bo.set("name", "Ann")?;
     let refused = bo.save().await.unwrap_err();
     assert!(matches!(&refused, Error::Duplicate { paths: fields, .. } if fields == &["name"]));
@@ -36,7 +41,12 @@ async fn a_duplicate_names_its_field_and_can_be_mended(site: Site) -> TestResult
 
 async fn absent_and_null_values_are_never_duplicates(site: Site) -> TestResult {
     let people = site.open(SCHEMAS).await?.collection("Person")?;
-    for fields in [doc! {}, doc! {}, doc! { "name": null }, doc! { "name": null }] {
+    for fields in [
+        doc! {},
+        doc! {},
+        doc! { "name": null },
+        doc! { "name": null },
+    ] {
         people.create(fields).await?;
     }
     assert_eq!(people.find(doc! { "name": null }).count().await?, 4);
@@ -46,11 +56,24 @@ async fn absent_and_null_values_are_never_duplicates(site: Site) -> TestResult {
 async fn a_deleted_documents_unique_value_is_free(site: Site) -> TestResult {
     let people = site.open(SCHEMAS).await?.collection("Person")?;
     for id in 1..=2 {
-        people.create(doc! { "_id": id, "name": "Ann" }).await?.delete().await?;
+        people
+            .create(doc! { "_id": id, "name": "Ann" })
+            .await?
+            .delete()
+            .await?;
     }
     people.create(doc! { "_id": 3, "name": "Ann" }).await?;
-    assert!(matches!(people.restore(1).await, Err(Error::Duplicate { .. })));
-    assert_eq!((people.all().count().await?, people.history(1, "").all().await?.len()), (1, 2));
+    assert!(matches!(
+        people.restore(1).await,
+        Err(Error::Duplicate { .. })
+    ));
+    assert_eq!(
+        (
+            people.all().count().await?,
+            people.history(1, "").all().await?.len()
+        ),
+        (1, 2)
+    );
     Ok(())
 }
 
@@ -68,11 +91,26 @@ Item:
         Err(Error::Duplicate { paths: fields, .. }) => fields.join(" "),
         other => other.map(|_| String::new()).unwrap(),
     };
-    for value in [bson!(1), bson!("a"), bson!({ "x": 1 }), bson!(false), Bson::MinKey] {
-        assert_eq!(refused_by(doc! { "code": { "value": value.clone() } }).await, "");
-        assert_eq!(refused_by(doc! { "code": { "value": value } }).await, "code.value");
+    for value in [
+        bson!(1),
+        bson!("a"),
+        bson!({ "x": 1 }),
+        bson!(false),
+        Bson::MinKey,
+    ] {
+        assert_eq!(
+            refused_by(doc! { "code": { "value": value.clone() } }).await,
+            ""
+        );
+        assert_eq!(
+            refused_by(doc! { "code": { "value": value } }).await,
+            "code.value"
+        );
     }
-    assert_eq!(refused_by(doc! { "code": { "value": 1.0 } }).await, "code.value");
+    assert_eq!(
+        refused_by(doc! { "code": { "value": 1.0 } }).await,
+        "code.value"
+    );
     for accepted in [
         doc! { "tags": [] },
         doc! { "tags": [] },
@@ -90,31 +128,50 @@ Item:
 
 async fn lookups_ranges_and_sorts_use_a_unique_index(site: Site) -> TestResult {
     let people = site.open(SCHEMAS).await?.collection("Person")?;
-    people.create_many(["c", "a", "b"].map(|name| doc! { "name": name })).await?;
+    people
+        .create_many(["c", "a", "b"].map(|name| doc! { "name": name }))
+        .await?;
     let sorted = people.all().sort(doc! { "name": -1 }).limit(2);
-    for query in
-        [people.find(doc! { "name": "a" }), people.find(doc! { "name": { "$gt": "a" } }), sorted.clone()]
-    {
+    for query in [
+        people.find(doc! { "name": "a" }),
+        people.find(doc! { "name": { "$gt": "a" } }),
+        sorted.clone(),
+    ] {
         let explanation = query.explain().await?;
         assert!(
-            explanation.index.as_ref().is_some_and(|name| name.starts_with("name_1"))
+            explanation
+                .index
+                .as_ref()
+                .is_some_and(|name| name.starts_with("name_1"))
                 && !explanation.sorts_in_memory,
             "{explanation:?}"
         );
     }
     assert_eq!(
-        sorted.await?.iter().map(|person| person["name"].clone()).collect::<Vec<_>>(),
+        sorted
+            .await?
+            .iter()
+            .map(|person| person["name"].clone())
+            .collect::<Vec<_>>(),
         [bson!("c"), bson!("b")]
     );
     Ok(())
 }
 
 async fn states(collection: &Collection) -> coconut::Result<Vec<(String, IndexState)>> {
-    Ok(collection.indexes().await?.into_iter().map(|index| (index.name, index.state)).collect())
+    Ok(collection
+        .indexes()
+        .await?
+        .into_iter()
+        .map(|index| (index.name, index.state))
+        .collect())
 }
 
 async fn declared_indexes_are_shown_against_existing_ones(site: Site) -> TestResult {
-    let old = site.open("Place: {name: {str: any, index: true}}").await?.collection("Place")?;
+    let old = site
+        .open("Place: {name: {str: any, index: true}}")
+        .await?
+        .collection("Place")?;
     old.create(doc! { "name": "Home" }).await?;
     let schemas = "Place: {dict: {name: str, size: int, at: {geo: Point, index: true}}, indexes: [{keys: {size: -1, name: 1}}]}";
     let places = site.open(schemas).await?.collection("Place")?;
@@ -139,26 +196,51 @@ async fn a_unique_index_is_not_built_over_duplicates(site: Site) -> TestResult {
         .collection("Tag")?
         .create_many([doc! { "name": "a" }, doc! { "name": "a" }])
         .await?;
-    let tags = site.open("Tag: {name: {str: any, index: unique}}").await?.collection("Tag")?;
-    let refusal = tags.create(doc! { "name": "b" }).await.unwrap_err().to_string();
-    assert!(refusal.starts_with("cannot build the unique index `name_1_unique`"), "{refusal}");
+    let tags = site
+        .open("Tag: {name: {str: any, index: unique}}")
+        .await?
+        .collection("Tag")?;
+    let refusal = tags
+        .create(doc! { "name": "b" })
+        .await
+        .unwrap_err()
+        .to_string();
+    assert!(
+        refusal.starts_with("cannot build the unique index `name_1_unique`"),
+        "{refusal}"
+    );
     assert_eq!(tags.all().count().await?, 2);
     Ok(())
 }
 
-async fn a_geo_query_is_answered_by_mongodb_and_refused_by_name_elsewhere(site: Site) -> TestResult {
-    let places = site.open("Place: {at: {geo: Point, index: true}}").await?.collection("Place")?;
-    places.create_many([1, 2, 3].map(|id| doc! { "_id": id, "at": [id, 0] })).await?;
+async fn a_geo_query_is_answered_by_mongodb_and_refused_by_name_elsewhere(
+    site: Site,
+) -> TestResult {
+    let places = site
+        .open("Place: {at: {geo: Point, index: true}}")
+        .await?
+        .collection("Place")?;
+    places
+        .create_many([1, 2, 3].map(|id| doc! { "_id": id, "at": [id, 0] }))
+        .await?;
     places.delete(3).await?;
     let near = places
-        .find(doc! { "at": { "$near": { "$geometry": { "type": "Point", "coordinates": [4, 0] } } } })
+        .find(
+            doc! { "at": { "$near": { "$geometry": { "type": "Point", "coordinates": [4, 0] } } } },
+        )
         .await;
     match site.kind {
         StoreKind::Embedded => {
             assert!(matches!(near, Err(Error::Unsupported(message)) if message.contains("`$near`")))
         }
         _ => {
-            assert_eq!(near?.iter().map(|place| place.id().clone()).collect::<Vec<_>>(), [bson!(2), bson!(1)])
+            assert_eq!(
+                near?
+                    .iter()
+                    .map(|place| place.id().clone())
+                    .collect::<Vec<_>>(),
+                [bson!(2), bson!(1)]
+            )
         }
     }
     Ok(())

@@ -24,9 +24,14 @@ async fn is_stored(notes: &Collection, expected: &Document) -> coconut::Result<b
 async fn any_save_of_5_mib_works(site: Site) -> TestResult {
     let db = site.open("Note: any").await?;
     let notes = db.collection("Note")?;
-    let mut note = notes.create(doc! { "_id": 1, "a": filler('a', 5 * MIB - 64) }).await?;
+    let mut note = notes
+        .create(doc! { "_id": 1, "a": filler('a', 5 * MIB - 64) })
+        .await?;
     let parts = |characters: &str| {
-        characters.chars().map(|character| filler(character, MIB - 32)).collect::<Vec<_>>()
+        characters
+            .chars()
+            .map(|character| filler(character, MIB - 32))
+            .collect::<Vec<_>>()
     };
     for value in [
         bson!(filler('b', 5 * MIB - 64)),
@@ -49,11 +54,18 @@ async fn any_save_of_5_mib_works(site: Site) -> TestResult {
 async fn a_document_of_15_mib_can_be_changed_a_little(site: Site) -> TestResult {
     let db = site.open("Note: any").await?;
     let (notes, big) = (db.collection("Note")?, filler('a', 15 * MIB));
-    let too_large =
-        notes.create(doc! { "a": filler('a', coconut::limits::MAX_DOCUMENT_BYTES) }).await.unwrap_err();
-    assert!(too_large.to_string().contains("16 MiB less 64 KiB"), "{too_large}");
+    let too_large = notes
+        .create(doc! { "a": filler('a', coconut::limits::MAX_DOCUMENT_BYTES) })
+        .await
+        .unwrap_err();
+    assert!(
+        too_large.to_string().contains("16 MiB less 64 KiB"),
+        "{too_large}"
+    );
 
-    let mut note = notes.create(doc! { "_id": 1, "list": ["x", &big, "y"] }).await?;
+    let mut note = notes
+        .create(doc! { "_id": 1, "list": ["x", &big, "y"] })
+        .await?;
     note.push("list", "z")?;
     note.save().await?;
     note.remove("list", 0)?;
@@ -64,7 +76,13 @@ async fn a_document_of_15_mib_can_be_changed_a_little(site: Site) -> TestResult 
     assert!(is_stored(&notes, &expected).await?);
 
     note.set("list.0", filler('b', 15 * MIB))?;
-    assert!(note.save().await.unwrap_err().to_string().contains("make it in smaller steps"));
+    assert!(
+        note.save()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("make it in smaller steps")
+    );
     notes.delete(1).await?;
     notes.restore(1).await?;
     assert!(is_stored(&notes, &expected).await?);
@@ -82,10 +100,21 @@ async fn a_hundred_levels_work_and_one_more_is_refused(site: Site) -> TestResult
     note.set(&path, 2)?;
     note.save().await?;
     note.reload().await?;
-    assert_eq!((note.get_path(&path), note.get::<Document>("")?.len()), (Some(&Bson::Int32(2)), 2));
-    assert!(matches!(note.set(&path, doc! {}), Err(Error::Invalid { .. })));
+    assert_eq!(
+        (note.get_path(&path), note.get::<Document>("")?.len()),
+        (Some(&Bson::Int32(2)), 2)
+    );
+    assert!(matches!(
+        note.set(&path, doc! {}),
+        Err(Error::Invalid { .. })
+    ));
     assert!(
-        notes.create(nested(101)).await.unwrap_err().to_string().contains("nested more than 100 levels deep")
+        notes
+            .create(nested(101))
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("nested more than 100 levels deep")
     );
     note.delete().await?;
     assert_eq!(db.verify().await?.faults, []);

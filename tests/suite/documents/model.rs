@@ -19,16 +19,26 @@ fn value(random: &mut StdRng, depth: u32) -> Bson {
         2 => f64::from(random.random_range(0..3)).into(),
         3 => random.random_range(0..3_i64).into(),
         4 => KEYS[random.random_range(0..KEYS.len())].into(),
-        5 | 6 => (0..random.random_range(0..4)).map(|_| value(random, depth - 1)).collect(),
+        5 | 6 => (0..random.random_range(0..4))
+            .map(|_| value(random, depth - 1))
+            .collect(),
         _ => (0..random.random_range(0..4))
-            .map(|_| (KEYS[random.random_range(0..KEYS.len())].to_owned(), value(random, depth - 1)))
+            .map(|_| {
+                (
+                    KEYS[random.random_range(0..KEYS.len())].to_owned(),
+                    value(random, depth - 1),
+                )
+            })
             .collect::<Document>()
             .into(),
     }
 }
 
 fn mutate(random: &mut StdRng, target: &mut Bson, is_root: bool) {
-    let (key, action) = (KEYS[random.random_range(0..KEYS.len())], random.random_range(0..10));
+    let (key, action) = (
+        KEYS[random.random_range(0..KEYS.len())],
+        random.random_range(0..10),
+    );
     match target {
         Bson::Document(fields) if action > 0 || is_root => match (fields.get_mut(key), action) {
             (Some(_), 1) => drop(fields.remove(key)),
@@ -46,10 +56,15 @@ fn mutate(random: &mut StdRng, target: &mut Bson, is_root: bool) {
 
 fn children(value: &Bson) -> Vec<(String, &Bson)> {
     match value {
-        Bson::Document(fields) => fields.iter().map(|(key, child)| (key.clone(), child)).collect(),
-        Bson::Array(items) => {
-            items.iter().enumerate().map(|(index, item)| (index.to_string(), item)).collect()
-        }
+        Bson::Document(fields) => fields
+            .iter()
+            .map(|(key, child)| (key.clone(), child))
+            .collect(),
+        Bson::Array(items) => items
+            .iter()
+            .enumerate()
+            .map(|(index, item)| (index.to_string(), item))
+            .collect(),
         _ => Vec::new(),
     }
 }
@@ -63,7 +78,10 @@ fn collect_paths(value: &Bson, path: Vec<String>, paths: &mut BTreeSet<Vec<Strin
 
 fn at<'a>(value: &'a Bson, path: &[String]) -> Option<&'a Bson> {
     path.iter().try_fold(value, |value, part| {
-        children(value).into_iter().find(|(name, _)| name == part).map(|(_, child)| child)
+        children(value)
+            .into_iter()
+            .find(|(name, _)| name == part)
+            .map(|(_, child)| child)
     })
 }
 
@@ -82,26 +100,45 @@ async fn every_paths_history_equals_the_models(site: Site) -> TestResult {
             old.keys()
                 .filter(|key| !fields.contains_key(key))
                 .try_for_each(|key| note.unset(&escaped(key)).map(drop))?;
-            note.set_many(fields.iter().map(|(key, value)| (escaped(key), value.clone())))?;
+            note.set_many(
+                fields
+                    .iter()
+                    .map(|(key, value)| (escaped(key), value.clone())),
+            )?;
             note.save().await?;
             assert_eq!(&note.to_document()?, fields, "seed {seed}");
-            assert_identical(&notes.get(note.id()).await?.to_document()?, &note.to_document()?);
+            assert_identical(
+                &notes.get(note.id()).await?.to_document()?,
+                &note.to_document()?,
+            );
             versions.extend((old != *fields).then_some(next));
             assert_eq!(note.version(), versions.len() as u64, "seed {seed}");
         }
         let mut paths = BTreeSet::new();
-        versions.iter().for_each(|version| collect_paths(version, Vec::new(), &mut paths));
+        versions
+            .iter()
+            .for_each(|version| collect_paths(version, Vec::new(), &mut paths));
         for path in paths {
-            let mut expected: Vec<(u64, Option<&Bson>)> =
-                (1..).zip(versions.iter().map(|version| at(version, &path))).collect();
+            let mut expected: Vec<(u64, Option<&Bson>)> = (1..)
+                .zip(versions.iter().map(|version| at(version, &path)))
+                .collect();
             expected.insert(0, (0, None));
             expected.dedup_by_key(|(_, value)| *value);
-            let text = path.iter().map(|part| part.replace('.', r"\.")).collect::<Vec<_>>().join(".");
-            let (forwards, mut backwards) =
-                (note.history(&text).oldest_first().all().await?, note.history(&text).all().await?);
+            let text = path
+                .iter()
+                .map(|part| part.replace('.', r"\."))
+                .collect::<Vec<_>>()
+                .join(".");
+            let (forwards, mut backwards) = (
+                note.history(&text).oldest_first().all().await?,
+                note.history(&text).all().await?,
+            );
             backwards.reverse();
             for entries in [forwards, backwards] {
-                let actual: Vec<_> = entries.iter().map(|entry| (entry.version(), entry.value())).collect();
+                let actual: Vec<_> = entries
+                    .iter()
+                    .map(|entry| (entry.version(), entry.value()))
+                    .collect();
                 assert_eq!(actual, expected[1..], "seed {seed}, path {text:?}");
             }
         }

@@ -10,32 +10,55 @@ use crate::support::{Site, TestResult};
 on_every_store!(a_read_only_handle_reads_and_refuses_to_write);
 
 async fn refusal(location: impl AsRef<Path>) -> Error {
-    Database::open(location, Schemas::from_yaml("Note: any").unwrap()).await.unwrap_err()
+    Database::open(location, Schemas::from_yaml("Note: any").unwrap())
+        .await
+        .unwrap_err()
 }
 
 async fn a_read_only_handle_reads_and_refuses_to_write(site: Site) -> TestResult {
-    site.open("Note: any").await?.collection("Note")?.create(doc! { "_id": 1 }).await?;
-    let db = Database::open(&site.location, Schemas::from_yaml("Note: any")?).read_only().await?;
+    site.open("Note: any")
+        .await?
+        .collection("Note")?
+        .create(doc! { "_id": 1 })
+        .await?;
+    let db = Database::open(&site.location, Schemas::from_yaml("Note: any")?)
+        .read_only()
+        .await?;
     let notes = db.collection("Note")?;
-    assert_eq!((notes.get(1).await?.version(), db.log().await?.len()), (1, 1));
-    assert_eq!(notes.delete(1).await.unwrap_err().to_string(), "the database was opened read-only");
+    assert_eq!(
+        (notes.get(1).await?.version(), db.log().await?.len()),
+        (1, 1)
+    );
+    assert_eq!(
+        notes.delete(1).await.unwrap_err().to_string(),
+        "the database was opened read-only"
+    );
     Ok(db.close().await?)
 }
 
 #[tokio::test]
 async fn a_file_that_is_not_ours_is_left_alone() -> TestResult {
     let folder = tempfile::tempdir()?;
-    let [text, byte, other] = ["notes.txt", "byte", "other.db"].map(|name| folder.path().join(name));
+    let [text, byte, other] =
+        ["notes.txt", "byte", "other.db"].map(|name| folder.path().join(name));
     std::fs::write(&text, "Dear diary, ".repeat(100))?;
     std::fs::write(&byte, "x")?;
     rusqlite::Connection::open(&other)?.execute_batch("CREATE TABLE t (x)")?;
     for path in [text, byte, other] {
         let before = std::fs::read(&path)?;
-        assert_eq!(refusal(&path).await.to_string(), format!("{} is not a Coconut database", path.display()));
+        assert_eq!(
+            refusal(&path).await.to_string(),
+            format!("{} is not a Coconut database", path.display())
+        );
         assert_eq!(std::fs::read(&path)?, before);
     }
     assert_eq!(std::fs::read_dir(folder.path())?.count(), 3);
-    assert!(refusal(folder.path()).await.to_string().ends_with("it is a folder"));
+    assert!(
+        refusal(folder.path())
+            .await
+            .to_string()
+            .ends_with("it is a folder")
+    );
     Ok(())
 }
 
@@ -71,9 +94,17 @@ async fn a_compact_backup_opens_in_the_mode_of_its_source() -> TestResult {
         .create(doc! {})
         .await?;
     rusqlite::Connection::open(&source)?.execute("VACUUM INTO ?", [backup.to_str()])?;
-    assert_eq!(Database::open(&backup, Schemas::from_yaml("Note: any")?).await?.verify().await?.revisions, 1);
+    assert_eq!(
+        Database::open(&backup, Schemas::from_yaml("Note: any")?)
+            .await?
+            .verify()
+            .await?
+            .revisions,
+        1
+    );
     let mode: String =
-        rusqlite::Connection::open(&backup)?.query_row("PRAGMA journal_mode", [], |row| row.get(0))?;
+        rusqlite::Connection::open(&backup)?
+            .query_row("PRAGMA journal_mode", [], |row| row.get(0))?;
     assert_eq!(mode, "wal");
     Ok(())
 }
@@ -84,9 +115,14 @@ async fn an_unreachable_server_is_named_without_its_password() -> TestResult {
     // A port that is ours, and on which nothing answers.
     let silent = std::net::TcpListener::bind("127.0.0.1:0")?;
     let host = silent.local_addr()?;
-    let unreachable = refusal(format!("mongodb://ann:s3cret@{host}/app?serverSelectionTimeoutMS=200")).await;
+    let unreachable = refusal(format!(
+        "mongodb://ann:s3cret@{host}/app?serverSelectionTimeoutMS=200"
+    ))
+    .await;
     assert!(
-        unreachable.to_string().starts_with(&format!("mongodb://{host}/app: no server answers")),
+        unreachable
+            .to_string()
+            .starts_with(&format!("mongodb://{host}/app: no server answers")),
         "{unreachable}"
     );
     let mut errors = vec![unreachable];
@@ -98,6 +134,11 @@ async fn an_unreachable_server_is_named_without_its_password() -> TestResult {
     ] {
         errors.push(refusal(malformed.replace("HOST", &host.to_string())).await);
     }
-    assert!(errors.iter().all(|error| !format!("{error} {error:?}").contains("s3cret")), "{errors:?}");
+    assert!(
+        errors
+            .iter()
+            .all(|error| !format!("{error} {error:?}").contains("s3cret")),
+        "{errors:?}"
+    );
     Ok(())
 }

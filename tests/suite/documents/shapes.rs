@@ -22,8 +22,13 @@ User:
   friend: {id: User}";
     let db = site.open(schemas).await?;
     let users = db.collection("User")?;
-    assert!(matches!(users.create(doc! { "name": "Nobody" }).await, Err(Error::Invalid { .. })));
-    let mut ann = users.create(doc! { "name": "Ann", "email": "a@x", "pets": [{ "kind": "cat" }] }).await?;
+    assert!(matches!(
+        users.create(doc! { "name": "Nobody" }).await,
+        Err(Error::Invalid { .. })
+    ));
+    let mut ann = users
+        .create(doc! { "name": "Ann", "email": "a@x", "pets": [{ "kind": "cat" }] })
+        .await?;
     ann.set("pets.0.kind", "dog")?;
     ann.save().await?;
     assert_identical(
@@ -32,23 +37,52 @@ User:
     );
     assert_eq!(
         values(&ann, "pets").await?,
-        [Some(bson!([{ "kind": "dog" }])), Some(bson!([{ "kind": "cat" }]))]
+        [
+            Some(bson!([{ "kind": "dog" }])),
+            Some(bson!([{ "kind": "cat" }]))
+        ]
     );
     assert_eq!(db.log().await?[0].changes()[0].path(), "pets.0.kind");
-    let query =
-        users.find(doc! { "name": "Ann", "pets.kind": "dog", "pets": { "$elemMatch": { "kind": "dog" } } });
+    let query = users.find(
+        doc! { "name": "Ann", "pets.kind": "dog", "pets": { "$elemMatch": { "kind": "dog" } } },
+    );
     assert_eq!(
-        query.clone().sort(doc! { "email": 1 }).only(["name"]).one().await?.to_document()?,
+        query
+            .clone()
+            .sort(doc! { "email": 1 })
+            .only(["name"])
+            .one()
+            .await?
+            .to_document()?,
         doc! { "email": "a@x", "name": "Ann" }
     );
     assert!(query.explain().await?.index.unwrap().starts_with("n_1"));
-    let duplicate = users.create(doc! { "email": "b@x", "name": "Ann" }).await.unwrap_err();
-    assert_eq!(duplicate.to_string(), r#"another User has the same name: "Ann""#);
-    let bo = users.create(doc! { "email": "b@x", "friend": ann.link()? }).await?;
-    assert_eq!((&bo["friend"], bo.follow("friend").await?.unwrap().id()), (&bson!("a@x"), &bson!("a@x")));
+    let duplicate = users
+        .create(doc! { "email": "b@x", "name": "Ann" })
+        .await
+        .unwrap_err();
+    assert_eq!(
+        duplicate.to_string(),
+        r#"another User has the same name: "Ann""#
+    );
+    let bo = users
+        .create(doc! { "email": "b@x", "friend": ann.link()? })
+        .await?;
+    assert_eq!(
+        (&bo["friend"], bo.follow("friend").await?.unwrap().id()),
+        (&bson!("a@x"), &bson!("a@x"))
+    );
 
-    let stored = site.open("User: any").await?.collection("User")?.get("a@x").await?;
-    assert_identical(&stored.to_document()?, &doc! { "_id": "a@x", "n": "Ann", "p": [{ "k": "dog" }] });
+    let stored = site
+        .open("User: any")
+        .await?
+        .collection("User")?
+        .get("a@x")
+        .await?;
+    assert_identical(
+        &stored.to_document()?,
+        &doc! { "_id": "a@x", "n": "Ann", "p": [{ "k": "dog" }] },
+    );
     Ok(())
 }
 
@@ -62,25 +96,58 @@ Kennel: {dog: {id: Dog}}";
     let (animals, dogs) = (db.collection("Animal")?, db.collection("Dog")?);
     let animal = animals.create(doc! { "_id": 1, "name": "Moby" }).await?;
     dogs.create(doc! { "_id": 2, "breed": "pug" }).await?;
-    let puppy = db.collection("Puppy")?.create(doc! { "_id": 3, "weeks": 4 }).await?;
+    let puppy = db
+        .collection("Puppy")?
+        .create(doc! { "_id": 3, "weeks": 4 })
+        .await?;
     let found = animals.all().sort(doc! { "_id": 1 }).await?;
     assert_eq!(
-        found.iter().map(|animal| animal.schema().name()).collect::<Vec<_>>(),
+        found
+            .iter()
+            .map(|animal| animal.schema().name())
+            .collect::<Vec<_>>(),
         ["Animal", "Dog", "Puppy"]
     );
-    assert_eq!((dogs.all().count().await?, animals.find(doc! { "weeks": 4 }).count().await?), (2, 1));
-    assert!(matches!(dogs.get(1).await, Err(Error::NotFound { .. })));
-    assert!(matches!(animals.create(doc! { "breed": "pug" }).await, Err(Error::Invalid { .. })));
-    assert_eq!(animals.modify(3, |puppy| puppy.set("weeks", 5)).await?["_cls"], "Puppy".into());
     assert_eq!(
-        db.log().of_type("Dog").await?.iter().map(|revision| revision.type_name()).collect::<Vec<_>>(),
+        (
+            dogs.all().count().await?,
+            animals.find(doc! { "weeks": 4 }).count().await?
+        ),
+        (2, 1)
+    );
+    assert!(matches!(dogs.get(1).await, Err(Error::NotFound { .. })));
+    assert!(matches!(
+        animals.create(doc! { "breed": "pug" }).await,
+        Err(Error::Invalid { .. })
+    ));
+    assert_eq!(
+        animals.modify(3, |puppy| puppy.set("weeks", 5)).await?["_cls"],
+        "Puppy".into()
+    );
+    assert_eq!(
+        db.log()
+            .of_type("Dog")
+            .await?
+            .iter()
+            .map(|revision| revision.type_name())
+            .collect::<Vec<_>>(),
         ["Puppy", "Puppy", "Dog"]
     );
 
     let kennels = db.collection("Kennel")?;
-    assert!(matches!(kennels.create(doc! { "dog": animal.link()? }).await, Err(Error::Invalid { .. })));
+    assert!(matches!(
+        kennels.create(doc! { "dog": animal.link()? }).await,
+        Err(Error::Invalid { .. })
+    ));
     assert_eq!(
-        kennels.create(doc! { "dog": puppy.link()? }).await?.follow("dog").await?.unwrap().schema().name(),
+        kennels
+            .create(doc! { "dog": puppy.link()? })
+            .await?
+            .follow("dog")
+            .await?
+            .unwrap()
+            .schema()
+            .name(),
         "Puppy"
     );
     Ok(())
@@ -89,14 +156,25 @@ Kennel: {dog: {id: Dog}}";
 async fn immutable_fields_and_computed_defaults(site: Site) -> TestResult {
     let schemas = "Order: {made: {datetime: any, default: now, immutable: true}, key: {uuid: any, default: new}, n: int}";
     let codec = Codec::new().uuid_representation(UuidRepresentation::JavaLegacy);
-    let orders = Database::open(&site.location, Schemas::loader().codec(codec).load_yaml(schemas)?)
-        .await?
-        .collection("Order")?;
+    let orders = Database::open(
+        &site.location,
+        Schemas::loader().codec(codec).load_yaml(schemas)?,
+    )
+    .await?
+    .collection("Order")?;
     let (mut first, second) = (orders.create(doc! {}).await?, orders.create(doc! {}).await?);
     assert_ne!(first["key"], second["key"]);
-    assert!(first.set("made", "2000-01-01").unwrap_err().to_string().contains("which cannot change"));
+    assert!(
+        first
+            .set("made", "2000-01-01")
+            .unwrap_err()
+            .to_string()
+            .contains("which cannot change")
+    );
     assert!(matches!(
-        orders.update_many(doc! {}, doc! { "$unset": { "made": 1 } }).await,
+        orders
+            .update_many(doc! {}, doc! { "$unset": { "made": 1 } })
+            .await,
         Err(Error::Invalid { .. })
     ));
 
@@ -108,7 +186,13 @@ async fn immutable_fields_and_computed_defaults(site: Site) -> TestResult {
         matches!(&found["key"], Bson::Binary(legacy) if u8::from(legacy.subtype) == 3 && legacy.bytes[0] == 0x77)
     );
     assert_eq!(
-        (found.get::<coconut::bson::Uuid>("key")?.to_string().as_str(), &found["made"]),
+        (
+            found
+                .get::<coconut::bson::Uuid>("key")?
+                .to_string()
+                .as_str(),
+            &found["made"]
+        ),
         (key, &first["made"])
     );
     Ok(())
@@ -128,20 +212,36 @@ async fn registered_rules_and_types_hold_on_every_write(site: Site) -> TestResul
             false => Err("it ends before it starts".into()),
         }
     });
-    let schemas =
-        loader.load_yaml("Span: {dict: {from: int, to: int, price: cents}, validators: [ordered]}")?;
-    let spans = Database::open(&site.location, schemas).await?.collection("Span")?;
+    let schemas = loader
+        .load_yaml("Span: {dict: {from: int, to: int, price: cents}, validators: [ordered]}")?;
+    let spans = Database::open(&site.location, schemas)
+        .await?
+        .collection("Span")?;
     let mut span = spans.create(doc! { "from": 1, "to": 2 }).await?;
     span.set("from", 5)?;
-    assert!(span.save().await.unwrap_err().to_string().contains("it ends before it starts"));
+    assert!(
+        span.save()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("it ends before it starts")
+    );
     span.set("to", 6)?;
     span.set_custom("price", &Cents(250))?;
-    assert!(matches!(span.set("price", "free"), Err(Error::Invalid { .. })));
-    span.save().await?;
     assert!(matches!(
-        spans.update_many(doc! {}, doc! { "$inc": { "from": 5 } }).await,
+        span.set("price", "free"),
         Err(Error::Invalid { .. })
     ));
-    assert_eq!(spans.get(span.id()).await?.get_custom::<Cents>("price")?, Cents(250));
+    span.save().await?;
+    assert!(matches!(
+        spans
+            .update_many(doc! {}, doc! { "$inc": { "from": 5 } })
+            .await,
+        Err(Error::Invalid { .. })
+    ));
+    assert_eq!(
+        spans.get(span.id()).await?.get_custom::<Cents>("price")?,
+        Cents(250)
+    );
     Ok(())
 }

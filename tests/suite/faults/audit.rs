@@ -20,22 +20,38 @@ pub async fn audit(location: &str, journal: &Journal) -> TestResult<Tally> {
         let db = opening.await?;
         let problems = problems(&db, journal).await?;
         db.close().await?;
-        assert!(problems.is_empty(), "the audit failed:\n{}", problems.join("\n"));
+        assert!(
+            problems.is_empty(),
+            "the audit failed:\n{}",
+            problems.join("\n")
+        );
     }
     let mut tally = Tally::default();
     for (call, answer) in journal.calls()?.into_values() {
-        tally.acknowledged += if answer == Answer::Acknowledged { call.documents.len() } else { 0 };
+        tally.acknowledged += if answer == Answer::Acknowledged {
+            call.documents.len()
+        } else {
+            0
+        };
         tally.unknown += usize::from(answer == Answer::Unknown);
     }
     Ok(tally)
 }
 
 pub async fn problems(db: &Database, journal: &Journal) -> TestResult<Vec<String>> {
-    let mut problems: Vec<String> =
-        db.verify().await?.faults.iter().map(|fault| format!("verify: {fault}")).collect();
+    let mut problems: Vec<String> = db
+        .verify()
+        .await?
+        .faults
+        .iter()
+        .map(|fault| format!("verify: {fault}"))
+        .collect();
     let mut histories: BTreeMap<Name, Vec<Revision>> = BTreeMap::new();
     for revision in db.log().await? {
-        let name = (revision.type_name().to_owned(), text(Some(revision.id())).unwrap_or_default());
+        let name = (
+            revision.type_name().to_owned(),
+            text(Some(revision.id())).unwrap_or_default(),
+        );
         histories.entry(name).or_default().push(revision);
     }
     let mut live = BTreeMap::new();
@@ -50,20 +66,35 @@ pub async fn problems(db: &Database, journal: &Journal) -> TestResult<Vec<String
     let mut written: BTreeMap<String, BTreeSet<Name>> = BTreeMap::new();
     for (name, history) in &mut histories {
         history.sort_by_key(Revision::version);
-        problems.extend(replay(history, live.get(name)).err().map(|problem| format!("{name:?}: {problem}")));
-        for stamp in history.iter().map(|revision| revision.message().unwrap_or_default()) {
-            if !written.entry(stamp.to_owned()).or_default().insert(name.clone()) {
+        problems.extend(
+            replay(history, live.get(name))
+                .err()
+                .map(|problem| format!("{name:?}: {problem}")),
+        );
+        for stamp in history
+            .iter()
+            .map(|revision| revision.message().unwrap_or_default())
+        {
+            if !written
+                .entry(stamp.to_owned())
+                .or_default()
+                .insert(name.clone())
+            {
                 problems.push(format!("{name:?}: {stamp} was applied twice"));
             }
         }
     }
 
     for (stamp, (call, answer)) in journal.calls()? {
-        let (found, meant) =
-            (written.remove(&stamp).unwrap_or_default(), BTreeSet::from_iter(call.documents));
+        let (found, meant) = (
+            written.remove(&stamp).unwrap_or_default(),
+            BTreeSet::from_iter(call.documents),
+        );
         let counts = format!("{stamp} wrote {} of {}", found.len(), meant.len());
         problems.extend(match answer {
-            _ if !found.is_subset(&meant) => Some(format!("{stamp} wrote to other documents: {found:?}")),
+            _ if !found.is_subset(&meant) => {
+                Some(format!("{stamp} wrote to other documents: {found:?}"))
+            }
             Answer::Acknowledged if found != meant => {
                 Some(format!("an acknowledged write is lost: {counts}"))
             }
@@ -76,7 +107,11 @@ pub async fn problems(db: &Database, journal: &Journal) -> TestResult<Vec<String
             _ => None,
         });
     }
-    problems.extend(written.into_keys().map(|stamp| format!("nobody made the call {stamp:?}")));
+    problems.extend(
+        written
+            .into_keys()
+            .map(|stamp| format!("nobody made the call {stamp:?}")),
+    );
     Ok(problems)
 }
 
@@ -91,7 +126,10 @@ fn replay(history: &[Revision], live: Option<&(u64, String)>) -> Result<(), Stri
         if revision.version() != version {
             return Err(format!("versions have a gap or a repeat at {version}"));
         }
-        let change = revision.changes().iter().find(|change| change.path() == "stamp");
+        let change = revision
+            .changes()
+            .iter()
+            .find(|change| change.path() == "stamp");
         let (before, after) = match change {
             Some(change) => (text(change.before()), text(change.after())),
             None => (stamp.clone(), stamp.clone()),
@@ -102,7 +140,9 @@ fn replay(history: &[Revision], live: Option<&(u64, String)>) -> Result<(), Stri
             _ => revision.message().map(str::to_owned),
         };
         if before != stamp || after != expected {
-            return Err(format!("revision {version} goes from {before:?} to {after:?}, after {stamp:?}"));
+            return Err(format!(
+                "revision {version} goes from {before:?} to {after:?}, after {stamp:?}"
+            ));
         }
         stamp = after;
     }
@@ -110,6 +150,8 @@ fn replay(history: &[Revision], live: Option<&(u64, String)>) -> Result<(), Stri
     match live.map_or(0, |(version, _)| *version) {
         _ if recorded.as_ref() == live => Ok(()),
         version if version > history.len() as u64 => Err("a change lacks its revision".into()),
-        _ => Err(format!("a revision lacks its change: history has {recorded:?}, the document {live:?}")),
+        _ => Err(format!(
+            "a revision lacks its change: history has {recorded:?}, the document {live:?}"
+        )),
     }
 }

@@ -41,6 +41,12 @@ async fn every_write_may_be_cancelled_at_every_await(site: Site) -> TestResult {
         }
     }
     writer.db.close().await?;
-    println!("{}", Tally { faults, ..audit(&site.location, &journal).await? });
+    println!(
+        "{}",
+        Tally {
+            faults,
+            ..audit(&site.location, &journal).await?
+        }
+    );
     Ok(())
 }

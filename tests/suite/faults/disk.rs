@@ -19,20 +19,33 @@ use crate::support::{Site, StoreKind, run};
 fn on_a_small_disk_a_write_that_does_not_fit_is_refused() {
     run(StoreKind::Embedded, async |site: Site| {
         let (mut random, mut tally) = (random(), Tally::default());
-        for work in Work::all_on(site.kind).into_iter().cycle().take(effort(7, 70)) {
+        for work in Work::all_on(site.kind)
+            .into_iter()
+            .cycle()
+            .take(effort(7, 70))
+        {
             let folder = tempfile::tempdir_in(std::env::var("COCONUT_TEST_SMALL_DISK")?)?;
-            let (location, ballast) =
-                (folder.path().join("a.db").display().to_string(), folder.path().join("ballast"));
-            let mut writer = Writer::open(&location, &Writer::begin_at(&location, &site).await?).await?;
+            let (location, ballast) = (
+                folder.path().join("a.db").display().to_string(),
+                folder.path().join("ballast"),
+            );
+            let mut writer =
+                Writer::open(&location, &Writer::begin_at(&location, &site).await?).await?;
             let mut file = fs::File::create(&ballast)?;
-            assert!((0..4096).any(|_| file.write_all(&[1; 16 << 10]).is_err()), "the disk is over 64 MiB");
+            assert!(
+                (0..4096).any(|_| file.write_all(&[1; 16 << 10]).is_err()),
+                "the disk is over 64 MiB"
+            );
             file.set_len(file.metadata()?.len() - random.random_range(0..400_000))?;
             let refusal = loop {
                 if let Err(error) = writer.run(work).await {
                     break error;
                 }
             };
-            assert!(refusal.to_string().contains("the disk is full"), "{work:?}: {refusal}");
+            assert!(
+                refusal.to_string().contains("the disk is full"),
+                "{work:?}: {refusal}"
+            );
             assert_eq!(problems(&writer.db, &writer.journal).await?, [""; 0]);
             file.set_len(0)?;
             writer.run(work).await?;
@@ -50,7 +63,11 @@ fn a_file_that_may_not_grow_refuses_writes() {
     run(StoreKind::Embedded, async |site: Site| {
         Job::run_if_given().await;
         let (mut random, mut tally) = (random(), Tally::default());
-        for work in Work::all_on(site.kind).into_iter().cycle().take(effort(7, 70)) {
+        for work in Work::all_on(site.kind)
+            .into_iter()
+            .cycle()
+            .take(effort(7, 70))
+        {
             let site = Site::new(site.kind);
             let journal = Writer::begin(&site).await?;
             let job = Job {
@@ -60,9 +77,16 @@ fn a_file_that_may_not_grow_refuses_writes() {
                 turns: usize::MAX,
             };
             let limit = format!("trap '' XFSZ; ulimit -f {}", random.random_range(400..1600));
-            let said =
-                String::from_utf8(job.command(&site, &limit)?.stderr(Stdio::piped()).output()?.stderr)?;
-            assert!(said.contains(&format!("cannot write to {}: ", site.location)), "{work:?}: {said}");
+            let said = String::from_utf8(
+                job.command(&site, &limit)?
+                    .stderr(Stdio::piped())
+                    .output()?
+                    .stderr,
+            )?;
+            assert!(
+                said.contains(&format!("cannot write to {}: ", site.location)),
+                "{work:?}: {said}"
+            );
             tally.faults += 1;
             tally.add(audit(&site.location, &journal).await?);
         }
@@ -84,15 +108,29 @@ fn a_held_write_lock_is_named_and_readers_go_on() {
             work: Work::Save,
             turns: 1,
         };
-        let said = String::from_utf8(job.command(&site, "")?.stderr(Stdio::piped()).output()?.stderr)?;
+        let said = String::from_utf8(
+            job.command(&site, "")?
+                .stderr(Stdio::piped())
+                .output()?
+                .stderr,
+        )?;
         assert_eq!(
             said.trim(),
-            format!("{} is locked: another process has held it for 10 seconds", site.location)
+            format!(
+                "{} is locked: another process has held it for 10 seconds",
+                site.location
+            )
         );
         audit(&site.location, &journal).await?;
         drop(holder);
         assert!(job.start(&site)?.wait()?.success());
-        println!("{}", Tally { faults: 1, ..audit(&site.location, &journal).await? });
+        println!(
+            "{}",
+            Tally {
+                faults: 1,
+                ..audit(&site.location, &journal).await?
+            }
+        );
         Ok(())
     });
 }
@@ -104,9 +142,14 @@ fn a_read_only_file_is_read_and_never_written() {
     use std::os::unix::process::CommandExt;
 
     const NOBODY: u32 = 65_534;
-    let set_mode = |path: &Path, mode| fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+    let set_mode =
+        |path: &Path, mode| fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
     let sandbox = crate::cli::Sandbox::new().filled();
-    let (folder, file, binary) = (sandbox.path(""), sandbox.path("coconut.db"), sandbox.path("coconut"));
+    let (folder, file, binary) = (
+        sandbox.path(""),
+        sandbox.path("coconut.db"),
+        sandbox.path("coconut"),
+    );
     // Permissions do not bind root, so there another user runs a copy of the binary.
     fs::hard_link(env!("CARGO_BIN_EXE_coconut"), &binary)
         .or_else(|_| std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_coconut"), &binary))
@@ -116,16 +159,35 @@ fn a_read_only_file_is_read_and_never_written() {
         if fs::metadata(&file).unwrap().uid() == 0 {
             command.uid(NOBODY).gid(NOBODY);
         }
-        let output = command.args(arguments).env_clear().current_dir(&folder).output().unwrap();
-        (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+        let output = command
+            .args(arguments)
+            .env_clear()
+            .current_dir(&folder)
+            .output()
+            .unwrap();
+        (
+            output.status.code(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
     };
     let (before, files) = (fs::read(&file).unwrap(), sandbox.files());
     set_mode(&file, 0o444);
     for folder_mode in [0o555, 0o777] {
         set_mode(&folder, folder_mode);
-        assert_eq!(coconut(&["get", "Person", "ann", "age"]), (Some(0), "32\n".into()), "{folder_mode:o}");
-        let refusal = (Some(3), "error: cannot write to coconut.db: it is read-only\n".into());
-        assert_eq!(coconut(&["set", "Person", "ann", "age=33"]), refusal, "{folder_mode:o}");
+        assert_eq!(
+            coconut(&["get", "Person", "ann", "age"]),
+            (Some(0), "32\n".into()),
+            "{folder_mode:o}"
+        );
+        let refusal = (
+            Some(3),
+            "error: cannot write to coconut.db: it is read-only\n".into(),
+        );
+        assert_eq!(
+            coconut(&["set", "Person", "ann", "age=33"]),
+            refusal,
+            "{folder_mode:o}"
+        );
         assert!(fs::read(&file).unwrap() == before);
         assert_eq!(sandbox.files(), files);
     }
@@ -136,26 +198,48 @@ async fn is_reported(location: &Path, whole: &[String]) -> bool {
     let contents = async {
         let db = Database::open(location, schemas(1)).await?;
         let (faults, contents) = (db.verify().await?.faults, contents(&db).await);
-        let written = db.collection("Row")?.create(coconut::bson::doc! { "_id": "new" }).await;
-        db.close().await.and(written).and(contents).map(|contents| (faults, contents))
+        let written = db
+            .collection("Row")?
+            .create(coconut::bson::doc! { "_id": "new" })
+            .await;
+        db.close()
+            .await
+            .and(written)
+            .and(contents)
+            .map(|contents| (faults, contents))
     };
     match contents.await {
         Ok((faults, contents)) => {
-            assert!(!faults.is_empty() || contents == whole, "damage changed the data unnoticed");
+            assert!(
+                !faults.is_empty() || contents == whole,
+                "damage changed the data unnoticed"
+            );
             !faults.is_empty()
         }
         Err(error) => {
-            assert!(matches!(error, Error::Corrupt { .. } | Error::Store { .. }), "{error:?}");
+            assert!(
+                matches!(error, Error::Corrupt { .. } | Error::Store { .. }),
+                "{error:?}"
+            );
             true
         }
     }
 }
 
 async fn contents(db: &Database) -> coconut::Result<Vec<String>> {
-    let mut lines: Vec<String> = db.log().await?.iter().map(|revision| format!("{revision:?}")).collect();
+    let mut lines: Vec<String> = db
+        .log()
+        .await?
+        .iter()
+        .map(|revision| format!("{revision:?}"))
+        .collect();
     for schema in db.schemas().iter() {
         lines.extend(
-            db.collection(schema.name())?.all().await?.iter().map(|document| format!("{document:?}")),
+            db.collection(schema.name())?
+                .all()
+                .await?
+                .iter()
+                .map(|document| format!("{document:?}")),
         );
     }
     Ok(lines)
@@ -186,7 +270,10 @@ fn a_cut_off_or_damaged_file_is_reported() {
         }
         println!(
             "{}; {reported} reported, and the rest changed no data",
-            Tally { faults, ..Tally::default() }
+            Tally {
+                faults,
+                ..Tally::default()
+            }
         );
         Ok(())
     });

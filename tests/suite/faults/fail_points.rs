@@ -17,7 +17,8 @@ on_mongodb!(every_step_may_fail);
 
 /// What the server does, and to how many commands in a row.
 fn failures() -> Vec<(Document, i32)> {
-    let after_applying = |code: i32| doc! { "writeConcernError": { "code": code, "errmsg": "injected" } };
+    let after_applying =
+        |code: i32| doc! { "writeConcernError": { "code": code, "errmsg": "injected" } };
     let (stepped_down, shutting_down, timed_out, not_retryable) = (11602, 91, 64, 8);
     vec![
         (doc! { "closeConnection": true }, 1),
@@ -41,23 +42,43 @@ struct Trap {
 /// Runs on a runtime of its own, so that the driver's event handler can wait for it.
 pub fn set_fail_point(location: &str, mode: Bson, data: Document) {
     let command = doc! { "configureFailPoint": "failCommand", "mode": mode, "data": data };
-    let send = async { Client::with_uri_str(location).await?.database("admin").run_command(command).await };
-    std::thread::scope(|scope| scope.spawn(|| coconut::Blocking::new().unwrap().run(send).unwrap()).join())
-        .unwrap();
+    let send = async {
+        Client::with_uri_str(location)
+            .await?
+            .database("admin")
+            .run_command(command)
+            .await
+    };
+    std::thread::scope(|scope| {
+        scope
+            .spawn(|| coconut::Blocking::new().unwrap().run(send).unwrap())
+            .join()
+    })
+    .unwrap();
 }
 
 async fn trapped_client(site: &Site, trap: Arc<Mutex<Trap>>) -> TestResult<(Client, String)> {
-    let (mut options, location) = (ClientOptions::parse(&site.location).await?, site.location.clone());
+    let (mut options, location) = (
+        ClientOptions::parse(&site.location).await?,
+        site.location.clone(),
+    );
     let name = options.default_database.clone().ok_or("no database")?;
     options.app_name = Some(name.clone());
     let app_name = name.clone();
     options.command_event_handler = Some(EventHandler::callback(move |event| {
-        let (CommandEvent::Started(started), mut trap) = (event, trap.lock().unwrap()) else { return };
+        let (CommandEvent::Started(started), mut trap) = (event, trap.lock().unwrap()) else {
+            return;
+        };
         match trap.armed.take() {
             Some((0, (mut failure, times))) => {
-                let collection = started.command.get_str(&started.command_name).unwrap_or_default();
-                trap.sprung_at.insert(format!("{} {collection}", started.command_name));
-                failure.extend(doc! { "failCommands": [started.command_name], "appName": &app_name });
+                let collection = started
+                    .command
+                    .get_str(&started.command_name)
+                    .unwrap_or_default();
+                trap.sprung_at
+                    .insert(format!("{} {collection}", started.command_name));
+                failure
+                    .extend(doc! { "failCommands": [started.command_name], "appName": &app_name });
                 set_fail_point(&location, doc! { "times": times }.into(), failure);
             }
             armed => trap.armed = armed.map(|(left, failure)| (left - 1, failure)),
@@ -68,7 +89,10 @@ async fn trapped_client(site: &Site, trap: Arc<Mutex<Trap>>) -> TestResult<(Clie
 
 async fn every_step_may_fail(site: Site) -> TestResult {
     let _only_user = FAIL_POINT.lock().await;
-    let (journal, trap) = (Writer::begin(&site).await?, Arc::new(Mutex::new(Trap::default())));
+    let (journal, trap) = (
+        Writer::begin(&site).await?,
+        Arc::new(Mutex::new(Trap::default())),
+    );
     let (client, name) = trapped_client(&site, trap.clone()).await?;
     let opener = Arc::new(move |schemas| Database::on_client(&client, &name, schemas));
     let (mut writer, mut faults) = (Writer::open_with(opener, &journal).await?, 0);
@@ -94,8 +118,16 @@ async fn every_step_may_fail(site: Site) -> TestResult {
     }
     writer.db.close().await?;
     let sprung_at = std::mem::take(&mut trap.lock().unwrap().sprung_at);
-    for step in ["insert Row", "update Account", "insert Revision", "find Revision.fences"] {
-        assert!(sprung_at.contains(step), "{step} is not among {sprung_at:?}");
+    for step in [
+        "insert Row",
+        "update Account",
+        "insert Revision",
+        "find Revision.fences",
+    ] {
+        assert!(
+            sprung_at.contains(step),
+            "{step} is not among {sprung_at:?}"
+        );
     }
     println!("{}", Tally { faults, ..audited });
     Ok(())

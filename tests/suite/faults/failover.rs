@@ -24,7 +24,11 @@ async fn under_load(
     let progress = Progress::default();
     let write = async |works: Vec<Work>| {
         let mut writer = Writer::open(location, journal).await?;
-        for work in works.into_iter().cycle().take_while(|_| !progress.is_over.load(SeqCst)) {
+        for work in works
+            .into_iter()
+            .cycle()
+            .take_while(|_| !progress.is_over.load(SeqCst))
+        {
             match writer.run(work).await {
                 Ok(()) => drop(progress.successes.fetch_add(1, SeqCst)),
                 Err(_) => tokio::time::sleep(Duration::from_millis(20)).await,
@@ -40,8 +44,13 @@ async fn under_load(
     };
     let mut others = Work::all_on(kind);
     others.retain(|work| *work != Work::Migration);
-    tokio::try_join!(write(vec![Work::Save]), write(vec![Work::Create, Work::Save]), write(others), injected)
-        .map(drop)
+    tokio::try_join!(
+        write(vec![Work::Save]),
+        write(vec![Work::Create, Work::Save]),
+        write(others),
+        injected
+    )
+    .map(drop)
 }
 
 #[derive(Default)]
@@ -53,7 +62,10 @@ struct Progress {
 impl Progress {
     async fn resumed(&self) -> TestResult {
         let goal = self.successes.load(SeqCst) + 30;
-        eventually("writes to succeed", async || (self.successes.load(SeqCst) >= goal).then_some(())).await
+        eventually("writes to succeed", async || {
+            (self.successes.load(SeqCst) >= goal).then_some(())
+        })
+        .await
     }
 }
 
@@ -73,18 +85,33 @@ async fn primary(members: &[Server]) -> TestResult<usize> {
         let mut roles = Vec::new();
         for member in members {
             let hello = member.command(doc! { "hello": 1 }).await.ok()?;
-            roles.push((hello.get_bool("isWritablePrimary").ok()?, hello.get_bool("secondary").ok()?));
+            roles.push((
+                hello.get_bool("isWritablePrimary").ok()?,
+                hello.get_bool("secondary").ok()?,
+            ));
         }
-        let is_whole = roles.iter().filter(|(_, is_secondary)| *is_secondary).count() == 2;
-        roles.iter().position(|(is_primary, _)| *is_primary && is_whole)
+        let is_whole = roles
+            .iter()
+            .filter(|(_, is_secondary)| *is_secondary)
+            .count()
+            == 2;
+        roles
+            .iter()
+            .position(|(is_primary, _)| *is_primary && is_whole)
     })
     .await
 }
 
 async fn set_replication(members: &[Server], primary: usize, is_running: bool) -> TestResult {
-    for (_, member) in members.iter().enumerate().filter(|(place, _)| *place != primary) {
+    for (_, member) in members
+        .iter()
+        .enumerate()
+        .filter(|(place, _)| *place != primary)
+    {
         let mode = if is_running { "off" } else { "alwaysOn" };
-        member.command(doc! { "configureFailPoint": "stopReplProducer", "mode": mode }).await?;
+        member
+            .command(doc! { "configureFailPoint": "stopReplProducer", "mode": mode })
+            .await?;
     }
     Ok(())
 }
@@ -94,10 +121,16 @@ async fn set_replication(members: &[Server], primary: usize, is_running: bool) -
 fn a_primary_of_three_may_be_killed_or_step_down() {
     run(StoreKind::Embedded, async |site: Site| {
         const OPTIONS: &[&str] = &["--replSet", "three", "--oplogSize", "256"];
-        let mut members =
-            [Server::start(OPTIONS).await?, Server::start(OPTIONS).await?, Server::start(OPTIONS).await?];
+        let mut members = [
+            Server::start(OPTIONS).await?,
+            Server::start(OPTIONS).await?,
+            Server::start(OPTIONS).await?,
+        ];
         let hosts: Vec<String> = members.iter().map(|member| member.host.clone()).collect();
-        let listed: Vec<_> = (0..).zip(&hosts).map(|(id, host)| doc! { "_id": id, "host": host }).collect();
+        let listed: Vec<_> = (0..)
+            .zip(&hosts)
+            .map(|(id, host)| doc! { "_id": id, "host": host })
+            .collect();
         let settings = doc! { "electionTimeoutMillis": 2000, "heartbeatIntervalMillis": 300 };
         members[0]
             .command(doc! { "replSetInitiate": { "_id": "three", "members": listed, "settings": settings } })
@@ -107,16 +140,22 @@ fn a_primary_of_three_may_be_killed_or_step_down() {
             primary(&members).await?;
             let location = format!("mongodb://{}/pass{pass}?replicaSet=three", hosts.join(","));
             let journal = Writer::begin_at(&location, &site).await?;
-            under_load(&location, &journal, StoreKind::ReplicaSet, async |progress| {
-                for fault in [Fault::StepDown, Fault::Kill, Fault::KillAheadOfTheOthers] {
-                    let leader = primary(&members).await?;
-                    progress.resumed().await?;
-                    tokio::time::sleep(Duration::from_millis(random.random_range(0..200))).await;
-                    fault.inject(&mut members, leader, progress).await?;
-                    tally.faults += 1;
-                }
-                Ok(())
-            })
+            under_load(
+                &location,
+                &journal,
+                StoreKind::ReplicaSet,
+                async |progress| {
+                    for fault in [Fault::StepDown, Fault::Kill, Fault::KillAheadOfTheOthers] {
+                        let leader = primary(&members).await?;
+                        progress.resumed().await?;
+                        tokio::time::sleep(Duration::from_millis(random.random_range(0..200)))
+                            .await;
+                        fault.inject(&mut members, leader, progress).await?;
+                        tally.faults += 1;
+                    }
+                    Ok(())
+                },
+            )
             .await?;
             primary(&members).await?;
             tally.add(audit(&location, &journal).await?);
@@ -134,10 +173,16 @@ enum Fault {
 }
 
 impl Fault {
-    async fn inject(&self, members: &mut [Server], leader: usize, progress: &Progress) -> TestResult {
+    async fn inject(
+        &self,
+        members: &mut [Server],
+        leader: usize,
+        progress: &Progress,
+    ) -> TestResult {
         match self {
             Fault::StepDown => {
-                let command = doc! { "replSetStepDown": 2, "secondaryCatchUpPeriodSecs": 0, "force": true };
+                let command =
+                    doc! { "replSetStepDown": 2, "secondaryCatchUpPeriodSecs": 0, "force": true };
                 return Ok(members[leader].command(command).await.map(drop)?);
             }
             Fault::Kill => members[leader].kill(),
@@ -157,17 +202,23 @@ impl Fault {
 #[ignore = "needs a MongoDB server"]
 fn a_standalone_server_may_be_killed() {
     run(StoreKind::Embedded, async |site: Site| {
-        let (mut server, mut random, mut tally) = (Server::start(&[]).await?, random(), Tally::default());
+        let (mut server, mut random, mut tally) =
+            (Server::start(&[]).await?, random(), Tally::default());
         for pass in 0..effort(1, 10) {
             // Without `journal=true`, one server acknowledges a write before it is on the disk.
             let location = format!("mongodb://{}/pass{pass}?journal=true", server.host);
             let journal = Writer::begin_at(&location, &site).await?;
-            under_load(&location, &journal, StoreKind::Standalone, async |progress| {
-                progress.resumed().await?;
-                tokio::time::sleep(Duration::from_millis(random.random_range(0..200))).await;
-                server.kill();
-                server.restart().await
-            })
+            under_load(
+                &location,
+                &journal,
+                StoreKind::Standalone,
+                async |progress| {
+                    progress.resumed().await?;
+                    tokio::time::sleep(Duration::from_millis(random.random_range(0..200))).await;
+                    server.kill();
+                    server.restart().await
+                },
+            )
             .await?;
             tally.faults += 1;
             tally.add(audit(&location, &journal).await?);

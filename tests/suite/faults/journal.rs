@@ -47,12 +47,17 @@ pub struct Journal {
 impl Journal {
     pub fn at(path: &Path) -> TestResult<Journal> {
         let file = OpenOptions::new().create(true).append(true).open(path)?;
-        Ok(Journal { path: path.into(), file: Arc::new(file) })
+        Ok(Journal {
+            path: path.into(),
+            file: Arc::new(file),
+        })
     }
 
     /// A line starts with its break, so one that a kill cuts short does not spoil the next.
     fn append(&self, line: &Line) {
-        (&*self.file).write_all(format!("\n{}", serde_json::to_string(line).unwrap()).as_bytes()).unwrap();
+        (&*self.file)
+            .write_all(format!("\n{}", serde_json::to_string(line).unwrap()).as_bytes())
+            .unwrap();
     }
 
     pub fn began(&self, call: &Call) {
@@ -65,10 +70,17 @@ impl Journal {
 
     pub fn calls(&self) -> TestResult<BTreeMap<Stamp, (Call, Answer)>> {
         let mut calls = BTreeMap::new();
-        for line in std::fs::read_to_string(&self.path)?.lines().flat_map(serde_json::from_str) {
+        for line in std::fs::read_to_string(&self.path)?
+            .lines()
+            .flat_map(serde_json::from_str)
+        {
             match line {
-                Line::Began(call) => drop(calls.insert(call.stamp.clone(), (call, Answer::Unknown))),
-                Line::Ended(stamp, answer) => calls.get_mut(&stamp).ok_or("a call never began")?.1 = answer,
+                Line::Began(call) => {
+                    drop(calls.insert(call.stamp.clone(), (call, Answer::Unknown)))
+                }
+                Line::Ended(stamp, answer) => {
+                    calls.get_mut(&stamp).ok_or("a call never began")?.1 = answer
+                }
             }
         }
         Ok(calls)
@@ -76,6 +88,11 @@ impl Journal {
 
     /// The newest that any writer has used.
     pub fn schema_version(&self) -> TestResult<u32> {
-        Ok(self.calls()?.values().map(|(call, _)| call.schema_version).max().unwrap_or(1))
+        Ok(self
+            .calls()?
+            .values()
+            .map(|(call, _)| call.schema_version)
+            .max()
+            .unwrap_or(1))
     }
 }

@@ -18,17 +18,28 @@ fn logins_and_roles_are_honoured() {
 async fn logins_and_roles(site: Site) -> TestResult {
     let server = Server::start(&["--auth"]).await?;
     let url = |login: &str| format!("mongodb://{login}{}/app", server.host);
-    server.command(doc! { "createUser": "root", "pwd": "root", "roles": ["root"] }).await?;
-    let root = Client::with_uri_str(format!("mongodb://root:root@{}", server.host)).await?.database("app");
+    server
+        .command(doc! { "createUser": "root", "pwd": "root", "roles": ["root"] })
+        .await?;
+    let root = Client::with_uri_str(format!("mongodb://root:root@{}", server.host))
+        .await?
+        .database("app");
     for (user, role) in [("ann", "readWrite"), ("bo", "read")] {
-        root.run_command(doc! { "createUser": user, "pwd": "s3cret/@", "roles": [role] }).await?;
+        root.run_command(doc! { "createUser": user, "pwd": "s3cret/@", "roles": [role] })
+            .await?;
     }
     let (ann, bo) = (url("ann:s3cret%2F%40@"), url("bo:s3cret%2F%40@"));
 
-    for (login, cause) in [("", "requires authentication"), ("ann:s3cret@", "Authentication failed")] {
+    for (login, cause) in [
+        ("", "requires authentication"),
+        ("ann:s3cret@", "Authentication failed"),
+    ] {
         let error = Database::open(url(login), schemas(1)).await.unwrap_err();
         let shown = format!("{error} {error:?}");
-        assert!(shown.starts_with(&url("")) && shown.contains(cause) && !shown.contains("s3cret"), "{shown}");
+        assert!(
+            shown.starts_with(&url("")) && shown.contains(cause) && !shown.contains("s3cret"),
+            "{shown}"
+        );
     }
 
     let journal = Writer::begin_at(&ann, &site).await?;
@@ -38,21 +49,37 @@ async fn logins_and_roles(site: Site) -> TestResult {
     }
     writer.db.flush().await?;
     // These revisions stay pending, and the reader has no right to copy them.
-    root.run_command(doc! { "collMod": "Revision", "validator": { "never": true } }).await?;
+    root.run_command(doc! { "collMod": "Revision", "validator": { "never": true } })
+        .await?;
     writer.run(Work::Save).await?;
 
     let mut reader = Writer::open(&bo, &journal).await?;
     let refusal = reader.run(Work::Save).await.unwrap_err();
-    assert!(matches!(&refusal, Error::Store { is_transient: false, .. }), "{refusal:?}");
+    assert!(
+        matches!(
+            &refusal,
+            Error::Store {
+                is_transient: false,
+                ..
+            }
+        ),
+        "{refusal:?}"
+    );
     assert_eq!(
         refusal.to_string().split(" to execute").next(),
         Some(&*format!("{}: not authorized on app", url("")))
     );
     assert_eq!(problems(&reader.db, &journal).await?, [""; 0]);
     reader.db.close().await?;
-    assert_eq!(root.collection::<Document>("Account").count_documents(doc! { "__queued__": true }).await?, 1);
+    assert_eq!(
+        root.collection::<Document>("Account")
+            .count_documents(doc! { "__queued__": true })
+            .await?,
+        1
+    );
 
-    root.run_command(doc! { "collMod": "Revision", "validator": {} }).await?;
+    root.run_command(doc! { "collMod": "Revision", "validator": {} })
+        .await?;
     writer.db.close().await?;
     audit(&ann, &journal).await.map(drop)
 }

@@ -26,11 +26,17 @@ use rand::rngs::StdRng;
 
 /// `quick` in an ordinary run, and `full` when `COCONUT_FAULTS` is `full`.
 fn effort(quick: usize, full: usize) -> usize {
-    if std::env::var("COCONUT_FAULTS").is_ok_and(|effort| effort == "full") { full } else { quick }
+    if std::env::var("COCONUT_FAULTS").is_ok_and(|effort| effort == "full") {
+        full
+    } else {
+        quick
+    }
 }
 
 fn random() -> StdRng {
-    StdRng::seed_from_u64(std::env::var("COCONUT_FAULTS_SEED").map_or(1, |seed| seed.parse().unwrap()))
+    StdRng::seed_from_u64(
+        std::env::var("COCONUT_FAULTS_SEED").map_or(1, |seed| seed.parse().unwrap()),
+    )
 }
 
 /// What a test did, for `docs/reliability.md`. A lost write fails the test before this is printed.
@@ -50,8 +56,15 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Tally { faults, acknowledged, unknown } = self;
-        let test = std::thread::current().name().unwrap_or_default().replace("faults::", "");
+        let Tally {
+            faults,
+            acknowledged,
+            unknown,
+        } = self;
+        let test = std::thread::current()
+            .name()
+            .unwrap_or_default()
+            .replace("faults::", "");
         write!(
             f,
             "tally: {test}: {faults} faults, {acknowledged} writes acknowledged, {unknown} calls unknown"

@@ -19,19 +19,28 @@ pub struct Server {
 impl Server {
     pub async fn start(options: &'static [&'static str]) -> TestResult<Server> {
         // Below the ports that the kernel gives to outgoing connections, so it is still free at a restart.
-        let free = |port: u16| TcpListener::bind(("127.0.0.1", port)).and_then(|held| held.local_addr()).ok();
-        let address =
-            (0..100).find_map(|_| free(rand::random_range(12_000..20_000))).ok_or("no free port")?;
-        let mut server =
-            Server { host: address.to_string(), options, folder: tempfile::tempdir()?, process: None };
+        let free = |port: u16| {
+            TcpListener::bind(("127.0.0.1", port))
+                .and_then(|held| held.local_addr())
+                .ok()
+        };
+        let address = (0..100)
+            .find_map(|_| free(rand::random_range(12_000..20_000)))
+            .ok_or("no free port")?;
+        let mut server = Server {
+            host: address.to_string(),
+            options,
+            folder: tempfile::tempdir()?,
+            process: None,
+        };
         server.restart().await?;
         Ok(server)
     }
 
     pub async fn restart(&mut self) -> TestResult {
         let log = self.folder.path().join("log");
-        let mongod =
-            std::env::var("COCONUT_MONGOD").map_err(|_| "COCONUT_MONGOD is not set; run scripts/test.sh")?;
+        let mongod = std::env::var("COCONUT_MONGOD")
+            .map_err(|_| "COCONUT_MONGOD is not set; run scripts/test.sh")?;
         let mut command = Command::new(mongod);
         command.args([
             "--bind_ip",
@@ -40,13 +49,27 @@ impl Server {
             self.host.rsplit(':').next().unwrap(),
             "--nounixsocket",
         ]);
-        command.args(["--wiredTigerCacheSizeGB", "0.25", "--setParameter", "enableTestCommands=1"]);
-        command.args(self.options).arg("--dbpath").arg(self.folder.path());
-        let process =
-            self.process.insert(command.stdin(Stdio::null()).stdout(std::fs::File::create(&log)?).spawn()?);
+        command.args([
+            "--wiredTigerCacheSizeGB",
+            "0.25",
+            "--setParameter",
+            "enableTestCommands=1",
+        ]);
+        command
+            .args(self.options)
+            .arg("--dbpath")
+            .arg(self.folder.path());
+        let process = self.process.insert(
+            command
+                .stdin(Stdio::null())
+                .stdout(std::fs::File::create(&log)?)
+                .spawn()?,
+        );
         while !std::fs::read_to_string(&log)?.contains("Waiting for connections") {
             if process.try_wait()?.is_some() {
-                return Err(format!("mongod did not start:\n{}", std::fs::read_to_string(&log)?).into());
+                return Err(
+                    format!("mongod did not start:\n{}", std::fs::read_to_string(&log)?).into(),
+                );
             }
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
@@ -60,7 +83,8 @@ impl Server {
     }
 
     pub async fn command(&self, command: Document) -> coconut::mongodb::error::Result<Document> {
-        let client = Client::with_uri_str(format!("mongodb://{}/?directConnection=true", self.host)).await?;
+        let client =
+            Client::with_uri_str(format!("mongodb://{}/?directConnection=true", self.host)).await?;
         client.database("admin").run_command(command).await
     }
 }

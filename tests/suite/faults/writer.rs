@@ -25,9 +25,18 @@ pub enum Work {
 
 impl Work {
     pub fn all_on(kind: StoreKind) -> Vec<Work> {
-        let anywhere =
-            [Work::Create, Work::Save, Work::BulkUpdate, Work::Import, Work::Cascade, Work::Migration];
-        anywhere.into_iter().chain((kind != StoreKind::Standalone).then_some(Work::Transaction)).collect()
+        let anywhere = [
+            Work::Create,
+            Work::Save,
+            Work::BulkUpdate,
+            Work::Import,
+            Work::Cascade,
+            Work::Migration,
+        ];
+        anywhere
+            .into_iter()
+            .chain((kind != StoreKind::Standalone).then_some(Work::Transaction))
+            .collect()
     }
 }
 
@@ -47,16 +56,24 @@ Form: {{dict: {{_id: str, stamp: str, f{version}: int}}, version: {version}, mig
 }
 
 fn ids(prefix: &str, count: usize) -> Vec<String> {
-    (0..count).map(|number| format!("{prefix}{number}")).collect()
+    (0..count)
+        .map(|number| format!("{prefix}{number}"))
+        .collect()
 }
 
 fn of_type(type_name: &str, ids: &[String]) -> Vec<(String, String)> {
-    ids.iter().map(|id| (type_name.to_owned(), id.clone())).collect()
+    ids.iter()
+        .map(|id| (type_name.to_owned(), id.clone()))
+        .collect()
 }
 
 fn answer(outcome: &coconut::Result<()>) -> Answer {
     fn written(error: &Error) -> u64 {
-        if let Error::Partial { written, .. } = error { *written } else { 0 }
+        if let Error::Partial { written, .. } = error {
+            *written
+        } else {
+            0
+        }
     }
     match outcome {
         Ok(()) => Answer::Acknowledged,
@@ -80,21 +97,40 @@ pub struct Writer {
 impl Writer {
     pub async fn open(location: &str, journal: &Journal) -> TestResult<Writer> {
         let location = location.to_owned();
-        Self::open_with(std::sync::Arc::new(move |schemas| Database::open(&location, schemas)), journal).await
+        Self::open_with(
+            std::sync::Arc::new(move |schemas| Database::open(&location, schemas)),
+            journal,
+        )
+        .await
     }
 
     pub async fn open_with(opener: Opener, journal: &Journal) -> TestResult<Writer> {
         let schema_version = journal.schema_version()?;
         let db = opener(schemas(schema_version)).await?;
-        Ok(Writer { db, journal: journal.clone(), opener, schema_version, turn: 0 })
+        Ok(Writer {
+            db,
+            journal: journal.clone(),
+            opener,
+            schema_version,
+            turn: 0,
+        })
     }
 
     /// Starts a journal, and fills an empty database with the documents that the work changes.
     pub async fn begin_at(location: &str, site: &Site) -> TestResult<Journal> {
-        let journal = Journal::at(&site.folder.path().join(format!("{}.journal", ObjectId::new())))?;
+        let journal = Journal::at(
+            &site
+                .folder
+                .path()
+                .join(format!("{}.journal", ObjectId::new())),
+        )?;
         let writer = Writer::open(location, &journal).await?;
-        writer.create_many("Account", ids("a", ACCOUNTS), doc! {}).await?;
-        writer.create_many("Form", ids("f", 12), doc! { "f1": 0 }).await?;
+        writer
+            .create_many("Account", ids("a", ACCOUNTS), doc! {})
+            .await?;
+        writer
+            .create_many("Form", ids("f", 12), doc! { "f1": 0 })
+            .await?;
         writer.db.close().await?;
         Ok(journal)
     }
@@ -110,7 +146,12 @@ impl Writer {
         run: impl AsyncFnOnce(Database, String) -> coconut::Result<T>,
     ) -> coconut::Result<()> {
         let stamp = ObjectId::new().to_hex();
-        let call = Call { stamp: stamp.clone(), documents, is_atomic, schema_version: self.schema_version };
+        let call = Call {
+            stamp: stamp.clone(),
+            documents,
+            is_atomic,
+            schema_version: self.schema_version,
+        };
         self.journal.began(&call);
         let outcome = run(self.db.with_message(&stamp), stamp).await.map(drop);
         self.journal.ended(&call, answer(&outcome));
@@ -124,9 +165,15 @@ impl Writer {
         fields: coconut::bson::Document,
     ) -> coconut::Result<()> {
         self.call(of_type(type_name, &ids), false, async |db, stamp| {
-            let document =
-                |id| doc! { "_id": id, "stamp": &stamp }.into_iter().chain(fields.clone()).collect();
-            db.collection(type_name)?.create_many(ids.iter().map(document).collect::<Vec<_>>()).await
+            let document = |id| {
+                doc! { "_id": id, "stamp": &stamp }
+                    .into_iter()
+                    .chain(fields.clone())
+                    .collect()
+            };
+            db.collection(type_name)?
+                .create_many(ids.iter().map(document).collect::<Vec<_>>())
+                .await
         })
         .await
     }
@@ -135,36 +182,53 @@ impl Writer {
         self.turn += 1;
         let (accounts, new_id) = (ids("a", ACCOUNTS), ObjectId::new().to_hex());
         let stamp_all = async |db: Database, stamp: String| {
-            db.collection("Account")?.update_many(doc! {}, doc! { "$set": { "stamp": stamp } }).await
+            db.collection("Account")?
+                .update_many(doc! {}, doc! { "$set": { "stamp": stamp } })
+                .await
         };
         match work {
             Work::Create => {
                 let create = async |db: Database, stamp| {
-                    db.collection("Row")?.create(doc! { "_id": &new_id, "stamp": stamp }).await
+                    db.collection("Row")?
+                        .create(doc! { "_id": &new_id, "stamp": stamp })
+                        .await
                 };
-                self.call(of_type("Row", std::slice::from_ref(&new_id)), true, create).await
+                self.call(of_type("Row", std::slice::from_ref(&new_id)), true, create)
+                    .await
             }
             Work::Save => {
                 let id = &accounts[self.turn % 2];
                 let save = async |db: Database, stamp: String| {
-                    db.collection("Account")?.modify(id, |account| account.set("stamp", &stamp)).await
+                    db.collection("Account")?
+                        .modify(id, |account| account.set("stamp", &stamp))
+                        .await
                 };
-                self.call(of_type("Account", std::slice::from_ref(id)), true, save).await
+                self.call(of_type("Account", std::slice::from_ref(id)), true, save)
+                    .await
             }
-            Work::BulkUpdate => self.call(of_type("Account", &accounts), false, stamp_all).await,
+            Work::BulkUpdate => {
+                self.call(of_type("Account", &accounts), false, stamp_all)
+                    .await
+            }
             Work::Transaction => {
                 let all_or_none = async |db: Database, stamp: String| {
                     db.transaction(|tx| stamp_all(tx, stamp.clone())).await
                 };
-                self.call(of_type("Account", &accounts), true, all_or_none).await
+                self.call(of_type("Account", &accounts), true, all_or_none)
+                    .await
             }
             Work::Import => {
                 let rows = [ids("r", 10), ids(&new_id, 2)].concat();
                 let import = async |db: Database, stamp| {
-                    let lines: String =
-                        rows.iter().map(|id| format!("{}\n", doc! { "_id": id, "stamp": &stamp })).collect();
+                    let lines: String = rows
+                        .iter()
+                        .map(|id| format!("{}\n", doc! { "_id": id, "stamp": &stamp }))
+                        .collect();
                     db.collection("Row")?
-                        .import(Reader::new(std::io::Cursor::new(lines), ReadOptions::new())?)
+                        .import(Reader::new(
+                            std::io::Cursor::new(lines),
+                            ReadOptions::new(),
+                        )?)
                         .await
                 };
                 self.call(of_type("Row", &rows), false, import).await
@@ -172,9 +236,13 @@ impl Writer {
             Work::Cascade => {
                 let (owner, items) = (vec![new_id.clone()], ids(&new_id, 4));
                 self.create_many("Owner", owner.clone(), doc! {}).await?;
-                self.create_many("Item", items.clone(), doc! { "owner": &new_id }).await?;
+                self.create_many("Item", items.clone(), doc! { "owner": &new_id })
+                    .await?;
                 let doomed = [of_type("Owner", &owner), of_type("Item", &items)].concat();
-                self.call(doomed, false, async |db, _| db.collection("Owner")?.delete(&new_id).await).await
+                self.call(doomed, false, async |db, _| {
+                    db.collection("Owner")?.delete(&new_id).await
+                })
+                .await
             }
             Work::Migration => {
                 let next = (self.opener)(schemas(self.schema_version + 1)).await?;
@@ -183,9 +251,12 @@ impl Writer {
                 earlier.close().await?;
                 let migrate = async |db: Database, _| {
                     let failures = db.collection("Form")?.migrate().await?.failures;
-                    failures.into_iter().try_for_each(|failure| Err(failure.error))
+                    failures
+                        .into_iter()
+                        .try_for_each(|failure| Err(failure.error))
                 };
-                self.call(of_type("Form", &ids("f", 12)), false, migrate).await
+                self.call(of_type("Form", &ids("f", 12)), false, migrate)
+                    .await
             }
         }
     }
@@ -206,11 +277,20 @@ impl Job {
 
     /// `shell` runs first, to set limits.
     pub fn command(&self, site: &Site, shell: &str) -> TestResult<Command> {
-        let test = std::thread::current().name().ok_or("the test has no name")?.to_owned();
+        let test = std::thread::current()
+            .name()
+            .ok_or("the test has no name")?
+            .to_owned();
         let mut command = Command::new("sh");
-        command.args(["-c", &format!("{shell}\nexec \"$@\""), "sh"]).arg(std::env::current_exe()?);
-        command.args(["--include-ignored", "--exact", "--nocapture", &test]).stdout(Stdio::null());
-        command.env(Self::VARIABLE, serde_json::to_string(self)?).env("TMPDIR", site.folder.path());
+        command
+            .args(["-c", &format!("{shell}\nexec \"$@\""), "sh"])
+            .arg(std::env::current_exe()?);
+        command
+            .args(["--include-ignored", "--exact", "--nocapture", &test])
+            .stdout(Stdio::null());
+        command
+            .env(Self::VARIABLE, serde_json::to_string(self)?)
+            .env("TMPDIR", site.folder.path());
         Ok(command)
     }
 
@@ -220,15 +300,24 @@ impl Job {
 
     /// In the second process this does the job and never returns.
     pub async fn run_if_given() {
-        let Ok(job) = std::env::var(Self::VARIABLE) else { return };
+        let Ok(job) = std::env::var(Self::VARIABLE) else {
+            return;
+        };
         let run = async {
-            let Job { location, journal, work, turns } = serde_json::from_str(&job)?;
+            let Job {
+                location,
+                journal,
+                work,
+                turns,
+            } = serde_json::from_str(&job)?;
             let mut writer = Writer::open(&location, &Journal::at(&journal)?).await?;
             for _ in 0..turns {
                 writer.run(work).await?;
             }
             TestResult::Ok(writer)
         };
-        std::process::exit(i32::from(run.await.inspect_err(|error| eprintln!("{error}")).is_err()));
+        std::process::exit(i32::from(
+            run.await.inspect_err(|error| eprintln!("{error}")).is_err(),
+        ));
     }
 }

@@ -25,14 +25,25 @@ async fn admit_only(site: &Site, collection: &str, filter: bson::Document) -> Te
     #[cfg(feature = "mongodb")]
     {
         let driver = site.driver().await;
-        if !driver.list_collection_names().await?.iter().any(|name| name == collection) {
+        if !driver
+            .list_collection_names()
+            .await?
+            .iter()
+            .any(|name| name == collection)
+        {
             driver.create_collection(collection).await?;
         }
-        driver.run_command(doc! { "collMod": collection, "validator": filter }).await?;
+        driver
+            .run_command(doc! { "collMod": collection, "validator": filter })
+            .await?;
         Ok(())
     }
     #[cfg(not(feature = "mongodb"))]
-    Err(format!("{} has no validator for {collection}: {filter}", site.location).into())
+    Err(format!(
+        "{} has no validator for {collection}: {filter}",
+        site.location
+    )
+    .into())
 }
 
 /// Has the embedded file refuse `event`, or MongoDB every write to `collection`.
@@ -40,8 +51,9 @@ async fn obstruct(site: &Site, event: &str, collection: &str) -> TestResult {
     if site.kind != StoreKind::Embedded {
         return admit_only(site, collection, doc! { "never": true }).await;
     }
-    let trigger =
-        format!("CREATE TRIGGER obstacle BEFORE {event} BEGIN SELECT RAISE(ABORT, 'disk full'); END");
+    let trigger = format!(
+        "CREATE TRIGGER obstacle BEFORE {event} BEGIN SELECT RAISE(ABORT, 'disk full'); END"
+    );
     Ok(rusqlite::Connection::open(&site.location)?.execute_batch(&trigger)?)
 }
 
@@ -57,7 +69,9 @@ async fn interrupt_a_redaction(site: &Site) -> TestResult<coconut::Database> {
     let db = site.open(NOTES).await?;
     let notes = db.collection("Note")?;
     notes.create(doc! { "_id": 1, "text": "secret" }).await?;
-    notes.update_many(doc! {}, doc! { "$unset": { "text": 1 } }).await?;
+    notes
+        .update_many(doc! {}, doc! { "$unset": { "text": 1 } })
+        .await?;
     obstruct(site, "UPDATE ON revisions", "Revision.fences").await?;
     assert!(notes.redact(1, "text").await.is_err());
     clear(site, "Revision.fences").await?;
@@ -70,7 +84,10 @@ async fn verify_finds_an_interrupted_redaction_and_repair_finishes_it(site: Site
     let notes = db.collection("Note")?;
     set(&notes, 1, doc! { "text": "set later" }).await?;
     assert_eq!(db.verify().repair().await?.repaired, 1);
-    assert_eq!(notes.get_at_version(1, 4).await?.get::<String>("text")?, "set later");
+    assert_eq!(
+        notes.get_at_version(1, 4).await?.get::<String>("text")?,
+        "set later"
+    );
     assert_sound(&db).await?;
     db.close().await?;
     assert!(!holds(&site, "secret").await?);
@@ -86,13 +103,18 @@ async fn an_interrupted_redaction_is_finished_by_running_it_again(site: Site) ->
     Ok(())
 }
 
-async fn a_half_rewritten_history_is_hidden_and_the_next_open_finishes_it(site: Site) -> TestResult {
+async fn a_half_rewritten_history_is_hidden_and_the_next_open_finishes_it(
+    site: Site,
+) -> TestResult {
     let db = site.open(NOTES).await?;
     let notes = db.collection("Note")?;
     notes.create(doc! { "_id": 1, "text": "secret" }).await?;
     admit_only(&site, "Revision", doc! { "rewrites": { "$exists": false } }).await?;
     assert!(notes.redact(1, "text").await.is_err());
-    assert_eq!(notes.get_at_version(1, 1).await?.to_document()?, doc! { "_id": 1 });
+    assert_eq!(
+        notes.get_at_version(1, 1).await?.to_document()?,
+        doc! { "_id": 1 }
+    );
     assert!(holds(&site, "secret").await?);
     clear(&site, "Revision").await?;
     site.open(NOTES).await?.close().await?;
@@ -103,14 +125,20 @@ async fn a_half_rewritten_history_is_hidden_and_the_next_open_finishes_it(site: 
 /// The writer's runtime stands still while another program erases, so its copier wakes afterwards
 /// with the old revisions in hand.
 async fn a_late_copier_brings_nothing_back(site: Site) -> TestResult {
-    let frozen = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let frozen = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let writer = std::thread::scope(|scope| {
         let writing = async {
             let db = site.open(NOTES).await?;
             let notes = db.collection("Note")?;
-            notes.create_many((1..=3).map(|id| doc! { "_id": id, "text": "first" })).await?;
+            notes
+                .create_many((1..=3).map(|id| doc! { "_id": id, "text": "first" }))
+                .await?;
             db.flush().await?;
-            notes.update_many(doc! {}, doc! { "$set": { "text": "secret" } }).await?;
+            notes
+                .update_many(doc! {}, doc! { "$set": { "text": "secret" } })
+                .await?;
             Ok::<_, Error>(db)
         };
         scope.spawn(|| frozen.block_on(writing)).join().unwrap()
@@ -121,7 +149,9 @@ async fn a_late_copier_brings_nothing_back(site: Site) -> TestResult {
     set(&notes, 2, doc! { "text": "new" }).await?;
     notes.prune().id(2).keep(1).await?;
     notes.purge(3).await?;
-    std::thread::spawn(move || frozen.block_on(writer.close())).join().unwrap()?;
+    std::thread::spawn(move || frozen.block_on(writer.close()))
+        .join()
+        .unwrap()?;
     assert!(!holds(&site, "secret").await?);
     assert_sound(&db).await
 }
@@ -129,11 +159,21 @@ async fn a_late_copier_brings_nothing_back(site: Site) -> TestResult {
 async fn an_interrupted_undo_resumes(site: Site) -> TestResult {
     let db = site.open(NOTES).await?;
     let notes = db.collection("Note")?;
-    notes.create_many((1..=10).map(|id| doc! { "_id": id, "n": id })).await?;
-    let mistake = notes.update_many(doc! {}, doc! { "$set": { "n": 0 } }).await?;
+    notes
+        .create_many((1..=10).map(|id| doc! { "_id": id, "n": id }))
+        .await?;
+    let mistake = notes
+        .update_many(doc! {}, doc! { "$set": { "n": 0 } })
+        .await?;
     admit_only(&site, "Note", doc! { "n": { "$ne": 5 } }).await?;
     let done = match (db.undo(mistake.operation).await, site.kind) {
-        (Err(Error::Partial { written: written @ 1..10, .. }), StoreKind::Standalone) => written,
+        (
+            Err(Error::Partial {
+                written: written @ 1..10,
+                ..
+            }),
+            StoreKind::Standalone,
+        ) => written,
         (Err(_), StoreKind::ReplicaSet) => 0,
         (other, _) => panic!("{other:?}"),
     };
@@ -153,7 +193,9 @@ async fn an_interrupted_migration_resumes(site: Site) -> TestResult {
         .collection("Note")?
         .create_many((1..=10).map(|id| doc! { "_id": id, "n": id }))
         .await?;
-    let db = site.open("Note: {dict: {m: int}, version: 2, migrations: {2: {rename: {n: m}}}}").await?;
+    let db = site
+        .open("Note: {dict: {m: int}, version: 2, migrations: {2: {rename: {n: m}}}}")
+        .await?;
     let notes = db.collection("Note")?;
     admit_only(&site, "Note", doc! { "m": { "$ne": 5 } }).await?;
     let done = match notes.migrate().await {
@@ -163,7 +205,10 @@ async fn an_interrupted_migration_resumes(site: Site) -> TestResult {
     assert!((4..10).contains(&done), "{done}");
     clear(&site, "Note").await?;
     assert_eq!(notes.migrate().await?.migrated, 10 - done);
-    assert_eq!((fields(&notes, 5).await?, db.log().await?.len()), (doc! { "_id": 5, "m": 5 }, 20));
+    assert_eq!(
+        (fields(&notes, 5).await?, db.log().await?.len()),
+        (doc! { "_id": 5, "m": 5 }, 20)
+    );
     assert_sound(&db).await
 }
 
@@ -172,7 +217,9 @@ async fn an_interrupted_copy_resumes(site: Site) -> TestResult {
     let (db, target) = (file.open(NOTES).await?, site.open(NOTES).await?);
     let notes = db.collection("Note")?;
     notes
-        .create_many((1..=10).map(|id| doc! { "_id": id, "text": if id == 1 { "secret" } else { "a" } }))
+        .create_many(
+            (1..=10).map(|id| doc! { "_id": id, "text": if id == 1 { "secret" } else { "a" } }),
+        )
         .await?;
     obstruct(&site, "INSERT ON documents", "Note").await?;
     assert!(db.copy_to(&target).await.is_err());
@@ -180,7 +227,10 @@ async fn an_interrupted_copy_resumes(site: Site) -> TestResult {
     // The revisions arrived without their documents, and some are erased at the source meanwhile.
     notes.redact(1, "text").await?;
     assert_eq!(db.copy_to(&target).await?.documents, 10);
-    assert_eq!(contents(&target, "Note").await?, contents(&db, "Note").await?);
+    assert_eq!(
+        contents(&target, "Note").await?,
+        contents(&db, "Note").await?
+    );
     assert_sound(&target).await?;
     target.close().await?;
     assert!(!holds(&site, "secret").await?);

@@ -28,7 +28,9 @@ async fn fields(collection: &Collection, id: i32) -> coconut::Result<Document> {
 }
 
 async fn set(collection: &Collection, id: i32, values: Document) -> coconut::Result<OperationId> {
-    let written = collection.update_one(doc! { "_id": id }, doc! { "$set": values }).await?;
+    let written = collection
+        .update_one(doc! { "_id": id }, doc! { "$set": values })
+        .await?;
     assert_eq!(written.written, 1);
     Ok(written.operation)
 }
@@ -42,7 +44,13 @@ fn refusal<T: Debug>(outcome: coconut::Result<T>) -> String {
 }
 
 async fn faults(db: &Database) -> coconut::Result<Vec<FaultKind>> {
-    Ok(db.verify().await?.faults.iter().map(|fault| fault.kind).collect())
+    Ok(db
+        .verify()
+        .await?
+        .faults
+        .iter()
+        .map(|fault| fault.kind)
+        .collect())
 }
 
 async fn assert_sound(db: &Database) -> TestResult {
@@ -53,10 +61,24 @@ async fn assert_sound(db: &Database) -> TestResult {
 /// Every live document of a type and every revision, as text to compare.
 async fn contents(db: &Database, type_name: &str) -> coconut::Result<Vec<String>> {
     let mut lines = Vec::new();
-    for document in db.collection(type_name)?.all().sort(doc! { "_id": 1 }).await? {
-        lines.push(format!("{} {}", document.version(), document.to_document()?));
+    for document in db
+        .collection(type_name)?
+        .all()
+        .sort(doc! { "_id": 1 })
+        .await?
+    {
+        lines.push(format!(
+            "{} {}",
+            document.version(),
+            document.to_document()?
+        ));
     }
-    lines.extend(db.log().await?.iter().map(|revision| format!("{revision:?}")));
+    lines.extend(
+        db.log()
+            .await?
+            .iter()
+            .map(|revision| format!("{revision:?}")),
+    );
     Ok(lines)
 }
 
@@ -80,5 +102,7 @@ async fn holds(site: &Site, text: &str) -> TestResult<bool> {
             }
         }
     }
-    Ok(bytes.windows(text.len()).any(|window| window == text.as_bytes()))
+    Ok(bytes
+        .windows(text.len())
+        .any(|window| window == text.as_bytes()))
 }

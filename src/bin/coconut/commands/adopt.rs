@@ -21,7 +21,9 @@ impl Adopt {
         let database = context.open(Access::Write).await?;
         let mut reported = Ok(());
         for collection in context::collections(&database, self.type_name.as_deref())? {
-            let Written { operation, written, .. } = progress::during("adopting", collection.adopt()).await?;
+            let Written {
+                operation, written, ..
+            } = progress::during("adopting", collection.adopt()).await?;
             let name = collection.schema().name();
             // A closed pipe must not stop the work halfway through the types.
             reported = reported.and(context.out.report_write(

@@ -17,7 +17,10 @@ pub struct Aggregate {
 impl Aggregate {
     pub async fn run(self, context: &mut Context) -> Result {
         let stages = arguments::documents(&context.out.codec, "PIPELINE", &self.pipeline)?;
-        let mut results = context.collection(&self.type_name, Access::Read).await?.aggregate(stages);
+        let mut results = context
+            .collection(&self.type_name, Access::Read)
+            .await?
+            .aggregate(stages);
         while let Some(result) = results.next().await {
             context.out.value(result?)?;
         }

@@ -19,14 +19,20 @@ pub struct Blame {
 impl Blame {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Read).await?;
-        let (out, mut table) = (&mut context.out, Table::new(&[&["path"], &history::COLUMNS[..]].concat()));
+        let (out, mut table) = (
+            &mut context.out,
+            Table::new(&[&["path"], &history::COLUMNS[..]].concat()),
+        );
         for Line { path, entry, .. } in collection.blame(id).await? {
             if out.is_json {
                 let mut fields = doc! { "path": path };
                 fields.extend(history::fields(out, &entry));
                 out.value(fields)?;
             } else {
-                table.row(out, std::iter::once(path).chain(history::cells(out, &entry)?))?;
+                table.row(
+                    out,
+                    std::iter::once(path).chain(history::cells(out, &entry)?),
+                )?;
             }
         }
         table.finish(out)

@@ -15,11 +15,15 @@ impl Check {
     pub fn run(self, context: &mut Context) -> Result {
         match context.schemas() {
             Ok(schemas) => {
-                let names: Vec<String> = schemas.iter().map(|schema| schema.name().to_owned()).collect();
+                let names: Vec<String> = schemas
+                    .iter()
+                    .map(|schema| schema.name().to_owned())
+                    .collect();
                 let types = render::counted(names.len() as u64, "type");
-                context
-                    .out
-                    .report(format!("no faults in {types}: {}", names.join(", ")), doc! { "types": names })
+                context.out.report(
+                    format!("no faults in {types}: {}", names.join(", ")),
+                    doc! { "types": names },
+                )
             }
             Err(Failure::Schemas(faults)) if context.out.is_json => {
                 let listed = faults.iter().try_for_each(|fault| {

@@ -26,9 +26,15 @@ impl Copy {
             return Err(Failure::usage("the target is the database itself"));
         }
         let source = context.open(Access::Read).await?;
-        let target = context.open_at(&self.target, source.schemas().clone(), Access::Create).await?;
-        let Copied { documents, revisions, attachments, .. } =
-            progress::during("copying", source.copy_to(&target)).await?;
+        let target = context
+            .open_at(&self.target, source.schemas().clone(), Access::Create)
+            .await?;
+        let Copied {
+            documents,
+            revisions,
+            attachments,
+            ..
+        } = progress::during("copying", source.copy_to(&target)).await?;
         let counts = [
             counted(documents, "document"),
             counted(revisions, "revision"),

@@ -18,12 +18,23 @@ pub struct Delete {
 impl Delete {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
-        let Written { operation, written, .. } = collection.delete(id.clone()).await?;
-        let mut sentence = format!("deleted {}", render::named(&context.out, &self.target.type_name, &id)?);
+        let Written {
+            operation, written, ..
+        } = collection.delete(id.clone()).await?;
+        let mut sentence = format!(
+            "deleted {}",
+            render::named(&context.out, &self.target.type_name, &id)?
+        );
         if written > 1 {
-            sentence += &format!("; delete rules reached {}", render::counted(written - 1, "other document"));
+            sentence += &format!(
+                "; delete rules reached {}",
+                render::counted(written - 1, "other document")
+            );
         }
-        let fields = doc! { "type": self.target.type_name, "id": id, "written": render::number(written) };
-        context.out.report_write(sentence, fields, (written > 0).then_some(operation))
+        let fields =
+            doc! { "type": self.target.type_name, "id": id, "written": render::number(written) };
+        context
+            .out
+            .report_write(sentence, fields, (written > 0).then_some(operation))
     }
 }

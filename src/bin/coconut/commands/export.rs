@@ -22,7 +22,12 @@ pub struct Export {
     #[arg(long, default_value = "relaxed")]
     format: Format,
     /// Only the documents that match
-    #[arg(long, value_name = "JSON", default_value = "{}", hide_default_value = true)]
+    #[arg(
+        long,
+        value_name = "JSON",
+        default_value = "{}",
+        hide_default_value = true
+    )]
     filter: String,
     /// As they were at this time
     #[arg(long, value_name = "TIME")]
@@ -47,7 +52,9 @@ enum Sink {
 impl Export {
     pub async fn run(self, context: &mut Context) -> Result {
         if self.format == Format::Bson && context.out.is_terminal {
-            return Err(Failure::usage("BSON is not for a terminal").hint("send it to a file: > dump.bson"));
+            return Err(
+                Failure::usage("BSON is not for a terminal").hint("send it to a file: > dump.bson")
+            );
         }
         let filter = arguments::document(&context.out.codec, "--filter", &self.filter)?;
         let collection = context.view(&self.type_name, self.as_of.as_deref()).await?;
@@ -59,7 +66,11 @@ impl Export {
             Format::Csv => Sink::Csv(CsvWriter::new(collection.schema()).map_err(no_room)?),
         };
         let out = &mut context.out;
-        let bar = if out.is_terminal { ProgressBar::hidden() } else { progress::documents("exported") };
+        let bar = if out.is_terminal {
+            ProgressBar::hidden()
+        } else {
+            progress::documents("exported")
+        };
         let mut documents = collection.find(filter).stream();
         while let Some(document) = documents.next().await {
             let document = document?;
@@ -84,8 +95,13 @@ impl Export {
 /// CSV has no way to escape a control character, so for a terminal each line is looked over first.
 fn show(table: CsvWriter, out: &mut Output) -> Result {
     let mut file = tempfile::tempfile().map_err(no_room)?;
-    table.finish(&mut file).and_then(|()| file.rewind()).map_err(no_room)?;
-    BufReader::new(file).lines().try_for_each(|line| out.file_line(&line.map_err(no_room)?))
+    table
+        .finish(&mut file)
+        .and_then(|()| file.rewind())
+        .map_err(no_room)?;
+    BufReader::new(file)
+        .lines()
+        .try_for_each(|line| out.file_line(&line.map_err(no_room)?))
 }
 
 fn no_room(error: io::Error) -> Failure {

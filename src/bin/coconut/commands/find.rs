@@ -68,8 +68,14 @@ impl Find {
             let reads = plan
                 .index
                 .as_ref()
-                .map_or("reads every document".into(), |name| format!("uses the index {name}"));
-            let sorts = if plan.sorts_in_memory { ", and sorts in memory" } else { "" };
+                .map_or("reads every document".into(), |name| {
+                    format!("uses the index {name}")
+                });
+            let sorts = if plan.sorts_in_memory {
+                ", and sorts in memory"
+            } else {
+                ""
+            };
             let fields = doc! { "index": plan.index, "sorts_in_memory": plan.sorts_in_memory };
             return out.report(format!("{reads}{sorts}"), fields);
         }
@@ -84,7 +90,10 @@ impl Find {
             if !self.populate.is_empty() {
                 out.value(document.to_populated()?)?;
             } else if !self.fields.is_empty() && out.is_for_people() {
-                let cells: Result<Vec<_>> = columns.iter().map(|path| cell(out, &document, path)).collect();
+                let cells: Result<Vec<_>> = columns
+                    .iter()
+                    .map(|path| cell(out, &document, path))
+                    .collect();
                 table.row(out, cells?)?;
             } else {
                 out.document(&document)?;
@@ -96,8 +105,15 @@ impl Find {
     async fn query(&self, context: &mut Context) -> Result<Query> {
         let codec = &context.out.codec;
         let filter = arguments::document(codec, "FILTER", &self.filter)?;
-        let sort = self.sort.as_ref().map(|sort| arguments::document(codec, "--sort", sort)).transpose()?;
-        let mut query = context.view(&self.type_name, self.as_of.as_deref()).await?.find(filter);
+        let sort = self
+            .sort
+            .as_ref()
+            .map(|sort| arguments::document(codec, "--sort", sort))
+            .transpose()?;
+        let mut query = context
+            .view(&self.type_name, self.as_of.as_deref())
+            .await?
+            .find(filter);
         if self.raw {
             query = query.raw();
         }
@@ -113,21 +129,33 @@ impl Find {
         if !self.fields.is_empty() {
             query = query.only(self.fields.iter().map(String::as_str));
         }
-        match (self.collation.as_ref().map(Collation::new), self.ignore_case) {
+        match (
+            self.collation.as_ref().map(Collation::new),
+            self.ignore_case,
+        ) {
             (Some(collation), true) => query = query.collation(collation.ignore_case()),
             (Some(collation), false) => query = query.collation(collation),
             (None, true) => query = query.collation(Collation::case_insensitive()),
             (None, false) => {}
         }
-        Ok(self.populate.iter().fold(query, |query, path| query.populate(path)))
+        Ok(self
+            .populate
+            .iter()
+            .fold(query, |query, path| query.populate(path)))
     }
 }
 
 fn cell(out: &Output, document: &Document, path: &str) -> Result<String> {
     let id: Bson = document.id().into();
     // A path through a list has no one value, so the cell shows what was kept of the list.
-    let mut parents = path.rmatch_indices('.').filter_map(|(end, _)| document.get_path(&path[..end]));
-    let value = if path == "_id" { Some(&id) } else { document.get_path(path) };
+    let mut parents = path
+        .rmatch_indices('.')
+        .filter_map(|(end, _)| document.get_path(&path[..end]));
+    let value = if path == "_id" {
+        Some(&id)
+    } else {
+        document.get_path(path)
+    };
     match value.or_else(|| parents.find(|parent| matches!(parent, Bson::Array(_)))) {
         Some(Bson::String(text)) => Ok(text.clone()),
         Some(value) => render::plain(out, value),

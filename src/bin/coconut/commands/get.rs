@@ -24,14 +24,18 @@ pub struct Get {
 
 impl Get {
     pub async fn run(self, context: &mut Context) -> Result {
-        let collection = context.view(&self.target.type_name, self.as_of.as_deref()).await?;
+        let collection = context
+            .view(&self.target.type_name, self.as_of.as_deref())
+            .await?;
         let id = collection.parse_id(&self.target.id).await?;
         let document = match self.at_version {
             Some(version) => collection.get_at_version(id.clone(), version).await?,
             None => collection.get(id.clone()).await?,
         };
         let out = &mut context.out;
-        let Some(path) = self.path.filter(|path| !path.is_empty()) else { return out.document(&document) };
+        let Some(path) = self.path.filter(|path| !path.is_empty()) else {
+            return out.document(&document);
+        };
         match document.get_path(&path) {
             Some(value) => out.value(value.clone()),
             None => Err(Failure::data(format!(

@@ -30,11 +30,17 @@ impl History {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Read).await?;
         let history = collection.history(id, self.path.as_deref().unwrap_or_default());
-        let mut history = if self.oldest_first { history.oldest_first() } else { history };
+        let mut history = if self.oldest_first {
+            history.oldest_first()
+        } else {
+            history
+        };
         let (out, mut table) = (&mut context.out, Table::new(&COLUMNS));
         let listed = async {
             for _ in 0..self.limit.unwrap_or(u64::MAX) {
-                let Some(entry) = history.next().await.transpose()? else { break };
+                let Some(entry) = history.next().await.transpose()? else {
+                    break;
+                };
                 match out.is_json {
                     true => out.value(fields(out, &entry))?,
                     false => table.row(out, cells(out, &entry)?)?,

@@ -60,10 +60,14 @@ impl Import {
             None => Rejects::default(),
         }));
         let outcome = async {
-            let mut outcome = self.load(&collection, input, self.yes, &rejects, &codec).await;
+            let mut outcome = self
+                .load(&collection, input, self.yes, &rejects, &codec)
+                .await;
             // Only a real file can be read a second time.
             let can_repeat = !input::is_stdin(&self.file) && self.file.is_file();
-            if let Err(Error::MassDelete { to_delete, total, .. }) = outcome
+            if let Err(Error::MassDelete {
+                to_delete, total, ..
+            }) = outcome
                 && can_repeat
                 && messages::can_ask()
             {
@@ -87,9 +91,13 @@ impl Import {
         let date = arguments::time(&context.out.codec, "--date", self.date.as_deref())?;
         let schemas = context.schemas()?;
         schemas.get(&self.type_name)?;
-        let input = self.input.open(&self.file, &context.out.codec, "checking")?;
+        let input = self
+            .input
+            .open(&self.file, &context.out.codec, "checking")?;
         let (location, access) = match (self.dry_run, context.options.db.clone()) {
-            (true, location) if context::is_missing_file(&location) => (":memory:".into(), Access::Create),
+            (true, location) if context::is_missing_file(&location) => {
+                (":memory:".into(), Access::Create)
+            }
             (true, location) => (location, Access::Read),
             (false, location) => (location, Access::Create),
         };
@@ -108,10 +116,13 @@ impl Import {
         rejects: &Arc<Mutex<Rejects>>,
         codec: &Codec,
     ) -> coconut::Result<Imported> {
-        let (rejects, codec, checking, writing) = (rejects.clone(), codec.clone(), bar.clone(), bar.clone());
+        let (rejects, codec, checking, writing) =
+            (rejects.clone(), codec.clone(), bar.clone(), bar.clone());
         let mut import = collection
             .import(reader)
-            .on_progress(move |written| progress::show_written(&writing, written.done, written.total))
+            .on_progress(move |written| {
+                progress::show_written(&writing, written.done, written.total)
+            })
             .on_reject(move |reject: &Reject| {
                 let mut rejects = lock(&rejects);
                 match rejects.is_showing() {
@@ -143,8 +154,12 @@ impl Import {
     fn explain(&self, error: Error, file: &str, rejected: u64) -> Failure {
         let can_skip = !matches!(&error, Error::Codec(error) if error.record_text().is_none());
         match &error {
-            Error::MassDelete { .. } => Failure::from(error).hint("if the file is complete, pass --yes"),
-            Error::Record { .. } | Error::Codec(_) if rejected > 0 && !self.skip_invalid && can_skip => {
+            Error::MassDelete { .. } => {
+                Failure::from(error).hint("if the file is complete, pass --yes")
+            }
+            Error::Record { .. } | Error::Codec(_)
+                if rejected > 0 && !self.skip_invalid && can_skip =>
+            {
                 Failure::data(format!(
                     "{file} has {}; nothing was written",
                     render::counted(rejected, "bad record")
@@ -157,9 +172,18 @@ impl Import {
     }
 
     fn report(&self, context: &mut Context, imported: &Imported) -> Result {
-        let Imported { operation, created, changed, unchanged, deleted, rejected, .. } = *imported;
-        let mut sentence =
-            format!("{created} created, {changed} changed, {unchanged} unchanged, {deleted} deleted");
+        let Imported {
+            operation,
+            created,
+            changed,
+            unchanged,
+            deleted,
+            rejected,
+            ..
+        } = *imported;
+        let mut sentence = format!(
+            "{created} created, {changed} changed, {unchanged} unchanged, {deleted} deleted"
+        );
         if rejected > 0 {
             sentence += &format!(", {rejected} rejected");
         }
@@ -174,7 +198,9 @@ impl Import {
             "rejected": number(rejected),
         };
         let has_written = !self.dry_run && created + changed + deleted > 0;
-        context.out.report_write(sentence, fields, has_written.then_some(operation))
+        context
+            .out
+            .report_write(sentence, fields, has_written.then_some(operation))
     }
 }
 

@@ -25,22 +25,38 @@ pub struct Indexes {
 
 impl Indexes {
     pub async fn run(self, context: &mut Context) -> Result {
-        let database = context.open(if self.apply { Access::Create } else { Access::Read }).await?;
+        let database = context
+            .open(if self.apply {
+                Access::Create
+            } else {
+                Access::Read
+            })
+            .await?;
         let collections = context::collections(&database, self.type_name.as_deref())?;
         for collection in collections.iter().filter(|_| self.apply) {
             let apply = collection.apply_indexes();
-            progress::during("indexing", if self.drop_undeclared { apply.drop_undeclared() } else { apply })
-                .await?;
+            progress::during(
+                "indexing",
+                if self.drop_undeclared {
+                    apply.drop_undeclared()
+                } else {
+                    apply
+                },
+            )
+            .await?;
         }
         let (out, mut table) = (&mut context.out, Table::new(&["type", "index", "state"]));
         let mut needs_applying = false;
         for collection in &collections {
             let name = collection.schema().name();
             for index in collection.indexes().await? {
-                needs_applying |= matches!(index.state, IndexState::Missing | IndexState::Obstructing);
+                needs_applying |=
+                    matches!(index.state, IndexState::Missing | IndexState::Obstructing);
                 let state = index.state.as_str();
                 match out.is_json {
-                    true => out.value(doc! { "type": name, "index": index.name, "state": state })?,
+                    true => {
+                        out.value(doc! { "type": name, "index": index.name, "state": state })?
+                    }
                     false => table.row(out, [name.to_owned(), index.name, state.to_owned()])?,
                 }
             }

@@ -20,10 +20,20 @@ pub struct JsonSchema {
 
 impl JsonSchema {
     pub fn run(self, context: &mut Context) -> Result {
-        let dialect = if self.mongodb { Dialect::MongoDb } else { Dialect::Standard };
-        let exported = context.schemas()?.get(&self.type_name)?.json_schema(dialect);
+        let dialect = if self.mongodb {
+            Dialect::MongoDb
+        } else {
+            Dialect::Standard
+        };
+        let exported = context
+            .schemas()?
+            .get(&self.type_name)?
+            .json_schema(dialect);
         context.out.value(exported.schema)?;
-        exported.omitted.iter().for_each(|what| messages::warning(format!("not expressed: {what}")));
+        exported
+            .omitted
+            .iter()
+            .for_each(|what| messages::warning(format!("not expressed: {what}")));
         Ok(())
     }
 }

@@ -38,12 +38,15 @@ impl Log {
     pub async fn run(self, context: &mut Context) -> Result {
         let since = arguments::time(&context.out.codec, "--since", self.since.as_deref())?;
         let until = arguments::time(&context.out.codec, "--until", self.until.as_deref())?;
-        let operation = self.operation.map(|id| id.parse::<OperationId>()).transpose()?;
+        let operation = self
+            .operation
+            .map(|id| id.parse::<OperationId>())
+            .transpose()?;
         let database = context.open(Access::Read).await?;
         let mut log = match (&self.type_name, &self.id) {
-            (Some(name), Some(id)) => {
-                database.log().of_document(name, database.collection(name)?.parse_id(id).await?)
-            }
+            (Some(name), Some(id)) => database
+                .log()
+                .of_document(name, database.collection(name)?.parse_id(id).await?),
             (Some(name), None) => database.log().of_type(name),
             (None, _) => database.log(),
         };
@@ -65,7 +68,11 @@ impl Log {
         let (out, mut revisions) = (&mut context.out, log.stream());
         while let Some(revision) = revisions.next().await {
             let revision = revision?;
-            if out.is_json { out.value(fields(out, &revision)) } else { show(out, &revision) }?;
+            if out.is_json {
+                out.value(fields(out, &revision))
+            } else {
+                show(out, &revision)
+            }?;
         }
         Ok(())
     }
@@ -73,17 +80,33 @@ impl Log {
 
 fn show(out: &mut Output, revision: &Revision) -> Result {
     let document = render::named(out, revision.type_name(), revision.id())?;
-    let heading = format!("{} {document}, version {}", revision.kind().as_str(), revision.version());
+    let heading = format!(
+        "{} {document}, version {}",
+        revision.kind().as_str(),
+        revision.version()
+    );
     out.line(out.paint(render::HEADING, &heading))?;
     let date = out.codec.show_datetime(revision.date());
-    let author = revision.author().map(|name| format!(" by {}", printable(name))).unwrap_or_default();
-    out.line(format!("  {date}{author}, operation {}", revision.operation()))?;
+    let author = revision
+        .author()
+        .map(|name| format!(" by {}", printable(name)))
+        .unwrap_or_default();
+    out.line(format!(
+        "  {date}{author}, operation {}",
+        revision.operation()
+    ))?;
     if let Some(message) = revision.message() {
         out.line(format!("  {}", printable(message)))?;
     }
-    let fit = if out.is_terminal { render::shortened } else { std::convert::identity };
+    let fit = if out.is_terminal {
+        render::shortened
+    } else {
+        std::convert::identity
+    };
     for change in revision.changes() {
-        render::change_lines(out, change, fit)?.iter().try_for_each(|line| out.line(format!("  {line}")))?;
+        render::change_lines(out, change, fit)?
+            .iter()
+            .try_for_each(|line| out.line(format!("  {line}")))?;
     }
     out.line("")
 }

@@ -22,19 +22,40 @@ pub struct Migrate {
 
 impl Migrate {
     pub async fn run(self, context: &mut Context) -> Result {
-        let database = context.open(if self.dry_run { Access::Read } else { Access::Write }).await?;
+        let database = context
+            .open(if self.dry_run {
+                Access::Read
+            } else {
+                Access::Write
+            })
+            .await?;
         let (mut reported, mut has_failures) = (Ok(()), false);
         for collection in context::collections(&database, self.type_name.as_deref())? {
-            let migrate = if self.dry_run { collection.migrate().dry_run() } else { collection.migrate() };
-            let Migrated { operation, migrated, failures, .. } =
-                progress::during("migrating", migrate).await?;
+            let migrate = if self.dry_run {
+                collection.migrate().dry_run()
+            } else {
+                collection.migrate()
+            };
+            let Migrated {
+                operation,
+                migrated,
+                failures,
+                ..
+            } = progress::during("migrating", migrate).await?;
             let name = collection.schema().name();
             for coconut::MigrationFailure { id, error, .. } in &failures {
-                messages::error(format!("{}: {error}", render::named(&context.out, name, id)?));
+                messages::error(format!(
+                    "{}: {error}",
+                    render::named(&context.out, name, id)?
+                ));
             }
             has_failures |= !failures.is_empty();
             let failed = failures.len() as u64;
-            let note = if self.dry_run { " (dry run: nothing was written)" } else { "" };
+            let note = if self.dry_run {
+                " (dry run: nothing was written)"
+            } else {
+                ""
+            };
             // A closed pipe must not stop the work halfway through the types.
             reported = reported.and(context.out.report_write(
                 format!("{name}: {migrated} migrated, {failed} failed{note}"),
@@ -42,6 +63,10 @@ impl Migrate {
                 (migrated > 0 && !self.dry_run).then_some(operation),
             ));
         }
-        if has_failures { Err(Failure::Quiet(Exit::Data)) } else { reported }
+        if has_failures {
+            Err(Failure::Quiet(Exit::Data))
+        } else {
+            reported
+        }
     }
 }

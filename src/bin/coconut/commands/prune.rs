@@ -34,7 +34,8 @@ impl Prune {
         let before = arguments::time(&context.out.codec, "--before", self.before.as_deref())?;
         let database = context.open(Access::Write).await?;
         let collections = context::collections(&database, self.type_name.as_deref())?;
-        self.consent.require(&self.action(before.map(|time| context.out.codec.show_datetime(time))))?;
+        self.consent
+            .require(&self.action(before.map(|time| context.out.codec.show_datetime(time))))?;
         let (mut documents, mut revisions) = (0, 0);
         for collection in collections {
             let mut prune = collection.prune();
@@ -52,7 +53,11 @@ impl Prune {
             revisions += pruned.revisions;
         }
         context.out.report(
-            format!("erased {} of {}", counted(revisions, "revision"), counted(documents, "document")),
+            format!(
+                "erased {} of {}",
+                counted(revisions, "revision"),
+                counted(documents, "document")
+            ),
             doc! { "documents": number(documents), "revisions": number(revisions) },
         )
     }
@@ -63,8 +68,15 @@ impl Prune {
             (Some(name), None) => format!("every {name}"),
             (None, _) => "every document".to_owned(),
         };
-        let before = before.map(|time| format!(" before {time}")).unwrap_or_default();
-        let keep = self.keep.map(|count| format!(", keeping the newest {}", counted(count, "revision")));
-        format!("erase for good the history of {whose}{before}{}", keep.unwrap_or_default())
+        let before = before
+            .map(|time| format!(" before {time}"))
+            .unwrap_or_default();
+        let keep = self
+            .keep
+            .map(|count| format!(", keeping the newest {}", counted(count, "revision")));
+        format!(
+            "erase for good the history of {whose}{before}{}",
+            keep.unwrap_or_default()
+        )
     }
 }

@@ -19,9 +19,15 @@ pub struct Purge {
 impl Purge {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
-        let what = format!("{} and its history", render::named(&context.out, &self.target.type_name, &id)?);
+        let what = format!(
+            "{} and its history",
+            render::named(&context.out, &self.target.type_name, &id)?
+        );
         self.consent.require(&format!("erase {what} for good"))?;
         progress::during("erasing", collection.purge(id.clone())).await?;
-        context.out.report(format!("erased {what}"), doc! { "type": self.target.type_name, "id": id })
+        context.out.report(
+            format!("erased {what}"),
+            doc! { "type": self.target.type_name, "id": id },
+        )
     }
 }

@@ -21,7 +21,11 @@ impl Revert {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
         // Only for the report. A deleted document has no version to read, and `revert` judges that.
-        let before = collection.get(id.clone()).await.ok().map(|document| document.version());
+        let before = collection
+            .get(id.clone())
+            .await
+            .ok()
+            .map(|document| document.version());
         let revert = collection.revert(id, self.version);
         let document = match &self.path {
             Some(path) => revert.path(path).await?,

@@ -24,14 +24,20 @@ pub struct Set {
 }
 
 fn assignment(text: &str) -> std::result::Result<(String, String), &'static str> {
-    let (path, value) =
-        text.split_once('=').filter(|(path, _)| !path.is_empty()).ok_or("expected PATH=VALUE")?;
+    let (path, value) = text
+        .split_once('=')
+        .filter(|(path, _)| !path.is_empty())
+        .ok_or("expected PATH=VALUE")?;
     Ok((path.to_owned(), value.to_owned()))
 }
 
 impl Set {
     pub async fn run(self, context: &mut Context) -> Result {
-        let Set { target, assignments, unset } = self;
+        let Set {
+            target,
+            assignments,
+            unset,
+        } = self;
         let (collection, id) = target.open(context, Access::Write).await?;
         let before = Arc::new(AtomicU64::new(0));
         let seen = before.clone();
@@ -39,13 +45,20 @@ impl Set {
             seen.store(document.version(), Ordering::Relaxed);
             // The document's own type, which may extend the one that was named.
             let schema = document.schema();
-            let values =
-                assignments.iter().map(|(path, text)| Ok((path.as_str(), schema.parse_value(path, text)?)));
+            let values = assignments
+                .iter()
+                .map(|(path, text)| Ok((path.as_str(), schema.parse_value(path, text)?)));
             let values = values.collect::<coconut::Result<Vec<_>>>()?;
             document.set_many(values)?;
-            unset.iter().try_for_each(|path| document.unset(path).map(drop))
+            unset
+                .iter()
+                .try_for_each(|path| document.unset(path).map(drop))
         };
         let document = collection.modify(id, edit).await?;
-        target.report(&mut context.out, &document, Some(before.load(Ordering::Relaxed)))
+        target.report(
+            &mut context.out,
+            &document,
+            Some(before.load(Ordering::Relaxed)),
+        )
     }
 }

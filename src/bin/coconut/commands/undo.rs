@@ -19,7 +19,9 @@ impl Undo {
     pub async fn run(self, context: &mut Context) -> Result {
         let undone: OperationId = self.operation.parse()?;
         let database = context.open(Access::Write).await?;
-        let Written { operation, written, .. } = progress::during("undoing", database.undo(undone)).await?;
+        let Written {
+            operation, written, ..
+        } = progress::during("undoing", database.undo(undone)).await?;
         context.out.report_write(
             format!("put back {}", render::counted(written, "document")),
             doc! { "written": render::number(written) },

@@ -39,7 +39,11 @@ impl Update {
             .array_filters
             .map(|list| arguments::documents(codec, "--array-filters", &list))
             .transpose()?;
-        let access = if self.upsert { Access::Create } else { Access::Write };
+        let access = if self.upsert {
+            Access::Create
+        } else {
+            Access::Write
+        };
         let collection = context.collection(&self.type_name, access).await?;
         let mut action = collection.update_many(filter, update);
         if self.upsert {
@@ -51,7 +55,12 @@ impl Update {
         if self.raw {
             action = action.raw();
         }
-        let Written { operation, matched, written, .. } = progress::during("updating", action).await?;
+        let Written {
+            operation,
+            matched,
+            written,
+            ..
+        } = progress::during("updating", action).await?;
         context.out.report_write(
             format!("{matched} matched, {written} written"),
             doc! { "matched": number(matched), "written": number(written) },

@@ -35,10 +35,15 @@ pub struct Validate {
 impl Validate {
     pub async fn run(self, context: &mut Context) -> Result {
         let mut tally = Tally::default();
-        let outcome = self.check(context, &mut tally).await.and_then(|()| tally.summarise(&mut context.out));
+        let outcome = self
+            .check(context, &mut tally)
+            .await
+            .and_then(|()| tally.summarise(&mut context.out));
         match tally.invalid {
             0 => outcome,
-            _ => outcome.map_err(Failure::while_listing_faults).and(Err(Failure::Quiet(Exit::Data))),
+            _ => outcome
+                .map_err(Failure::while_listing_faults)
+                .and(Err(Failure::Quiet(Exit::Data))),
         }
     }
 
@@ -47,11 +52,17 @@ impl Validate {
             return self.check_stored(context, tally).await;
         }
         let schema = context.schemas()?.get(&self.type_name)?;
-        self.files.iter().try_for_each(|file| self.check_file(file, &schema, &mut context.out, tally))
+        self.files
+            .iter()
+            .try_for_each(|file| self.check_file(file, &schema, &mut context.out, tally))
     }
 
     async fn check_stored(&self, context: &mut Context, tally: &mut Tally) -> Result {
-        let mut documents = context.collection(&self.type_name, Access::Read).await?.find(doc! {}).stream();
+        let mut documents = context
+            .collection(&self.type_name, Access::Read)
+            .await?
+            .find(doc! {})
+            .stream();
         let (out, bar) = (&mut context.out, progress::documents("checked"));
         while let Some(document) = documents.next().await {
             let document = document?;
@@ -62,14 +73,26 @@ impl Validate {
                 let (type_name, id): (_, Bson) = (document.schema().name(), document.id().into());
                 let place = render::named(out, type_name, &id)?;
                 let fields = doc! { "type": type_name, "id": id };
-                beside(&bar, out, |out| tally.add(out, &place, &fields, &Finding::Invalid(violations)))?;
+                beside(&bar, out, |out| {
+                    tally.add(out, &place, &fields, &Finding::Invalid(violations))
+                })?;
             }
         }
         Ok(())
     }
 
-    fn check_file(&self, file: &Path, schema: &Schema, out: &mut Output, tally: &mut Tally) -> Result {
-        let Input { name, mut reader, bar } = self.input.open(file, &out.codec, "checking")?;
+    fn check_file(
+        &self,
+        file: &Path,
+        schema: &Schema,
+        out: &mut Output,
+        tally: &mut Tally,
+    ) -> Result {
+        let Input {
+            name,
+            mut reader,
+            bar,
+        } = self.input.open(file, &out.codec, "checking")?;
         let batches = std::iter::from_fn(|| reader.next_batch());
         let list = |(count, findings): (u64, Vec<(Option<Place>, Finding)>)| {
             tally.checked += count;
@@ -77,15 +100,19 @@ impl Validate {
                 return Ok(());
             }
             beside(&bar, out, |out| {
-                findings.into_iter().try_for_each(|(place, finding)| match finding {
-                    Finding::Unreadable(error) if error.is_io() => Err(Failure::from(error).within(&name)),
-                    _ => tally.add(
-                        out,
-                        &input::show_place(&name, place),
-                        &input::place_fields(&name, place),
-                        &finding,
-                    ),
-                })
+                findings
+                    .into_iter()
+                    .try_for_each(|(place, finding)| match finding {
+                        Finding::Unreadable(error) if error.is_io() => {
+                            Err(Failure::from(error).within(&name))
+                        }
+                        _ => tally.add(
+                            out,
+                            &input::show_place(&name, place),
+                            &input::place_fields(&name, place),
+                            &finding,
+                        ),
+                    })
             })
         };
         parallel::map_in_order(batches, |batch| check_batch(schema, batch), list)
@@ -93,8 +120,16 @@ impl Validate {
 }
 
 /// Writes without tearing the bar, where both go to one screen.
-fn beside(bar: &ProgressBar, out: &mut Output, write: impl FnOnce(&mut Output) -> Result) -> Result {
-    if out.is_terminal { bar.suspend(|| write(out)) } else { write(out) }
+fn beside(
+    bar: &ProgressBar,
+    out: &mut Output,
+    write: impl FnOnce(&mut Output) -> Result,
+) -> Result {
+    if out.is_terminal {
+        bar.suspend(|| write(out))
+    } else {
+        write(out)
+    }
 }
 
 enum Finding {
@@ -125,26 +160,55 @@ struct Tally {
 
 impl Tally {
     /// Lists and counts what is wrong with one record, which `place` and `fields` both name.
-    fn add(&mut self, out: &mut Output, place: &str, fields: &Document, finding: &Finding) -> Result {
+    fn add(
+        &mut self,
+        out: &mut Output,
+        place: &str,
+        fields: &Document,
+        finding: &Finding,
+    ) -> Result {
         self.invalid += 1;
-        let mut list = |text: &str, path: &str, code: ViolationCode, expected: &str, found: &str| {
+        let mut list = |text: &str,
+                        path: &str,
+                        code: ViolationCode,
+                        expected: &str,
+                        found: &str| {
             if !out.is_json {
-                return out.line(format!("{}: {}", out.paint(render::HEADING, place), printable(text)));
+                return out.line(format!(
+                    "{}: {}",
+                    out.paint(render::HEADING, place),
+                    printable(text)
+                ));
             }
             let mut fields = fields.clone();
-            fields.extend(doc! { "path": path, "code": code.as_str(), "expected": expected, "found": found });
+            fields.extend(
+                doc! { "path": path, "code": code.as_str(), "expected": expected, "found": found },
+            );
             out.value(fields)
         };
         match finding {
             Finding::Invalid(violations) => violations.iter().try_for_each(|violation| {
                 self.count(general_path(violation), violation.code());
                 let text = violation.to_string();
-                list(&text, violation.path(), violation.code(), violation.expected(), violation.found())
+                list(
+                    &text,
+                    violation.path(),
+                    violation.code(),
+                    violation.expected(),
+                    violation.found(),
+                )
             }),
             Finding::Unreadable(error) => {
                 self.count(String::new(), ViolationCode::Malformed);
-                let column = error.column().map(|column| format!("column {column}: ")).unwrap_or_default();
-                let rest = if error.record_text().is_none() { " (the rest was not checked)" } else { "" };
+                let column = error
+                    .column()
+                    .map(|column| format!("column {column}: "))
+                    .unwrap_or_default();
+                let rest = if error.record_text().is_none() {
+                    " (the rest was not checked)"
+                } else {
+                    ""
+                };
                 let text = format!("{column}{}{rest}", error.message());
                 list(&text, "", ViolationCode::Malformed, "a record", &text)
             }
@@ -160,14 +224,24 @@ impl Tally {
     }
 
     fn summarise(&self, out: &mut Output) -> Result {
-        let mut rows: Vec<_> =
-            self.by_path.iter().map(|((path, code), count)| (path, *code, *count)).collect();
+        let mut rows: Vec<_> = self
+            .by_path
+            .iter()
+            .map(|((path, code), count)| (path, *code, *count))
+            .collect();
         rows.sort_by_key(|(.., count)| std::cmp::Reverse(*count));
         if !out.is_json && !rows.is_empty() {
             out.line("")?;
             let mut table = Table::new(&["path", "violation", "count"]);
             for (path, code, count) in &rows {
-                table.row(out, [render::path(path).to_owned(), code.to_string(), count.to_string()])?;
+                table.row(
+                    out,
+                    [
+                        render::path(path).to_owned(),
+                        code.to_string(),
+                        count.to_string(),
+                    ],
+                )?;
             }
             table.finish(out)?;
         }
@@ -188,5 +262,10 @@ fn general_path(violation: &Violation) -> String {
         Step::Key(key) => key.replace('\\', "\\\\").replace('.', "\\."),
         Step::Index(_) => "*".to_owned(),
     };
-    violation.steps().iter().map(part).collect::<Vec<_>>().join(".")
+    violation
+        .steps()
+        .iter()
+        .map(part)
+        .collect::<Vec<_>>()
+        .join(".")
 }

@@ -20,13 +20,25 @@ pub struct Verify {
 
 impl Verify {
     pub async fn run(self, context: &mut Context) -> Result {
-        let database = context.open(if self.repair { Access::Write } else { Access::Read }).await?;
-        let verify = if self.repair { database.verify().repair() } else { database.verify() };
+        let database = context
+            .open(if self.repair {
+                Access::Write
+            } else {
+                Access::Read
+            })
+            .await?;
+        let verify = if self.repair {
+            database.verify().repair()
+        } else {
+            database.verify()
+        };
         let found = progress::during("verifying", verify).await?;
         let reported = self.report(&mut context.out, &found);
         match found.faults.is_empty() {
             true => reported,
-            false => reported.map_err(Failure::while_listing_faults).and(Err(Failure::Quiet(Exit::Data))),
+            false => reported
+                .map_err(Failure::while_listing_faults)
+                .and(Err(Failure::Quiet(Exit::Data))),
         }
     }
 
@@ -40,11 +52,19 @@ impl Verify {
             };
             out.report(fault, fields)?;
         }
-        let Verification { documents, revisions, repaired, .. } = *found;
+        let Verification {
+            documents,
+            revisions,
+            repaired,
+            ..
+        } = *found;
         let faults = found.faults.len() as u64;
-        let mut sentence =
-            [counted(documents, "document"), counted(revisions, "revision"), counted(faults, "fault")]
-                .join(", ");
+        let mut sentence = [
+            counted(documents, "document"),
+            counted(revisions, "revision"),
+            counted(faults, "fault"),
+        ]
+        .join(", ");
         if self.repair {
             sentence += &format!(", {repaired} repaired");
         }

@@ -20,7 +20,11 @@ fn value(random: &mut StdRng, depth: u32) -> Bson {
         4 => format!("text {small}").into(),
         5 => DateTime::from_millis(small.into()).into(),
         6..9 => Bson::Array((0..small + 1).map(|_| value(random, depth + 1)).collect()),
-        _ => Bson::Document((0..small).map(|_| (key(random).to_owned(), value(random, depth + 1))).collect()),
+        _ => Bson::Document(
+            (0..small)
+                .map(|_| (key(random).to_owned(), value(random, depth + 1)))
+                .collect(),
+        ),
     }
 }
 

@@ -34,7 +34,12 @@ impl Oracle {
 
     pub fn push(&mut self, date: i64, operation: Option<OperationId>, fields: Option<Document>) {
         let number = self.versions.last().map_or(1, |last| last.number + 1);
-        self.versions.push(Version { number, date, operation, fields });
+        self.versions.push(Version {
+            number,
+            date,
+            operation,
+            fields,
+        });
     }
 
     /// Adds a version, unless nothing changes.
@@ -45,7 +50,11 @@ impl Oracle {
     }
 
     pub fn redact(&mut self, date: i64, path: &[&str]) {
-        for fields in self.versions.iter_mut().filter_map(|version| version.fields.as_mut()) {
+        for fields in self
+            .versions
+            .iter_mut()
+            .filter_map(|version| version.fields.as_mut())
+        {
             erase(fields, path);
         }
         self.push(date, None, self.live().map(|fields| visible(&fields, None)));
@@ -55,8 +64,14 @@ impl Oracle {
     pub fn paths(&self) -> BTreeSet<Vec<String>> {
         fn collect(value: &Bson, path: Vec<String>, found: &mut BTreeSet<Vec<String>>) {
             let children: Vec<(String, &Bson)> = match value {
-                Bson::Document(fields) => fields.iter().map(|(key, child)| (key.clone(), child)).collect(),
-                Bson::Array(items) => (0..).map(|index: u32| index.to_string()).zip(items).collect(),
+                Bson::Document(fields) => fields
+                    .iter()
+                    .map(|(key, child)| (key.clone(), child))
+                    .collect(),
+                Bson::Array(items) => (0..)
+                    .map(|index: u32| index.to_string())
+                    .zip(items)
+                    .collect(),
                 _ => Vec::new(),
             };
             for (part, child) in children {
@@ -65,7 +80,11 @@ impl Oracle {
             found.insert(path);
         }
         let mut found = BTreeSet::new();
-        for fields in self.versions.iter().filter_map(|version| version.fields.clone()) {
+        for fields in self
+            .versions
+            .iter()
+            .filter_map(|version| version.fields.clone())
+        {
             collect(&fields.into(), Vec::new(), &mut found);
         }
         found
@@ -75,9 +94,15 @@ impl Oracle {
     pub fn history(&self, path: &[String]) -> Vec<(u64, Option<Bson>)> {
         let (mut entries, mut last) = (Vec::new(), None);
         for version in &self.versions {
-            let value = version.fields.clone().and_then(|fields| read(&fields.into(), path));
+            let value = version
+                .fields
+                .clone()
+                .and_then(|fields| read(&fields.into(), path));
             if value != last {
-                entries.push((version.number, value.as_ref().and_then(|value| visible_value(value, None))));
+                entries.push((
+                    version.number,
+                    value.as_ref().and_then(|value| visible_value(value, None)),
+                ));
             }
             last = value;
         }
@@ -89,7 +114,9 @@ fn read(value: &Bson, path: &[String]) -> Option<Bson> {
     match (value, path) {
         (_, []) | (&ERASED, _) => Some(value.clone()),
         (Bson::Document(fields), [key, rest @ ..]) => read(fields.get(key)?, rest),
-        (Bson::Array(items), [index, rest @ ..]) => read(items.get(index.parse::<usize>().ok()?)?, rest),
+        (Bson::Array(items), [index, rest @ ..]) => {
+            read(items.get(index.parse::<usize>().ok()?)?, rest)
+        }
         _ => None,
     }
 }
@@ -115,7 +142,10 @@ pub fn is_partly_erased(value: &Bson) -> bool {
 /// `fields` with each erased key as it is `now`, or left out.
 pub fn visible(fields: &Document, now: Option<&Document>) -> Document {
     let shown = |(key, value): (&String, &Bson)| {
-        Some((key.clone(), visible_value(value, now.and_then(|now| now.get(key)))?))
+        Some((
+            key.clone(),
+            visible_value(value, now.and_then(|now| now.get(key)))?,
+        ))
     };
     fields.iter().filter_map(shown).collect()
 }
@@ -124,7 +154,12 @@ fn visible_value(value: &Bson, now: Option<&Bson>) -> Option<Bson> {
     match value {
         &ERASED => now.cloned(),
         Bson::Document(fields) => Some(visible(fields, now.and_then(Bson::as_document)).into()),
-        Bson::Array(items) => Some(items.iter().filter_map(|item| visible_value(item, None)).collect()),
+        Bson::Array(items) => Some(
+            items
+                .iter()
+                .filter_map(|item| visible_value(item, None))
+                .collect(),
+        ),
         _ => Some(value.clone()),
     }
 }
