@@ -7,7 +7,7 @@ use crate::query::{
     Filter, IndexShape, Pipeline, Projection, QueryError, Sort, Source, Update, index_keys, plan,
 };
 use crate::value::{
-    Path, Tree, Utf8, Val, Value, check, compare, diff, diff_with, key_of, merge, patch, same,
+    Path, Tree, Utf8, Value, View, check, compare, diff, diff_with, key_of, merge, patch, same,
     unpack,
 };
 
@@ -15,7 +15,7 @@ use crate::value::{
 pub fn paths(text: &str, document: &[u8]) {
     let Ok(path) = Path::parse(text) else { return };
     assert_eq!(Path::parse(&path.to_string()).as_ref(), Ok(&path));
-    let document = Val::doc(document);
+    let document = View::doc(document);
     let mut tree = Tree::from(document);
     let marker = Value::from("marker");
     if tree.set(path.parts(), marker.clone()).is_ok() {
@@ -31,7 +31,7 @@ pub fn paths(text: &str, document: &[u8]) {
 
 /// Edits lead from `old` to `new`, and back to the very bytes of `old`.
 pub fn diff_patch(old: &[u8], new: &[u8]) {
-    let (old, new) = (Val::doc(old), Val::doc(new));
+    let (old, new) = (View::doc(old), View::doc(new));
     let stored = diff_with(old, new, &|_| false);
     for edits in [
         diff(old, new),
@@ -55,24 +55,24 @@ pub fn diff_patch(old: &[u8], new: &[u8]) {
 
 /// Whether two documents are equal in type and value, whatever the order of keys.
 pub fn is_same(left: &[u8], right: &[u8]) -> bool {
-    same(Val::doc(left), Val::doc(right))
+    same(View::doc(left), View::doc(right))
 }
 
 /// Runs each part of `query` on `document`. Any may be refused, but what it gives is sound BSON.
 pub fn query(query: &[u8], document: &[u8]) {
-    let (query, document) = (Val::doc(query), Val::doc(document));
+    let (query, document) = (View::doc(query), View::doc(document));
     let part = |name: &str| {
         query
             .get(name)
             .filter(|part| part.is_doc())
-            .unwrap_or(Val::EMPTY_DOC)
+            .unwrap_or(View::EMPTY_DOC)
     };
     let list = |name: &str| -> Vec<Value> {
         query
             .get(name)
             .iter()
             .flat_map(|list| list.items())
-            .map(Val::to_value)
+            .map(View::to_value)
             .collect()
     };
     let mut results = Vec::new();
@@ -104,7 +104,7 @@ pub fn query(query: &[u8], document: &[u8]) {
     }
 }
 
-fn plan_covers(filter: &Filter, sort: &Sort, index: Val<'_>, matching: Val<'_>) {
+fn plan_covers(filter: &Filter, sort: &Sort, index: View<'_>, matching: View<'_>) {
     let Some(index) = Sort::parse(index, None)
         .ok()
         .filter(|index| !index.is_empty())
@@ -135,7 +135,7 @@ fn plan_covers(filter: &Filter, sort: &Sort, index: Val<'_>, matching: Val<'_>) 
 }
 
 /// Every collection holds just this.
-struct OneDocument<'a>(Val<'a>);
+struct OneDocument<'a>(View<'a>);
 
 impl Source for OneDocument<'_> {
     type Error = QueryError;
@@ -144,7 +144,7 @@ impl Source for OneDocument<'_> {
         &self,
         _: &str,
         filter: &Filter,
-        visit: &mut dyn FnMut(Val<'_>) -> Result<ControlFlow<()>, QueryError>,
+        visit: &mut dyn FnMut(View<'_>) -> Result<ControlFlow<()>, QueryError>,
     ) -> Result<(), QueryError> {
         if filter.matches(self.0)? {
             visit(self.0).map(drop)

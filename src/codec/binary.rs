@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Codec, CodecError, DbRef, InvalidUtf8, OutOfRange, Place, cell, dates, typed};
 use crate::limits::MAX_DEPTH;
-use crate::value::{Builder, Flaw, Utf8, Val, Value, check, repair_utf8};
+use crate::value::{Builder, Flaw, Utf8, Value, View, check, repair_utf8};
 
 type Result<T> = std::result::Result<T, CodecError>;
 
@@ -29,7 +29,7 @@ impl Codec {
 
     /// Decodes exactly one document.
     pub fn decode(&self, bytes: &[u8]) -> Result<Document> {
-        Ok(Val::doc(&self.decoded(bytes)?).to_document())
+        Ok(View::doc(&self.decoded(bytes)?).to_document())
     }
 
     /// Checks one document and applies the options, but leaves it as bytes.
@@ -39,7 +39,7 @@ impl Codec {
 
     /// Decodes one document into a serde type.
     pub fn decode_as<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T> {
-        typed::deserialize(Val::doc(&self.decoded(bytes)?))
+        typed::deserialize(View::doc(&self.decoded(bytes)?))
     }
 
     /// Decodes documents that follow one another in `bytes`.
@@ -100,15 +100,15 @@ impl Codec {
     pub(super) fn decoded<'a>(&self, bytes: &'a [u8]) -> Result<Cow<'a, [u8]>> {
         self.check_length(bytes.len())?;
         let bytes = self
-            .readable(Val::doc(bytes), MAX_DEPTH)?
+            .readable(View::doc(bytes), MAX_DEPTH)?
             .map_or(Cow::Borrowed(bytes), |value| value.bytes.into());
         Ok(self
-            .apply_decoding(Val::doc(&bytes))?
+            .apply_decoding(View::doc(&bytes))?
             .map_or(bytes, |value| value.bytes.into()))
     }
 
     /// Checks a value. Returns a repaired copy if it has bad text and the options allow that.
-    pub(crate) fn readable(&self, value: Val<'_>, max_depth: usize) -> Result<Option<Value>> {
+    pub(crate) fn readable(&self, value: View<'_>, max_depth: usize) -> Result<Option<Value>> {
         let replacement = match (check(value, max_depth, Utf8::Required), self.invalid_utf8) {
             (Err(Flaw::Utf8), InvalidUtf8::Replace) => "\u{fffd}",
             (Err(Flaw::Utf8), InvalidUtf8::Ignore) => "",
@@ -119,14 +119,14 @@ impl Codec {
     }
 
     /// `None` if the options change nothing.
-    pub(super) fn apply_decoding(&self, value: Val<'_>) -> Result<Option<Value>> {
+    pub(super) fn apply_decoding(&self, value: View<'_>) -> Result<Option<Value>> {
         let is_plain = self.uuids == UuidRepresentation::Standard
             && self.out_of_range == OutOfRange::Milliseconds
             && self.on_dbref.is_none();
         (!is_plain).then(|| self.decode_value(value)).transpose()
     }
 
-    fn decode_value(&self, value: Val<'_>) -> Result<Value> {
+    fn decode_value(&self, value: View<'_>) -> Result<Value> {
         if value.is_container() {
             let mut decoded = Builder::like(value);
             for (key, child) in value.entries() {
@@ -162,7 +162,7 @@ impl Codec {
     }
 
     /// The UUID in a binary value of subtype 4, or of subtype 3 if its byte order is known.
-    pub(crate) fn read_uuid(&self, value: Val<'_>) -> Option<bson::Uuid> {
+    pub(crate) fn read_uuid(&self, value: View<'_>) -> Option<bson::Uuid> {
         let (subtype, bytes) = value
             .as_binary()
             .filter(|(subtype, _)| matches!(subtype, 3 | 4))?;
@@ -204,7 +204,7 @@ impl Codec {
         Ok(document.bytes)
     }
 
-    fn encode_value(&self, value: Val<'_>) -> Result<Value> {
+    fn encode_value(&self, value: View<'_>) -> Result<Value> {
         if !value.is_container() {
             let number = value
                 .as_str()

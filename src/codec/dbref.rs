@@ -1,6 +1,6 @@
 use bson::{Bson, Document, doc};
 
-use crate::value::Val;
+use crate::value::View;
 
 /// MongoDB's convention for a reference: `{"$ref": collection, "$id": id}`.
 #[derive(Debug, Clone, PartialEq)]
@@ -28,13 +28,13 @@ impl DbRef {
     }
 
     /// The collection and id, if `value` is a DBRef.
-    pub(crate) fn parts(value: Val<'_>) -> Option<(&str, Val<'_>)> {
+    pub(crate) fn parts(value: View<'_>) -> Option<(&str, View<'_>)> {
         Some((value.get("$ref")?.as_str()?, value.get("$id")?))
     }
 
-    pub(super) fn read(value: Val<'_>) -> Option<Self> {
+    pub(super) fn read(value: View<'_>) -> Option<Self> {
         let (collection, id) = Self::parts(value)?;
-        let database = value.get("$db").and_then(Val::as_str).map(str::to_owned);
+        let database = value.get("$db").and_then(View::as_str).map(str::to_owned);
         let is_ours =
             |key: &str| matches!(key, "$ref" | "$id") || key == "$db" && database.is_some();
         let extra = value

@@ -4,14 +4,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Codec, CodecError, dates};
-use crate::value::{Builder, Tag, Val, Value};
+use crate::value::{Builder, Tag, Value, View};
 
 /// The `bson` crate's serde decoder takes about 25 KiB of stack for each level in a debug build.
 const STACK_PER_LEVEL: usize = 48 * 1024;
 /// Each level costs at least this many bytes of BSON.
 const BYTES_PER_LEVEL: usize = 7;
 
-fn with_stack_for<T>(value: Val<'_>, work: impl FnOnce() -> T) -> T {
+fn with_stack_for<T>(value: View<'_>, work: impl FnOnce() -> T) -> T {
     let is_shallow = value.bytes.len() < 4 * BYTES_PER_LEVEL;
     let needed = if is_shallow {
         0
@@ -26,7 +26,7 @@ struct Holder<T> {
     v: T,
 }
 
-pub(super) fn deserialize<T: DeserializeOwned>(value: Val<'_>) -> Result<T, CodecError> {
+pub(super) fn deserialize<T: DeserializeOwned>(value: View<'_>) -> Result<T, CodecError> {
     with_stack_for(value, || {
         let direct = match value.is_doc() {
             true => bson::deserialize_from_slice(value.bytes),
@@ -43,7 +43,7 @@ pub(super) fn deserialize<T: DeserializeOwned>(value: Val<'_>) -> Result<T, Code
     })
 }
 
-fn spelled_out(value: Val<'_>) -> Value {
+fn spelled_out(value: View<'_>) -> Value {
     if value.is_container() {
         let mut copy = Builder::like(value);
         value
@@ -63,7 +63,10 @@ fn spelled_out(value: Val<'_>) -> Value {
 
 impl Codec {
     /// Reads a checked value as a serde type, under this codec's options.
-    pub(crate) fn deserialize<T: DeserializeOwned>(&self, value: Val<'_>) -> Result<T, CodecError> {
+    pub(crate) fn deserialize<T: DeserializeOwned>(
+        &self,
+        value: View<'_>,
+    ) -> Result<T, CodecError> {
         deserialize(
             self.apply_decoding(value)?
                 .as_ref()
@@ -72,7 +75,7 @@ impl Codec {
     }
 
     /// `like` is a value of about the same depth.
-    pub(crate) fn serialize<T: Serialize>(value: &T, like: Val<'_>) -> Result<Value, CodecError> {
+    pub(crate) fn serialize<T: Serialize>(value: &T, like: View<'_>) -> Result<Value, CodecError> {
         let serialized =
             with_stack_for(like, || bson::serialize_to_bson(value)).map_err(CodecError::new)?;
         Ok(Value::from_bson(&serialized)?)

@@ -7,7 +7,7 @@ use serde_saphyr::Spanned;
 
 use super::{Codec, CodecError, json};
 use crate::limits::MAX_DEPTH;
-use crate::value::{Builder, Flaw, Val, Value};
+use crate::value::{Builder, Flaw, Value, View};
 
 /// Line and column, from 1. Zero for a value that had no text.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,7 +100,7 @@ pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecErr
 
 impl Node {
     /// A tree without places, for a schema that was built in code.
-    pub fn from_value(value: Val<'_>) -> Node {
+    pub fn from_value(value: View<'_>) -> Node {
         let at = Position::default();
         let shape = if value.is_doc() {
             let entry = |(key, child): (std::borrow::Cow<'_, str>, _)| Entry {
@@ -160,7 +160,7 @@ impl Node {
         }
     }
 
-    pub fn scalar(&self) -> Option<Val<'_>> {
+    pub fn scalar(&self) -> Option<View<'_>> {
         if let Shape::Scalar(value) = &self.shape {
             Some(value.view())
         } else {

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use bson::Decimal128;
 
 use super::decimal::Decimal;
-use crate::value::{Number, Tag, Val, Value};
+use crate::value::{Number, Tag, Value, View};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Operation {
@@ -15,7 +15,7 @@ pub(super) enum Operation {
 
 impl Operation {
     /// As updates compute. `None` unless both are numbers, or if a 64-bit integer overflows.
-    pub fn apply(self, left: Val<'_>, right: Val<'_>) -> Option<Value> {
+    pub fn apply(self, left: View<'_>, right: View<'_>) -> Option<Value> {
         Some(match (left.as_number()?, right.as_number()?) {
             (Number::Int(ours), Number::Int(theirs)) => {
                 let result = match self {
@@ -66,7 +66,7 @@ pub(super) struct Total {
 }
 
 impl Total {
-    pub fn add(&mut self, value: Val<'_>) {
+    pub fn add(&mut self, value: View<'_>) {
         let Some(number) = value.as_number() else {
             return;
         };

@@ -5,7 +5,7 @@ use crate::codec::DbRef;
 use crate::limits::MAX_PATTERN_BYTES;
 use crate::schema::{ANY, Kind, Model, Naming, NodeId, is_reserved};
 use crate::validate::Purpose;
-use crate::value::{Builder, Path, Tag, Val, Value};
+use crate::value::{Builder, Path, Tag, Value, View};
 
 use super::QueryError;
 
@@ -22,7 +22,7 @@ pub(crate) struct Checker<'m> {
 }
 
 /// Refuses server-side JavaScript, and overlong patterns, anywhere in a filter. What `$eq` takes there is only data.
-pub(crate) fn refuse_code(filter: Val<'_>) -> Checked<()> {
+pub(crate) fn refuse_code(filter: View<'_>) -> Checked<()> {
     filter.fields().try_for_each(|(key, inner)| match &*key {
         "$eq" => Ok(()),
         _ if pattern_in(&key, inner).is_some_and(|pattern| pattern.len() > MAX_PATTERN_BYTES) => {
@@ -35,7 +35,7 @@ pub(crate) fn refuse_code(filter: Val<'_>) -> Checked<()> {
     })
 }
 
-fn pattern_in<'a>(key: &str, value: Val<'a>) -> Option<&'a [u8]> {
+fn pattern_in<'a>(key: &str, value: View<'a>) -> Option<&'a [u8]> {
     value
         .as_regex()
         .map(|(pattern, _)| pattern)
@@ -43,7 +43,7 @@ fn pattern_in<'a>(key: &str, value: Val<'a>) -> Option<&'a [u8]> {
 }
 
 /// The same for a stage or an expression, where `$eq` evaluates what it takes.
-pub(crate) fn refuse_code_in_expression(expression: Val<'_>) -> Checked<()> {
+pub(crate) fn refuse_code_in_expression(expression: View<'_>) -> Checked<()> {
     expression
         .fields()
         .try_for_each(|(key, inner)| match &*key {
@@ -62,7 +62,7 @@ fn refuse_code_operator(key: &str) -> Checked<()> {
     Ok(())
 }
 
-fn is_operator_set(value: Val<'_>) -> bool {
+fn is_operator_set(value: View<'_>) -> bool {
     value.is_doc()
         && DbRef::parts(value).is_none()
         && value
@@ -71,7 +71,7 @@ fn is_operator_set(value: Val<'_>) -> bool {
             .is_some_and(|(key, _)| key.starts_with(b"$"))
 }
 
-fn map_list(list: Val<'_>, change: impl FnMut(Val<'_>) -> Checked) -> Checked {
+fn map_list(list: View<'_>, change: impl FnMut(View<'_>) -> Checked) -> Checked {
     if !list.is_list() {
         return Ok(list.to_value());
     }
@@ -128,7 +128,7 @@ impl Checker<'_> {
     }
 
     /// A sort or projection, whose keys are paths.
-    pub fn keyed_by_path(&self, document: Val<'_>) -> Checked {
+    pub fn keyed_by_path(&self, document: View<'_>) -> Checked {
         let mut checked = Builder::like(document);
         for (key, value) in document.fields() {
             let (path, nodes) = if key == "$natural" {
@@ -149,7 +149,7 @@ impl Checker<'_> {
         Ok(checked.finish())
     }
 
-    pub fn filter(&self, filter: Val<'_>) -> Checked {
+    pub fn filter(&self, filter: View<'_>) -> Checked {
         if !filter.is_doc() {
             return Ok(filter.to_value());
         }
@@ -169,7 +169,7 @@ impl Checker<'_> {
         Ok(checked.finish())
     }
 
-    fn condition(&self, nodes: &[NodeId], condition: Val<'_>) -> Checked {
+    fn condition(&self, nodes: &[NodeId], condition: View<'_>) -> Checked {
         if !is_operator_set(condition) {
             return self.operand(nodes, condition);
         }
@@ -206,7 +206,7 @@ impl Checker<'_> {
     }
 
     /// What `$elemMatch` and `$pull` take: a condition on an item, or a filter on its fields.
-    fn item_condition(&self, lists: &[NodeId], condition: Val<'_>) -> Checked {
+    fn item_condition(&self, lists: &[NodeId], condition: View<'_>) -> Checked {
         let items = Some(self.items_of(lists))
             .filter(|items| !items.is_empty())
             .unwrap_or(vec![ANY]);
@@ -226,7 +226,7 @@ impl Checker<'_> {
         first.or_else(|error| tries.find(Result::is_ok).unwrap_or(Err(error)))
     }
 
-    fn operand(&self, nodes: &[NodeId], value: Val<'_>) -> Checked {
+    fn operand(&self, nodes: &[NodeId], value: View<'_>) -> Checked {
         if value.is_list() {
             return map_list(value, |item| self.operand(nodes, item));
         }
@@ -261,7 +261,7 @@ impl Checker<'_> {
     }
 
     /// An update, under declared names. What it sets is converted later, with the document.
-    pub fn update(&self, update: Val<'_>) -> Checked {
+    pub fn update(&self, update: View<'_>) -> Checked {
         let mut checked = Builder::like(update);
         for (operator, fields) in update.fields() {
             if !operator.starts_with('$') || !fields.is_doc() {
@@ -290,7 +290,7 @@ impl Checker<'_> {
 
 impl Model {
     /// As a write would convert it; and hex text for an `_id` of no declared type is an ObjectId.
-    pub(crate) fn convert_operand(&self, node: NodeId, value: Val<'_>) -> Value {
+    pub(crate) fn convert_operand(&self, node: NodeId, value: View<'_>) -> Value {
         let node_data = &self.nodes[node];
         let is_open_id = matches!(node_data.kind, Kind::Any)
             && node_data

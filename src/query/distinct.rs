@@ -1,16 +1,16 @@
 //! The values that `distinct` takes from one document.
 
 use super::operand::{entry, is_digits};
-use crate::value::{Path, Val};
+use crate::value::{Path, View};
 
 /// In document order, repeats included.
-pub(crate) fn distinct_values<'a>(doc: Val<'a>, path: &Path) -> Vec<Val<'a>> {
+pub(crate) fn distinct_values<'a>(doc: View<'a>, path: &Path) -> Vec<View<'a>> {
     let mut values = Vec::new();
     collect(doc, path.parts(), &mut values);
     values
 }
 
-fn collect<'a>(container: Val<'a>, parts: &[String], values: &mut Vec<Val<'a>>) {
+fn collect<'a>(container: View<'a>, parts: &[String], values: &mut Vec<View<'a>>) {
     let Some((part, rest)) = parts.split_first() else {
         return;
     };

@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use super::error::{Result, invalid, require};
 use super::operand::{self, leading_operator};
 use crate::limits::MAX_STORED_DEPTH;
-use crate::value::{Path, Val};
+use crate::value::{Path, View};
 
 /// Fields in the order in which they were first named.
 #[derive(Debug, Clone)]
@@ -56,7 +56,7 @@ impl<L> FieldTree<L> {
 }
 
 /// Spells `{a: {b: 1}}` as `{"a.b": 1}`. Operators and empty dicts are left as values.
-pub(super) fn flatten(spec: Val<'_>) -> Result<Vec<(Path, Val<'_>)>> {
+pub(super) fn flatten(spec: View<'_>) -> Result<Vec<(Path, View<'_>)>> {
     let mut entries = Vec::new();
     flatten_under(&Path::default(), spec, &mut entries)?;
     Ok(entries)
@@ -64,8 +64,8 @@ pub(super) fn flatten(spec: Val<'_>) -> Result<Vec<(Path, Val<'_>)>> {
 
 fn flatten_under<'a>(
     parent: &Path,
-    spec: Val<'a>,
-    entries: &mut Vec<(Path, Val<'a>)>,
+    spec: View<'a>,
+    entries: &mut Vec<(Path, View<'a>)>,
 ) -> Result<()> {
     for (key, value) in spec.fields() {
         let path: Path = parent

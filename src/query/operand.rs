@@ -3,13 +3,13 @@
 use super::QueryError;
 use super::error::{Result, invalid, require};
 use crate::codec::json::show;
-use crate::value::{Number, Path, Tag, Val};
+use crate::value::{Number, Path, Tag, View};
 
-pub(super) fn wrong(operator: &str, wanted: &str, found: Val<'_>) -> QueryError {
+pub(super) fn wrong(operator: &str, wanted: &str, found: View<'_>) -> QueryError {
     invalid!("`{operator}` needs {wanted}, not {}", show(found))
 }
 
-pub(super) fn doc<'a>(operator: &str, operand: Val<'a>) -> Result<Val<'a>> {
+pub(super) fn doc<'a>(operator: &str, operand: View<'a>) -> Result<View<'a>> {
     if operand.is_doc() {
         Ok(operand)
     } else {
@@ -17,7 +17,7 @@ pub(super) fn doc<'a>(operator: &str, operand: Val<'a>) -> Result<Val<'a>> {
     }
 }
 
-pub(super) fn list<'a>(operator: &str, operand: Val<'a>) -> Result<Val<'a>> {
+pub(super) fn list<'a>(operator: &str, operand: View<'a>) -> Result<View<'a>> {
     if operand.is_list() {
         Ok(operand)
     } else {
@@ -25,34 +25,34 @@ pub(super) fn list<'a>(operator: &str, operand: Val<'a>) -> Result<Val<'a>> {
     }
 }
 
-pub(super) fn text<'a>(operator: &str, operand: Val<'a>) -> Result<&'a str> {
+pub(super) fn text<'a>(operator: &str, operand: View<'a>) -> Result<&'a str> {
     operand
         .as_str()
         .ok_or_else(|| wrong(operator, "text", operand))
 }
 
-pub(super) fn integer(operator: &str, operand: Val<'_>) -> Result<i64> {
+pub(super) fn integer(operator: &str, operand: View<'_>) -> Result<i64> {
     (operand.as_number().and_then(Number::to_exact_int))
         .ok_or_else(|| wrong(operator, "a whole number", operand))
 }
 
-pub(super) fn count(operator: &str, operand: Val<'_>) -> Result<u64> {
+pub(super) fn count(operator: &str, operand: View<'_>) -> Result<u64> {
     u64::try_from(integer(operator, operand)?).map_err(|_| wrong(operator, "0 or more", operand))
 }
 
-pub(super) fn is_truthy(operand: Val<'_>) -> bool {
+pub(super) fn is_truthy(operand: View<'_>) -> bool {
     match operand.as_number() {
         Some(number) => number.compare(Number::Int(0)).is_ne(),
         None => operand.as_bool().unwrap_or(!is_nullish(operand)),
     }
 }
 
-pub(super) fn is_nullish(value: Val<'_>) -> bool {
+pub(super) fn is_nullish(value: View<'_>) -> bool {
     matches!(value.tag, Tag::Null | Tag::Undefined)
 }
 
 /// The first key of a dict and its value, if the key starts with `$`.
-pub(super) fn leading_operator(value: Val<'_>) -> Option<(&str, Val<'_>)> {
+pub(super) fn leading_operator(value: View<'_>) -> Option<(&str, View<'_>)> {
     let (key, operand) = value
         .entries()
         .next()
@@ -92,7 +92,7 @@ pub(super) fn is_digits(part: &str) -> bool {
 }
 
 /// The entry `key` of a dict or a list: MongoDB often reads a list as a dict keyed by position.
-pub(super) fn entry<'a>(container: Val<'a>, key: &str) -> Option<Val<'a>> {
+pub(super) fn entry<'a>(container: View<'a>, key: &str) -> Option<View<'a>> {
     container
         .entries()
         .find(|(name, _)| *name == key.as_bytes())
@@ -101,9 +101,9 @@ pub(super) fn entry<'a>(container: Val<'a>, key: &str) -> Option<Val<'a>> {
 
 /// Follows a path until it ends or meets a list. Gives what is there, and the parts left over.
 pub(super) fn until_list<'a, 'p>(
-    mut container: Val<'a>,
+    mut container: View<'a>,
     mut parts: &'p [String],
-) -> Option<(Val<'a>, &'p [String])> {
+) -> Option<(View<'a>, &'p [String])> {
     loop {
         let (part, rest) = parts.split_first()?;
         let value = entry(container, part)?;

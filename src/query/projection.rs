@@ -4,7 +4,7 @@ use super::error::{Result, invalid, require};
 use super::field_tree::{Branch, FieldTree, flatten};
 use super::operand::{self, leading_operator, wrong};
 use super::{Filter, QueryError};
-use crate::value::{Builder, Path, Tag, Val, Value};
+use crate::value::{Builder, Path, Tag, Value, View};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Projection {
@@ -26,7 +26,7 @@ enum Rule {
 }
 
 /// Whether a value includes or excludes its field, if it does either.
-pub(super) fn flag(value: Val<'_>) -> Option<bool> {
+pub(super) fn flag(value: View<'_>) -> Option<bool> {
     (value.tag == Tag::Boolean || value.as_number().is_some()).then(|| operand::is_truthy(value))
 }
 
@@ -35,7 +35,7 @@ pub(super) fn is_id(path: &Path) -> bool {
 }
 
 impl Projection {
-    pub fn parse(projection: Val<'_>) -> Result<Projection> {
+    pub fn parse(projection: View<'_>) -> Result<Projection> {
         require!(projection.is_doc(), "a projection must be a dict");
         if projection.entries().any(|(key, _)| key.ends_with(b".$")) {
             return Err(QueryError::Unsupported("$".into()));
@@ -43,7 +43,7 @@ impl Projection {
         Self::from_entries(&flatten(projection)?)
     }
 
-    pub(super) fn from_entries(entries: &[(Path, Val<'_>)]) -> Result<Projection> {
+    pub(super) fn from_entries(entries: &[(Path, View<'_>)]) -> Result<Projection> {
         let (mut fields, mut is_inclusion) = (FieldTree::default(), None);
         for (path, value) in entries {
             if let Some(keeps) = flag(*value).filter(|_| !is_id(path)) {
@@ -71,11 +71,11 @@ impl Projection {
         })
     }
 
-    pub fn apply(&self, doc: Val<'_>) -> Value {
+    pub fn apply(&self, doc: View<'_>) -> Value {
         self.project(&self.fields, doc, true)
     }
 
-    fn project(&self, tree: &FieldTree<Rule>, container: Val<'_>, slices: bool) -> Value {
+    fn project(&self, tree: &FieldTree<Rule>, container: View<'_>, slices: bool) -> Value {
         let mut result = Builder::like(container);
         if container.is_list() {
             for item in container.items() {
@@ -123,7 +123,7 @@ impl Projection {
     }
 }
 
-fn put_match(result: &mut Builder, key: &[u8], filter: &Filter, doc: Val<'_>) {
+fn put_match(result: &mut Builder, key: &[u8], filter: &Filter, doc: View<'_>) {
     // Only a regular expression that gives up can fail here, which MongoDB 6.0 counts as no match.
     let position = filter.matched_position(doc).ok().flatten();
     if let Some(item) = position.and_then(|position| doc.get(key)?.items().nth(position)) {
@@ -132,12 +132,12 @@ fn put_match(result: &mut Builder, key: &[u8], filter: &Filter, doc: Val<'_>) {
 }
 
 impl Rule {
-    fn parse(path: &Path, value: Val<'_>) -> Result<Rule> {
+    fn parse(path: &Path, value: View<'_>) -> Result<Rule> {
         if let Some(keeps) = flag(value) {
             return Ok(if keeps { Rule::Keep } else { Rule::Drop });
         }
         require!(
-            value != Val::EMPTY_DOC,
+            value != View::EMPTY_DOC,
             "the projection of `{path}` is empty"
         );
         match leading_operator(value) {
@@ -158,8 +158,8 @@ impl Rule {
         }
     }
 
-    fn slice(operand: Val<'_>) -> Result<Rule> {
-        let int = |value: Val<'_>| {
+    fn slice(operand: View<'_>) -> Result<Rule> {
+        let int = |value: View<'_>| {
             value
                 .as_number()
                 .map(|number| i64::from(number.to_f64() as i32))

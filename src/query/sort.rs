@@ -6,7 +6,7 @@ use super::QueryError;
 use super::error::{Result, require};
 use super::index::each_key;
 use super::operand::{self, wrong};
-use crate::value::{Collator, Key, Path, Val};
+use crate::value::{Collator, Key, Path, View};
 
 const MAX_SORT_FIELDS: usize = 32;
 
@@ -17,7 +17,7 @@ pub(crate) enum Direction {
 }
 
 impl Direction {
-    pub(super) fn parse(value: Val<'_>) -> Result<Direction> {
+    pub(super) fn parse(value: View<'_>) -> Result<Direction> {
         match value.as_number().and_then(|number| number.truncate()) {
             Some(1) => Ok(Direction::Ascending),
             Some(-1) => Ok(Direction::Descending),
@@ -33,7 +33,7 @@ pub(crate) struct Sort {
 }
 
 impl Sort {
-    pub fn parse(sort: Val<'_>, collator: Option<Arc<Collator>>) -> Result<Sort> {
+    pub fn parse(sort: View<'_>, collator: Option<Arc<Collator>>) -> Result<Sort> {
         let mut fields = Vec::new();
         for (key, value) in operand::doc("$sort", sort)?.fields() {
             if key == "$natural" {
@@ -57,7 +57,7 @@ impl Sort {
 
     /// Bytes whose ascending order is the sort order. A document sorts by the first of the keys
     /// that an index on the same fields would hold for it.
-    pub fn key(&self, doc: Val<'_>) -> Result<Key> {
+    pub fn key(&self, doc: View<'_>) -> Result<Key> {
         let mut least: Option<Key> = None;
         each_key(doc, &self.fields, self.collator.as_deref(), &mut |key| {
             if least.as_ref().is_none_or(|least| key < *least) {

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use super::error::Result;
 use super::*;
 use crate::codec::json::{self, JsonSyntax};
-use crate::value::{Val, Value};
+use crate::value::{Value, View};
 
 fn value(text: &str) -> Value {
     json::parse(text, JsonSyntax::Lenient, &Default::default()).unwrap()
@@ -20,7 +20,7 @@ impl Source for Documents {
         &self,
         _: &str,
         filter: &Filter,
-        visit: &mut dyn FnMut(Val<'_>) -> Result<ControlFlow<()>>,
+        visit: &mut dyn FnMut(View<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         for doc in self.0.view().items() {
             if filter.matches(doc)? && visit(doc)?.is_break() {
@@ -32,7 +32,7 @@ impl Source for Documents {
 }
 
 fn aggregate(docs: &str, stages: &str) -> Result<Value> {
-    let stages: Vec<Value> = value(stages).view().items().map(Val::to_value).collect();
+    let stages: Vec<Value> = value(stages).view().items().map(View::to_value).collect();
     let results = Pipeline::parse(&stages)?.run(&Documents(value(docs)), "docs")?;
     Ok(Value::list(results.iter().map(Value::view)))
 }

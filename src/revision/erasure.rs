@@ -5,11 +5,11 @@
 
 use std::ops::RangeInclusive;
 
-use super::Entry;
-use crate::value::{Builder, Edit, Path, Step, Tag, Val, Value};
+use super::RevisionRecord;
+use crate::value::{Builder, Edit, Path, Step, Tag, Value, View};
 
 /// Binary of the user-defined subtype 0x80.
-const MARK: Val<'static> = Val {
+const MARK: View<'static> = View {
     tag: Tag::Binary,
     bytes: b"\x10\0\0\0\x80coconut:redacted",
 };
@@ -21,18 +21,18 @@ pub(crate) struct Redaction {
     pub versions: RangeInclusive<u64>,
 }
 
-pub(crate) fn is_mark(value: Val<'_>) -> bool {
+pub(crate) fn is_mark(value: View<'_>) -> bool {
     value == MARK
 }
 
-pub(crate) fn has_mark(value: Val<'_>) -> bool {
+pub(crate) fn has_mark(value: View<'_>) -> bool {
     is_mark(value) || memchr::memmem::find(value.bytes, MARK.bytes).is_some()
 }
 
 /// `value` with each marked key taken from `current`, or else left out.
-pub(crate) fn without_marks(value: Val<'_>, current: Option<Val<'_>>) -> Option<Value> {
+pub(crate) fn without_marks(value: View<'_>, current: Option<View<'_>>) -> Option<Value> {
     if is_mark(value) {
-        return current.map(Val::to_value);
+        return current.map(View::to_value);
     }
     if !value.is_container() || !has_mark(value) {
         return Some(value.to_value());
@@ -40,7 +40,7 @@ pub(crate) fn without_marks(value: Val<'_>, current: Option<Val<'_>>) -> Option<
     // In a list nothing says which of today's items an old one became.
     let mut kept = Builder::like(value);
     for (key, child) in value.entries() {
-        let is_known = |current: &Val<'_>| value.is_doc() && current.is_doc();
+        let is_known = |current: &View<'_>| value.is_doc() && current.is_doc();
         without_marks(
             child,
             current
@@ -53,7 +53,7 @@ pub(crate) fn without_marks(value: Val<'_>, current: Option<Val<'_>>) -> Option<
 }
 
 /// `value` with a mark at `parts`.
-pub(crate) fn mark_path(value: Val<'_>, parts: &[String]) -> Value {
+pub(crate) fn mark_path(value: View<'_>, parts: &[String]) -> Value {
     let Some((first, rest)) = parts.split_first() else {
         return MARK.to_value();
     };
@@ -72,7 +72,7 @@ pub(crate) fn mark_path(value: Val<'_>, parts: &[String]) -> Value {
 }
 
 /// Returns whether anything was left to erase.
-pub(crate) fn redact(entry: &mut Entry, redactions: &[Redaction]) -> bool {
+pub(crate) fn redact(entry: &mut RevisionRecord, redactions: &[Redaction]) -> bool {
     let (version, edits, snapshot) = (entry.version(), entry.edits.clone(), entry.snapshot.clone());
     for Redaction { path, .. } in redactions
         .iter()

@@ -2,8 +2,8 @@
 
 use bson::oid::ObjectId;
 
-use super::{Entry, FORMAT, Lineage, Token, newer_format};
-use crate::value::Val;
+use super::{FORMAT, Lineage, RevisionRecord, Token, newer_format};
+use crate::value::View;
 use crate::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,14 +22,14 @@ pub(crate) struct Head {
     pub weight: u32,
 }
 
-pub(crate) fn fingerprint(body: Option<Val<'_>>) -> u64 {
+pub(crate) fn fingerprint(body: Option<View<'_>>) -> u64 {
     body.map_or(0, |body| xxhash_rust::xxh3::xxh3_64(body.bytes))
 }
 
 impl Head {
     /// The head of a document whose newest revision is `entry`, and left it as `body`.
-    pub fn after(entry: &Entry, body: Option<Val<'_>>) -> Head {
-        let Entry {
+    pub fn after(entry: &RevisionRecord, body: Option<View<'_>>) -> Head {
+        let RevisionRecord {
             token,
             date,
             schema,
@@ -49,7 +49,7 @@ impl Head {
         }
     }
 
-    pub fn lineage(&self, collection: &str, id: Val<'_>) -> Lineage {
+    pub fn lineage(&self, collection: &str, id: View<'_>) -> Lineage {
         Lineage::new(collection, id, self.incarnation)
     }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bson::oid::ObjectId;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use crate::value::{Val, key_of};
+use crate::value::{View, key_of};
 
 /// Unique to one revision. Within a document, later revisions have greater tokens.
 pub(crate) type Token = ObjectId;
@@ -78,7 +78,7 @@ pub(crate) struct RevisionKey(pub [u8; 40]);
 pub(crate) type KeyRange = RangeInclusive<RevisionKey>;
 
 impl Lineage {
-    pub fn new(collection: &str, id: Val<'_>, incarnation: Token) -> Self {
+    pub fn new(collection: &str, id: View<'_>, incarnation: Token) -> Self {
         let mut bytes = [0; 32];
         bytes[..8].copy_from_slice(&xxh3_64(collection.as_bytes()).to_be_bytes());
         // An ObjectId stands as it is, so that new documents' revisions lie together in the index.
@@ -116,7 +116,7 @@ impl RevisionKey {
     }
 
     /// The key of an encoded revision.
-    pub fn of(revision: Val<'_>) -> Option<RevisionKey> {
+    pub fn of(revision: View<'_>) -> Option<RevisionKey> {
         revision
             .get("_id")?
             .as_binary()?
@@ -127,7 +127,7 @@ impl RevisionKey {
     }
 
     /// Every revision of every incarnation of a document.
-    pub fn of_document(collection: &str, id: Val<'_>) -> KeyRange {
+    pub fn of_document(collection: &str, id: View<'_>) -> KeyRange {
         Self::with_prefix(&Lineage::new(collection, id, ObjectId::from_bytes([0; 12])).0[..20])
     }
 

@@ -11,7 +11,7 @@ pub(crate) use head::{Head, fingerprint};
 pub use identity::OperationId;
 pub(crate) use identity::{Clock, KeyRange, Lineage, RevisionKey, Token};
 pub use record::RevisionKind;
-pub(crate) use record::{Attribution, Entry};
+pub(crate) use record::{Attribution, RevisionRecord};
 pub(crate) use replay::State;
 
 /// The version of the storage format that this release writes, and the newest that it reads.

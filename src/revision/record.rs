@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{FORMAT, OperationId, RevisionKey, Token, newer_format};
 use crate::limits::MAX_STORED_DEPTH;
-use crate::value::{Builder, Edit, Path, Step, Tag, Utf8, Val, Value, check};
+use crate::value::{Builder, Edit, Path, Step, Tag, Utf8, Value, View, check};
 use crate::words::words;
 use crate::{Error, Result};
 
@@ -45,7 +45,7 @@ pub(crate) struct Attribution {
 
 /// An edit at the empty path creates, replaces or deletes the whole document.
 #[derive(Debug, Clone)]
-pub(crate) struct Entry {
+pub(crate) struct RevisionRecord {
     pub key: RevisionKey,
     pub collection: String,
     pub id: Value,
@@ -68,7 +68,7 @@ pub(crate) struct Entry {
     pub redacted: Vec<Path>,
 }
 
-impl Entry {
+impl RevisionRecord {
     pub fn version(&self) -> u64 {
         self.key.version()
     }
@@ -108,7 +108,7 @@ impl Entry {
             .with("date", Value::date(self.date))
             .with("operation", self.operation.0)
             .with("collection", self.collection.as_str())
-            .with_val("id", self.id.view())
+            .with_view("id", self.id.view())
             .with("version", self.version() as i64)
             .with("kind", self.kind.word())
             .with("type", self.type_name.as_str())
@@ -137,7 +137,7 @@ impl Entry {
             .finish()
     }
 
-    pub fn decode(record: Val<'_>) -> Result<Entry> {
+    pub fn decode(record: View<'_>) -> Result<RevisionRecord> {
         let damaged = || {
             let place = ["collection", "id", "version"].map(|key| {
                 record
@@ -152,7 +152,7 @@ impl Entry {
         };
         if let Some(format) = record
             .get("format")
-            .and_then(Val::as_int)
+            .and_then(View::as_int)
             .filter(|&format| format > FORMAT.into())
         {
             return Err(newer_format("a revision", format));
@@ -163,7 +163,7 @@ impl Entry {
             .ok_or_else(damaged)
     }
 
-    fn read(record: Val<'_>) -> Option<Entry> {
+    fn read(record: View<'_>) -> Option<RevisionRecord> {
         const KEYS: [&[u8]; 18] = [
             b"_id",
             b"token",
@@ -211,21 +211,21 @@ impl Entry {
             changes,
             snapshot,
         ] = fields;
-        let text = |field: Option<Val<'_>>| field.and_then(Val::as_str).map(Arc::from);
-        Some(Entry {
+        let text = |field: Option<View<'_>>| field.and_then(View::as_str).map(Arc::from);
+        Some(RevisionRecord {
             key: RevisionKey(key?.as_binary()?.1.try_into().ok()?),
             collection: collection?.as_str()?.to_owned(),
             id: id?.to_value(),
             token: token?.as_object_id()?,
             kind: RevisionKind::WORDS
                 .iter()
-                .find(|(word, _)| kind.and_then(Val::text) == Some(word.as_bytes()))?
+                .find(|(word, _)| kind.and_then(View::text) == Some(word.as_bytes()))?
                 .1,
             type_name: type_name?.as_str()?.to_owned(),
             schema: schema?.as_int()?.try_into().ok()?,
             date: date?.as_millis()?,
             operation: OperationId(operation?.as_object_id()?),
-            undoes: undoes.and_then(Val::as_object_id).map(OperationId),
+            undoes: undoes.and_then(View::as_object_id).map(OperationId),
             attribution: Attribution {
                 author: text(author),
                 message: text(message),
@@ -233,12 +233,12 @@ impl Entry {
             },
             base: base?.as_int()?.try_into().ok()?,
             edits: changes?.items().map(decode_edit).collect::<Option<_>>()?,
-            snapshot: snapshot.map(Val::to_value),
-            pruned_since: pruned.and_then(Val::as_millis),
+            snapshot: snapshot.map(View::to_value),
+            pruned_since: pruned.and_then(View::as_millis),
             redacted: redacted
                 .into_iter()
-                .flat_map(Val::items)
-                .map(|path| path.items().map(Val::as_str).collect())
+                .flat_map(View::items)
+                .map(|path| path.items().map(View::as_str).collect())
                 .collect::<Option<_>>()?,
         })
         .filter(|entry| (1..1 << 62).contains(&entry.version()))
@@ -282,8 +282,8 @@ fn encode_edit(edit: &Edit) -> Value {
     .finish()
 }
 
-fn decode_edit(change: Val<'_>) -> Option<Edit> {
-    let step = |step: Val<'_>| {
+fn decode_edit(change: View<'_>) -> Option<Edit> {
+    let step = |step: View<'_>| {
         step.as_str()
             .map(|key| Step::Key(key.into()))
             .or_else(|| Some(Step::Index(step.as_int()?.try_into().ok()?)))

@@ -1,7 +1,7 @@
 //! Moves a document's state through its revisions, in either direction.
 
-use super::{Entry, is_mark};
-use crate::value::{Edit, Path, Tree, Val, Value};
+use super::{RevisionRecord, is_mark};
+use crate::value::{Edit, Path, Tree, Value, View};
 use crate::{Error, Result};
 
 /// A document at one version. Empty before its creation and after its deletion.
@@ -29,7 +29,7 @@ impl State {
         Some(tree.to_value())
     }
 
-    pub fn advance(&mut self, entry: &Entry) -> Result<()> {
+    pub fn advance(&mut self, entry: &RevisionRecord) -> Result<()> {
         match entry.whole() {
             Some(body) => *self = State::new(body.cloned()),
             None => entry
@@ -41,7 +41,7 @@ impl State {
         Ok(())
     }
 
-    pub fn retreat(&mut self, entry: &Entry) -> Result<()> {
+    pub fn retreat(&mut self, entry: &RevisionRecord) -> Result<()> {
         for edit in entry.edits.iter().rev() {
             match edit.path.is_empty() {
                 true => *self = State::new(edit.before.clone()),
@@ -56,7 +56,7 @@ impl State {
     }
 
     /// Advances, and says whether each `before` and the snapshot agree with the replay.
-    pub fn advance_checking(&mut self, entry: &Entry) -> bool {
+    pub fn advance_checking(&mut self, entry: &RevisionRecord) -> bool {
         let agrees = |ours: Option<Value>, theirs: Option<&Value>| match (ours, theirs) {
             (Some(ours), Some(theirs)) => agree(ours.view(), theirs.view()),
             (ours, theirs) => ours.is_none() && theirs.is_none(),
@@ -85,7 +85,7 @@ impl State {
     }
 
     /// Whether this is `body`, but for what was redacted.
-    pub fn is(&self, body: Option<Val<'_>>) -> bool {
+    pub fn is(&self, body: Option<View<'_>>) -> bool {
         match (self.to_value(), body) {
             (Some(ours), Some(theirs)) => agree(ours.view(), theirs),
             (ours, theirs) => ours.is_none() && theirs.is_none(),
@@ -93,7 +93,7 @@ impl State {
     }
 }
 
-fn agree(left: Val<'_>, right: Val<'_>) -> bool {
+fn agree(left: View<'_>, right: View<'_>) -> bool {
     let is_redacted = |edit: &Edit| {
         edit.before
             .iter()
@@ -103,7 +103,7 @@ fn agree(left: Val<'_>, right: Val<'_>) -> bool {
     crate::value::diff(left, right).iter().all(is_redacted)
 }
 
-fn misfit(entry: &Entry) -> Error {
+fn misfit(entry: &RevisionRecord) -> Error {
     let (collection, id, version) = (
         &entry.collection,
         crate::codec::json::show(entry.id.view()),

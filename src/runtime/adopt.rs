@@ -3,7 +3,7 @@
 use super::operation::Operation;
 use super::{Action, Collection, Written};
 use crate::Result;
-use crate::store::Stored;
+use crate::store::StoredDocument;
 use futures_util::TryStreamExt;
 use std::sync::Arc;
 
@@ -17,8 +17,8 @@ impl Collection {
     pub(super) async fn record_findings(
         &self,
         operation: &mut Operation,
-        found: &[Arc<Stored>],
-    ) -> Result<Vec<Option<Arc<Stored>>>> {
+        found: &[Arc<StoredDocument>],
+    ) -> Result<Vec<Option<Arc<StoredDocument>>>> {
         self.prepare().await?;
         let mut writes = Vec::new();
         for stored in found {
@@ -41,7 +41,7 @@ impl Collection {
                 collection.prepare().await?;
                 let mut batches = collection.everything().await?;
                 while let Some(batch) = batches.try_next().await? {
-                    let foreign: Vec<Arc<Stored>> = batch
+                    let foreign: Vec<Arc<StoredDocument>> = batch
                         .into_iter()
                         .filter(|stored| stored.head.is_none())
                         .map(Arc::new)

@@ -2,7 +2,7 @@
 
 use super::{Collection, Stream};
 use crate::query::refuse_code_in_expression;
-use crate::value::{Builder, Val, Value};
+use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
 use futures_util::{StreamExt, TryStreamExt};
 
@@ -56,13 +56,13 @@ impl Collection {
     }
 }
 
-fn check_stage(stage: Val<'_>) -> Result<()> {
+fn check_stage(stage: View<'_>) -> Result<()> {
     refuse_code_in_expression(stage)?;
     for (name, options) in stage.fields() {
         let text = |key| {
             options
                 .get(key)
-                .and_then(Val::as_str)
+                .and_then(View::as_str)
                 .map(|path| format!("{}.", path.trim_start_matches('$')))
         };
         match &*name {
@@ -83,7 +83,7 @@ fn check_stage(stage: Val<'_>) -> Result<()> {
             }
             "$facet" => options
                 .items()
-                .flat_map(Val::items)
+                .flat_map(View::items)
                 .try_for_each(check_stage)?,
             _ => options
                 .get("pipeline")

@@ -10,9 +10,9 @@ use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::{Collection, Document};
 use crate::query::{Filter, Sort};
-use crate::revision::{Entry, Head, without_marks};
-use crate::store::{Batches, Select, Stored};
-use crate::value::{Val, Value};
+use crate::revision::{Head, RevisionRecord, without_marks};
+use crate::store::{Batches, Select, StoredDocument};
+use crate::value::{Value, View};
 use crate::{Error, Result};
 
 impl Collection {
@@ -30,7 +30,7 @@ impl Collection {
         )
     }
 
-    fn past_document(&self, stored: Stored) -> Result<Document> {
+    fn past_document(&self, stored: StoredDocument) -> Result<Document> {
         Ok(Document::new(
             self,
             Origin::Past(Loaded::as_it_was(self.schema(), Arc::new(stored))?),
@@ -48,7 +48,7 @@ impl Collection {
 
     pub(super) async fn document_as_of(
         &self,
-        stored: Arc<Stored>,
+        stored: Arc<StoredDocument>,
         moment: i64,
     ) -> Result<Option<Document>> {
         self.stored_as_of(stored, moment)
@@ -58,7 +58,11 @@ impl Collection {
             .transpose()
     }
 
-    async fn stored_as_of(&self, stored: Arc<Stored>, moment: i64) -> Result<Option<Stored>> {
+    async fn stored_as_of(
+        &self,
+        stored: Arc<StoredDocument>,
+        moment: i64,
+    ) -> Result<Option<StoredDocument>> {
         if stored.head.is_some_and(|head| head.date <= moment) && stored.is_as_we_left_it() {
             return Ok(stored.is_live.then(|| Arc::unwrap_or_clone(stored)));
         }
@@ -81,7 +85,7 @@ impl Collection {
         &self,
         moment: i64,
         select: Select,
-    ) -> Result<Batches<Stored>> {
+    ) -> Result<Batches<StoredDocument>> {
         const REBUILDS_AT_ONCE: usize = 8;
         let collator = select.collator()?;
         let unsupported = |error| match error {
@@ -91,7 +95,7 @@ impl Collection {
             other => other.into(),
         };
         let filter = Filter::parse(
-            select.filter.as_ref().map_or(Val::EMPTY_DOC, Value::view),
+            select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view),
             collator.clone(),
         )
         .map_err(unsupported)?;
@@ -106,7 +110,7 @@ impl Collection {
             None => self.everything().await?,
         };
         let collection = self.clone();
-        let rebuild = move |stored: Stored| {
+        let rebuild = move |stored: StoredDocument| {
             let collection = collection.clone();
             async move { collection.stored_as_of(Arc::new(stored), moment).await }
         };
@@ -115,7 +119,7 @@ impl Collection {
             .try_flatten()
             .map_ok(rebuild)
             .try_buffered(REBUILDS_AT_ONCE);
-        let keep = move |then: Option<Stored>| {
+        let keep = move |then: Option<StoredDocument>| {
             std::future::ready(then.map_or(Ok(None), |then| {
                 Ok(filter.matches(then.fields.view())?.then_some(then))
             }))
@@ -137,7 +141,7 @@ impl Collection {
             matches = stream::iter(best.into_values().map(Ok)).boxed();
         }
         let mut skipped = 0;
-        let is_skipped = move |_: &Stored| {
+        let is_skipped = move |_: &StoredDocument| {
             skipped += 1;
             std::future::ready(Ok(skipped <= skip))
         };
@@ -151,13 +155,12 @@ impl Collection {
 }
 
 /// The document after `entry`, unless that deleted it.
-async fn past(ledger: &Ledger, entry: &Entry) -> Result<Option<Stored>> {
+async fn past(ledger: &Ledger, entry: &RevisionRecord) -> Result<Option<StoredDocument>> {
     let fields = ledger
         .state_after(entry)
         .await?
         .and_then(|fields| without_marks(fields.view(), None));
-    Ok(
-        fields
-            .map(|fields| Stored::new(ledger.stored.id(), Some(fields), Head::after(entry, None))),
-    )
+    Ok(fields.map(|fields| {
+        StoredDocument::new(ledger.stored.id(), Some(fields), Head::after(entry, None))
+    }))
 }

@@ -12,7 +12,7 @@ use super::stage::Staged;
 use super::{Collection, Database, Document};
 use crate::schema::{Kind, Naming, Scalar};
 use crate::store::{LogFilter, Select, Store, Target};
-use crate::value::{Builder, Tag, Val, Value};
+use crate::value::{Builder, Tag, Value, View};
 use crate::{Error, Result, Violation, ViolationCode};
 
 /// GridFS's usual size.
@@ -65,7 +65,7 @@ impl Attachment {
         self.description
             .view()
             .get("filename")
-            .and_then(Val::as_str)
+            .and_then(View::as_str)
             .unwrap_or_default()
     }
 
@@ -125,7 +125,7 @@ impl Attachment {
     }
 }
 
-fn count(document: Val<'_>, key: &str) -> Option<u64> {
+fn count(document: View<'_>, key: &str) -> Option<u64> {
     document
         .get(key)?
         .as_number()?
@@ -145,7 +145,7 @@ impl fmt::Debug for Attachment {
 }
 
 /// Every ObjectId in `value`. Old revisions have no schema to say which are attachments.
-pub(super) fn collect_ids(value: Val<'_>, ids: &mut foldhash::HashSet<ObjectId>) {
+pub(super) fn collect_ids(value: View<'_>, ids: &mut foldhash::HashSet<ObjectId>) {
     ids.extend(value.as_object_id());
     value.items().for_each(|child| collect_ids(child, ids));
 }
@@ -266,7 +266,7 @@ impl Database {
     /// Deletes those of `files` that no document and no revision names. That takes a full scan.
     pub(super) async fn delete_unused(&self, mut files: foldhash::HashSet<ObjectId>) -> Result<()> {
         let mut named = foldhash::HashSet::default();
-        let mut spare = |value: Val<'_>, files: &mut foldhash::HashSet<ObjectId>| {
+        let mut spare = |value: View<'_>, files: &mut foldhash::HashSet<ObjectId>| {
             collect_ids(value, &mut named);
             named.drain().for_each(|id| _ = files.remove(&id));
         };

@@ -2,10 +2,10 @@
 
 use super::{Collection, HistoryEntry};
 use crate::Result;
-use crate::revision::{Entry, is_mark, without_marks};
+use crate::revision::{RevisionRecord, is_mark, without_marks};
 use crate::schema::Naming;
 use crate::store::Order;
-use crate::value::{Edit, Step, Val};
+use crate::value::{Edit, Step, View};
 use bson::Bson;
 
 /// The revision that gave one leaf of a document its present value.
@@ -69,7 +69,7 @@ impl Collection {
     }
 }
 
-fn collect_leaves(value: Val<'_>, steps: &mut Vec<Step>, leaves: &mut Vec<Vec<Step>>) {
+fn collect_leaves(value: View<'_>, steps: &mut Vec<Step>, leaves: &mut Vec<Vec<Step>>) {
     if value.is_empty() || crate::codec::DbRef::parts(value).is_some() {
         return leaves.push(steps.clone());
     }
@@ -85,7 +85,7 @@ fn collect_leaves(value: Val<'_>, steps: &mut Vec<Step>, leaves: &mut Vec<Vec<St
 }
 
 /// A revision's edits down to the leaves, opaque values too.
-pub(super) fn leaf_edits(entry: &Entry) -> Vec<Edit> {
+pub(super) fn leaf_edits(entry: &RevisionRecord) -> Vec<Edit> {
     crate::value::unpack(
         &entry
             .edits

@@ -10,9 +10,11 @@ use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::operation::Operation;
 use super::stage::Staged;
-use crate::revision::{Attribution, Entry, Head, Lineage, Redaction, RevisionKind, fingerprint};
-use crate::store::{Stored, Write};
-use crate::value::{Edit, Tag, Tree, Val, Value, diff_with, patch};
+use crate::revision::{
+    Attribution, Head, Lineage, Redaction, RevisionKind, RevisionRecord, fingerprint,
+};
+use crate::store::{DocumentWrite, StoredDocument};
+use crate::value::{Edit, Tag, Tree, Value, View, diff_with, patch};
 use crate::{OperationId, Result};
 
 impl Collection {
@@ -74,10 +76,10 @@ impl Collection {
     pub(super) fn migration(
         &self,
         operation: &Operation,
-        stored: &Arc<Stored>,
-        upgraded: Val<'_>,
+        stored: &Arc<StoredDocument>,
+        upgraded: View<'_>,
         redactions: &[Redaction],
-    ) -> Result<Write> {
+    ) -> Result<DocumentWrite> {
         let (class, schema_version) = (
             &self.schema().class_of(upgraded),
             self.schema().def().version,
@@ -99,9 +101,9 @@ impl Collection {
     pub(super) async fn finding(
         &self,
         operation: &Operation,
-        stored: &Arc<Stored>,
+        stored: &Arc<StoredDocument>,
         redactions: &[Redaction],
-    ) -> Result<Write> {
+    ) -> Result<DocumentWrite> {
         let rejoined = self.rejoin(stored, redactions).await?;
         let stored = rejoined
             .as_ref()
@@ -145,7 +147,7 @@ impl Collection {
     /// Each takes its token from its record, so doing this twice stores nothing new.
     async fn convert_python_history(
         &self,
-        stored: &Stored,
+        stored: &StoredDocument,
     ) -> Result<Option<(Head, Option<Value>)>> {
         let records = self
             .db()
@@ -160,7 +162,7 @@ impl Collection {
                     .get("changes")
                     .and_then(|changes| changes.get(key))
                     .into_iter()
-                    .flat_map(Val::fields)
+                    .flat_map(View::fields)
             };
             for (key, value) in changes("set")
                 .filter(|(key, _)| key != "_id" && !crate::schema::is_reserved(key.as_bytes()))
@@ -170,7 +172,7 @@ impl Collection {
             changes("unset").for_each(|(key, _)| drop(tree.remove(&[key.into_owned()])));
             let millis = record
                 .get("date")
-                .and_then(Val::as_number)
+                .and_then(View::as_number)
                 .map(|seconds| (seconds.to_f64() * 1000.0) as i64);
             let state = self.with_booleans(
                 self.schema().def().root,
@@ -180,7 +182,7 @@ impl Collection {
             states.extend(
                 record
                     .get("_id")
-                    .and_then(Val::as_object_id)
+                    .and_then(View::as_object_id)
                     .zip(millis)
                     .map(|(token, date)| (token, date, state)),
             );
@@ -207,7 +209,7 @@ impl Collection {
                 None => vec![Edit::new(Vec::new(), None, Some(state.view()))],
             };
             let Some(state) = patch(
-                last.as_ref().map_or(Val::EMPTY_DOC, |(_, old)| old.view()),
+                last.as_ref().map_or(View::EMPTY_DOC, |(_, old)| old.view()),
                 &edits,
             )
             .filter(|_| !edits.is_empty()) else {
@@ -218,7 +220,7 @@ impl Collection {
                     (head.version + 1, head.incarnation, date.max(head.date))
                 });
             let base = version - (version - 1) % 64;
-            let entry = Entry {
+            let entry = RevisionRecord {
                 key: Lineage::new(&self.target().name, stored.id(), incarnation).at(version),
                 collection: self.target().name.to_string(),
                 id: stored.id().to_value(),
@@ -253,8 +255,8 @@ impl Collection {
     fn with_booleans(
         &self,
         node: crate::schema::NodeId,
-        value: Val<'_>,
-        live: Option<Val<'_>>,
+        value: View<'_>,
+        live: Option<View<'_>>,
     ) -> Value {
         let model = self.schema().model();
         if !value.is_container() {

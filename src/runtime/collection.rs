@@ -9,9 +9,9 @@ use super::loaded::Loaded;
 use super::transaction::Retries;
 use super::{Action, Database, Document};
 use crate::schema::{CLASS_KEY, check_collection_name};
-use crate::store::{Batches, Select, Stored, Target};
+use crate::store::{Batches, Select, StoredDocument, Target};
 use crate::validate::Purpose;
-use crate::value::{Key, Val, Value, key_of};
+use crate::value::{Key, Value, View, key_of};
 use crate::{Error, ReadConcern, ReadPreference, Result, Schema, WriteConcern};
 
 /// The documents of one type, and of the types that extend it. Cheap to clone.
@@ -222,7 +222,7 @@ impl Collection {
     }
 
     /// Every document of the stored collection, tombstones too.
-    pub(super) async fn everything(&self) -> Result<Batches<Stored>> {
+    pub(super) async fn everything(&self) -> Result<Batches<StoredDocument>> {
         self.db()
             .store
             .select(
@@ -237,7 +237,7 @@ impl Collection {
     }
 
     /// Live or deleted, and of any type of the family.
-    pub(super) async fn find_stored(&self, id: &Bson) -> Result<Option<Arc<Stored>>> {
+    pub(super) async fn find_stored(&self, id: &Bson) -> Result<Option<Arc<StoredDocument>>> {
         for id in self.spellings(id)? {
             if let Some(stored) = self.db().store.fetch(self.target(), vec![id]).await?.pop() {
                 return Ok(Some(Arc::new(stored)));
@@ -282,7 +282,7 @@ impl Collection {
     }
 
     /// Whether a document of the stored collection is of this type.
-    pub(super) fn includes(&self, fields: Val<'_>) -> bool {
+    pub(super) fn includes(&self, fields: View<'_>) -> bool {
         let class = || {
             self.schema()
                 .model()
@@ -298,7 +298,7 @@ impl Collection {
         }
     }
 
-    pub(super) fn conflict(&self, stored: &Stored) -> Error {
+    pub(super) fn conflict(&self, stored: &StoredDocument) -> Error {
         Error::Conflict {
             type_name: self.schema().name().into(),
             id: Box::new(stored.id().to_bson()),

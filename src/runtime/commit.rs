@@ -9,10 +9,10 @@ use super::operation::Operation;
 use super::stage::Staged;
 use crate::codec::{dates, json};
 use crate::limits::MAX_STORED_BYTES;
-use crate::revision::{Entry, Head, Redaction, RevisionKind, fingerprint, redact};
+use crate::revision::{Head, Redaction, RevisionKind, RevisionRecord, fingerprint, redact};
 use crate::schema::Naming;
-use crate::store::{Outcome, Stored, Write};
-use crate::value::{Edit, Path, Tag, Val, Value, diff_with, patch};
+use crate::store::{DocumentWrite, Outcome, StoredDocument};
+use crate::value::{Edit, Path, Tag, Value, View, diff_with, patch};
 use crate::{Error, Result, Schema, Violation, ViolationCode};
 
 /// How many documents a bulk call writes at once, and about how many bytes.
@@ -24,11 +24,11 @@ const SNAPSHOT_SPACING: std::ops::RangeInclusive<u64> = 32..=1000;
 /// What a revision says, apart from who made it.
 pub(super) struct Draft<'a> {
     pub class: &'a Schema,
-    pub id: Val<'a>,
-    pub prior: Option<&'a Arc<Stored>>,
+    pub id: View<'a>,
+    pub prior: Option<&'a Arc<StoredDocument>>,
     /// Where the revision starts, if that is not `prior` as it stands.
-    pub recorded: Option<(Head, Option<Val<'a>>)>,
-    pub body: Option<Val<'a>>,
+    pub recorded: Option<(Head, Option<View<'a>>)>,
+    pub body: Option<View<'a>>,
     pub kind: RevisionKind,
     pub schema_version: u32,
     pub redactions: &'a [Redaction],
@@ -38,8 +38,8 @@ pub(super) struct Draft<'a> {
 pub(super) type Committed = Result<Option<Loaded>>;
 
 /// MongoDB puts the current time in place of a zero timestamp at the top level of a document.
-fn check_storable(class: &Schema, old: Option<Val<'_>>, new: Option<Val<'_>>) -> Result<()> {
-    let is_new_zero = |(key, value): &(&[u8], Val<'_>)| {
+fn check_storable(class: &Schema, old: Option<View<'_>>, new: Option<View<'_>>) -> Result<()> {
+    let is_new_zero = |(key, value): &(&[u8], View<'_>)| {
         value.tag == Tag::Timestamp
             && value.bytes == [0; 8]
             && old.and_then(|old| old.get(key)) != Some(*value)
@@ -162,7 +162,7 @@ impl Collection {
         Ok(committed)
     }
 
-    fn announce(&self, change: &Staged, stored: Arc<Stored>) -> Result<Loaded> {
+    fn announce(&self, change: &Staged, stored: Arc<StoredDocument>) -> Result<Loaded> {
         let loaded = Loaded::new(self.schema(), stored)?;
         match (&change.body, &change.prior) {
             _ if !self.has_hooks() || change.kind == RevisionKind::Redact => {}
@@ -175,8 +175,8 @@ impl Collection {
     /// Hands writes to the store, and words its refusals.
     pub(super) async fn send(
         &self,
-        writes: Vec<Write>,
-    ) -> Result<Vec<Result<Option<Arc<Stored>>>>> {
+        writes: Vec<DocumentWrite>,
+    ) -> Result<Vec<Result<Option<Arc<StoredDocument>>>>> {
         if writes.is_empty() {
             return Ok(Vec::new());
         }
@@ -194,7 +194,7 @@ impl Collection {
             .commit(self.target(), writes.clone())
             .await
             .inspect_err(doom)?;
-        let written: Vec<Stored> = match Arc::try_unwrap(writes) {
+        let written: Vec<StoredDocument> = match Arc::try_unwrap(writes) {
             Ok(writes) => writes.into_iter().map(|write| write.next).collect(),
             Err(writes) => writes.iter().map(|write| write.next.clone()).collect(),
         };
@@ -202,7 +202,7 @@ impl Collection {
             .into_iter()
             .zip(written)
             .map(|(outcome, next)| match outcome {
-                Outcome::Stored(pending) => Ok(Some(Arc::new(Stored { pending, ..next }))),
+                Outcome::Stored(pending) => Ok(Some(Arc::new(StoredDocument { pending, ..next }))),
                 Outcome::Stale => Ok(None),
                 Outcome::Duplicate(paths) => Err(self.duplicate(&paths, next.fields.view())),
                 Outcome::Failed(error) => Err(error),
@@ -210,7 +210,7 @@ impl Collection {
         Ok(worded.map(|outcome| outcome.inspect_err(doom)).collect())
     }
 
-    pub(super) fn duplicate(&self, stored_paths: &[Path], fields: Val<'_>) -> Error {
+    pub(super) fn duplicate(&self, stored_paths: &[Path], fields: View<'_>) -> Error {
         let declared = |path: &Path| {
             let steps: Vec<_> = path.parts().iter().cloned().map(crate::Step::Key).collect();
             crate::value::show_steps(
@@ -224,7 +224,7 @@ impl Collection {
         let values = stored_paths
             .iter()
             .filter_map(|path| fields.at(path))
-            .map(Val::to_bson)
+            .map(View::to_bson)
             .collect();
         Error::Duplicate {
             type_name: self.schema().name().into(),
@@ -234,7 +234,7 @@ impl Collection {
     }
 
     /// The date for the revision after one dated `last`.
-    pub(super) fn date_after(&self, last: i64, id: Val<'_>) -> Result<i64> {
+    pub(super) fn date_after(&self, last: i64, id: View<'_>) -> Result<i64> {
         match (self.db().scope.date, self.db().open_transaction()) {
             (Some(date), _) if date < last => {
                 let [date, last] =
@@ -259,8 +259,8 @@ impl Collection {
     pub(super) fn edits(
         &self,
         class: &Schema,
-        old: Option<Val<'_>>,
-        new: Option<Val<'_>>,
+        old: Option<View<'_>>,
+        new: Option<View<'_>>,
     ) -> Vec<Edit> {
         // MongoDB takes one command of 16 MiB. With both states in one edit, each is sent once.
         const LARGEST_DIFF: usize = 4 << 20;
@@ -287,7 +287,7 @@ impl Collection {
         }
     }
 
-    pub(super) fn write(&self, operation: &Operation, draft: Draft<'_>) -> Result<Write> {
+    pub(super) fn write(&self, operation: &Operation, draft: Draft<'_>) -> Result<DocumentWrite> {
         let Draft {
             class,
             id,
@@ -311,7 +311,7 @@ impl Collection {
         let patched = old
             .filter(|_| describes_prior && body.is_some())
             .and_then(|old| patch(old, &edits));
-        let fields = patched.or_else(|| body.map(Val::to_value));
+        let fields = patched.or_else(|| body.map(View::to_value));
         let (version, token) = (
             last.map_or(1, |head| head.version + 1),
             self.db().shared.clock.tick(last.map(|head| head.token)),
@@ -347,7 +347,7 @@ impl Collection {
             base,
             weight,
         };
-        let mut entry = Entry {
+        let mut entry = RevisionRecord {
             key: head.lineage(&self.target().name, id).at(version),
             collection: self.target().name.to_string(),
             id: id.to_value(),
@@ -397,9 +397,9 @@ impl Collection {
             Vec::new()
         };
         let is_whole = is_whole && is_exact && (describes_prior || old.is_none());
-        Ok(Write {
+        Ok(DocumentWrite {
             prior: prior.cloned(),
-            next: Stored::new(id, fields, head),
+            next: StoredDocument::new(id, fields, head),
             edits,
             revision,
             is_whole,

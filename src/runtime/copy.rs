@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use super::redact::Scope;
 use super::{Collection, Database};
 use crate::codec::json;
-use crate::store::{Order, Stored};
+use crate::store::{Order, StoredDocument};
 use crate::value::{Value, key_of};
 use crate::{Error, Result};
 
@@ -33,7 +33,7 @@ struct Lacking {
     /// Those of the revisions that have not been sent yet.
     records: Vec<Value>,
     /// The redactions among them, each with its document.
-    redactions: Vec<(Collection, Arc<Stored>, Scope)>,
+    redactions: Vec<(Collection, Arc<StoredDocument>, Scope)>,
 }
 
 impl Database {
@@ -132,7 +132,7 @@ impl Collection {
     /// Revisions go first, so that no document is ever there without its history.
     async fn copy_batch(
         &self,
-        batch: Vec<Stored>,
+        batch: Vec<StoredDocument>,
         target: &Database,
         copied: &mut Copied,
         erased_files: &mut FileIds,
@@ -149,12 +149,12 @@ impl Collection {
             .into_iter()
             .map(|stored| (key_of(stored.id()), stored))
             .collect();
-        let is_there = |stored: &Stored| {
+        let is_there = |stored: &StoredDocument| {
             there
                 .get(&key_of(stored.id()))
                 .is_some_and(|theirs| theirs.head == stored.head && theirs.fields == stored.fields)
         };
-        let missing: Vec<Arc<Stored>> = batch
+        let missing: Vec<Arc<StoredDocument>> = batch
             .into_iter()
             .filter(|stored| !is_there(stored))
             .map(Arc::new)
@@ -186,9 +186,9 @@ impl Collection {
         target.store.graft_revisions(revisions).await?;
         // An earlier run may have copied the values before they were erased.
         for (collection, stored, scope) in redactions {
-            let stored = Arc::new(Stored {
+            let stored = Arc::new(StoredDocument {
                 pending: Vec::new(),
-                ..Stored::clone(&stored)
+                ..StoredDocument::clone(&stored)
             });
             collection
                 .on(target.clone())
@@ -202,9 +202,9 @@ impl Collection {
                 self.target(),
                 missing
                     .iter()
-                    .map(|stored| Stored {
+                    .map(|stored| StoredDocument {
                         pending: Vec::new(),
-                        ..Stored::clone(stored)
+                        ..StoredDocument::clone(stored)
                     })
                     .collect(),
             )
@@ -214,8 +214,8 @@ impl Collection {
     /// A long history is sent on the way; the rest is returned.
     async fn revisions_to_copy(
         &self,
-        stored: Arc<Stored>,
-        theirs: Option<&Stored>,
+        stored: Arc<StoredDocument>,
+        theirs: Option<&StoredDocument>,
         target: &Database,
     ) -> Result<Lacking> {
         let name = format!("{} {}", self.target().name, json::show(stored.id()));

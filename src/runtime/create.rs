@@ -7,7 +7,7 @@ use super::{Action, Collection, Document, Written};
 use crate::codec::Place;
 use crate::revision::RevisionKind;
 use crate::validate::Purpose;
-use crate::value::{Path, Val, Value, key_of};
+use crate::value::{Path, Value, View, key_of};
 use crate::{Error, Result};
 
 use super::batch::take_batch;
@@ -90,7 +90,7 @@ impl Collection {
         let taken = |change: &Staged| {
             self.duplicate(
                 &[Path::from_iter(["_id"])],
-                change.body.as_ref().map_or(Val::EMPTY_DOC, Value::view),
+                change.body.as_ref().map_or(View::EMPTY_DOC, Value::view),
             )
         };
         // A refused insert would abort a transaction, and would let the rest of a batch overtake it.

@@ -11,7 +11,7 @@ use crate::codec::{JsonFormat, dates, header, json};
 use crate::limits::MAX_STORED_DEPTH;
 use crate::schema::{ANY, Extra, Model, NodeId};
 use crate::validate::{CellReader, Purpose, Schema};
-use crate::value::{Path, Tag, Utf8, Val, Value, check, index_of};
+use crate::value::{Path, Tag, Utf8, Value, View, check, index_of};
 
 /// Writes documents of one type as CSV.
 ///
@@ -38,7 +38,7 @@ impl CsvWriter {
 
     /// Adds a document.
     pub fn add(&mut self, document: &RawDocument) -> io::Result<()> {
-        let document = Val::doc(document.as_bytes());
+        let document = View::doc(document.as_bytes());
         check(document, MAX_STORED_DEPTH, Utf8::Required).map_err(io::Error::other)?;
         let mut previous = None;
         each_cell(
@@ -99,7 +99,7 @@ impl CsvWriter {
             each_cell(
                 reader.model,
                 self.schema.def().root,
-                Val::doc(&bytes),
+                View::doc(&bytes),
                 &Path::default(),
                 &mut |path, node, value| {
                     if let Some(column) = self.columns.get_index_of(&path) {
@@ -121,9 +121,9 @@ impl CsvWriter {
 fn each_cell(
     model: &Model,
     node: NodeId,
-    value: Val<'_>,
+    value: View<'_>,
     path: &Path,
-    visit: &mut impl FnMut(Path, NodeId, Val<'_>),
+    visit: &mut impl FnMut(Path, NodeId, View<'_>),
 ) {
     let suits_a_header = |key: &str| header::is_ordinary(key) && index_of(key).is_none();
     let is_spread = |extra: Extra| {
@@ -150,7 +150,7 @@ fn each_cell(
 }
 
 /// The plainest spelling that reads back as `value` and is no formula.
-fn spell(reader: &CellReader<'_>, node: NodeId, value: Val<'_>) -> String {
+fn spell(reader: &CellReader<'_>, node: NodeId, value: View<'_>) -> String {
     let as_json = |format| {
         let mut text = String::new();
         json::write(&mut text, value, format, &jiff::tz::TimeZone::UTC);

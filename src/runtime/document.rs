@@ -15,7 +15,7 @@ use super::loaded::Loaded;
 use super::{Change, Collection};
 use crate::codec::{Codec, CodecError, JsonFormat, json};
 use crate::validate::{Purpose, parse_path};
-use crate::value::{Builder, Edit, Path, Tree, Val, Value, diff, index_of, merge};
+use crate::value::{Builder, Edit, Path, Tree, Value, View, diff, index_of, merge};
 use crate::{Error, OperationId, Result, Schema, ViolationCode, Violations};
 
 /// A document, with the changes that have not been saved yet. Its fields stay bytes until they are read.
@@ -117,12 +117,12 @@ impl Document {
         }
     }
 
-    fn checked(&self) -> Val<'_> {
+    fn checked(&self) -> View<'_> {
         self.edited
             .as_ref()
             .map(Value::view)
             .or_else(|| self.loaded().map(Loaded::view))
-            .unwrap_or(Val::EMPTY_DOC)
+            .unwrap_or(View::EMPTY_DOC)
     }
 
     pub(super) fn is_edited(&self) -> bool {
@@ -130,7 +130,7 @@ impl Document {
     }
 
     /// Runs `read` on the fields as they are now.
-    pub(super) fn with_fields<T>(&self, read: impl FnOnce(Val<'_>) -> Result<T>) -> Result<T> {
+    pub(super) fn with_fields<T>(&self, read: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
         let Some(lent) = &self.lent else {
             return read(self.checked());
         };
@@ -214,7 +214,7 @@ impl Document {
                 fields.get(path)
             };
             self.codec()
-                .deserialize(value.unwrap_or(Val::NULL))
+                .deserialize(value.unwrap_or(View::NULL))
                 .map_err(|error| {
                     let place = if path.is_empty() {
                         self.class.name().to_owned()
@@ -282,7 +282,7 @@ impl Document {
                 .collection
                 .schema()
                 .converted(fields, saved, Purpose::Edit);
-            Ok(diff(saved.unwrap_or(Val::EMPTY_DOC), converted.view())
+            Ok(diff(saved.unwrap_or(View::EMPTY_DOC), converted.view())
                 .iter()
                 .map(Change::from_edit)
                 .collect())
@@ -291,7 +291,10 @@ impl Document {
 
     /// Applies `change`, and keeps it unless it makes a violation at, above or below `paths`.
     /// Rules on the whole document wait for the save, so that several edits can satisfy one.
-    fn change(&mut self, change: impl FnOnce(Val<'_>) -> Result<(Value, Vec<Path>)>) -> Result<()> {
+    fn change(
+        &mut self,
+        change: impl FnOnce(View<'_>) -> Result<(Value, Vec<Path>)>,
+    ) -> Result<()> {
         let schema = self.collection.schema();
         let view = self.with_fields(|current| {
             let (changed, paths) = change(current)?;
@@ -392,7 +395,7 @@ impl Document {
                 .at_mut(parts)
                 .is_none_or(|found| matches!(found, Tree::Bytes(value) if value.view().is_null()))
             {
-                tree.set(parts, Val::EMPTY_LIST.to_value())?;
+                tree.set(parts, View::EMPTY_LIST.to_value())?;
             }
             let Some(Tree::List(items)) = tree.at_mut(parts).map(Tree::open) else {
                 return Err("it is not a list".into());
@@ -472,7 +475,7 @@ impl IndexMut<&str> for Document {
                     .as_ref()
                     .is_some_and(|lent| lent.contains_key(key))
             })
-            .map(Val::to_bson);
+            .map(View::to_bson);
         self.lent
             .get_or_insert_default()
             .entry(key.to_owned())

@@ -9,9 +9,9 @@ use futures_util::TryStreamExt;
 use super::attachment::collect_ids;
 use super::ledger::Ledger;
 use super::{Action, Collection, Written};
-use crate::revision::{Entry, Head, RevisionKey, RevisionKind};
-use crate::store::{Erasure, ErasureKind, Order, Stored, gather};
-use crate::value::{Edit, Val, Value};
+use crate::revision::{Head, RevisionKey, RevisionKind, RevisionRecord};
+use crate::store::{Erasure, ErasureKind, Order, StoredDocument, gather};
+use crate::value::{Edit, Value, View};
 use crate::{Error, Result};
 
 /// The options of [`Collection::prune`].
@@ -80,8 +80,8 @@ impl Collection {
     /// The document's ledger, and those of any earlier lives that another program cut off.
     pub(super) async fn all_ledgers(
         &self,
-        id: Val<'_>,
-        stored: Option<&Arc<Stored>>,
+        id: View<'_>,
+        stored: Option<&Arc<StoredDocument>>,
     ) -> Result<Vec<Ledger>> {
         let mut ledgers: Vec<Ledger> = stored
             .and_then(|stored| Some(Ledger::at(self, stored.clone(), stored.head?)))
@@ -97,7 +97,7 @@ impl Collection {
         .await?
         .pop()
         {
-            let newest = Entry::decode(record.view())?;
+            let newest = RevisionRecord::decode(record.view())?;
             keys = *keys.start()..=newest.key.lineage().at(0);
             if ledgers
                 .iter()
@@ -109,7 +109,7 @@ impl Collection {
                 };
                 ledgers.push(Ledger::at(
                     self,
-                    Arc::new(Stored::new(id, None, head)),
+                    Arc::new(StoredDocument::new(id, None, head)),
                     head,
                 ));
             }
@@ -192,7 +192,7 @@ impl Collection {
 
     async fn prune_one(
         &self,
-        stored: Arc<Stored>,
+        stored: Arc<StoredDocument>,
         options: &Prune,
         pruned: &mut Pruned,
         files: &mut FileIds,
@@ -234,7 +234,7 @@ impl Collection {
             } else {
                 i64::MIN
             });
-        let baseline = Entry {
+        let baseline = RevisionRecord {
             edits,
             snapshot: None,
             base: floor,

@@ -9,16 +9,16 @@ use super::Collection;
 use super::catch_up::forgive_gap;
 use super::ledger::Ledger;
 use crate::Result;
-use crate::revision::{Attribution, Entry, Head, Redaction, RevisionKind, State, redact};
-use crate::store::{Order, Stored, gather};
-use crate::value::{Val, Value};
+use crate::revision::{Attribution, Head, Redaction, RevisionKind, RevisionRecord, State, redact};
+use crate::store::{Order, StoredDocument, gather};
+use crate::value::{Value, View};
 
 /// Where a document and its stored history have parted.
 pub(super) struct Fork {
     /// The newest revision of the stored history.
-    pub newest: Entry,
+    pub newest: RevisionRecord,
     /// The document's pending revisions that are not part of that history.
-    strays: Vec<Entry>,
+    strays: Vec<RevisionRecord>,
     /// Some of its strays have been taken in already.
     is_bridged: bool,
 }
@@ -26,29 +26,31 @@ pub(super) struct Fork {
 /// Where the next revision of a document that had forked starts.
 pub(super) struct Rejoined {
     /// The document without its pending revisions, which are all in its history now.
-    pub stored: Arc<Stored>,
+    pub stored: Arc<StoredDocument>,
     pub head: Head,
     pub state: Option<Value>,
 }
 
 impl Collection {
-    pub(super) async fn fork_of(&self, stored: &Stored) -> Result<Option<Fork>> {
+    pub(super) async fn fork_of(&self, stored: &StoredDocument) -> Result<Option<Fork>> {
         let (Some(head), store) = (stored.head, &self.db().store) else {
             return Ok(None);
         };
-        let decode = |record: &Value| Entry::decode(record.view());
-        let pending: Vec<Entry> = stored
+        let decode = |record: &Value| RevisionRecord::decode(record.view());
+        let pending: Vec<RevisionRecord> = stored
             .pending
             .iter()
             .map(|entry| decode(&entry.revision))
             .collect::<Result<_>>()?;
-        let first = pending.first().map_or(head.version + 1, Entry::version);
+        let first = pending
+            .first()
+            .map_or(head.version + 1, RevisionRecord::version);
         let keys = head
             .lineage(&self.target().name, stored.id())
             .versions(first..=u64::MAX);
         let copies = gather(store.revisions(keys, Order::OldestFirst, None).await?).await?;
-        let mut copies: Vec<Entry> = copies.iter().map(decode).collect::<Result<_>>()?;
-        let is_ours = |copy: &Entry| {
+        let mut copies: Vec<RevisionRecord> = copies.iter().map(decode).collect::<Result<_>>()?;
+        let is_ours = |copy: &RevisionRecord| {
             pending
                 .iter()
                 .any(|entry| (entry.key, entry.token) == (copy.key, copy.token))
@@ -68,7 +70,7 @@ impl Collection {
         if now.and_then(|now| now.head) != Some(head) {
             return Ok(None);
         }
-        let (taken_in, strays): (Vec<Entry>, _) = (pending
+        let (taken_in, strays): (Vec<RevisionRecord>, _) = (pending
             .into_iter()
             .filter(|entry| entry.version() >= parted_at))
         .partition(|entry| copies.iter().any(|copy| copy.token == entry.token));
@@ -83,7 +85,7 @@ impl Collection {
     /// step back. Doing that twice stores nothing new.
     pub(super) async fn rejoin(
         &self,
-        stored: &Arc<Stored>,
+        stored: &Arc<StoredDocument>,
         redactions: &[Redaction],
     ) -> Result<Option<Rejoined>> {
         let Some((
@@ -97,9 +99,9 @@ impl Collection {
         else {
             return Ok(None);
         };
-        let bare = Arc::new(Stored {
+        let bare = Arc::new(StoredDocument {
             pending: Vec::new(),
-            ..Stored::clone(stored)
+            ..StoredDocument::clone(stored)
         });
         let history = Ledger::at(self, bare.clone(), Head::after(&newest, None));
         let mut state = history.state_after(&newest).await.or_else(forgive_gap)?;
@@ -111,7 +113,7 @@ impl Collection {
                     .await
                     .or_else(forgive_gap)?;
                 // That version may have been pruned since.
-                let mut undone = State::new(stored.body().map(Val::to_value));
+                let mut undone = State::new(stored.body().map(View::to_value));
                 let can_undo = stored.is_as_we_left_it()
                     && strays
                         .iter()
@@ -127,7 +129,7 @@ impl Collection {
                 let mut token = first.token.bytes();
                 token[11] ^= 1;
                 let token = ObjectId::from_bytes(token);
-                let bridge = Entry {
+                let bridge = RevisionRecord {
                     token,
                     kind: RevisionKind::Outside,
                     operation: crate::OperationId(token),
@@ -150,7 +152,7 @@ impl Collection {
             } else {
                 newest.base
             };
-            newest = Entry {
+            newest = RevisionRecord {
                 key: history.lineage.at(version),
                 base,
                 date: stray.date.max(newest.date),

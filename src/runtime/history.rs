@@ -9,11 +9,11 @@ use futures_util::{StreamExt, TryFutureExt, stream};
 use super::document::Origin;
 use super::ledger::{Entries, Ledger};
 use super::{Collection, Document, Stream};
-use crate::revision::{Attribution, Entry, State, has_mark, is_mark, without_marks};
+use crate::revision::{Attribution, RevisionRecord, State, has_mark, is_mark, without_marks};
 use crate::schema::{ANY, Naming, NodeId};
 use crate::store::Order;
 use crate::validate::parse_path;
-use crate::value::{Edit, Path, Val, Value, same};
+use crate::value::{Edit, Path, Value, View, same};
 use crate::{Error, OperationId, Result, RevisionKind};
 
 /// The revisions that changed the value at one path, newest first. It is a `futures::Stream`, and
@@ -67,8 +67,8 @@ impl HistoryEntry {
         HistoryEntry { value, ..self }
     }
 
-    pub(super) fn new(entry: &Entry, value: Option<Bson>, is_redacted: bool) -> Self {
-        let Entry {
+    pub(super) fn new(entry: &RevisionRecord, value: Option<Bson>, is_redacted: bool) -> Self {
+        let RevisionRecord {
             date,
             kind,
             operation,
@@ -189,7 +189,7 @@ impl Collection {
     }
 
     /// A stored value as the caller should see it.
-    pub(super) fn shown(&self, node: NodeId, value: Val<'_>) -> Option<Bson> {
+    pub(super) fn shown(&self, node: NodeId, value: View<'_>) -> Option<Bson> {
         if !self.schema().def().has_renames && !has_mark(value) {
             return Some(value.to_bson());
         }
@@ -223,7 +223,7 @@ struct Walk {
     /// The path under the name that it had in one version of the type.
     named: (u32, Path),
     /// The revision read last, and the value after it.
-    held: Option<(Entry, Option<Value>)>,
+    held: Option<(RevisionRecord, Option<Value>)>,
 }
 
 impl Walk {
@@ -274,8 +274,8 @@ impl Walk {
     /// The value after `entry`. `edited` is the revision that lies between it and the held value.
     fn read(
         &mut self,
-        entry: &Entry,
-        edited: Option<&Entry>,
+        entry: &RevisionRecord,
+        edited: Option<&RevisionRecord>,
         held: Option<&Option<Value>>,
     ) -> Option<Value> {
         if self.named.0 != entry.schema {
@@ -299,7 +299,7 @@ impl Walk {
 
     fn yielded(
         &self,
-        entry: &Entry,
+        entry: &RevisionRecord,
         before: Option<&Value>,
         after: Option<&Value>,
     ) -> Option<HistoryEntry> {

@@ -7,8 +7,8 @@ use futures_util::TryStreamExt;
 
 use super::Collection;
 use crate::codec::json;
-use crate::revision::{Entry, Head, Lineage, RevisionKey, RevisionKind, State};
-use crate::store::{Batches, Order, Store, Stored, gather};
+use crate::revision::{Head, Lineage, RevisionKey, RevisionKind, RevisionRecord, State};
+use crate::store::{Batches, Order, Store, StoredDocument, gather};
 use crate::value::Value;
 use crate::{Error, Result};
 
@@ -16,7 +16,7 @@ use crate::{Error, Result};
 pub(super) struct Ledger {
     store: Arc<dyn Store>,
     /// Read before any of its copied revisions, so that none is missed as it moves.
-    pub stored: Arc<Stored>,
+    pub stored: Arc<StoredDocument>,
     pub head: Head,
     pub lineage: Lineage,
     /// The document's type and id, for messages.
@@ -37,7 +37,10 @@ pub(super) struct Entries {
 
 impl Ledger {
     /// `None` if the document has no history.
-    pub async fn open(collection: &Collection, stored: Arc<Stored>) -> Result<Option<Ledger>> {
+    pub async fn open(
+        collection: &Collection,
+        stored: Arc<StoredDocument>,
+    ) -> Result<Option<Ledger>> {
         let head = match stored.head {
             Some(head) => Some(head),
             // Another program may have replaced the document whole, head and all.
@@ -53,7 +56,7 @@ impl Ledger {
                 .await?;
                 newest
                     .first()
-                    .map(|record| Entry::decode(record.view()))
+                    .map(|record| RevisionRecord::decode(record.view()))
                     .transpose()?
                     .map(|entry| Head::after(&entry, None))
             }
@@ -62,7 +65,7 @@ impl Ledger {
         Ok(head.map(|head| Ledger::at(collection, stored, head)))
     }
 
-    pub fn at(collection: &Collection, stored: Arc<Stored>, head: Head) -> Ledger {
+    pub fn at(collection: &Collection, stored: Arc<StoredDocument>, head: Head) -> Ledger {
         let name = format!("{} {}", collection.schema().name(), json::show(stored.id())).into();
         Ledger {
             store: collection.db().store.clone(),
@@ -93,7 +96,7 @@ impl Ledger {
     }
 
     /// The oldest revision that is kept.
-    pub async fn oldest(&self) -> Result<Entry> {
+    pub async fn oldest(&self) -> Result<RevisionRecord> {
         let copied = gather(
             self.store
                 .revisions(
@@ -108,7 +111,7 @@ impl Ledger {
             copied
                 .first()
                 .or(self.stored.pending.first().map(|pending| &pending.revision));
-        Entry::decode(record.ok_or_else(|| self.gap(1))?.view())
+        RevisionRecord::decode(record.ok_or_else(|| self.gap(1))?.view())
     }
 
     pub fn gap(&self, version: u64) -> Error {
@@ -118,7 +121,7 @@ impl Ledger {
         ))
     }
 
-    pub async fn entry(&self, version: u64) -> Result<Entry> {
+    pub async fn entry(&self, version: u64) -> Result<RevisionRecord> {
         if !(1..=self.head.version).contains(&version) {
             return Err(Error::no_history(format!(
                 "{} has no version {version}; its newest is {}",
@@ -147,12 +150,12 @@ impl Ledger {
     /// The stored fields at a version, with the marks of redactions. `None` if it was deleted.
     pub async fn state_at(&self, version: u64) -> Result<Option<Value>> {
         if version == self.head.version && self.stored.is_as_we_left_it() {
-            return Ok(self.stored.body().map(crate::value::Val::to_value));
+            return Ok(self.stored.body().map(crate::value::View::to_value));
         }
         self.state_after(&self.entry(version).await?).await
     }
 
-    pub async fn state_after(&self, entry: &Entry) -> Result<Option<Value>> {
+    pub async fn state_after(&self, entry: &RevisionRecord) -> Result<Option<Value>> {
         let mut state = State::default();
         if entry.whole().is_none() {
             let (mut earlier, mut last) = (
@@ -174,7 +177,7 @@ impl Ledger {
     }
 
     /// The revision in force at `moment`. `None` if the document had not been created yet.
-    pub async fn entry_at(&self, moment: i64) -> Result<Option<Entry>> {
+    pub async fn entry_at(&self, moment: i64) -> Result<Option<RevisionRecord>> {
         let mut recent = self.entries(
             self.head.version.saturating_sub(15)..=self.head.version,
             Order::NewestFirst,
@@ -186,8 +189,8 @@ impl Ledger {
             }
             later = Some(entry);
         }
-        let mut after = later.as_ref().map_or(1, Entry::version);
-        let mut found = if let Some(first) = later.filter(Entry::is_first) {
+        let mut after = later.as_ref().map_or(1, RevisionRecord::version);
+        let mut found = if let Some(first) = later.filter(RevisionRecord::is_first) {
             first
         } else {
             self.oldest().await?
@@ -312,19 +315,19 @@ impl Entries {
         Ok(())
     }
 
-    pub fn gap_before(&self, entry: &Entry) -> Error {
+    pub fn gap_before(&self, entry: &RevisionRecord) -> Error {
         self.ledger.gap(entry.version() - 1)
     }
 
     /// Every record in the range, gaps or not.
-    pub async fn next_unchecked(&mut self) -> Result<Option<Entry>> {
+    pub async fn next_unchecked(&mut self) -> Result<Option<RevisionRecord>> {
         self.next_record()
             .await?
-            .map(|record| Entry::decode(record.view()))
+            .map(|record| RevisionRecord::decode(record.view()))
             .transpose()
     }
 
-    pub async fn next(&mut self) -> Result<Option<Entry>> {
+    pub async fn next(&mut self) -> Result<Option<RevisionRecord>> {
         let wanted = self.expected;
         let entry = self.next_unchecked().await?;
         let missing = match (&entry, wanted, self.order) {

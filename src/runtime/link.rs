@@ -11,7 +11,7 @@ use crate::codec::DbRef;
 use crate::schema::{CLASS_KEY, Kind, Model, Node, NodeId, OnDelete, TypeId};
 use crate::store::Select;
 use crate::validate::parse_path;
-use crate::value::{Builder, Key, Path, Step, Tree, Val, Value, key_of};
+use crate::value::{Builder, Key, Path, Step, Tree, Value, View, key_of};
 use crate::{Error, Result};
 
 /// A reference to a saved document. Given as a field's value it becomes a bare id or a DBRef, as
@@ -82,16 +82,16 @@ impl Model {
     pub(super) fn visit(
         &self,
         id: NodeId,
-        value: Val<'_>,
+        value: View<'_>,
         steps: &mut Vec<Step>,
-        visit: &mut impl FnMut(&Node, Val<'_>, &[Step]),
+        visit: &mut impl FnMut(&Node, View<'_>, &[Step]),
     ) {
         let node = &self.nodes[id];
         if value.is_null() || node.is_opaque && value.is_container() {
             return;
         }
         visit(node, value, steps);
-        let mut enter = |step: Step, node: Option<NodeId>, child: Val<'_>| {
+        let mut enter = |step: Step, node: Option<NodeId>, child: View<'_>| {
             steps.push(step);
             node.into_iter()
                 .for_each(|node| self.visit(node, child, steps, visit));
@@ -114,7 +114,7 @@ impl Model {
         }
     }
 
-    pub(super) fn references(&self, root: NodeId, view: Val<'_>) -> Vec<Reference> {
+    pub(super) fn references(&self, root: NodeId, view: View<'_>) -> Vec<Reference> {
         let mut found = Vec::new();
         self.visit(root, view, &mut Vec::new(), &mut |node, value, steps| {
             let Kind::Reference { target, on_delete } = node.kind else {
@@ -258,7 +258,7 @@ impl Collection {
                 .collect::<Option<Vec<_>>>()
         });
         let Some(stored) = stored else {
-            return Some(Val::EMPTY_DOC.to_value());
+            return Some(View::EMPTY_DOC.to_value());
         };
         let as_hex: Vec<Value> = ids
             .iter()

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use crate::codec::json;
 use crate::limits::MAX_STORED_DEPTH;
 use crate::schema::Naming;
-use crate::store::Stored;
-use crate::value::{Val, Value};
+use crate::store::StoredDocument;
+use crate::value::{Value, View};
 use crate::{Error, Result, Schema};
 
 #[derive(Clone)]
 pub(super) struct Loaded {
-    pub stored: Arc<Stored>,
+    pub stored: Arc<StoredDocument>,
     /// Empty where the stored fields serve as they are.
     derived: Option<Arc<Derived>>,
 }
@@ -22,7 +22,7 @@ struct Derived {
     is_lossy: bool,
 }
 
-impl Stored {
+impl StoredDocument {
     /// A document that another program wrote counts as the first version of its type.
     pub(super) fn schema_version(&self) -> u32 {
         self.head.map_or(1, |head| head.schema)
@@ -31,7 +31,7 @@ impl Stored {
 
 impl Loaded {
     /// A document whose migration fails is shown as it is, so that it can be mended.
-    pub fn new(schema: &Schema, stored: Arc<Stored>) -> Result<Loaded> {
+    pub fn new(schema: &Schema, stored: Arc<StoredDocument>) -> Result<Loaded> {
         let is_behind = stored.is_live && stored.schema_version() < schema.def().version;
         let upgraded = is_behind
             .then(|| {
@@ -44,11 +44,15 @@ impl Loaded {
     }
 
     /// Without migrations, for a look at the past.
-    pub fn as_it_was(schema: &Schema, stored: Arc<Stored>) -> Result<Loaded> {
+    pub fn as_it_was(schema: &Schema, stored: Arc<StoredDocument>) -> Result<Loaded> {
         Self::derive(schema, stored, None)
     }
 
-    fn derive(schema: &Schema, stored: Arc<Stored>, upgraded: Option<Value>) -> Result<Loaded> {
+    fn derive(
+        schema: &Schema,
+        stored: Arc<StoredDocument>,
+        upgraded: Option<Value>,
+    ) -> Result<Loaded> {
         let fields = upgraded.as_ref().unwrap_or(&stored.fields).view();
         let repaired = schema
             .model()
@@ -91,7 +95,7 @@ impl Loaded {
         }
     }
 
-    pub fn view(&self) -> Val<'_> {
+    pub fn view(&self) -> View<'_> {
         self.derived
             .as_ref()
             .map_or(&self.stored.fields, |derived| &derived.view)
@@ -99,7 +103,7 @@ impl Loaded {
     }
 
     /// `None` for a tombstone.
-    pub fn live_view(&self) -> Option<Val<'_>> {
+    pub fn live_view(&self) -> Option<View<'_>> {
         self.stored.is_live.then(|| self.view())
     }
 

@@ -7,10 +7,10 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::{Collection, Database, Stream};
-use crate::revision::{Entry, RevisionKey, has_mark};
+use crate::revision::{RevisionKey, RevisionRecord, has_mark};
 use crate::schema::Naming;
 use crate::store::{Batches, LogFilter, Order};
-use crate::value::{Edit, Step, Val, Value, diff, show_steps, unpack};
+use crate::value::{Edit, Step, Value, View, diff, show_steps, unpack};
 use crate::{OperationId, Result, RevisionKind};
 
 /// One change to one path.
@@ -65,7 +65,7 @@ impl Change {
 /// One revision of one document.
 #[derive(Debug, Clone)]
 pub struct Revision {
-    entry: Entry,
+    entry: RevisionRecord,
     id: Bson,
     changes: Vec<Change>,
 }
@@ -161,7 +161,7 @@ impl Database {
         }
     }
 
-    fn revision(&self, mut entry: Entry) -> Revision {
+    fn revision(&self, mut entry: RevisionRecord) -> Revision {
         let collection = self
             .schemas()
             .get(&entry.type_name)
@@ -192,8 +192,8 @@ impl Database {
 
 fn between(old: Option<&Value>, new: Option<&Value>) -> Vec<Edit> {
     diff(
-        old.map_or(Val::EMPTY_DOC, Value::view),
-        new.map_or(Val::EMPTY_DOC, Value::view),
+        old.map_or(View::EMPTY_DOC, Value::view),
+        new.map_or(View::EMPTY_DOC, Value::view),
     )
 }
 
@@ -287,7 +287,7 @@ impl Log {
         self
     }
 
-    async fn entries(self) -> Result<Batches<Entry>> {
+    async fn entries(self) -> Result<Batches<RevisionRecord>> {
         let Log {
             db,
             type_name,
@@ -319,7 +319,7 @@ impl Log {
         let child = collection
             .map(|collection| collection.schema().clone())
             .filter(|schema| schema.parent_name().is_some());
-        let is_wanted = move |entry: &Entry| {
+        let is_wanted = move |entry: &RevisionRecord| {
             child.as_ref().is_none_or(|child| {
                 child
                     .model()
@@ -330,7 +330,7 @@ impl Log {
         let decode = move |batch: Result<Vec<Value>>| {
             batch?
                 .iter()
-                .map(|record| Entry::decode(record.view()))
+                .map(|record| RevisionRecord::decode(record.view()))
                 .filter(|entry| entry.as_ref().map_or(true, &is_wanted))
                 .collect()
         };

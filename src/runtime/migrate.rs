@@ -9,7 +9,7 @@ use super::operation::Operation;
 
 use super::{Action, Collection};
 use crate::schema::Naming;
-use crate::store::{Stored, Write};
+use crate::store::{DocumentWrite, StoredDocument};
 use crate::value::Value;
 use crate::{Error, OperationId, Result};
 
@@ -72,7 +72,8 @@ impl Collection {
             let outcome = async {
                 let mut batches = collection.everything().await?;
                 while let Some(batch) = batches.try_next().await? {
-                    let mut batch: Vec<Arc<Stored>> = batch.into_iter().map(Arc::new).collect();
+                    let mut batch: Vec<Arc<StoredDocument>> =
+                        batch.into_iter().map(Arc::new).collect();
                     while !batch.is_empty() {
                         let again = collection
                             .migrate_batch(&mut operation, batch, &options, &mut report)
@@ -106,11 +107,12 @@ impl Collection {
     async fn migrate_batch(
         &self,
         operation: &mut Operation,
-        batch: Vec<Arc<Stored>>,
+        batch: Vec<Arc<StoredDocument>>,
         options: &Migrate,
         report: &mut Migrated,
     ) -> Result<Vec<Value>> {
-        let (mut ready, mut unrecorded): (Vec<(Value, Write)>, _) = (Vec::new(), Vec::new());
+        let (mut ready, mut unrecorded): (Vec<(Value, DocumentWrite)>, _) =
+            (Vec::new(), Vec::new());
         for stored in batch.into_iter().filter(|stored| {
             stored.is_live && stored.schema_version() < self.schema().def().version
         }) {
@@ -135,7 +137,7 @@ impl Collection {
             .iter()
             .map(|stored| stored.id().to_value())
             .collect();
-        let (ids, writes): (Vec<Value>, Vec<Write>) = ready.into_iter().unzip();
+        let (ids, writes): (Vec<Value>, Vec<DocumentWrite>) = ready.into_iter().unzip();
         let mut outcomes = self.send(writes).await?.into_iter();
         for id in ids {
             match outcomes.next() {
@@ -154,7 +156,7 @@ impl Collection {
     }
 
     /// A migration may not add a violation.
-    fn checked_upgrade(&self, stored: &Stored) -> Result<Value> {
+    fn checked_upgrade(&self, stored: &StoredDocument) -> Result<Value> {
         let schema = self.schema();
         let upgraded = schema
             .upgrade(stored.fields.view(), stored.schema_version())

@@ -13,9 +13,9 @@ use super::loaded::Loaded;
 use super::{Collection, Document, Stream};
 use crate::query::{Checker, Projection, QueryError, distinct_values, refuse_code};
 use crate::schema::{CLASS_KEY, Naming};
-use crate::store::{Batches, Select, Stored, gather};
+use crate::store::{Batches, Select, StoredDocument, gather};
 use crate::validate::parse_path;
-use crate::value::{Builder, Val, Value, compare_with};
+use crate::value::{Builder, Value, View, compare_with};
 use crate::{Collation, Error, Explanation, Result};
 
 /// A query. Chain conditions, then `.await` it for all the matches or ask it for something else.
@@ -274,7 +274,7 @@ impl Query {
         })
     }
 
-    async fn stored(&self, select: Select) -> Result<Batches<Stored>> {
+    async fn stored(&self, select: Select) -> Result<Batches<StoredDocument>> {
         match self.collection.db().scope.as_of {
             Some(moment) => self.collection.select_as_of(moment, select).await,
             None => {
@@ -304,7 +304,7 @@ impl Query {
             collection.schema().clone(),
             collection.db().scope.as_of.is_some(),
         );
-        let document = move |stored: Stored| {
+        let document = move |stored: StoredDocument| {
             let mut loaded = if is_past {
                 Loaded::as_it_was(&schema, Arc::new(stored))
             } else {
@@ -422,7 +422,7 @@ impl Query {
             matches
                 .iter()
                 .flat_map(|stored| distinct_values(stored.fields.view(), &path))
-                .map(Val::to_value)
+                .map(View::to_value)
                 .collect()
         } else {
             self.collection
@@ -472,7 +472,7 @@ fn all_of(mut filters: Vec<Value>) -> Value {
     filters.retain(|filter| !filter.view().is_empty());
     match <[Value; 1]>::try_from(filters) {
         Ok([only]) => only,
-        Err(none) if none.is_empty() => Val::EMPTY_DOC.to_value(),
+        Err(none) if none.is_empty() => View::EMPTY_DOC.to_value(),
         Err(several) => Builder::doc()
             .with("$and", Value::list(several.iter().map(Value::view)))
             .finish(),

@@ -15,11 +15,11 @@ use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::transaction::Retries;
 use super::{Action, Collection, Written};
-use crate::revision::{Entry, Redaction, RevisionKind, mark_path, redact, without_marks};
+use crate::revision::{Redaction, RevisionKind, RevisionRecord, mark_path, redact, without_marks};
 use crate::schema::{CLASS_KEY, Kind};
-use crate::store::{ErasureKind, Order, Stored};
+use crate::store::{ErasureKind, Order, StoredDocument};
 use crate::validate::parse_path;
-use crate::value::{Path, Val, index_of};
+use crate::value::{Path, View, index_of};
 use crate::{Error, Result};
 
 fn in_every_version(paths: Vec<Path>) -> Vec<Redaction> {
@@ -132,7 +132,7 @@ impl Collection {
         }
     }
 
-    fn check_path(&self, text: &str, path: &Path, fields: Val<'_>) -> Result<()> {
+    fn check_path(&self, text: &str, path: &Path, fields: View<'_>) -> Result<()> {
         let (model, root) = (self.schema().model(), self.schema().def().root);
         if path
             .parts()
@@ -151,7 +151,7 @@ impl Collection {
             alternatives.any(|node| matches!(model.nodes[node].kind, Kind::List(_)))
                 || fields
                     .at(&Path::from_iter(path.parts().iter().take(depth)))
-                    .is_some_and(Val::is_list)
+                    .is_some_and(View::is_list)
         };
         let is_position =
             |part: &str| index_of(part).is_some() || part == "$" || part.starts_with("$[");
@@ -169,7 +169,12 @@ impl Collection {
     }
 
     /// A path that the schema lacks may have had values once. One that never did is a slip.
-    async fn check_known(&self, text: &str, path: &Path, stored: &Arc<Stored>) -> Result<()> {
+    async fn check_known(
+        &self,
+        text: &str,
+        path: &Path,
+        stored: &Arc<StoredDocument>,
+    ) -> Result<()> {
         let schema = self.schema();
         let Err(unknown) = schema
             .model()
@@ -199,7 +204,7 @@ impl Collection {
     /// The document's own ledger goes last: it is the one in which `verify` looks for unfinished work.
     pub(super) async fn redact_history(
         &self,
-        stored: &Arc<Stored>,
+        stored: &Arc<StoredDocument>,
         scope: &Scope,
         files: &mut FileIds,
     ) -> Result<()> {
@@ -303,7 +308,7 @@ pub(super) struct Scope {
 
 impl Scope {
     /// `None` unless `entry` records a redaction.
-    pub fn of(entry: &Entry) -> Option<Scope> {
+    pub fn of(entry: &RevisionRecord) -> Option<Scope> {
         let scope = || Scope {
             paths: entry.redacted.clone(),
             schema: entry.schema,

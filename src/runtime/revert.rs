@@ -8,11 +8,11 @@ use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::transaction::Retries;
 use super::{Action, Collection, Document};
-use crate::revision::{Entry, RevisionKind, has_mark, is_mark, without_marks};
+use crate::revision::{RevisionKind, RevisionRecord, has_mark, is_mark, without_marks};
 use crate::schema::Naming;
 use crate::store::Order;
 use crate::validate::{Purpose, parse_path};
-use crate::value::{Path, Tree, Val};
+use crate::value::{Path, Tree, View};
 use crate::{Error, Result};
 
 /// The options of [`Collection::revert`].
@@ -93,7 +93,7 @@ impl Collection {
     pub(super) fn stage_past(
         &self,
         current: &Loaded,
-        then: Val<'_>,
+        then: View<'_>,
         schema_version: u32,
         only: Option<&str>,
         kind: RevisionKind,
@@ -159,7 +159,7 @@ impl Collection {
     }
 }
 
-async fn last_alive(ledger: &Ledger) -> Result<Entry> {
+async fn last_alive(ledger: &Ledger) -> Result<RevisionRecord> {
     let mut entries = ledger.entries(1..=u64::MAX, Order::NewestFirst);
     while let Some(entry) = entries.next().await? {
         if entry.whole() != Some(None) {
@@ -172,7 +172,7 @@ async fn last_alive(ledger: &Ledger) -> Result<Entry> {
     )))
 }
 
-fn collect_marks(value: Val<'_>, path: &Path, found: &mut Vec<Path>) {
+fn collect_marks(value: View<'_>, path: &Path, found: &mut Vec<Path>) {
     if is_mark(value) {
         return found.push(path.clone());
     }

@@ -11,7 +11,7 @@ use super::loaded::Loaded;
 use super::{Action, Collection, Database, Document, Written};
 use crate::revision::RevisionKind;
 use crate::validate::Purpose;
-use crate::value::{Edit, Step, Val, Value, diff, merge, patch, same, show_steps};
+use crate::value::{Edit, Step, Value, View, diff, merge, patch, same, show_steps};
 use crate::{Error, Result};
 
 /// The options of [`Document::save`].
@@ -191,8 +191,8 @@ impl Collection {
 
     /// Carries an edit of some fields over to the whole. A list that was not loaded whole cannot
     /// be edited, since its positions and its hidden parts are unknown.
-    fn merge_partial(&self, whole: &Loaded, before: Val<'_>, after: Val<'_>) -> Result<Value> {
-        fn replaces_list(stored: Option<Val<'_>>, added: Val<'_>) -> bool {
+    fn merge_partial(&self, whole: &Loaded, before: View<'_>, after: View<'_>) -> Result<Value> {
+        fn replaces_list(stored: Option<View<'_>>, added: View<'_>) -> bool {
             stored.is_some_and(|stored| {
                 stored.is_list() && !stored.is_empty() && added.is_list()
                     || added

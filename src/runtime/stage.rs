@@ -5,7 +5,7 @@ use super::loaded::Loaded;
 use crate::revision::{Redaction, RevisionKind};
 use crate::schema::Naming;
 use crate::validate::Purpose;
-use crate::value::{Builder, Path, Val, Value, same};
+use crate::value::{Builder, Path, Value, View, same};
 use crate::{Result, Schema, Violation, ViolationCode};
 
 /// A change that has passed validation.
@@ -58,7 +58,7 @@ impl Collection {
     pub(super) fn stage(
         &self,
         prior: Option<&Loaded>,
-        new: Val<'_>,
+        new: View<'_>,
         purpose: Purpose,
         kind: RevisionKind,
     ) -> Result<Option<Staged>> {
@@ -69,7 +69,7 @@ impl Collection {
     pub(super) fn stage_tolerating(
         &self,
         prior: Option<&Loaded>,
-        new: Val<'_>,
+        new: View<'_>,
         purpose: Purpose,
         kind: RevisionKind,
         erased: &[Path],
@@ -100,7 +100,7 @@ impl Collection {
             Some(prior) => prior.to_stored(schema, view),
             None => schema.rename(view.view(), Naming::Stored).unwrap_or(view),
         });
-        let id = body.view().get("_id").unwrap_or(Val::NULL).to_value();
+        let id = body.view().get("_id").unwrap_or(View::NULL).to_value();
         let mut staged = Staged {
             class,
             id,

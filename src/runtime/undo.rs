@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use super::loaded::Loaded;
 use super::transaction::Retries;
 use super::{Action, Collection, Database, Written};
-use crate::revision::{Entry, Lineage, RevisionKind, is_mark};
+use crate::revision::{Lineage, RevisionKind, RevisionRecord, is_mark};
 use crate::store::{LogFilter, Order};
 use crate::value::{Edit, Step, Tree, Value, diff, key_of, show_steps};
 use crate::{Error, OperationId, Result, Schema};
@@ -72,7 +72,7 @@ impl Database {
             .await?;
         while let Some(batch) = batches.try_next().await? {
             for record in batch {
-                let entry = Entry::decode(record.view())?;
+                let entry = RevisionRecord::decode(record.view())?;
                 if matches!(
                     entry.kind,
                     RevisionKind::Redact | RevisionKind::Migrate | RevisionKind::Adopt
@@ -84,7 +84,7 @@ impl Database {
                 }
                 let (
                     version,
-                    Entry {
+                    RevisionRecord {
                         key,
                         collection,
                         type_name,
@@ -200,7 +200,7 @@ impl Sides {
     fn carry(
         &mut self,
         schema: &Schema,
-        later: &[Entry],
+        later: &[RevisionRecord],
         unrecorded: &[Edit],
     ) -> std::result::Result<Vec<Edit>, String> {
         let (is_creation, mut ours) = (self.before.is_none(), self.edits());
@@ -328,7 +328,7 @@ impl Collection {
 }
 
 /// Whether one of the `later` revisions took `operation` back, and was not taken back in its turn.
-fn is_undone(operation: OperationId, later: &[Entry]) -> bool {
+fn is_undone(operation: OperationId, later: &[RevisionRecord]) -> bool {
     let mut undone = foldhash::HashSet::default();
     for entry in later.iter().rev() {
         if !undone.contains(&entry.operation) {

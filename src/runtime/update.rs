@@ -16,7 +16,7 @@ use crate::revision::RevisionKind;
 use crate::schema::Naming;
 use crate::store::{Select, gather};
 use crate::validate::Purpose;
-use crate::value::{Builder, Key, Val, Value, key_of};
+use crate::value::{Builder, Key, Value, View, key_of};
 use crate::{Error, Result};
 
 /// The options of [`Collection::update_many`], [`Collection::update_one`] and [`Query::update`].
@@ -217,7 +217,7 @@ impl Query {
             },
         );
         let update = Value::from_document(update)?;
-        let compares_text = |(operator, fields): (&[u8], Val<'_>)| {
+        let compares_text = |(operator, fields): (&[u8], View<'_>)| {
             !matches!(
                 operator,
                 b"$set"

@@ -13,9 +13,9 @@ use super::loaded::Loaded;
 use super::redact::Scope;
 use super::{Action, Collection, Database};
 use crate::codec::{json, printable};
-use crate::revision::{Entry, Head, RevisionKey, RevisionKind, State};
-use crate::store::{Order, Stored, gather};
-use crate::value::{Val, show_steps};
+use crate::revision::{Head, RevisionKey, RevisionKind, RevisionRecord, State};
+use crate::store::{Order, StoredDocument, gather};
+use crate::value::{View, show_steps};
 use crate::words::words;
 use crate::{Error, Result};
 
@@ -136,7 +136,7 @@ struct Replayed {
 }
 
 impl Collection {
-    fn fault(&self, kind: FaultKind, id: Val<'_>, message: impl Into<String>) -> Fault {
+    fn fault(&self, kind: FaultKind, id: View<'_>, message: impl Into<String>) -> Fault {
         Fault {
             kind,
             collection: self.target().name.to_string(),
@@ -150,7 +150,7 @@ impl Collection {
         let mut lineages = foldhash::HashSet::<Digest>::default();
         let mut batches = self.everything().await?;
         while let Some(batch) = batches.try_next().await? {
-            let batch: Vec<Arc<Stored>> = batch.into_iter().map(Arc::new).collect();
+            let batch: Vec<Arc<StoredDocument>> = batch.into_iter().map(Arc::new).collect();
             let replays: Vec<_> = batch
                 .iter()
                 .map(|stored| self.replay(stored.clone()))
@@ -227,7 +227,7 @@ impl Collection {
         self.find_orphans(&lineages, repairs, report).await
     }
 
-    async fn replay(&self, stored: Arc<Stored>) -> Result<Replayed> {
+    async fn replay(&self, stored: Arc<StoredDocument>) -> Result<Replayed> {
         let fault = |kind, message: String| self.fault(kind, stored.id(), message);
         let Some(ledger) = Ledger::open(self, stored.clone()).await? else {
             let unadopted = fault(
@@ -254,7 +254,7 @@ impl Collection {
             State::default(),
             Vec::new(),
         );
-        let (mut count, mut last, mut is_tracking) = (0, None::<Entry>, true);
+        let (mut count, mut last, mut is_tracking) = (0, None::<RevisionRecord>, true);
         let mut redactions = Vec::new();
         loop {
             let entry = match entries.next_unchecked().await {
@@ -353,7 +353,7 @@ impl Collection {
         })
     }
 
-    async fn dangling(&self, batch: &[Arc<Stored>]) -> Result<Vec<Fault>> {
+    async fn dangling(&self, batch: &[Arc<StoredDocument>]) -> Result<Vec<Fault>> {
         let readable = batch
             .iter()
             .filter(|stored| stored.is_live)
@@ -423,7 +423,7 @@ impl Collection {
                 {
                     continue;
                 }
-                let newest = Entry::decode(record.view())?;
+                let newest = RevisionRecord::decode(record.view())?;
                 // It may have been created, or purged, since the documents were read.
                 let is_back = !store
                     .fetch(self.target(), vec![newest.id.clone()])
@@ -454,9 +454,9 @@ impl Collection {
         Ok(())
     }
 
-    pub(super) async fn record_deletion(&self, newest: &Entry) -> Result<bool> {
+    pub(super) async fn record_deletion(&self, newest: &RevisionRecord) -> Result<bool> {
         let (head, id) = (Head::after(newest, None), newest.id.view());
-        let state = Ledger::at(self, Arc::new(Stored::new(id, None, head)), head)
+        let state = Ledger::at(self, Arc::new(StoredDocument::new(id, None, head)), head)
             .state_after(newest)
             .await?;
         let recorded = Some((head, state.as_ref().map(crate::value::Value::view)));

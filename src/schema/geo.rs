@@ -4,13 +4,13 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use super::Geometry;
 use crate::value::input::{Fields, Input};
-use crate::value::{Tag, Val};
+use crate::value::{Tag, View};
 
 /// The error says what was expected.
 type Checked<T = ()> = Result<T, &'static str>;
 
 /// The geometry that a value is, if it is a sound one.
-pub(crate) fn geometry_of(value: Val<'_>) -> Option<Geometry> {
+pub(crate) fn geometry_of(value: View<'_>) -> Option<Geometry> {
     check(value, None).ok()
 }
 

@@ -6,7 +6,7 @@ use super::parse_options::one_or_many;
 use super::parse_type::Parser;
 use super::{Scalar, TypeDef, is_reserved};
 use crate::codec::yaml::{self, Entry};
-use crate::value::{Path, Val, Value};
+use crate::value::{Path, Value, View};
 
 pub(crate) type Migrator = Arc<dyn Fn(&mut bson::Document) -> Result<(), String> + Send + Sync>;
 
@@ -79,7 +79,7 @@ impl Parser<'_> {
             .and_then(|node| {
                 let number = node
                     .scalar()
-                    .and_then(Val::as_int)
+                    .and_then(View::as_int)
                     .filter(|number| (1..=65535).contains(number));
                 self.expect(node, number, "a version from 1 to 65535")
             })

@@ -1,7 +1,7 @@
 //! Finds the nodes that a path or a value leads to, and translates between field names and stored keys.
 
 use super::*;
-use crate::value::{Builder, Path, Step, Val, Value, index_of};
+use crate::value::{Builder, Path, Step, Value, View, index_of};
 
 /// Which of a field's two names to translate to.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +46,7 @@ impl Dict {
 
 impl Model {
     /// The dict that governs `value` at `node`: an embedded type's, or the one its `_cls` names.
-    pub fn dict_for(&self, node: NodeId, value: Val<'_>) -> Option<&Dict> {
+    pub fn dict_for(&self, node: NodeId, value: View<'_>) -> Option<&Dict> {
         let dict = match &self.nodes[node].kind {
             Kind::Dict(dict) => dict,
             Kind::Embed(target) => self.root_dict(*target)?,
@@ -320,7 +320,7 @@ impl Model {
     }
 
     /// `value` with its keys in the other naming.
-    pub fn rename(&self, node: NodeId, value: Val<'_>, to: Naming) -> Value {
+    pub fn rename(&self, node: NodeId, value: View<'_>, to: Naming) -> Value {
         let mut renamed = Builder::like(value);
         if let Some(dict) = self.dict_for(node, value).filter(|_| value.is_doc()) {
             for (key, child) in value.entries() {

@@ -5,7 +5,7 @@ use super::parse_type::Parser;
 use super::*;
 use crate::codec::TYPE_KEYS;
 use crate::codec::yaml::{self, Entry, Position};
-use crate::value::{Val, Value};
+use crate::value::{Value, View};
 
 const ON_DELETE: &[(&str, OnDelete)] = &[
     ("nothing", OnDelete::Nothing),
@@ -63,7 +63,7 @@ impl Parser<'_> {
             at,
             ..yaml::Node::from_value(Value::from("any").view())
         };
-        self.kind(name, &any, &yaml::Node::from_value(Val::EMPTY_DOC))
+        self.kind(name, &any, &yaml::Node::from_value(View::EMPTY_DOC))
             .map(Node::new)
     }
 

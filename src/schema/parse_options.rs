@@ -9,7 +9,7 @@ use super::*;
 use crate::codec::yaml::{self, Entry, Position};
 use crate::codec::{dates, json};
 use crate::limits::MAX_PATTERN_BYTES;
-use crate::value::{Val, Value, compare};
+use crate::value::{Value, View, compare};
 
 pub(super) const FIELD_OPTIONS: [&str; 23] = [
     "default",
@@ -71,7 +71,7 @@ impl Parser<'_> {
     pub(super) fn flag(&mut self, node: &yaml::Node) -> Option<bool> {
         self.expect(
             node,
-            node.scalar().and_then(Val::as_bool),
+            node.scalar().and_then(View::as_bool),
             "`true` or `false`",
         )
     }
@@ -84,7 +84,7 @@ impl Parser<'_> {
         self.expect(
             node,
             node.scalar()
-                .and_then(Val::as_int)
+                .and_then(View::as_int)
                 .and_then(|int| int.try_into().ok()),
             what,
         )
@@ -361,7 +361,7 @@ impl Parser<'_> {
             Some(members) if members.as_str() != Some("majority") => {
                 let count = members
                     .scalar()
-                    .and_then(Val::as_int)
+                    .and_then(View::as_int)
                     .and_then(|int| u32::try_from(int).ok())
                     .filter(|&count| count > 0);
                 WriteConcern::members(self.expect(

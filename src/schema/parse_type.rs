@@ -235,7 +235,7 @@ impl Parser<'_> {
                     Default::default()
                 }
             }
-            _ => self.dict_parts(body, &yaml::Node::from_value(crate::value::Val::EMPTY_DOC)),
+            _ => self.dict_parts(body, &yaml::Node::from_value(crate::value::View::EMPTY_DOC)),
         };
         if let Some(parent) = self.model.types[id].parent {
             let inherited = self.model.root_dict(parent).cloned().unwrap_or_default();

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use crate::Error;
 use crate::revision::{Head, KeyRange, Lineage, OperationId, Redaction, RevisionKey, fingerprint};
 use crate::schema::{Concerns, IndexSpec};
-use crate::value::{Builder, Collation, Collator, Edit, Path, Val, Value};
+use crate::value::{Builder, Collation, Collator, Edit, Path, Value, View};
 use crate::words::words;
 
 #[derive(Debug, Clone)]
@@ -26,7 +26,7 @@ impl Target {
 
 /// A document as a store holds it.
 #[derive(Debug, Clone)]
-pub(crate) struct Stored {
+pub(crate) struct StoredDocument {
     /// The user's fields, `_id` first. A tombstone has only `_id`.
     pub fields: Value,
     pub is_live: bool,
@@ -35,14 +35,14 @@ pub(crate) struct Stored {
     /// Python Coconut wrote it. Such a document keeps its fields when it is deleted.
     pub is_from_python: bool,
     /// Revisions that may not have left the document yet, oldest first.
-    pub pending: Vec<Arc<Pending>>,
+    pub pending: Vec<Arc<PendingRevision>>,
 }
 
-impl Stored {
-    pub fn new(id: Val<'_>, body: Option<Value>, head: Head) -> Stored {
+impl StoredDocument {
+    pub fn new(id: View<'_>, body: Option<Value>, head: Head) -> StoredDocument {
         let is_live = body.is_some();
         let fields = body.unwrap_or_else(|| Value::from_entries([("_id", id)]));
-        Stored {
+        StoredDocument {
             fields,
             is_live,
             head: Some(head),
@@ -51,11 +51,11 @@ impl Stored {
         }
     }
 
-    pub fn id(&self) -> Val<'_> {
-        self.fields.view().get("_id").unwrap_or(Val::NULL)
+    pub fn id(&self) -> View<'_> {
+        self.fields.view().get("_id").unwrap_or(View::NULL)
     }
 
-    pub fn body(&self) -> Option<Val<'_>> {
+    pub fn body(&self) -> Option<View<'_>> {
         self.is_live.then(|| self.fields.view())
     }
 
@@ -72,7 +72,7 @@ impl Stored {
 
 #[derive(Debug)]
 #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
-pub(crate) struct Pending {
+pub(crate) struct PendingRevision {
     pub revision: Value,
     /// The document holds this revision without its snapshot, which is the document itself.
     pub is_lean: bool,
@@ -110,10 +110,10 @@ impl Select {
 
 /// One change to one document.
 #[derive(Debug)]
-pub(crate) struct Write {
+pub(crate) struct DocumentWrite {
     /// What the change was made on. `None` if the id should be free.
-    pub prior: Option<Arc<Stored>>,
-    pub next: Stored,
+    pub prior: Option<Arc<StoredDocument>>,
+    pub next: StoredDocument,
     /// What leads from the fields of a live `prior` to those of a live `next`.
     #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub edits: Vec<Edit>,
@@ -126,7 +126,7 @@ pub(crate) struct Write {
 #[derive(Debug)]
 pub(crate) enum Outcome {
     /// With the document's pending revisions.
-    Stored(Vec<Arc<Pending>>),
+    Stored(Vec<Arc<PendingRevision>>),
     /// The document is no longer what the change was made on.
     Stale,
     /// The stored paths of the unique index that refused it.
@@ -150,7 +150,7 @@ pub(crate) struct LogFilter {
 }
 
 impl LogFilter {
-    pub fn accepts(&self, revision: Val<'_>) -> bool {
+    pub fn accepts(&self, revision: View<'_>) -> bool {
         let (date, _) = log_position(revision);
         self.keys
             .as_ref()
@@ -159,21 +159,21 @@ impl LogFilter {
             && self
                 .author
                 .as_deref()
-                .is_none_or(|author| revision.get("author").and_then(Val::as_str) == Some(author))
+                .is_none_or(|author| revision.get("author").and_then(View::as_str) == Some(author))
             && self.operation.is_none_or(|operation| {
-                revision.get("operation").and_then(Val::as_object_id) == Some(operation.0)
+                revision.get("operation").and_then(View::as_object_id) == Some(operation.0)
             })
     }
 }
 
 /// An encoded revision's date and token, which order the log.
-pub(crate) fn log_position(revision: Val<'_>) -> (i64, [u8; 12]) {
-    let date = revision.get("date").and_then(Val::as_millis);
+pub(crate) fn log_position(revision: View<'_>) -> (i64, [u8; 12]) {
+    let date = revision.get("date").and_then(View::as_millis);
     (
         date.unwrap_or_default(),
         revision
             .get("token")
-            .and_then(Val::fixed)
+            .and_then(View::fixed)
             .unwrap_or_default(),
     )
 }
@@ -266,7 +266,7 @@ impl IndexSpec {
 }
 
 /// Two different revisions claim one version of a document.
-pub(crate) fn rival_revision(revision: Val<'_>) -> Error {
+pub(crate) fn rival_revision(revision: View<'_>) -> Error {
     let [collection, id, version] = ["collection", "id", "version"].map(|key| {
         revision
             .get(key)

@@ -17,7 +17,7 @@ use futures_util::stream::BoxStream;
 use crate::Result;
 use crate::revision::KeyRange;
 use crate::schema::IndexSpec;
-use crate::value::{Path, Val, Value};
+use crate::value::{Path, Value, View};
 
 pub(crate) type Batches<T> = BoxStream<'static, Result<Vec<T>>>;
 
@@ -29,8 +29,8 @@ pub(crate) async fn gather<T>(batches: Batches<T>) -> Result<Vec<T>> {
 #[async_trait]
 pub(crate) trait Store: Send + Sync {
     /// The documents with these ids, tombstones too, in any order, as the newest write left them.
-    async fn fetch(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<Stored>>;
-    async fn select(&self, target: &Target, select: Select) -> Result<Batches<Stored>>;
+    async fn fetch(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<StoredDocument>>;
+    async fn select(&self, target: &Target, select: Select) -> Result<Batches<StoredDocument>>;
     async fn count(&self, target: &Target, select: Select) -> Result<u64>;
     /// The values at `path`, in any order, perhaps with repeats.
     async fn distinct(&self, target: &Target, select: Select, path: Path) -> Result<Vec<Value>>;
@@ -40,7 +40,11 @@ pub(crate) trait Store: Send + Sync {
 
     /// Stores each change with its revision, or neither. Goes in order and stops at the first
     /// write that is neither stored nor stale, so there may be fewer outcomes than writes.
-    async fn commit(&self, target: &Target, writes: Arc<Vec<Write>>) -> Result<Vec<Outcome>>;
+    async fn commit(
+        &self,
+        target: &Target,
+        writes: Arc<Vec<DocumentWrite>>,
+    ) -> Result<Vec<Outcome>>;
 
     /// Encoded revisions in key order. Those still pending in their documents may be missing.
     async fn revisions(
@@ -52,13 +56,13 @@ pub(crate) trait Store: Send + Sync {
     /// Encoded revisions, pending ones too, newest first by date and then token.
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>>;
     /// Python Coconut's records of a document, oldest first.
-    async fn python_revisions(&self, _target: &Target, _id: Val<'_>) -> Result<Vec<Value>> {
+    async fn python_revisions(&self, _target: &Target, _id: View<'_>) -> Result<Vec<Value>> {
         Ok(Vec::new())
     }
     /// Adds revisions that were made elsewhere. One that is here already is left alone.
     async fn graft_revisions(&self, revisions: Vec<Value>) -> Result<()>;
     /// Stores documents as they are, heads included, in place of any with the same id.
-    async fn graft_documents(&self, target: &Target, documents: Vec<Stored>) -> Result<()>;
+    async fn graft_documents(&self, target: &Target, documents: Vec<StoredDocument>) -> Result<()>;
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()>;
 
     /// Makes a collection ready for writes, creating those of `indexes` that it lacks.

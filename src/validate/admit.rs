@@ -5,11 +5,16 @@ use super::{Purpose, Schema, Violation, ViolationCode, Violations};
 use crate::codec::json;
 use crate::limits::MAX_DOCUMENT_BYTES;
 use crate::schema::{ANY, CLASS_KEY, Kind, NodeId};
-use crate::value::{Builder, Val, Value, same};
+use crate::value::{Builder, Value, View, same};
 
 impl Schema {
     /// Converts `new`, and gives a document that has none yet its `_cls` and the name of its key.
-    pub(crate) fn converted(&self, new: Val<'_>, old: Option<Val<'_>>, purpose: Purpose) -> Value {
+    pub(crate) fn converted(
+        &self,
+        new: View<'_>,
+        old: Option<View<'_>>,
+        purpose: Purpose,
+    ) -> Value {
         let lacks_class = self.def().parent.is_some() && new.get(CLASS_KEY).is_none();
         let is_keyed_by_id = self.id_name() != "_id"
             && new.get(self.id_name()).is_none()
@@ -40,8 +45,8 @@ impl Schema {
     /// Converts `new` and refuses it for any violation that `old` did not have.
     pub(crate) fn admit(
         &self,
-        new: Val<'_>,
-        old: Option<Val<'_>>,
+        new: View<'_>,
+        old: Option<View<'_>>,
         purpose: Purpose,
     ) -> std::result::Result<Value, Violations> {
         let converted = self.converted(new, old, purpose);
@@ -53,7 +58,7 @@ impl Schema {
         }
     }
 
-    pub(crate) fn new_violations(&self, new: Val<'_>, old: Option<Val<'_>>) -> Vec<Violation> {
+    pub(crate) fn new_violations(&self, new: View<'_>, old: Option<View<'_>>) -> Vec<Violation> {
         let mut violations = if self.accepts(new) {
             Vec::new()
         } else {
@@ -102,8 +107,8 @@ impl Schema {
     fn check_immutable(
         &self,
         node: NodeId,
-        old: Val<'_>,
-        new: Option<Val<'_>>,
+        old: View<'_>,
+        new: Option<View<'_>>,
         trail: &Trail<'_>,
         violations: &mut Vec<Violation>,
     ) {
@@ -114,7 +119,7 @@ impl Schema {
             &self.model().nodes[node].kind,
             new.filter(|new| new.items().count() == old.items().count()),
         ) {
-            let stored: foldhash::HashSet<Val<'_>> = old.items().collect();
+            let stored: foldhash::HashSet<View<'_>> = old.items().collect();
             for (index, (was, is)) in old
                 .items()
                 .zip(new.items())

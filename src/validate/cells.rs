@@ -6,7 +6,7 @@ use crate::codec::cell::{self, Spelling};
 use crate::codec::{dates, json};
 use crate::limits::MAX_LIST_PADDING;
 use crate::schema::{ANY, Dict, Kind, Model, NodeId, Scalar};
-use crate::value::{Builder, Tag, Val, Value, index_of};
+use crate::value::{Builder, Tag, Value, View, index_of};
 
 pub(crate) struct CellReader<'m> {
     pub model: &'m Model,
@@ -18,7 +18,7 @@ impl CellReader<'_> {
     pub(super) fn group(
         &self,
         id: NodeId,
-        cells: Val<'_>,
+        cells: View<'_>,
         trail: &Trail<'_>,
         violations: &mut Vec<Violation>,
     ) -> Value {
@@ -82,7 +82,7 @@ impl CellReader<'_> {
     }
 
     /// Spaces are an empty cell in a column that takes no text.
-    fn is_padding(&self, id: NodeId, cell: Val<'_>) -> bool {
+    fn is_padding(&self, id: NodeId, cell: View<'_>) -> bool {
         let takes_text = |&node: &NodeId| self.model.nodes[node].accepts(Tag::String);
         cell.as_str().is_some_and(|text| text.trim().is_empty())
             && !self.model.alternatives(id).iter().any(takes_text)
@@ -180,7 +180,7 @@ impl CellReader<'_> {
 }
 
 /// The one field that `header` names in another letter case, unless that has a column of its own.
-fn field_for<'d>(dict: &'d Dict, header: &str, cells: Val<'_>) -> Option<&'d str> {
+fn field_for<'d>(dict: &'d Dict, header: &str, cells: View<'_>) -> Option<&'d str> {
     if dict.field(header).is_some() {
         return None;
     }

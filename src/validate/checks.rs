@@ -9,7 +9,7 @@ use super::walk::{Report, Trail, found};
 use crate::codec::{DbRef, json};
 use crate::schema::{Check, Format};
 use crate::value::input::{Flow, Input, same_bytes};
-use crate::value::{Tag, Val, Value, compare};
+use crate::value::{Tag, Value, View, compare};
 
 #[inline]
 pub(super) fn apply<'a>(
@@ -164,7 +164,7 @@ fn has_format(text: &str, format: Format) -> bool {
 
 #[inline]
 fn is_id<'a>(value: impl Input<'a>) -> bool {
-    fn has_dollar_key(value: Val<'_>) -> bool {
+    fn has_dollar_key(value: View<'_>) -> bool {
         let is_dbref = DbRef::parts(value).is_some();
         value
             .entries()

@@ -13,7 +13,7 @@ use crate::limits::MAX_DEPTH;
 use crate::schema::{
     ANY, CLASS_KEY, DefaultValue, Dict, Extra, Geometry, Kind, Model, NodeId, Scalar, TypeId,
 };
-use crate::value::{Builder, Number, Tag, Val, Value};
+use crate::value::{Builder, Number, Tag, Value, View};
 
 /// How many further defaults one default may bring in. A type that defaults to itself has no end.
 pub(super) const MAX_NESTED_DEFAULTS: u32 = 2_000;
@@ -33,8 +33,8 @@ impl Model {
     pub(crate) fn convert(
         &self,
         node: NodeId,
-        value: Val<'_>,
-        old: Option<Val<'_>>,
+        value: View<'_>,
+        old: Option<View<'_>>,
         purpose: Purpose,
     ) -> Value {
         Converter::new(self, purpose)
@@ -43,14 +43,14 @@ impl Model {
     }
 
     /// `default` with the defaults inside it filled, unless they are too many or never end.
-    pub(super) fn expand_default(&self, node: NodeId, default: Val<'_>) -> Option<Value> {
+    pub(super) fn expand_default(&self, node: NodeId, default: View<'_>) -> Option<Value> {
         let defaults_left = Cell::new(MAX_NESTED_DEFAULTS);
         let expanded =
             Converter::new(self, Purpose::Edit).fill(node, default.to_value(), 1, &defaults_left);
         (defaults_left.get() > 0).then_some(expanded)
     }
 
-    pub(super) fn convert_scalar(&self, scalar: Scalar, value: Val<'_>) -> Option<Value> {
+    pub(super) fn convert_scalar(&self, scalar: Scalar, value: View<'_>) -> Option<Value> {
         match (scalar, value.as_int(), value.as_str()) {
             (Scalar::Long, Some(int), _) => Some(int.into()),
             (Scalar::Float, Some(int), _) => Number::Int(int).to_exact_f64().map(Value::from),
@@ -73,12 +73,12 @@ impl Model {
         }
     }
 
-    pub(crate) fn accepts(&self, node: NodeId, value: Val<'_>) -> bool {
+    pub(crate) fn accepts(&self, node: NodeId, value: View<'_>) -> bool {
         Walk::new(self).accepts(node, value)
     }
 
     /// The type of the document that a link points to.
-    fn linked_type(&self, link: Val<'_>) -> Option<TypeId> {
+    fn linked_type(&self, link: View<'_>) -> Option<TypeId> {
         let base = self.owner_of(DbRef::parts(link)?.0)?;
         link.get(CLASS_KEY)
             .map_or(Some(base), |class| self.class_named(base, class.text()?))
@@ -110,8 +110,8 @@ impl<'m> Converter<'m> {
     fn value(
         &self,
         id: NodeId,
-        value: Val<'_>,
-        old: Option<Val<'_>>,
+        value: View<'_>,
+        old: Option<View<'_>>,
         level: usize,
     ) -> Option<Value> {
         let node = &self.model.nodes[id];
@@ -132,12 +132,12 @@ impl<'m> Converter<'m> {
                 level,
             ),
             Kind::List(items) if value.is_list() && items.nodes() != [ANY] => {
-                let stored: foldhash::HashSet<Val<'_>> =
+                let stored: foldhash::HashSet<View<'_>> =
                     old.iter().flat_map(|old| old.items()).collect();
                 let mut in_place = old
                     .filter(|old| old.items().count() == value.items().count())
                     .into_iter()
-                    .flat_map(Val::items);
+                    .flat_map(View::items);
                 let mut list = Builder::like(value);
                 for (index, item) in value.items().enumerate() {
                     let was = in_place.next();
@@ -174,8 +174,8 @@ impl<'m> Converter<'m> {
     fn union(
         &self,
         nodes: &[NodeId],
-        value: Val<'_>,
-        old: Option<Val<'_>>,
+        value: View<'_>,
+        old: Option<View<'_>>,
         level: usize,
     ) -> Option<Value> {
         let walk = Walk::new(self.model);
@@ -202,7 +202,7 @@ impl<'m> Converter<'m> {
         })
     }
 
-    fn reference(&self, target: Option<TypeId>, value: Val<'_>, level: usize) -> Option<Value> {
+    fn reference(&self, target: Option<TypeId>, value: View<'_>, level: usize) -> Option<Value> {
         let Some(target) = target else {
             // A link names its type for the check below; a stored DBRef does not.
             return DbRef::parts(value).map(|_| {
@@ -236,12 +236,12 @@ impl<'m> Converter<'m> {
     fn dict(
         &self,
         dict: &Dict,
-        value: Val<'_>,
-        old: Option<Val<'_>>,
+        value: View<'_>,
+        old: Option<View<'_>>,
         level: usize,
     ) -> Option<Value> {
         let old = old.filter(|old| old.is_doc());
-        let stored: foldhash::HashMap<&[u8], Val<'_>> =
+        let stored: foldhash::HashMap<&[u8], View<'_>> =
             old.iter().flat_map(|old| old.entries()).collect();
         let mut converted = Builder::like(value);
         for (key, child) in value.entries() {
@@ -321,7 +321,7 @@ impl<'m> Converter<'m> {
     }
 }
 
-fn wrap_coordinates(value: Val<'_>, geometry: Geometry) -> Option<Value> {
+fn wrap_coordinates(value: View<'_>, geometry: Geometry) -> Option<Value> {
     let key = if geometry == Geometry::Collection {
         "geometries"
     } else {
@@ -330,7 +330,7 @@ fn wrap_coordinates(value: Val<'_>, geometry: Geometry) -> Option<Value> {
     (value.tag == Tag::Array).then(|| {
         Builder::doc()
             .with("type", geometry.word())
-            .with_val(key, value)
+            .with_view(key, value)
             .finish()
     })
 }

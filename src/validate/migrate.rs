@@ -5,11 +5,11 @@ use super::cells::CellReader;
 use crate::codec::cell::Spelling;
 use crate::codec::{dates, json};
 use crate::schema::{Migration, Scalar};
-use crate::value::{Number, Path, Tag, Tree, Val, Value};
+use crate::value::{Number, Path, Tag, Tree, Value, View};
 
 impl Schema {
     /// `stored`, which was written under `version` of its type, as today's version has it.
-    pub(crate) fn upgrade(&self, stored: Val<'_>, version: u32) -> Result<Value, String> {
+    pub(crate) fn upgrade(&self, stored: View<'_>, version: u32) -> Result<Value, String> {
         self.upgrade_between(stored, version, u32::MAX, |_| false)
     }
 
@@ -50,10 +50,10 @@ impl Schema {
     /// `stored` as the `newer` version has it. A conversion passes over values that are `is_erased`.
     pub(crate) fn upgrade_between(
         &self,
-        stored: Val<'_>,
+        stored: View<'_>,
         older: u32,
         newer: u32,
-        is_erased: fn(Val<'_>) -> bool,
+        is_erased: fn(View<'_>) -> bool,
     ) -> Result<Value, String> {
         let mut tree = Tree::from(stored);
         for step in self.steps_between(older, newer) {
@@ -100,7 +100,7 @@ impl Schema {
     }
 
     /// Converts through text, and only where nothing is lost.
-    fn cast(&self, value: Val<'_>, scalar: Scalar) -> Option<Value> {
+    fn cast(&self, value: View<'_>, scalar: Scalar) -> Option<Value> {
         if value.is_list() {
             let items: Vec<Value> = value
                 .items()
@@ -134,7 +134,7 @@ impl Schema {
 }
 
 /// A decimal must read the same from its double: 0.1 does, and one with 30 digits does not.
-fn is_faithful_double(original: Val<'_>, cast: Val<'_>) -> bool {
+fn is_faithful_double(original: View<'_>, cast: View<'_>) -> bool {
     match (original.as_number(), cast.as_number()) {
         (Some(decimal @ Number::Decimal(_)), Some(Number::Double(double))) => {
             json::decimal(&format!("{double:e}"))
@@ -180,7 +180,7 @@ fn fill(tree: &mut Tree, parts: &[String], value: &Value) {
                 if rest.is_empty() {
                     value.clone().into()
                 } else {
-                    Val::EMPTY_DOC.into()
+                    View::EMPTY_DOC.into()
                 }
             };
             fill(

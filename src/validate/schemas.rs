@@ -14,7 +14,7 @@ use crate::limits::MAX_DOCUMENT_BYTES;
 use crate::schema::{
     self, ANY, CLASS_KEY, Dialect, JsonSchema, Kind, Model, Naming, TypeDef, TypeId, closest,
 };
-use crate::value::{Path, Step, Val, Value};
+use crate::value::{Path, Step, Value, View};
 use crate::{Error, Result};
 
 /// A set of types that may refer to each other. Cheap to clone.
@@ -139,7 +139,7 @@ impl Schema {
 
     /// The same for BSON bytes, which need not be well-formed.
     pub fn is_valid_raw(&self, document: &RawDocument) -> bool {
-        self.accepts(Val::doc(document.as_bytes()))
+        self.accepts(View::doc(document.as_bytes()))
     }
 
     /// Every violation in `document`.
@@ -151,7 +151,7 @@ impl Schema {
 
     /// The same for BSON bytes.
     pub fn validate_raw(&self, document: &RawDocument) -> Violations {
-        Violations(self.violations(Val::doc(document.as_bytes())))
+        Violations(self.violations(View::doc(document.as_bytes())))
     }
 
     /// What creating a document from `record` would be refused for, after conversions and defaults.
@@ -240,7 +240,7 @@ impl Schema {
     }
 
     /// The type that `document` says it is: this one, or one that extends it.
-    pub(crate) fn class_of(&self, document: Val<'_>) -> Schema {
+    pub(crate) fn class_of(&self, document: View<'_>) -> Schema {
         let class = (!self.def().descendants.is_empty()).then(|| {
             self.model()
                 .class_named(self.id, document.get(CLASS_KEY)?.text()?)
@@ -249,19 +249,19 @@ impl Schema {
     }
 
     /// `None` if no field has two names.
-    pub(crate) fn rename(&self, document: Val<'_>, to: Naming) -> Option<Value> {
+    pub(crate) fn rename(&self, document: View<'_>, to: Naming) -> Option<Value> {
         self.def()
             .has_renames
             .then(|| self.model().rename(self.def().root, document, to))
     }
 
-    pub(crate) fn accepts(&self, document: Val<'_>) -> bool {
+    pub(crate) fn accepts(&self, document: View<'_>) -> bool {
         Walk::new(self.model())
             .document(self.def().root, document, &mut StopAtFirst)
             .is_continue()
     }
 
-    pub(crate) fn violations(&self, document: Val<'_>) -> Vec<Violation> {
+    pub(crate) fn violations(&self, document: View<'_>) -> Vec<Violation> {
         let mut violations = Vec::new();
         let _ = Walk::new(self.model()).document(self.def().root, document, &mut violations);
         violations

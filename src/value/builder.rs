@@ -2,7 +2,7 @@
 
 use bson::oid::ObjectId;
 
-use super::{Tag, Val, Value};
+use super::{Tag, Value, View};
 
 #[derive(Clone)]
 pub(crate) struct Builder {
@@ -21,7 +21,7 @@ impl Builder {
     }
 
     /// An empty container of the same kind as `model`, with room for as much.
-    pub fn like(model: Val<'_>) -> Self {
+    pub fn like(model: View<'_>) -> Self {
         Self::with_capacity(model.tag, model.bytes.len() + 32)
     }
 
@@ -36,7 +36,7 @@ impl Builder {
     }
 
     /// Adds a field. A list numbers its own items, so there `key` is ignored.
-    pub fn put(&mut self, key: impl AsRef<[u8]>, value: Val<'_>) {
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: View<'_>) {
         // With room for the closing byte, a large value is not moved again.
         self.bytes
             .reserve(key.as_ref().len() + value.bytes.len() + 16);
@@ -52,7 +52,7 @@ impl Builder {
         self.count += 1;
     }
 
-    pub fn push(&mut self, value: Val<'_>) {
+    pub fn push(&mut self, value: View<'_>) {
         self.put("", value);
     }
 
@@ -62,15 +62,15 @@ impl Builder {
         self
     }
 
-    pub fn with_val(mut self, key: &str, value: Val<'_>) -> Self {
+    pub fn with_view(mut self, key: &str, value: View<'_>) -> Self {
         self.put(key, value);
         self
     }
 
     /// Adds a field if there is a value for it.
-    pub fn with_some(self, key: &str, value: Option<Val<'_>>) -> Self {
+    pub fn with_some(self, key: &str, value: Option<View<'_>>) -> Self {
         match value {
-            Some(value) => self.with_val(key, value),
+            Some(value) => self.with_view(key, value),
             None => self,
         }
     }
@@ -109,7 +109,7 @@ macro_rules! encode_fixed {
     ($($type:ty => $tag:ident, $bytes:expr;)*) => {$(
         impl Encode for $type {
             fn put_into(self, builder: &mut Builder, key: &str) {
-                builder.put(key, Val { tag: Tag::$tag, bytes: &$bytes(self) });
+                builder.put(key, View { tag: Tag::$tag, bytes: &$bytes(self) });
             }
         }
     )*};
@@ -128,7 +128,7 @@ impl Encode for &str {
         let length = (self.len() as i32).wrapping_add(1).to_le_bytes();
         builder.put(
             key,
-            Val {
+            View {
                 tag: Tag::String,
                 bytes: &length,
             },

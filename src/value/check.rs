@@ -1,7 +1,7 @@
 //! Checks that bytes are well-formed BSON before anything trusts them.
 
 use super::raw::length_at;
-use super::{Tag, Val};
+use super::{Tag, View};
 
 /// Why bytes or a decoded value are not BSON that we can use.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -23,12 +23,12 @@ pub(crate) enum Utf8 {
 }
 
 /// Recursion stops at `max_depth`, so hostile bytes cannot exhaust the stack.
-pub(crate) fn check(value: Val<'_>, max_depth: usize, utf8: Utf8) -> Result<(), Flaw> {
+pub(crate) fn check(value: View<'_>, max_depth: usize, utf8: Utf8) -> Result<(), Flaw> {
     Checker { max_depth, utf8 }.value(value, max_depth)
 }
 
 /// Levels of nesting in a checked value: 0 for a scalar.
-pub(crate) fn depth(value: Val<'_>) -> usize {
+pub(crate) fn depth(value: View<'_>) -> usize {
     let value = value.as_scoped_code().map_or(value, |(_, scope)| scope);
     if value.is_container() {
         1 + value.items().map(depth).max().unwrap_or(0)
@@ -38,8 +38,8 @@ pub(crate) fn depth(value: Val<'_>) -> usize {
 }
 
 /// A key that some document inside a checked value has twice. Decoding would keep only one.
-pub(crate) fn repeated_key(value: Val<'_>) -> Option<&[u8]> {
-    fn search<'a>(value: Val<'a>, keys: &mut Vec<&'a [u8]>) -> Option<&'a [u8]> {
+pub(crate) fn repeated_key(value: View<'_>) -> Option<&[u8]> {
+    fn search<'a>(value: View<'a>, keys: &mut Vec<&'a [u8]>) -> Option<&'a [u8]> {
         if value.is_doc() {
             keys.clear();
             keys.extend(value.entries().map(|(key, _)| key));
@@ -78,14 +78,14 @@ impl Checker {
     }
 
     #[inline]
-    fn string(&self, value: Val<'_>) -> Result<(), Flaw> {
+    fn string(&self, value: View<'_>) -> Result<(), Flaw> {
         let text = value.text().filter(|_| value.bytes.last() == Some(&0));
         self.text(text.ok_or(Flaw::Malformed(
             "a string does not end where its length says",
         ))?)
     }
 
-    fn container(&self, value: Val<'_>, levels_left: usize) -> Result<(), Flaw> {
+    fn container(&self, value: View<'_>, levels_left: usize) -> Result<(), Flaw> {
         let levels_left = levels_left
             .checked_sub(1)
             .ok_or(Flaw::TooDeep(self.max_depth))?;
@@ -106,7 +106,7 @@ impl Checker {
     }
 
     #[inline]
-    fn value(&self, value: Val<'_>, levels_left: usize) -> Result<(), Flaw> {
+    fn value(&self, value: View<'_>, levels_left: usize) -> Result<(), Flaw> {
         match value.tag {
             Tag::String | Tag::Symbol | Tag::JavaScriptCode => self.string(value),
             Tag::EmbeddedDocument | Tag::Array => self.container(value, levels_left),

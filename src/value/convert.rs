@@ -2,15 +2,15 @@
 
 use bson::{Bson, Document, RawDocument, RawDocumentBuf};
 
-use super::{Builder, Flaw, Tag, Val, Value};
+use super::{Builder, Flaw, Tag, Value, View};
 use crate::limits::{MAX_DEPTH, MAX_STORED_DEPTH};
 
-impl Val<'_> {
+impl View<'_> {
     /// Decodes a checked value. Text that is not UTF-8 is shown lossily.
     pub fn to_bson(self) -> Bson {
         let scalar = match self.tag {
             Tag::EmbeddedDocument => return Bson::Document(self.to_document()),
-            Tag::Array => return Bson::Array(self.items().map(Val::to_bson).collect()),
+            Tag::Array => return Bson::Array(self.items().map(View::to_bson).collect()),
             Tag::String => self
                 .text()
                 .map(|text| String::from_utf8_lossy(text).into_owned().into()),
@@ -182,7 +182,7 @@ impl Encoder {
         let holder = RawDocumentBuf::try_from(bson::doc! { "": value.clone() })
             .map_err(|_| Flaw::Malformed("a value that BSON cannot hold"))?;
         self.bytes.extend(
-            Val::doc(holder.as_bytes())
+            View::doc(holder.as_bytes())
                 .items()
                 .flat_map(|item| item.bytes),
         );
@@ -191,7 +191,7 @@ impl Encoder {
 }
 
 /// A copy of `value` with `replacement` in place of each run of bytes that is not UTF-8.
-pub(crate) fn repair_utf8(value: Val<'_>, replacement: &str) -> Value {
+pub(crate) fn repair_utf8(value: View<'_>, replacement: &str) -> Value {
     let repair = |text: &[u8]| -> Vec<u8> {
         let pieces = text.utf8_chunks().flat_map(|chunk| {
             [

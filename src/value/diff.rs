@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use imara_diff::{Algorithm, Diff, Token};
 use indexmap::IndexMap;
 
-use super::{Step, Tree, Val, Value};
+use super::{Step, Tree, Value, View};
 
 /// One edit. Edits apply in order, and an index counts the list as the earlier edits left it.
 /// No `before` is an insertion and no `after` a removal; in a list both shift the later items.
@@ -20,8 +20,8 @@ pub(crate) struct Edit {
 }
 
 impl Edit {
-    pub fn new(path: Vec<Step>, before: Option<Val<'_>>, after: Option<Val<'_>>) -> Edit {
-        let (before, after) = (before.map(Val::to_value), after.map(Val::to_value));
+    pub fn new(path: Vec<Step>, before: Option<View<'_>>, after: Option<View<'_>>) -> Edit {
+        let (before, after) = (before.map(View::to_value), after.map(View::to_value));
         Edit {
             path,
             before,
@@ -57,12 +57,12 @@ impl Edit {
 type IsOpaque<'a> = &'a dyn Fn(&[Step]) -> bool;
 
 /// Every edit, down to the leaves.
-pub(crate) fn diff(old: Val<'_>, new: Val<'_>) -> Vec<Edit> {
+pub(crate) fn diff(old: View<'_>, new: View<'_>) -> Vec<Edit> {
     Differ::new(Vec::new(), None).run(old, new)
 }
 
 /// The edits as a revision stores them: opaque values whole, and containers packed where shorter.
-pub(crate) fn diff_with(old: Val<'_>, new: Val<'_>, is_opaque: IsOpaque<'_>) -> Vec<Edit> {
+pub(crate) fn diff_with(old: View<'_>, new: View<'_>, is_opaque: IsOpaque<'_>) -> Vec<Edit> {
     Differ::new(Vec::new(), Some(is_opaque)).run(old, new)
 }
 
@@ -77,14 +77,14 @@ pub(crate) fn unpack(edits: &[Edit]) -> Vec<Edit> {
     edits.iter().flat_map(unpack_one).collect()
 }
 
-pub(crate) fn patch(value: Val<'_>, edits: &[Edit]) -> Option<Value> {
+pub(crate) fn patch(value: View<'_>, edits: &[Edit]) -> Option<Value> {
     let mut tree = Tree::from(value);
     edits.iter().try_for_each(|edit| tree.apply(edit))?;
     Some(tree.into_value())
 }
 
 /// Equal in type and value, whatever the order of keys.
-pub(crate) fn same(left: Val<'_>, right: Val<'_>) -> bool {
+pub(crate) fn same(left: View<'_>, right: View<'_>) -> bool {
     if left.tag != right.tag || left.bytes.len() != right.bytes.len() {
         return false;
     }
@@ -104,10 +104,10 @@ pub(crate) fn same(left: Val<'_>, right: Val<'_>) -> bool {
             .all(|(key, our)| theirs.get(key).is_some_and(|their| same(*our, *their)))
 }
 
-type ByKey<'a> = IndexMap<&'a str, Val<'a>, foldhash::fast::RandomState>;
+type ByKey<'a> = IndexMap<&'a str, View<'a>, foldhash::fast::RandomState>;
 
 /// `None` unless `value` is a document whose keys a path can tell apart.
-fn by_key(value: Val<'_>) -> Option<ByKey<'_>> {
+fn by_key(value: View<'_>) -> Option<ByKey<'_>> {
     let mut fields = value.is_doc().then(ByKey::default)?;
     for (key, child) in value.entries() {
         if fields
@@ -135,19 +135,19 @@ impl<'a> Differ<'a> {
         }
     }
 
-    fn run(mut self, old: Val<'_>, new: Val<'_>) -> Vec<Edit> {
+    fn run(mut self, old: View<'_>, new: View<'_>) -> Vec<Edit> {
         self.value(old, new);
         self.edits
     }
 
-    fn replace(&mut self, old: Val<'_>, new: Val<'_>, packed: bool) {
+    fn replace(&mut self, old: View<'_>, new: View<'_>, packed: bool) {
         self.edits.push(Edit {
             packed,
             ..Edit::new(self.path.clone(), Some(old), Some(new))
         });
     }
 
-    fn child(&mut self, step: Step, position: usize, old: Option<Val<'_>>, new: Option<Val<'_>>) {
+    fn child(&mut self, step: Step, position: usize, old: Option<View<'_>>, new: Option<View<'_>>) {
         self.path.push(step);
         match (old, new) {
             (Some(old), Some(new)) => self.value(old, new),
@@ -159,7 +159,7 @@ impl<'a> Differ<'a> {
         self.path.pop();
     }
 
-    fn value(&mut self, old: Val<'_>, new: Val<'_>) {
+    fn value(&mut self, old: View<'_>, new: View<'_>) {
         if old == new {
             return;
         }
@@ -228,7 +228,7 @@ impl<'a> Differ<'a> {
         keeps_order
     }
 
-    fn lists(&mut self, old: Val<'_>, new: Val<'_>) {
+    fn lists(&mut self, old: View<'_>, new: View<'_>) {
         let (old, new): (Vec<_>, Vec<_>) = (old.items().collect(), new.items().collect());
         for (removed, added) in differing_runs(&old, &new) {
             let (removed, start, added) = (&old[removed], added.start, &new[added]);
@@ -248,7 +248,7 @@ impl<'a> Differ<'a> {
 type Run = std::ops::Range<usize>;
 
 /// The runs of `old` that give way to runs of `new`, in order.
-pub(super) fn differing_runs<'v>(old: &[Val<'v>], new: &[Val<'v>]) -> Vec<(Run, Run)> {
+pub(super) fn differing_runs<'v>(old: &[View<'v>], new: &[View<'v>]) -> Vec<(Run, Run)> {
     let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
     let tail = old[head..]
         .iter()
@@ -262,7 +262,7 @@ pub(super) fn differing_runs<'v>(old: &[Val<'v>], new: &[Val<'v>]) -> Vec<(Run, 
     }
     let mut tokens = HashMap::default();
     let [old, new] = [old, new].map(|items| {
-        let intern = |item: &Val<'v>| {
+        let intern = |item: &View<'v>| {
             let next = Token(tokens.len() as u32);
             *tokens.entry(*item).or_insert(next)
         };

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use bson::{Bson, Document};
 
-use crate::value::{Flaw, Number, Tag, Utf8, Val, Value, check};
+use crate::value::{Flaw, Number, Tag, Utf8, Value, View, check};
 
 pub(crate) type Flow = ControlFlow<()>;
 
@@ -41,7 +41,7 @@ pub(crate) trait Fields<'a>: Copy {
 }
 
 #[inline(always)]
-fn walk_raw<'a>(container: Val<'a>, mut visit: impl FnMut(&'a [u8], Val<'a>) -> Flow) -> Walked {
+fn walk_raw<'a>(container: View<'a>, mut visit: impl FnMut(&'a [u8], View<'a>) -> Flow) -> Walked {
     let mut entries = container.entries();
     for (key, value) in &mut entries {
         visit(key, value)?;
@@ -54,7 +54,7 @@ fn walk_raw<'a>(container: Val<'a>, mut visit: impl FnMut(&'a [u8], Val<'a>) -> 
     })
 }
 
-impl<'a> Input<'a> for Val<'a> {
+impl<'a> Input<'a> for View<'a> {
     type Fields = Self;
 
     #[inline]
@@ -86,7 +86,7 @@ impl<'a> Input<'a> for Val<'a> {
 
     #[inline]
     fn text(self) -> Option<&'a [u8]> {
-        Val::text(self).filter(|_| self.tag == Tag::String)
+        View::text(self).filter(|_| self.tag == Tag::String)
     }
 
     #[inline]
@@ -118,15 +118,15 @@ impl<'a> Input<'a> for Val<'a> {
     fn to_value(self) -> Value {
         // What cannot be decoded safely is reported as malformed elsewhere.
         check(self, crate::limits::MAX_STORED_DEPTH, Utf8::Unchecked)
-            .map_or(Value::null(), |()| Val::to_value(self))
+            .map_or(Value::null(), |()| View::to_value(self))
     }
 
     fn to_bson(self) -> Cow<'a, Bson> {
-        Cow::Owned(Val::to_bson(Input::to_value(self).view()))
+        Cow::Owned(View::to_bson(Input::to_value(self).view()))
     }
 }
 
-impl<'a> Fields<'a> for Val<'a> {
+impl<'a> Fields<'a> for View<'a> {
     type Value = Self;
 
     #[inline(always)]
@@ -135,11 +135,11 @@ impl<'a> Fields<'a> for Val<'a> {
     }
 
     fn get(self, key: &str) -> Option<Self> {
-        Val::get(self, key)
+        View::get(self, key)
     }
 
     fn to_document(self) -> Cow<'a, Document> {
-        Cow::Owned(Val::to_document(Input::to_value(self).view()))
+        Cow::Owned(View::to_document(Input::to_value(self).view()))
     }
 }
 

@@ -5,17 +5,17 @@
 
 use std::cmp::Ordering;
 
-use super::{Collator, Number, Tag, Val, rank};
+use super::{Collator, Number, Tag, View, rank};
 
 pub(crate) type Key = Vec<u8>;
 
-pub(crate) fn key_of(value: Val<'_>) -> Key {
+pub(crate) fn key_of(value: View<'_>) -> Key {
     let mut key = Vec::with_capacity(16);
     write_key(&mut key, value, None);
     key
 }
 
-pub(crate) fn write_key(key: &mut Key, value: Val<'_>, collator: Option<&Collator>) {
+pub(crate) fn write_key(key: &mut Key, value: View<'_>, collator: Option<&Collator>) {
     key.push(rank(value.tag));
     write_payload(key, value, collator);
 }
@@ -25,7 +25,7 @@ pub(crate) fn type_bounds(tag: Tag) -> (Key, Key) {
     (vec![rank(tag)], vec![rank(tag) + 1])
 }
 
-fn write_payload(key: &mut Key, value: Val<'_>, collator: Option<&Collator>) {
+fn write_payload(key: &mut Key, value: View<'_>, collator: Option<&Collator>) {
     if let Some(number) = value.as_number() {
         return write_number(key, number);
     }

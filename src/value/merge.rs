@@ -4,10 +4,10 @@
 //! left alone keeps its original bytes.
 
 use super::diff::differing_runs;
-use super::{Builder, Tag, Val, Value, same};
+use super::{Builder, Tag, Value, View, same};
 
 /// `original` with the difference between `before` and `after` applied.
-pub(crate) fn merge(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
+pub(crate) fn merge(original: View<'_>, before: View<'_>, after: View<'_>) -> Value {
     if same(before, after) {
         return original.to_value();
     }
@@ -31,8 +31,8 @@ pub(crate) fn merge(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value
     }
 }
 
-fn documents(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
-    let index = |value| Val::entries(value).collect::<foldhash::HashMap<_, _>>();
+fn documents(original: View<'_>, before: View<'_>, after: View<'_>) -> Value {
+    let index = |value| View::entries(value).collect::<foldhash::HashMap<_, _>>();
     let (kept, was, is) = (index(original), index(before), index(after));
     let mut merged = Builder::like(original);
     for (key, value) in original.entries() {
@@ -41,7 +41,7 @@ fn documents(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
             (None, None) => merged.put(key, value),
             (was, Some(&is)) => merged.put(
                 key,
-                merge(value, was.copied().unwrap_or(Val::EMPTY_DOC), is).view(),
+                merge(value, was.copied().unwrap_or(View::EMPTY_DOC), is).view(),
             ),
         }
     }
@@ -53,12 +53,12 @@ fn documents(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
     merged.finish()
 }
 
-fn lists(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
-    let [original, before, after]: [Vec<Val<'_>>; 3] =
+fn lists(original: View<'_>, before: View<'_>, after: View<'_>) -> Value {
+    let [original, before, after]: [Vec<View<'_>>; 3] =
         [original, before, after].map(|list| list.items().collect());
     let runs = differing_runs(&before, &after);
     // An item that moved takes its hidden fields along.
-    let mut movable: foldhash::HashMap<Val<'_>, Vec<usize>> = Default::default();
+    let mut movable: foldhash::HashMap<View<'_>, Vec<usize>> = Default::default();
     for index in runs.iter().flat_map(|(removed, _)| removed.clone()).rev() {
         movable.entry(before[index]).or_default().push(index);
     }
@@ -97,8 +97,8 @@ fn lists(original: Val<'_>, before: Val<'_>, after: Val<'_>) -> Value {
 fn take_origin(
     replaced: &mut Vec<usize>,
     new_items: usize,
-    before: &[Val<'_>],
-    item: Val<'_>,
+    before: &[View<'_>],
+    item: View<'_>,
 ) -> Option<usize> {
     const CANDIDATES: usize = 64;
     if replaced.len() == new_items {

@@ -28,5 +28,5 @@ pub(crate) use number::Number;
 pub(crate) use order::{compare, compare_with, rank};
 pub use path::Step;
 pub(crate) use path::{Path, index_of, show_steps};
-pub(crate) use raw::{Tag, Val, Value, type_name};
+pub(crate) use raw::{Tag, Value, View, type_name};
 pub(crate) use tree::Tree;

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::{Collator, Tag, Val};
+use super::{Collator, Tag, View};
 
 /// The type bracket. Values of different brackets order by it, and never match a comparison.
 pub(crate) fn rank(tag: Tag) -> u8 {
@@ -27,17 +27,21 @@ pub(crate) fn rank(tag: Tag) -> u8 {
     }
 }
 
-pub(crate) fn compare(left: Val<'_>, right: Val<'_>) -> Ordering {
+pub(crate) fn compare(left: View<'_>, right: View<'_>) -> Ordering {
     compare_with(left, right, None)
 }
 
-pub(crate) fn compare_with(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) -> Ordering {
+pub(crate) fn compare_with(
+    left: View<'_>,
+    right: View<'_>,
+    collator: Option<&Collator>,
+) -> Ordering {
     rank(left.tag)
         .cmp(&rank(right.tag))
         .then_with(|| within_bracket(left, right, collator))
 }
 
-fn within_bracket(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) -> Ordering {
+fn within_bracket(left: View<'_>, right: View<'_>, collator: Option<&Collator>) -> Ordering {
     if let (Some(left), Some(right)) = (left.as_number(), right.as_number()) {
         return left.compare(right);
     }
@@ -66,7 +70,7 @@ fn within_bracket(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) ->
     }
 }
 
-fn containers(left: Val<'_>, right: Val<'_>, collator: Option<&Collator>) -> Ordering {
+fn containers(left: View<'_>, right: View<'_>, collator: Option<&Collator>) -> Ordering {
     let (mut ours, mut theirs) = (left.entries(), right.entries());
     loop {
         let order = match (ours.next(), theirs.next()) {

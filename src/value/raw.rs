@@ -16,7 +16,7 @@ const EMPTY_CONTAINER: &[u8] = &[5, 0, 0, 0, 0];
 
 /// A borrowed value. `==` compares type and bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Val<'a> {
+pub(crate) struct View<'a> {
     pub tag: Tag,
     pub bytes: &'a [u8],
 }
@@ -82,7 +82,7 @@ impl<'a> Entries<'a> {
 }
 
 impl<'a> Iterator for Entries<'a> {
-    type Item = (&'a [u8], Val<'a>);
+    type Item = (&'a [u8], View<'a>);
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
@@ -92,27 +92,27 @@ impl<'a> Iterator for Entries<'a> {
         let rest = &rest[1..];
         let (bytes, rest) = rest.split_at_checked(size_of_value(tag, rest)?)?;
         self.rest = rest;
-        Some((key, Val { tag, bytes }))
+        Some((key, View { tag, bytes }))
     }
 }
 
-impl<'a> Val<'a> {
-    pub const NULL: Val<'static> = Val::unit(Tag::Null);
-    pub const EMPTY_DOC: Val<'static> = Val::doc(EMPTY_CONTAINER);
-    pub const EMPTY_LIST: Val<'static> = Val {
+impl<'a> View<'a> {
+    pub const NULL: View<'static> = View::unit(Tag::Null);
+    pub const EMPTY_DOC: View<'static> = View::doc(EMPTY_CONTAINER);
+    pub const EMPTY_LIST: View<'static> = View {
         tag: Tag::Array,
         bytes: EMPTY_CONTAINER,
     };
 
     pub const fn doc(bytes: &'a [u8]) -> Self {
-        Val {
+        View {
             tag: Tag::EmbeddedDocument,
             bytes,
         }
     }
 
     pub const fn unit(tag: Tag) -> Self {
-        Val { tag, bytes: &[] }
+        View { tag, bytes: &[] }
     }
 
     pub fn to_value(self) -> Value {
@@ -150,12 +150,12 @@ impl<'a> Val<'a> {
     }
 
     /// The entries, with keys as text. A key that is not UTF-8 is shown lossily.
-    pub fn fields(self) -> impl Iterator<Item = (Cow<'a, str>, Val<'a>)> + Clone {
+    pub fn fields(self) -> impl Iterator<Item = (Cow<'a, str>, View<'a>)> + Clone {
         self.entries()
             .map(|(key, value)| (String::from_utf8_lossy(key), value))
     }
 
-    pub fn items(self) -> impl Iterator<Item = Val<'a>> + Clone {
+    pub fn items(self) -> impl Iterator<Item = View<'a>> + Clone {
         self.entries().map(|(_, value)| value)
     }
 
@@ -164,7 +164,7 @@ impl<'a> Val<'a> {
     }
 
     /// The field `key` of a document.
-    pub fn get(self, key: impl AsRef<[u8]>) -> Option<Val<'a>> {
+    pub fn get(self, key: impl AsRef<[u8]>) -> Option<View<'a>> {
         let key = key.as_ref();
         self.is_doc()
             .then(|| self.entries().find(|(name, _)| *name == key))?
@@ -172,7 +172,7 @@ impl<'a> Val<'a> {
     }
 
     /// A field of a document, or an item of a list.
-    pub fn child(self, part: &str) -> Option<Val<'a>> {
+    pub fn child(self, part: &str) -> Option<View<'a>> {
         if self.is_list() {
             self.items().nth(index_of(part)?)
         } else {
@@ -180,13 +180,13 @@ impl<'a> Val<'a> {
         }
     }
 
-    pub fn at(self, path: &Path) -> Option<Val<'a>> {
+    pub fn at(self, path: &Path) -> Option<View<'a>> {
         path.parts()
             .iter()
             .try_fold(self, |value, part| value.child(part))
     }
 
-    pub fn at_steps(self, steps: &[Step]) -> Option<Val<'a>> {
+    pub fn at_steps(self, steps: &[Step]) -> Option<View<'a>> {
         steps.iter().try_fold(self, |value, step| match step {
             Step::Key(key) => value.get(key),
             Step::Index(index) => value.is_list().then(|| value.items().nth(*index))?,
@@ -255,23 +255,23 @@ impl<'a> Val<'a> {
     }
 
     /// The code, as a string, and the scope.
-    pub fn as_scoped_code(self) -> Option<(Val<'a>, Val<'a>)> {
+    pub fn as_scoped_code(self) -> Option<(View<'a>, View<'a>)> {
         let rest = (self.tag == Tag::JavaScriptCodeWithScope).then(|| self.bytes.get(4..))??;
         let (code, scope) = rest.split_at_checked(length_at(rest)? + 4)?;
         Some((
-            Val {
+            View {
                 tag: Tag::String,
                 bytes: code,
             },
-            Val::doc(scope),
+            View::doc(scope),
         ))
     }
 
     /// The namespace, as a string, and the id.
-    pub fn as_db_pointer(self) -> Option<(Val<'a>, ObjectId)> {
+    pub fn as_db_pointer(self) -> Option<(View<'a>, ObjectId)> {
         let (name, id) = (self.tag == Tag::DbPointer).then(|| self.bytes.split_last_chunk())??;
         Some((
-            Val {
+            View {
                 tag: Tag::String,
                 bytes: name,
             },
@@ -287,8 +287,8 @@ impl<'a> Val<'a> {
 
 impl Value {
     #[inline]
-    pub fn view(&self) -> Val<'_> {
-        Val {
+    pub fn view(&self) -> View<'_> {
+        View {
             tag: self.tag,
             bytes: &self.bytes,
         }
@@ -302,7 +302,7 @@ impl Value {
     }
 
     pub fn null() -> Self {
-        Val::NULL.to_value()
+        View::NULL.to_value()
     }
 
     pub fn text(tag: Tag, text: &[u8]) -> Self {
@@ -337,14 +337,14 @@ impl Value {
         i32::try_from(number).map_or_else(|_| number.into(), Value::from)
     }
 
-    pub fn list<'a>(items: impl IntoIterator<Item = Val<'a>>) -> Self {
+    pub fn list<'a>(items: impl IntoIterator<Item = View<'a>>) -> Self {
         let mut list = Builder::list();
         items.into_iter().for_each(|item| list.push(item));
         list.finish()
     }
 
     pub fn from_entries<'a, K: AsRef<[u8]>>(
-        entries: impl IntoIterator<Item = (K, Val<'a>)>,
+        entries: impl IntoIterator<Item = (K, View<'a>)>,
     ) -> Self {
         let mut doc = Builder::doc();
         entries
@@ -379,7 +379,7 @@ impl From<&str> for Value {
     }
 }
 
-impl fmt::Debug for Val<'_> {
+impl fmt::Debug for View<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:?}", self.to_bson())
     }
@@ -417,7 +417,7 @@ pub(crate) fn type_name(tag: Tag) -> &'static str {
     }
 }
 
-impl std::hash::Hash for Val<'_> {
+impl std::hash::Hash for View<'_> {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         (self.tag as u8, self.bytes).hash(state);
     }

@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 
-use super::{Builder, Edit, Step, Val, Value, index_of, type_name};
+use super::{Builder, Edit, Step, Value, View, index_of, type_name};
 
 pub(crate) type Fields = IndexMap<Vec<u8>, Tree, foldhash::fast::RandomState>;
 
@@ -19,8 +19,8 @@ impl From<Value> for Tree {
     }
 }
 
-impl From<Val<'_>> for Tree {
-    fn from(value: Val<'_>) -> Self {
+impl From<View<'_>> for Tree {
+    fn from(value: View<'_>) -> Self {
         Tree::Bytes(value.to_value())
     }
 }
@@ -96,18 +96,18 @@ impl Tree {
             return Ok(());
         };
         if matches!(self, Tree::Bytes(value) if value.view().is_null()) {
-            *self = Val::EMPTY_DOC.into();
+            *self = View::EMPTY_DOC.into();
         }
         let child = match self.open() {
             Tree::Doc(fields) => fields
                 .entry(part.as_bytes().to_vec())
-                .or_insert_with(|| Val::NULL.into()),
+                .or_insert_with(|| View::NULL.into()),
             Tree::List(items) => {
                 let index = index_of(part)
                     .ok_or_else(|| format!("`{part}` is not an index into a list"))?;
                 let length = items.len();
                 if index == length {
-                    items.push(Val::NULL.into());
+                    items.push(View::NULL.into());
                 }
                 items
                     .get_mut(index)

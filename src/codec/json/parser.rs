@@ -3,7 +3,7 @@
 use super::{JsonSyntax, too_large, wrappers};
 use crate::codec::{Codec, CodecError};
 use crate::limits::{MAX_DEPTH, MAX_STORED_BYTES};
-use crate::value::{Flaw, Tag, Val, Value, depth};
+use crate::value::{Flaw, Tag, Value, View, depth};
 
 /// `{"$dbPointer": {"$id": {"$oid": …}}}` nests three levels of JSON in no level of BSON.
 const WRAPPER_LEVELS: usize = 3;
@@ -71,7 +71,7 @@ impl<'a> Parser<'a> {
         self.peek();
         let start = self.offset;
         let tag = self.value(0)?;
-        let value = Val {
+        let value = View {
             tag,
             bytes: &self.out,
         };
@@ -260,7 +260,8 @@ impl<'a> Parser<'a> {
         self.keys.truncate(first_key);
         self.close(start, 0);
         if has_dollar {
-            let unwrapped = wrappers::unwrap(Val::doc(&self.out[start..]), self.syntax, self.codec);
+            let unwrapped =
+                wrappers::unwrap(View::doc(&self.out[start..]), self.syntax, self.codec);
             if let Some(value) = unwrapped.map_err(|message| Fault::at(opened_at, message))? {
                 self.out.truncate(start);
                 return Ok(self.emit(value));

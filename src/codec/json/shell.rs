@@ -3,7 +3,7 @@
 use super::parser::{Fault, Parser, Result};
 use super::wrappers;
 use crate::codec::dates;
-use crate::value::{Builder, Tag, Val, Value};
+use crate::value::{Builder, Tag, Value, View};
 
 impl<'a> Parser<'a> {
     /// Skips a comment, a no-break space, or the byte-order mark of a file that was joined on.
@@ -107,8 +107,8 @@ impl<'a> Parser<'a> {
         Ok(arguments)
     }
 
-    fn construct(&self, name: &str, arguments: &[Val<'_>]) -> std::result::Result<Value, String> {
-        let as_text = |value: Val<'_>| -> Value {
+    fn construct(&self, name: &str, arguments: &[View<'_>]) -> std::result::Result<Value, String> {
+        let as_text = |value: View<'_>| -> Value {
             match (value.as_int(), value.as_number()) {
                 (Some(integer), _) => integer.to_string().as_str().into(),
                 (_, Some(number)) => number.to_f64().to_string().as_str().into(),
@@ -117,14 +117,14 @@ impl<'a> Parser<'a> {
         };
         let doc = Builder::doc;
         let wrapper = match (name, arguments) {
-            ("MinKey", []) => return Ok(Val::unit(Tag::MinKey).to_value()),
-            ("MaxKey", []) => return Ok(Val::unit(Tag::MaxKey).to_value()),
-            ("ObjectId" | "ObjectID", &[hex]) => doc().with_val("$oid", hex),
+            ("MinKey", []) => return Ok(View::unit(Tag::MinKey).to_value()),
+            ("MaxKey", []) => return Ok(View::unit(Tag::MaxKey).to_value()),
+            ("ObjectId" | "ObjectID", &[hex]) => doc().with_view("$oid", hex),
             ("ISODate" | "Date", &[when]) => match when.as_str() {
                 Some(text) => {
                     return dates::parse_loosely(text, &self.codec.zone, None).map(Value::date);
                 }
-                None => doc().with_val("$date", when),
+                None => doc().with_view("$date", when),
             },
             ("NumberInt" | "Int32", &[number]) => doc().with("$numberInt", as_text(number)),
             ("NumberLong" | "Long", &[number]) => doc().with("$numberLong", as_text(number)),
@@ -141,16 +141,17 @@ impl<'a> Parser<'a> {
                     .ok_or("`UUID` takes 32 hex digits".into());
             }
             ("BinData", &[subtype, data]) | ("Binary.createFromBase64", &[data, subtype]) => {
-                doc().with_val("$binary", data).with_val("$type", subtype)
+                doc().with_view("$binary", data).with_view("$type", subtype)
             }
-            ("Timestamp", &[time, step]) => {
-                doc().with("$timestamp", doc().with_val("t", time).with_val("i", step))
-            }
-            ("Timestamp", &[both]) => doc().with_val("$timestamp", both),
-            ("Code", &[code]) => doc().with_val("$code", code),
-            ("Code", &[code, scope]) => doc().with_val("$code", code).with_val("$scope", scope),
+            ("Timestamp", &[time, step]) => doc().with(
+                "$timestamp",
+                doc().with_view("t", time).with_view("i", step),
+            ),
+            ("Timestamp", &[both]) => doc().with_view("$timestamp", both),
+            ("Code", &[code]) => doc().with_view("$code", code),
+            ("Code", &[code, scope]) => doc().with_view("$code", code).with_view("$scope", scope),
             ("DBRef", &[collection, id, ref database @ ..]) if database.len() <= 1 => {
-                let reference = doc().with_val("$ref", collection).with_val("$id", id);
+                let reference = doc().with_view("$ref", collection).with_view("$id", id);
                 return Ok(reference
                     .with_some("$db", database.first().copied())
                     .finish());

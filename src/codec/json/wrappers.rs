@@ -5,11 +5,11 @@ use bson::oid::ObjectId;
 
 use super::JsonSyntax;
 use crate::codec::{Codec, dates};
-use crate::value::{Tag, Val, Value};
+use crate::value::{Tag, Value, View};
 
 /// The value that `object` stands for, or `None` if it is a plain document.
 pub(crate) fn unwrap(
-    object: Val<'_>,
+    object: View<'_>,
     syntax: JsonSyntax,
     codec: &Codec,
 ) -> Result<Option<Value>, String> {
@@ -17,7 +17,7 @@ pub(crate) fn unwrap(
     let count = object.entries().count();
     for (key, inner) in object.entries() {
         let alone = (count == 1).then_some(inner);
-        let text = alone.and_then(Val::as_str);
+        let text = alone.and_then(View::as_str);
         let (value, form) = match key {
             b"$oid" => (text.and_then(object_id).map(Value::from), "24 hex digits"),
             b"$numberInt" => (
@@ -25,7 +25,7 @@ pub(crate) fn unwrap(
                 "a 32-bit integer in quotes",
             ),
             b"$numberLong" => {
-                let bare = alone.and_then(Val::as_int).filter(|_| is_lenient);
+                let bare = alone.and_then(View::as_int).filter(|_| is_lenient);
                 (
                     text.and_then(|t| t.parse::<i64>().ok())
                         .or(bare)
@@ -45,7 +45,7 @@ pub(crate) fn unwrap(
                 }
                 None => (
                     alone
-                        .and_then(Val::as_number)
+                        .and_then(View::as_number)
                         .and_then(|n| n.to_exact_int())
                         .map(Value::date),
                     "a date in quotes",
@@ -69,15 +69,15 @@ pub(crate) fn unwrap(
             ),
             b"$dbPointer" => (alone.and_then(db_pointer), "`$ref` and `$id`"),
             b"$minKey" => (
-                unit(alone.and_then(Val::as_int) == Some(1), Tag::MinKey),
+                unit(alone.and_then(View::as_int) == Some(1), Tag::MinKey),
                 "1",
             ),
             b"$maxKey" => (
-                unit(alone.and_then(Val::as_int) == Some(1), Tag::MaxKey),
+                unit(alone.and_then(View::as_int) == Some(1), Tag::MaxKey),
                 "1",
             ),
             b"$undefined" => (
-                unit(alone.and_then(Val::as_bool) == Some(true), Tag::Undefined),
+                unit(alone.and_then(View::as_bool) == Some(true), Tag::Undefined),
                 "true",
             ),
             // In any other shape, `$regex` is the query operator.
@@ -124,18 +124,18 @@ pub(super) fn regex(pattern: &str, options: &str) -> Option<Value> {
 }
 
 fn unit(is_right: bool, tag: Tag) -> Option<Value> {
-    is_right.then(|| Val::unit(tag).to_value())
+    is_right.then(|| View::unit(tag).to_value())
 }
 
 /// The two fields of an object that has no others.
-fn pair<'a>(object: Val<'a>, first: &str, second: &str) -> Option<(Val<'a>, Val<'a>)> {
+fn pair<'a>(object: View<'a>, first: &str, second: &str) -> Option<(View<'a>, View<'a>)> {
     object
         .get(first)
         .zip(object.get(second))
         .filter(|_| object.entries().count() == 2)
 }
 
-fn pattern(object: Val<'_>, pattern_key: &str, options_key: &str) -> Option<Value> {
+fn pattern(object: View<'_>, pattern_key: &str, options_key: &str) -> Option<Value> {
     let (pattern, options) = pair(object, pattern_key, options_key)?;
     regex(pattern.as_str()?, options.as_str()?)
 }
@@ -146,7 +146,7 @@ fn uuid(text: &str, is_lenient: bool) -> Option<bson::Uuid> {
         .map(Into::into)
 }
 
-fn binary(object: Val<'_>, inner: Val<'_>, is_lenient: bool) -> Option<Value> {
+fn binary(object: View<'_>, inner: View<'_>, is_lenient: bool) -> Option<Value> {
     let (data, subtype) = match pair(object, "$binary", "$type") {
         Some(legacy) if is_lenient => legacy,
         _ => pair(inner, "base64", "subType").filter(|_| object.entries().count() == 1)?,
@@ -161,7 +161,7 @@ fn binary(object: Val<'_>, inner: Val<'_>, is_lenient: bool) -> Option<Value> {
     ))
 }
 
-fn code(object: Val<'_>, code: Val<'_>) -> Option<Value> {
+fn code(object: View<'_>, code: View<'_>) -> Option<Value> {
     let text = code.as_str()?;
     if object.entries().count() == 1 {
         return Some(Value::text(Tag::JavaScriptCode, text.as_bytes()));
@@ -174,7 +174,7 @@ fn code(object: Val<'_>, code: Val<'_>) -> Option<Value> {
     })
 }
 
-fn timestamp(object: Val<'_>) -> Option<Value> {
+fn timestamp(object: View<'_>) -> Option<Value> {
     let (time, step) = pair(object, "t", "i")?;
     let [time, step] = [time, step].map(|part| u32::try_from(part.as_int()?).ok());
     Some(Value {
@@ -183,7 +183,7 @@ fn timestamp(object: Val<'_>) -> Option<Value> {
     })
 }
 
-fn db_pointer(object: Val<'_>) -> Option<Value> {
+fn db_pointer(object: View<'_>) -> Option<Value> {
     let (name, id) = pair(object, "$ref", "$id").filter(|(name, _)| name.tag == Tag::String)?;
     Some(Value {
         tag: Tag::DbPointer,

@@ -8,15 +8,15 @@ use jiff::tz::TimeZone;
 use super::JsonFormat::{self, Canonical, Legacy, Relaxed};
 use crate::codec::dates;
 use crate::codec::text::is_unprintable;
-use crate::value::{Number, Tag, Val};
+use crate::value::{Number, Tag, View};
 
-pub(crate) fn write(out: &mut String, value: Val<'_>, format: JsonFormat, zone: &TimeZone) {
+pub(crate) fn write(out: &mut String, value: View<'_>, format: JsonFormat, zone: &TimeZone) {
     // Writing to a `String` cannot fail.
     let _ = Writer { out, format, zone }.value(value);
 }
 
 /// A value for a message: relaxed, and cut short if long.
-pub(crate) fn show(value: Val<'_>) -> String {
+pub(crate) fn show(value: View<'_>) -> String {
     const MAX_CHARACTERS: usize = 80;
     if let Some(id) = value.as_object_id() {
         return id.to_hex();
@@ -74,7 +74,7 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    fn value(&mut self, value: Val<'_>) -> fmt::Result {
+    fn value(&mut self, value: View<'_>) -> fmt::Result {
         let text = Quoted(value.text().unwrap_or_default());
         match value.tag {
             Tag::EmbeddedDocument | Tag::Array => self.container(value),
@@ -90,7 +90,7 @@ impl Writer<'_> {
         }
     }
 
-    fn container(&mut self, value: Val<'_>) -> fmt::Result {
+    fn container(&mut self, value: View<'_>) -> fmt::Result {
         self.out.push(if value.is_doc() { '{' } else { '[' });
         for (index, (key, child)) in value.entries().enumerate() {
             if index > 0 {
@@ -105,7 +105,7 @@ impl Writer<'_> {
         self.out.write_char(if value.is_doc() { '}' } else { ']' })
     }
 
-    fn compound(&mut self, value: Val<'_>) -> Option<fmt::Result> {
+    fn compound(&mut self, value: View<'_>) -> Option<fmt::Result> {
         Some(match (value.tag, self.format) {
             (Tag::ObjectId, _) => write!(self.out, r#"{{"$oid":"{}"}}"#, value.as_object_id()?),
             (Tag::DateTime, _) => self.date(value.as_millis()?),

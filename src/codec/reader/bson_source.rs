@@ -2,7 +2,7 @@
 
 use super::{Batch, Input, Record, Result, Source};
 use crate::codec::{Codec, Place};
-use crate::value::{Builder, Val, Value};
+use crate::value::{Builder, Value, View};
 
 pub(super) struct BsonSource {
     input: std::io::BufReader<Input>,
@@ -32,7 +32,7 @@ impl Source for BsonSource {
             Ok(bytes.map(|bytes| {
                 let record = match self.codec.decoded(&bytes) {
                     Ok(decoded) => {
-                        Record::with_distinct_keys(place, renumbered(Val::doc(&decoded)))
+                        Record::with_distinct_keys(place, renumbered(View::doc(&decoded)))
                     }
                     Err(error) => Err(error.at(place).in_record("")),
                 };
@@ -44,7 +44,7 @@ impl Source for BsonSource {
 
 /// BSON spells out a list's indexes and readers ignore them, so a file may have them wrong. Stored
 /// like that, one list would differ from an equal one.
-fn renumbered(value: Val<'_>) -> Value {
+fn renumbered(value: View<'_>) -> Value {
     let mut copy = Builder::like(value);
     for (key, child) in value.entries() {
         copy.put(

@@ -5,7 +5,7 @@ use std::io::{self, Cursor, Read};
 use super::{Input, InputFormat, Result};
 use crate::codec::CodecError;
 use crate::limits::MAX_GZIP_RATIO;
-use crate::value::{Tag, Val};
+use crate::value::{Tag, View};
 
 const SAMPLE_BYTES: u64 = 64 * 1024;
 const UNCHECKED_EXPANSION: u64 = 64 * 1024 * 1024;
@@ -80,7 +80,7 @@ pub(super) fn is_bson(start: &[u8], named: Option<InputFormat>) -> bool {
         [5, 0, 0, 0, 0, ..] => true,
         [a, b, c, 0, tag, ..] if Tag::from(tag).is_some() => {
             match start.get(..u32::from_le_bytes([a, b, c, 0]) as usize) {
-                Some(first) => first.last() == Some(&0) && !Val::doc(first).is_empty(),
+                Some(first) => first.last() == Some(&0) && !View::doc(first).is_empty(),
                 // A key has begun by the sixth byte, where UTF-16 has another zero.
                 None => {
                     crate::codec::text::detect(start).is_none()

@@ -13,7 +13,7 @@ pub(super) use parse::is_field_operator;
 
 use super::QueryError;
 use super::error::Result;
-use crate::value::{Collator, Path, Val, Value};
+use crate::value::{Collator, Path, Value, View};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Filter {
@@ -22,7 +22,7 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    pub fn parse(filter: Val<'_>, collator: Option<Arc<Collator>>) -> Result<Filter> {
+    pub fn parse(filter: View<'_>, collator: Option<Arc<Collator>>) -> Result<Filter> {
         match parse::parse(filter, collator.as_deref())? {
             (root, None) => Ok(Filter { root, collator }),
             (_, Some(operator)) => Err(QueryError::Unsupported(operator)),
@@ -30,7 +30,7 @@ impl Filter {
     }
 
     /// The clauses that we can evaluate, and the first operator that we cannot.
-    pub(super) fn parse_known(filter: Val<'_>) -> Result<(Filter, Option<String>)> {
+    pub(super) fn parse_known(filter: View<'_>) -> Result<(Filter, Option<String>)> {
         parse::parse(filter, None).map(|(root, skipped)| {
             (
                 Filter {
@@ -57,12 +57,12 @@ impl Filter {
         }
     }
 
-    pub fn matches(&self, doc: Val<'_>) -> Result<bool> {
+    pub fn matches(&self, doc: View<'_>) -> Result<bool> {
         self.root.matches(doc, self.collator.as_deref(), &mut None)
     }
 
     /// The position in a list through which the document matches: what `$` stands for.
-    pub(super) fn matched_position(&self, doc: Val<'_>) -> Result<Option<usize>> {
+    pub(super) fn matched_position(&self, doc: View<'_>) -> Result<Option<usize>> {
         let mut position = None;
         let matches = self
             .root

@@ -5,7 +5,7 @@ use super::scalar::{self, Bits};
 use super::walk::{Leaf, Walk};
 use crate::query::error::Result;
 use crate::query::operand::is_nullish;
-use crate::value::{Collator, Path, Tag, Val, Value, compare_with};
+use crate::value::{Collator, Path, Tag, Value, View, compare_with};
 
 #[derive(Debug, Clone)]
 pub(in crate::query) enum Node {
@@ -134,7 +134,7 @@ impl Node {
     /// Notes in `position` the item of the outermost list that the match went through.
     pub fn matches(
         &self,
-        doc: Val<'_>,
+        doc: View<'_>,
         collator: Option<&Collator>,
         position: &mut Option<usize>,
     ) -> Result<bool> {
@@ -149,7 +149,7 @@ impl Node {
                     Test::Size(_) | Test::ItemMatches(_) | Test::ItemIs(_) => Leaf::Whole,
                     _ => Leaf::ItemsThenWhole,
                 };
-                let visit = |value: Option<Val<'_>>, through: Option<usize>| {
+                let visit = |value: Option<View<'_>>, through: Option<usize>| {
                     let mut item = None;
                     let passes = test.passes(value, collator, &mut item)?;
                     if passes {
@@ -162,7 +162,7 @@ impl Node {
         }
     }
 
-    fn holds_for(&self, item: Val<'_>, collator: Option<&Collator>) -> Result<bool> {
+    fn holds_for(&self, item: View<'_>, collator: Option<&Collator>) -> Result<bool> {
         match self {
             Node::And(nodes) => Ok(!some(nodes, |node| Ok(!node.holds_for(item, collator)?))?),
             Node::Or(nodes) => some(nodes, |node| node.holds_for(item, collator)),
@@ -190,19 +190,19 @@ impl Test {
 
     fn passes(
         &self,
-        value: Option<Val<'_>>,
+        value: Option<View<'_>>,
         collator: Option<&Collator>,
         position: &mut Option<usize>,
     ) -> Result<bool> {
         let is_present = value.is_some();
         // Comparisons treat a missing field as they do `undefined`.
-        let value = value.unwrap_or(Val::unit(Tag::Undefined));
+        let value = value.unwrap_or(View::unit(Tag::Undefined));
         Ok(match self {
             Test::Compare(comparison, operand) => {
                 scalar::compares(value, *comparison, operand.view(), collator)
             }
             Test::In { values, patterns } => {
-                let wanted = if is_nullish(value) { Val::NULL } else { value };
+                let wanted = if is_nullish(value) { View::NULL } else { value };
                 values
                     .binary_search_by(|known| compare_with(known.view(), wanted, collator))
                     .is_ok()
@@ -228,9 +228,9 @@ impl Test {
 }
 
 fn find_item(
-    list: Val<'_>,
+    list: View<'_>,
     position: &mut Option<usize>,
-    test: impl Fn(Val<'_>) -> Result<bool>,
+    test: impl Fn(View<'_>) -> Result<bool>,
 ) -> Result<bool> {
     Ok(list.is_list()
         && some(list.items().enumerate(), |(index, item)| {

@@ -5,7 +5,7 @@ use super::scalar::{self, BitRule, Bits};
 use super::{Comparison, Node, Test};
 use crate::query::error::{Result, invalid, require};
 use crate::query::operand::{self, is_dbref_key, leading_operator, wrong};
-use crate::value::{Collator, Path, Tag, Val};
+use crate::value::{Collator, Path, Tag, View};
 
 const LOGICAL: &[&str] = &[
     "$and",
@@ -60,7 +60,7 @@ pub(in crate::query) fn is_field_operator(key: &str) -> bool {
 
 /// Also gives the first operator that we lack. The node then says nothing of that clause.
 pub(super) fn parse(
-    filter: Val<'_>,
+    filter: View<'_>,
     collator: Option<&Collator>,
 ) -> Result<(Node, Option<String>)> {
     require!(filter.is_doc(), "a filter must be a dict");
@@ -77,12 +77,12 @@ struct Parser<'c> {
 }
 
 /// A DBRef has keys that start with `$`, and is a value all the same.
-fn is_operators(value: Val<'_>) -> bool {
+fn is_operators(value: View<'_>) -> bool {
     leading_operator(value).is_some()
         && !(value.get("$ref").is_some() && value.get("$id").is_some())
 }
 
-fn comparison(comparison: Comparison, operand: Val<'_>) -> Result<Test> {
+fn comparison(comparison: Comparison, operand: View<'_>) -> Result<Test> {
     require!(
         operand.tag != Tag::Undefined,
         "a filter cannot compare with `undefined`"
@@ -95,14 +95,14 @@ fn comparison(comparison: Comparison, operand: Val<'_>) -> Result<Test> {
 }
 
 /// What `{field: value}` asks.
-fn implicit(value: Val<'_>) -> Result<Test> {
+fn implicit(value: View<'_>) -> Result<Test> {
     match value.as_regex() {
         Some((source, options)) => Pattern::new(source, options).map(Test::Regex),
         None => comparison(Comparison::Eq, value),
     }
 }
 
-fn regex(operand: Val<'_>, options: Option<Val<'_>>) -> Result<Test> {
+fn regex(operand: View<'_>, options: Option<View<'_>>) -> Result<Test> {
     let options = options
         .map(|options| operand::text("$options", options))
         .transpose()?
@@ -118,7 +118,7 @@ fn regex(operand: Val<'_>, options: Option<Val<'_>>) -> Result<Test> {
     Pattern::new(source, &[own, options.as_bytes()].concat()).map(Test::Regex)
 }
 
-fn modulo(operand: Val<'_>) -> Result<Test> {
+fn modulo(operand: View<'_>) -> Result<Test> {
     let numbers: Option<Vec<i64>> = operand::list("$mod", operand)?
         .items()
         .map(|item| item.as_number()?.truncate())
@@ -139,7 +139,7 @@ impl Parser<'_> {
         Node::And(Vec::new())
     }
 
-    fn filter(&mut self, filter: Val<'_>) -> Result<Node> {
+    fn filter(&mut self, filter: View<'_>) -> Result<Node> {
         filter
             .fields()
             .map(|(key, value)| self.clause(&key, value))
@@ -147,7 +147,7 @@ impl Parser<'_> {
             .map(Node::all)
     }
 
-    fn clause(&mut self, key: &str, value: Val<'_>) -> Result<Node> {
+    fn clause(&mut self, key: &str, value: View<'_>) -> Result<Node> {
         Ok(match key {
             "$and" => Node::all(self.branches(key, value)?),
             "$or" => Node::any(self.branches(key, value)?),
@@ -172,14 +172,14 @@ impl Parser<'_> {
         })
     }
 
-    fn branches(&mut self, operator: &str, list: Val<'_>) -> Result<Vec<Node>> {
-        if !list.is_list() || list.is_empty() || !list.items().all(Val::is_doc) {
+    fn branches(&mut self, operator: &str, list: View<'_>) -> Result<Vec<Node>> {
+        if !list.is_list() || list.is_empty() || !list.items().all(View::is_doc) {
             return Err(wrong(operator, "a list of one or more filters", list));
         }
         list.items().map(|branch| self.filter(branch)).collect()
     }
 
-    fn operators(&mut self, path: &Path, all: Val<'_>) -> Result<Node> {
+    fn operators(&mut self, path: &Path, all: View<'_>) -> Result<Node> {
         let nodes = all
             .fields()
             .map(|(name, operand)| self.operator(path, &name, operand, all));
@@ -190,8 +190,8 @@ impl Parser<'_> {
         &mut self,
         path: &Path,
         name: &str,
-        operand: Val<'_>,
-        siblings: Val<'_>,
+        operand: View<'_>,
+        siblings: View<'_>,
     ) -> Result<Node> {
         let field = |test| Node::Field(path.clone(), test);
         let bits = |rule| Bits::parse(name, rule, operand).map(Test::Bits).map(field);
@@ -243,7 +243,7 @@ impl Parser<'_> {
         })
     }
 
-    fn one_of(&self, operator: &str, list: Val<'_>) -> Result<Test> {
+    fn one_of(&self, operator: &str, list: View<'_>) -> Result<Test> {
         let (mut values, mut patterns) = (Vec::new(), Vec::new());
         for item in operand::list(operator, list)?.items() {
             require!(
@@ -262,7 +262,7 @@ impl Parser<'_> {
         Ok(Test::one_of(values, patterns, self.collator))
     }
 
-    fn all(&mut self, path: &Path, list: Val<'_>) -> Result<Node> {
+    fn all(&mut self, path: &Path, list: View<'_>) -> Result<Node> {
         let Some(first) = operand::list("$all", list)?.items().next() else {
             return Ok(Node::Or(Vec::new()));
         };
@@ -281,7 +281,7 @@ impl Parser<'_> {
             .map(Node::all)
     }
 
-    fn item(&mut self, condition: Val<'_>) -> Result<Test> {
+    fn item(&mut self, condition: View<'_>) -> Result<Test> {
         let condition = operand::doc("$elemMatch", condition)?;
         Ok(match leading_operator(condition) {
             Some((name, _)) if is_field_operator(name) => {

@@ -6,7 +6,7 @@ use pcre2::bytes::{Regex, RegexBuilder};
 
 use crate::limits::MAX_PATTERN_BYTES;
 use crate::query::error::{Result, invalid, require};
-use crate::value::{Tag, Val};
+use crate::value::{Tag, View};
 
 /// PCRE's own 32 KiB runs out on a repeated group over a few pages of text.
 const JIT_STACK_BYTES: usize = 8 * 1024 * 1024;
@@ -57,7 +57,7 @@ impl Pattern {
     }
 
     /// Text matches by search, and a stored regular expression by being the same one.
-    pub fn matches(&self, value: Val<'_>) -> Result<bool> {
+    pub fn matches(&self, value: View<'_>) -> Result<bool> {
         let source = self.regex.as_str();
         match value.tag {
             Tag::String | Tag::Symbol => (self.regex.is_match(value.text().unwrap_or_default()))

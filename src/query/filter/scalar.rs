@@ -3,12 +3,12 @@
 use super::Comparison;
 use crate::query::error::{Result, invalid};
 use crate::query::operand::{self, wrong};
-use crate::value::{Collator, Number, Tag, Val, compare_with, rank};
+use crate::value::{Collator, Number, Tag, View, compare_with, rank};
 
 pub(super) fn compares(
-    value: Val<'_>,
+    value: View<'_>,
     comparison: Comparison,
-    operand: Val<'_>,
+    operand: View<'_>,
     collator: Option<&Collator>,
 ) -> bool {
     let allows_equal = !matches!(comparison, Comparison::Lt | Comparison::Gt);
@@ -22,7 +22,7 @@ pub(super) fn compares(
     }
     let order = compare_with(value, operand, collator);
     // NaN sorts below all numbers, but a filter finds it neither less nor greater.
-    let is_nan = |value: Val<'_>| value.as_number().is_some_and(Number::is_nan);
+    let is_nan = |value: View<'_>| value.as_number().is_some_and(Number::is_nan);
     match comparison {
         _ if order.is_eq() => allows_equal,
         Comparison::Eq => false,
@@ -55,7 +55,7 @@ const TYPE_NAMES: [(&str, Tag); 21] = [
     ("maxKey", Tag::MaxKey),
 ];
 
-pub(super) fn types(operand: Val<'_>) -> Result<Vec<Tag>> {
+pub(super) fn types(operand: View<'_>) -> Result<Vec<Tag>> {
     let names = if operand.is_list() {
         operand.items().collect()
     } else {
@@ -105,7 +105,7 @@ fn bit_of(bytes: &[u8], position: usize) -> bool {
 }
 
 impl Bits {
-    pub fn parse(operator: &str, rule: BitRule, mask: Val<'_>) -> Result<Bits> {
+    pub fn parse(operator: &str, rule: BitRule, mask: View<'_>) -> Result<Bits> {
         let set_in = |bytes: &[u8]| {
             (0..bytes.len() * 8)
                 .filter(|&bit| bit_of(bytes, bit))
@@ -122,7 +122,7 @@ impl Bits {
         Ok(Bits { rule, positions })
     }
 
-    pub fn matches(&self, value: Val<'_>) -> bool {
+    pub fn matches(&self, value: View<'_>) -> bool {
         match (
             value.as_binary(),
             value.as_number().and_then(Number::to_exact_int),
@@ -145,7 +145,7 @@ impl Bits {
     }
 }
 
-pub(super) fn small_count(operator: &str, value: Val<'_>) -> Result<usize> {
+pub(super) fn small_count(operator: &str, value: View<'_>) -> Result<usize> {
     let count = i32::try_from(operand::count(operator, value)?);
     count
         .map(|count| count as usize)

@@ -3,7 +3,7 @@
 use super::node::some;
 use crate::query::error::Result;
 use crate::query::operand::until_list;
-use crate::value::Val;
+use crate::value::View;
 
 /// What to offer of a list at the end of the path.
 #[derive(Clone, Copy, PartialEq)]
@@ -19,10 +19,10 @@ pub(super) struct Walk<F> {
     pub visit: F,
 }
 
-impl<F: FnMut(Option<Val<'_>>, Option<usize>) -> Result<bool>> Walk<F> {
+impl<F: FnMut(Option<View<'_>>, Option<usize>) -> Result<bool>> Walk<F> {
     pub fn fields(
         &mut self,
-        doc: Val<'_>,
+        doc: View<'_>,
         parts: &[String],
         through: Option<usize>,
     ) -> Result<bool> {
@@ -32,7 +32,7 @@ impl<F: FnMut(Option<Val<'_>>, Option<usize>) -> Result<bool>> Walk<F> {
         }
     }
 
-    fn items(&mut self, list: Val<'_>, parts: &[String], through: Option<usize>) -> Result<bool> {
+    fn items(&mut self, list: View<'_>, parts: &[String], through: Option<usize>) -> Result<bool> {
         let Some((part, rest)) = parts.split_first() else {
             let in_items = self.leaf == Leaf::ItemsThenWhole
                 && some(list.items().enumerate(), |(index, item)| {

@@ -4,7 +4,7 @@ use super::keys::invert;
 use crate::query::Direction;
 use crate::query::filter::{Comparison, Node, Test};
 use crate::query::operand::is_digits;
-use crate::value::{Key, Tag, Val, key_of, type_bounds};
+use crate::value::{Key, Tag, View, key_of, type_bounds};
 
 /// A half-open range of one field's keys, as the index stores them.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,11 +76,11 @@ impl Field {
         }
     }
 
-    fn compared(&self, comparison: Comparison, operand: Val<'_>) -> Option<Vec<Span>> {
+    fn compared(&self, comparison: Comparison, operand: View<'_>) -> Option<Vec<Span>> {
         if self.is_collated && (operand.is_container() || operand.text().is_some()) {
             return None;
         }
-        let undefined = Val::unit(Tag::Undefined);
+        let undefined = View::unit(Tag::Undefined);
         let points = match (comparison, operand.tag) {
             (Comparison::Eq | Comparison::Lte | Comparison::Gte, Tag::Null) => {
                 vec![undefined, operand]
@@ -104,7 +104,7 @@ impl Field {
         Some(unite(spans.collect()))
     }
 
-    fn range(&self, comparison: Comparison, operand: Val<'_>) -> Option<Span> {
+    fn range(&self, comparison: Comparison, operand: View<'_>) -> Option<Span> {
         let (key, bracket) = (
             self.stored(key_of(operand)),
             self.stored(type_bounds(operand.tag).0),

@@ -3,7 +3,7 @@
 use crate::query::Direction;
 use crate::query::error::{Result, require};
 use crate::query::operand::{entry, until_list};
-use crate::value::{Collator, Key, Path, Tag, Val, write_key};
+use crate::value::{Collator, Key, Path, Tag, View, write_key};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct IndexKeys {
@@ -13,7 +13,7 @@ pub(crate) struct IndexKeys {
     pub is_multikey: bool,
 }
 
-pub(crate) fn index_keys(doc: Val<'_>, fields: &[(Path, Direction)]) -> Result<IndexKeys> {
+pub(crate) fn index_keys(doc: View<'_>, fields: &[(Path, Direction)]) -> Result<IndexKeys> {
     let mut keys = Vec::new();
     let is_multikey = each_key(doc, fields, None, &mut |key| keys.push(key))?;
     keys.sort_unstable();
@@ -23,13 +23,13 @@ pub(crate) fn index_keys(doc: Val<'_>, fields: &[(Path, Direction)]) -> Result<I
 
 /// Emits at least one key, and tells whether a path met a list.
 pub(in crate::query) fn each_key(
-    doc: Val<'_>,
+    doc: View<'_>,
     fields: &[(Path, Direction)],
     collator: Option<&Collator>,
     emit: &mut dyn FnMut(Key),
 ) -> Result<bool> {
     let cursors = fields.iter().map(|(path, _)| Cursor {
-        value: Val::NULL,
+        value: View::NULL,
         rest: path.parts(),
         indexed: None,
     });
@@ -48,7 +48,7 @@ pub(super) fn invert(bytes: &mut [u8]) {
 /// How far one field's path has been followed.
 #[derive(Clone, Copy)]
 struct Cursor<'a> {
-    value: Val<'a>,
+    value: View<'a>,
     rest: &'a [String],
     /// Set if the next part is a position in the list under expansion.
     indexed: Option<Indexed<'a>>,
@@ -57,7 +57,7 @@ struct Cursor<'a> {
 #[derive(Clone, Copy)]
 struct Indexed<'a> {
     item_is_list: bool,
-    found: Option<(Val<'a>, &'a [String])>,
+    found: Option<(View<'a>, &'a [String])>,
 }
 
 struct Expansion<'e> {
@@ -68,8 +68,8 @@ struct Expansion<'e> {
 
 impl Expansion<'_> {
     /// Follows all paths into `doc`. Those that meet a list go through its items in step.
-    fn expand<'a>(&mut self, doc: Val<'a>, mut cursors: Vec<Cursor<'a>>) -> Result<bool> {
-        let mut met: Option<(Val<'a>, &Path)> = None;
+    fn expand<'a>(&mut self, doc: View<'a>, mut cursors: Vec<Cursor<'a>>) -> Result<bool> {
+        let mut met: Option<(View<'a>, &Path)> = None;
         let mut ending_in_list = Vec::new();
         // A list that is picked out of another by position is a key as it stands.
         let mut keeps_whole = false;
@@ -87,7 +87,7 @@ impl Expansion<'_> {
                 None if doc.is_doc() => until_list(doc, cursor.rest),
                 None => None,
             };
-            (cursor.value, cursor.rest) = found.unwrap_or((Val::NULL, &[]));
+            (cursor.value, cursor.rest) = found.unwrap_or((View::NULL, &[]));
             if cursor.value.is_list() {
                 let (list, other) = *met.get_or_insert((cursor.value, path));
                 require!(
@@ -114,7 +114,7 @@ impl Expansion<'_> {
             && cursors
                 .iter()
                 .all(|cursor| cursor.rest.is_empty() || cursor.indexed.is_some());
-        let could_clash = |item: Val<'_>| {
+        let could_clash = |item: View<'_>| {
             cursors.iter().any(|cursor| {
                 cursor
                     .rest
@@ -122,7 +122,7 @@ impl Expansion<'_> {
                     .is_some_and(|part| item.get(part).is_some())
             })
         };
-        let placeholder = list.is_empty().then_some(Val::unit(Tag::Undefined));
+        let placeholder = list.is_empty().then_some(View::unit(Tag::Undefined));
         for (index, item) in list.items().chain(placeholder).enumerate() {
             if is_uniform && index > 0 && !could_clash(item) {
                 continue;

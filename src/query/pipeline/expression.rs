@@ -4,7 +4,7 @@ use super::check_size;
 use crate::query::QueryError;
 use crate::query::error::{Result, invalid, require};
 use crate::query::operand::{self, leading_operator};
-use crate::value::{Builder, Path, Val, Value};
+use crate::value::{Builder, Path, Value, View};
 
 const LACKING_VARIABLES: &[&str] = &["NOW", "CLUSTER_TIME", "SEARCH_META"];
 
@@ -28,7 +28,7 @@ pub(super) fn field_name(key: &str) -> Result<String> {
 }
 
 impl Expression {
-    pub fn parse(value: Val<'_>) -> Result<Expression> {
+    pub fn parse(value: View<'_>) -> Result<Expression> {
         if let Some(reference) = value.as_str().and_then(|text| text.strip_prefix('$')) {
             return Self::reference(reference);
         }
@@ -75,7 +75,7 @@ impl Expression {
     }
 
     /// `None` is a missing value, which is not null.
-    pub fn evaluate(&self, root: Val<'_>) -> Result<Option<Value>> {
+    pub fn evaluate(&self, root: View<'_>) -> Result<Option<Value>> {
         Ok(match self {
             Expression::Literal(value) => Some(value.clone()),
             Expression::Missing => None,
@@ -95,7 +95,7 @@ impl Expression {
                         expression
                             .evaluate(root)?
                             .as_ref()
-                            .map_or(Val::NULL, Value::view),
+                            .map_or(View::NULL, Value::view),
                     );
                     check_size(list.size())?;
                 }
@@ -106,7 +106,7 @@ impl Expression {
 }
 
 /// A path maps over a list. A number in it is a key, never a position.
-fn follow(value: Val<'_>, parts: &[String]) -> Option<Value> {
+fn follow(value: View<'_>, parts: &[String]) -> Option<Value> {
     let Some((part, rest)) = parts.split_first() else {
         return Some(value.to_value());
     };

@@ -11,7 +11,7 @@ use crate::query::QueryError;
 use crate::query::arithmetic::Total;
 use crate::query::error::{Result, invalid, require};
 use crate::query::operand::{self, is_nullish, leading_operator, wrong};
-use crate::value::{Builder, Key, Val, Value, compare, key_of};
+use crate::value::{Builder, Key, Value, View, compare, key_of};
 
 const LACKING: &[&str] = &[
     "$accumulator",
@@ -56,7 +56,7 @@ enum Accumulator {
 }
 
 impl Group {
-    pub fn parse(spec: Val<'_>) -> Result<Group> {
+    pub fn parse(spec: View<'_>) -> Result<Group> {
         let id = operand::doc("$group", spec)?
             .get("_id")
             .ok_or_else(|| invalid!("`$group` needs an `_id`"))?;
@@ -67,7 +67,7 @@ impl Group {
             let accumulator = Accumulator::new(name)?;
             require!(!input.is_list(), "`{name}` takes one value, not a list");
             require!(
-                name != "$count" || input == Val::EMPTY_DOC,
+                name != "$count" || input == View::EMPTY_DOC,
                 "the accumulator `$count` takes only {{}}"
             );
             let input = if name == "$count" {
@@ -88,11 +88,11 @@ impl Group {
         })
     }
 
-    pub fn add(&self, groups: &mut Groups, doc: Val<'_>) -> Result<()> {
+    pub fn add(&self, groups: &mut Groups, doc: View<'_>) -> Result<()> {
         let id = match (&self.id, self.id.evaluate(doc)?) {
             // MongoDB groups by the one field itself, so that there too a missing value is null.
             (Expression::Doc(fields), Some(id)) if fields.len() == 1 && id.view().is_empty() => {
-                Value::from_entries([(&fields[0].0, Val::NULL)])
+                Value::from_entries([(&fields[0].0, View::NULL)])
             }
             (_, id) => id.unwrap_or_else(Value::null),
         };

@@ -6,7 +6,7 @@ use super::unwind::with_field;
 use super::{Source, check_size};
 use crate::query::error::{Result, invalid, require};
 use crate::query::{Filter, QueryError, operand};
-use crate::value::{Builder, Path, Val, Value, index_of};
+use crate::value::{Builder, Path, Value, View, index_of};
 
 #[derive(Debug, Clone)]
 pub(super) struct Lookup {
@@ -17,7 +17,7 @@ pub(super) struct Lookup {
 }
 
 impl Lookup {
-    pub fn parse(spec: Val<'_>) -> Result<Lookup> {
+    pub fn parse(spec: View<'_>) -> Result<Lookup> {
         for (name, _) in operand::doc("$lookup", spec)?.fields() {
             match &*name {
                 "from" | "localField" | "foreignField" | "as" => {}
@@ -45,7 +45,7 @@ impl Lookup {
         })
     }
 
-    pub fn apply<S: Source>(&self, source: &S, doc: Val<'_>) -> Result<Value, S::Error> {
+    pub fn apply<S: Source>(&self, source: &S, doc: View<'_>) -> Result<Value, S::Error> {
         let mut values = Vec::new();
         collect(doc, self.local.parts(), &mut values);
         if values.is_empty() {
@@ -69,9 +69,9 @@ impl Lookup {
     }
 }
 
-fn collect(value: Val<'_>, parts: &[String], values: &mut Vec<Value>) {
+fn collect(value: View<'_>, parts: &[String], values: &mut Vec<Value>) {
     match parts.split_first() {
-        None if value.is_list() => values.extend(value.items().map(Val::to_value)),
+        None if value.is_list() => values.extend(value.items().map(View::to_value)),
         None => values.push(value.to_value()),
         Some((part, rest)) if value.is_list() && index_of(part).is_none() => {
             value

@@ -14,7 +14,7 @@ use stage::Stage;
 
 use super::error::{Result, require};
 use super::{Filter, QueryError};
-use crate::value::{Val, Value};
+use crate::value::{Value, View};
 
 const MAX_STAGES: usize = 1000;
 /// Between stages a value may outgrow a document, as `$lookup` before `$unwind` needs.
@@ -33,7 +33,7 @@ pub(crate) trait Source {
         &self,
         collection: &str,
         filter: &Filter,
-        visit: &mut dyn FnMut(Val<'_>) -> Result<ControlFlow<()>, Self::Error>,
+        visit: &mut dyn FnMut(View<'_>) -> Result<ControlFlow<()>, Self::Error>,
     ) -> Result<(), Self::Error>;
 }
 

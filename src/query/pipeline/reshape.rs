@@ -6,7 +6,7 @@ use crate::query::error::{Result, require};
 use crate::query::field_tree::{Branch, FieldTree, flatten};
 use crate::query::operand::leading_operator;
 use crate::query::projection::{flag, is_id};
-use crate::value::{Builder, Path, Val, Value};
+use crate::value::{Builder, Path, Value, View};
 
 #[derive(Debug, Clone)]
 pub(super) struct Reshape {
@@ -16,7 +16,7 @@ pub(super) struct Reshape {
 }
 
 /// Unlike `$project`, `$addFields` takes a dot path only at the top.
-fn check_nested_keys(value: Val<'_>) -> Result<()> {
+fn check_nested_keys(value: View<'_>) -> Result<()> {
     if !value.is_doc() || leading_operator(value).is_some() {
         return Ok(());
     }
@@ -26,12 +26,12 @@ fn check_nested_keys(value: Val<'_>) -> Result<()> {
 }
 
 impl Reshape {
-    pub fn add_fields(spec: Val<'_>) -> Result<Reshape> {
+    pub fn add_fields(spec: View<'_>) -> Result<Reshape> {
         let mut fields = FieldTree::default();
         spec.items().try_for_each(check_nested_keys)?;
         for (path, value) in flatten(spec)? {
             require!(
-                value != Val::EMPTY_DOC,
+                value != View::EMPTY_DOC,
                 "an empty dict for `{path}` needs `$literal`"
             );
             fields.insert(&path, Some(Expression::parse(value)?))?;
@@ -42,11 +42,11 @@ impl Reshape {
         })
     }
 
-    pub fn project(entries: &[(Path, Val<'_>)]) -> Result<Reshape> {
+    pub fn project(entries: &[(Path, View<'_>)]) -> Result<Reshape> {
         let mut fields = FieldTree::default();
         for (path, value) in entries {
             require!(
-                *value != Val::EMPTY_DOC,
+                *value != View::EMPTY_DOC,
                 "the projection of `{path}` is empty"
             );
             let expression = match flag(*value) {
@@ -69,15 +69,15 @@ impl Reshape {
         })
     }
 
-    pub fn apply(&self, doc: Val<'_>) -> Result<Value> {
+    pub fn apply(&self, doc: View<'_>) -> Result<Value> {
         self.doc(&self.fields, doc, doc)
     }
 
     fn doc(
         &self,
         tree: &FieldTree<Option<Expression>>,
-        doc: Val<'_>,
-        root: Val<'_>,
+        doc: View<'_>,
+        root: View<'_>,
     ) -> Result<Value> {
         let mut result = Builder::like(doc);
         let mut is_done = vec![false; tree.0.len()];
@@ -104,13 +104,13 @@ impl Reshape {
         result: &mut Builder,
         key: &[u8],
         branch: &Branch<Option<Expression>>,
-        current: Option<Val<'_>>,
-        root: Val<'_>,
+        current: Option<View<'_>>,
+        root: View<'_>,
     ) -> Result<()> {
         let value = match branch {
-            Branch::Leaf(None) => current.map(Val::to_value),
+            Branch::Leaf(None) => current.map(View::to_value),
             Branch::Leaf(Some(expression)) => expression.evaluate(root)?,
-            Branch::Nested(tree) => self.nested(tree, current.unwrap_or(Val::NULL), root)?,
+            Branch::Nested(tree) => self.nested(tree, current.unwrap_or(View::NULL), root)?,
         };
         if let Some(value) = value {
             result.put(key, value.view());
@@ -121,8 +121,8 @@ impl Reshape {
     fn nested(
         &self,
         tree: &FieldTree<Option<Expression>>,
-        value: Val<'_>,
-        root: Val<'_>,
+        value: View<'_>,
+        root: View<'_>,
     ) -> Result<Option<Value>> {
         if value.is_doc() {
             return self.doc(tree, value, root).map(Some);
@@ -131,7 +131,7 @@ impl Reshape {
             // A scalar gives way to a dict if there is something to put in one.
             return tree
                 .has_leaf(&Option::is_some)
-                .then(|| self.doc(tree, Val::EMPTY_DOC, root))
+                .then(|| self.doc(tree, View::EMPTY_DOC, root))
                 .transpose();
         }
         let mut list = Builder::like(value);

@@ -7,7 +7,7 @@ use super::stage::Stage;
 use super::{Pipeline, Source};
 use crate::limits::{MAX_STORED_BYTES, MAX_STORED_DEPTH};
 use crate::query::error::{Result, invalid, require};
-use crate::value::{Builder, Key, Val, Value, depth};
+use crate::value::{Builder, Key, Value, View, depth};
 
 /// Each stage calls the next, and there may be a thousand.
 const STACK_RESERVE: usize = 512 * 1024;
@@ -84,7 +84,7 @@ impl<S: Source> Runner<'_, S> {
     fn feed(
         &mut self,
         stages: &mut [Running<'_>],
-        doc: Val<'_>,
+        doc: View<'_>,
     ) -> Result<ControlFlow<()>, S::Error> {
         match stages.split_first_mut() {
             Some((running, rest)) => stacker::maybe_grow(STACK_RESERVE, STACK_GROWTH, || {
@@ -118,7 +118,7 @@ impl<S: Source> Runner<'_, S> {
         &mut self,
         running: &mut Running<'_>,
         rest: &mut [Running<'_>],
-        doc: Val<'_>,
+        doc: View<'_>,
     ) -> Result<ControlFlow<()>, S::Error> {
         running.seen += 1;
         match running.stage {

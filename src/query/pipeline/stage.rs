@@ -10,7 +10,7 @@ use crate::query::field_tree::flatten;
 use crate::query::operand::{self, leading_operator, wrong};
 use crate::query::projection::flag;
 use crate::query::{Filter, Projection, QueryError, Sort};
-use crate::value::{Val, Value};
+use crate::value::{Value, View};
 
 const LACKING: &[&str] = &[
     "$bucket",
@@ -57,7 +57,7 @@ pub(super) enum Stage {
 }
 
 impl Stage {
-    pub fn parse(stage: Val<'_>) -> Result<Stage> {
+    pub fn parse(stage: View<'_>) -> Result<Stage> {
         let (name, spec) = (leading_operator(stage).filter(|_| stage.entries().count() == 1))
             .ok_or_else(|| invalid!("a stage must be a dict with one key, such as `$match`"))?;
         Ok(match name {

@@ -2,7 +2,7 @@
 
 use crate::query::error::{Result, invalid};
 use crate::query::operand::{self, is_nullish, wrong};
-use crate::value::{Builder, Path, Val, Value};
+use crate::value::{Builder, Path, Value, View};
 
 #[derive(Debug, Clone)]
 pub(super) struct Unwind {
@@ -12,9 +12,9 @@ pub(super) struct Unwind {
 }
 
 impl Unwind {
-    pub fn parse(spec: Val<'_>) -> Result<Unwind> {
+    pub fn parse(spec: View<'_>) -> Result<Unwind> {
         let path = if spec.is_doc() {
-            spec.get("path").unwrap_or(Val::NULL)
+            spec.get("path").unwrap_or(View::NULL)
         } else {
             spec
         };
@@ -42,12 +42,12 @@ impl Unwind {
         Ok(unwind)
     }
 
-    pub fn apply<'a>(&'a self, doc: Val<'a>) -> impl Iterator<Item = Value> + 'a {
+    pub fn apply<'a>(&'a self, doc: View<'a>) -> impl Iterator<Item = Value> + 'a {
         let parts = self.path.parts();
         let value = parts
             .iter()
             .try_fold(doc, |value, part| value.get(part))
-            .unwrap_or(Val::NULL);
+            .unwrap_or(View::NULL);
         let single = match value.is_list() {
             true => (self.keeps_empty && value.is_empty()).then(|| with_field(doc, parts, None)),
             false => (self.keeps_empty || !is_nullish(value)).then(|| doc.to_value()),
@@ -55,7 +55,7 @@ impl Unwind {
         let items = if value.is_list() {
             value
         } else {
-            Val::EMPTY_LIST
+            View::EMPTY_LIST
         }
         .items()
         .zip(0_i64..);
@@ -70,13 +70,13 @@ impl Unwind {
 }
 
 /// Sets or removes a field. Whatever is on the way and not a dict becomes one.
-pub(super) fn with_field(doc: Val<'_>, parts: &[String], value: Option<Val<'_>>) -> Value {
-    let doc = if doc.is_doc() { doc } else { Val::EMPTY_DOC };
+pub(super) fn with_field(doc: View<'_>, parts: &[String], value: Option<View<'_>>) -> Value {
+    let doc = if doc.is_doc() { doc } else { View::EMPTY_DOC };
     let Some((part, rest)) = parts.split_first() else {
         return doc.to_value();
     };
     let nested =
-        (!rest.is_empty()).then(|| with_field(doc.get(part).unwrap_or(Val::NULL), rest, value));
+        (!rest.is_empty()).then(|| with_field(doc.get(part).unwrap_or(View::NULL), rest, value));
     let mut pending = nested.as_ref().map(Value::view).or(value);
     let mut result = Builder::like(doc);
     for (key, old) in doc.entries() {

@@ -8,7 +8,7 @@ use crate::codec::json::show;
 use crate::query::arithmetic::Operation;
 use crate::query::error::{Result, invalid, require};
 use crate::query::operand::{is_digits, wrong};
-use crate::value::{Number, Path, Tag, Val, Value, compare};
+use crate::value::{Number, Path, Tag, Value, View, compare};
 
 pub(super) const OPERATORS: &[&str] = &[
     "$set",
@@ -46,7 +46,7 @@ pub(super) enum Action {
 }
 
 impl Action {
-    pub fn parse(operator: &str, operand: Val<'_>) -> Result<Action> {
+    pub fn parse(operator: &str, operand: View<'_>) -> Result<Action> {
         Ok(match operator {
             "$set" => Action::Set(operand.to_value()),
             "$setOnInsert" => Action::SetOnInsert(operand.to_value()),
@@ -60,7 +60,7 @@ impl Action {
             "$max" => Action::SetIf(Ordering::Greater, operand.to_value()),
             "$currentDate" if operand.tag == Tag::Boolean => Action::CurrentDate,
             "$currentDate" => match (
-                operand.get("$type").and_then(Val::as_str),
+                operand.get("$type").and_then(View::as_str),
                 operand.entries().count(),
             ) {
                 (Some("date"), 1) => Action::CurrentDate,
@@ -82,7 +82,7 @@ impl Action {
         matches!(self, Action::List(_))
     }
 
-    pub fn apply(&self, current: Option<Val<'_>>, editor: &Editor<'_>) -> Result<Change> {
+    pub fn apply(&self, current: Option<View<'_>>, editor: &Editor<'_>) -> Result<Change> {
         Ok(match self {
             Action::SetOnInsert(_) if !editor.is_insert => Change::Keep,
             Action::Set(value) | Action::SetOnInsert(value) => Change::Set(value.clone()),
@@ -107,7 +107,7 @@ impl Action {
     }
 }
 
-fn calculate(operation: Operation, current: Option<Val<'_>>, operand: &Value) -> Result<Change> {
+fn calculate(operation: Operation, current: Option<View<'_>>, operand: &Value) -> Result<Change> {
     let zero = Value::from(0);
     let start = match (current, operation) {
         (Some(current), _) => current,
@@ -134,7 +134,7 @@ fn calculate(operation: Operation, current: Option<Val<'_>>, operand: &Value) ->
     })
 }
 
-fn rename(root: Val<'_>, from: &Path, to: &Path) -> Result<Change> {
+fn rename(root: View<'_>, from: &Path, to: &Path) -> Result<Change> {
     let mut value = root;
     for part in from.parts() {
         require!(
@@ -154,7 +154,7 @@ fn rename(root: Val<'_>, from: &Path, to: &Path) -> Result<Change> {
             Some(parent)
         });
         require!(
-            !parents.any(Val::is_list),
+            !parents.any(View::is_list),
             "`$rename` cannot reach `{path}`, which is inside a list"
         );
     }

@@ -10,7 +10,7 @@ use crate::codec::json::show;
 use crate::limits::{MAX_LIST_PADDING, MAX_STORED_BYTES};
 use crate::query::error::{Result, invalid, require};
 use crate::query::operand::is_digits;
-use crate::value::{Builder, Path, Val, Value, index_of};
+use crate::value::{Builder, Path, Value, View, index_of};
 
 pub(super) enum Change {
     Keep,
@@ -20,7 +20,7 @@ pub(super) enum Change {
 
 pub(super) struct Editor<'a> {
     /// The document before the update.
-    pub root: Val<'a>,
+    pub root: View<'a>,
     pub now_millis: i64,
     /// What `$` stands for.
     pub position: Option<usize>,
@@ -60,7 +60,7 @@ impl Editor<'_> {
     /// The first `level` parts of every operation's path lead to `current`.
     fn edit(
         &self,
-        current: Option<Val<'_>>,
+        current: Option<View<'_>>,
         operations: &[&Operation],
         level: usize,
     ) -> Result<Change> {
@@ -104,7 +104,7 @@ impl Editor<'_> {
             let place = children.partition_point(|(other, _)| key_order(other, key).is_lt());
             children.insert(place, (key, group));
         }
-        match current.unwrap_or(Val::EMPTY_DOC) {
+        match current.unwrap_or(View::EMPTY_DOC) {
             doc if doc.is_doc() => self.edit_fields(doc, &children, level),
             list if list.is_list() => self.edit_positions(list, &children, level),
             scalar => {
@@ -117,7 +117,7 @@ impl Editor<'_> {
     /// The paths go on where `obstacle` has no way in, which only an operation with nothing to do may.
     fn check_dead_end(
         &self,
-        obstacle: Val<'_>,
+        obstacle: View<'_>,
         operations: &[&Operation],
         level: usize,
     ) -> Result<()> {
@@ -136,7 +136,7 @@ impl Editor<'_> {
 
     fn edit_fields(
         &self,
-        doc: Val<'_>,
+        doc: View<'_>,
         children: &[(&str, &[&Operation])],
         level: usize,
     ) -> Result<Change> {
@@ -179,7 +179,7 @@ impl Editor<'_> {
 
     fn edit_positions(
         &self,
-        list: Val<'_>,
+        list: View<'_>,
         children: &[(&str, &[&Operation])],
         level: usize,
     ) -> Result<Change> {
@@ -209,7 +209,7 @@ impl Editor<'_> {
                 "reaching `{}` would add more than {MAX_LIST_PADDING} nulls to the list",
                 target_of(&operations, level + 1)
             );
-            (0..padding).for_each(|_| result.push(Val::NULL));
+            (0..padding).for_each(|_| result.push(View::NULL));
             result.push(value.view());
             check_size(result.size())?;
         }
@@ -218,7 +218,7 @@ impl Editor<'_> {
 
     fn edit_selected(
         &self,
-        list: Val<'_>,
+        list: View<'_>,
         operations: &[&Operation],
         level: usize,
     ) -> Result<Change> {
@@ -242,7 +242,7 @@ impl Editor<'_> {
     fn edit_item(
         &self,
         list: &mut Builder,
-        item: Val<'_>,
+        item: View<'_>,
         operations: &[&Operation],
         level: usize,
     ) -> Result<()> {
@@ -254,7 +254,7 @@ impl Editor<'_> {
             Change::Keep => list.push(item),
             Change::Set(value) => list.push(value.view()),
             // The later items keep their positions.
-            Change::Remove => list.push(Val::NULL),
+            Change::Remove => list.push(View::NULL),
         }
         check_size(list.size())
     }

@@ -10,7 +10,7 @@ use crate::query::error::{Result, invalid, require};
 use crate::query::filter::is_field_operator;
 use crate::query::operand::{self, leading_operator, wrong};
 use crate::query::{Direction, Filter};
-use crate::value::{Key, Path, Val, Value, compare, key_of};
+use crate::value::{Key, Path, Value, View, compare, key_of};
 
 /// The key under which an item is shown to a condition that has no field of its own.
 const ITEM: &str = "item";
@@ -37,7 +37,7 @@ pub(super) struct Push {
 }
 
 impl ListAction {
-    pub fn parse(operator: &str, operand: Val<'_>) -> Result<ListAction> {
+    pub fn parse(operator: &str, operand: View<'_>) -> Result<ListAction> {
         let leading = leading_operator(operand);
         Ok(match operator {
             "$push" => ListAction::Push(Push::parse(operand)?),
@@ -72,11 +72,11 @@ impl ListAction {
         })
     }
 
-    pub fn apply(&self, current: Option<Val<'_>>) -> Result<Change> {
+    pub fn apply(&self, current: Option<View<'_>>) -> Result<Change> {
         if current.is_none() && !matches!(self, ListAction::Push(_) | ListAction::AddToSet(_)) {
             return Ok(Change::Keep);
         }
-        let list = current.unwrap_or(Val::EMPTY_LIST);
+        let list = current.unwrap_or(View::EMPTY_LIST);
         require!(list.is_list(), "{} is not a list", show(list));
         Ok(Change::Set(match self {
             ListAction::Push(push) => push.apply(list),
@@ -106,7 +106,7 @@ impl ListAction {
     }
 }
 
-fn without(list: Val<'_>, is_pulled: impl Fn(Val<'_>) -> Result<bool>) -> Result<Value> {
+fn without(list: View<'_>, is_pulled: impl Fn(View<'_>) -> Result<bool>) -> Result<Value> {
     let kept = list.items().filter_map(|item| {
         is_pulled(item)
             .map(|pulled| (!pulled).then_some(item))
@@ -116,7 +116,7 @@ fn without(list: Val<'_>, is_pulled: impl Fn(Val<'_>) -> Result<bool>) -> Result
 }
 
 impl Push {
-    fn parse(operand: Val<'_>) -> Result<Push> {
+    fn parse(operand: View<'_>) -> Result<Push> {
         let mut push = Push {
             items: Value::list([operand]),
             position: None,
@@ -135,8 +135,8 @@ impl Push {
         Ok(push)
     }
 
-    fn apply(&self, list: Val<'_>) -> Value {
-        let mut items: Vec<Val<'_>> = list.items().collect();
+    fn apply(&self, list: View<'_>) -> Value {
+        let mut items: Vec<View<'_>> = list.items().collect();
         let place = self
             .position
             .map_or(items.len(), |position| offset(position, items.len()));
@@ -156,11 +156,11 @@ impl Push {
     }
 
     /// Unlike a query's sort, this one takes a list as a whole.
-    fn order(&self, left: Val<'_>, right: Val<'_>) -> Ordering {
-        fn field<'a>(item: Val<'a>, path: &Path) -> Val<'a> {
+    fn order(&self, left: View<'_>, right: View<'_>) -> Ordering {
+        fn field<'a>(item: View<'a>, path: &Path) -> View<'a> {
             item.at(path)
                 .filter(|_| item.is_doc() || path.is_root())
-                .unwrap_or(Val::NULL)
+                .unwrap_or(View::NULL)
         }
         let mut orders = self.sort.iter().map(|(path, direction)| match direction {
             Direction::Ascending => compare(field(left, path), field(right, path)),
@@ -184,7 +184,7 @@ fn offset(position: i64, length: usize) -> usize {
     }
 }
 
-fn parse_sort(sort: Val<'_>) -> Result<Vec<(Path, Direction)>> {
+fn parse_sort(sort: View<'_>) -> Result<Vec<(Path, Direction)>> {
     let direction = |value| operand::integer("$sort", value).and_then(|_| Direction::parse(value));
     if !sort.is_doc() || sort.is_empty() {
         return Ok(vec![(Path::default(), direction(sort)?)]);

@@ -12,7 +12,7 @@ use target::{ItemFilters, Part};
 use super::error::{Result, invalid, require};
 use super::{Filter, QueryError, operand};
 use crate::limits::MAX_STORED_DEPTH;
-use crate::value::{Tag, Tree, Val, Value, depth, type_name};
+use crate::value::{Tag, Tree, Value, View, depth, type_name};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Update {
@@ -25,7 +25,7 @@ pub(crate) struct Update {
 }
 
 /// "MongoDB has it" is no help in an update, which the server never sees.
-fn parse_filter(filter: Val<'_>) -> Result<Filter> {
+fn parse_filter(filter: View<'_>) -> Result<Filter> {
     Filter::parse(filter, None).map_err(|error| match error {
         QueryError::Unsupported(operator) => {
             invalid!("`{operator}` cannot be used inside an update")
@@ -35,7 +35,7 @@ fn parse_filter(filter: Val<'_>) -> Result<Filter> {
 }
 
 impl Update {
-    pub fn parse(update: Val<'_>, array_filters: &[Value], filter: Val<'_>) -> Result<Update> {
+    pub fn parse(update: View<'_>, array_filters: &[Value], filter: View<'_>) -> Result<Update> {
         require!(
             update.is_doc() && !update.is_empty(),
             "an update must be a dict of operators such as `$set`"
@@ -77,7 +77,7 @@ impl Update {
         })
     }
 
-    pub fn apply(&self, doc: Val<'_>, now_millis: i64) -> Result<Value> {
+    pub fn apply(&self, doc: View<'_>, now_millis: i64) -> Result<Value> {
         let position = if self.is_positional {
             self.filter.matched_position(doc)?
         } else {
@@ -131,7 +131,7 @@ impl Update {
                 "an upsert cannot fill `{path}`, which its filter matches twice"
             );
         }
-        let mut seed = Tree::from(Val::EMPTY_DOC);
+        let mut seed = Tree::from(View::EMPTY_DOC);
         for (path, value) in equalities {
             seed.set(path.parts(), value.clone())
                 .map_err(QueryError::Invalid)?;

@@ -7,7 +7,7 @@ use super::parse_filter;
 use crate::query::error::{Result, invalid, require};
 use crate::query::filter::Node;
 use crate::query::{Filter, operand};
-use crate::value::{Path, Val, Value};
+use crate::value::{Path, Value, View};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Part {
@@ -131,7 +131,7 @@ impl ItemFilters {
         Ok(ItemFilters(filters))
     }
 
-    pub fn selects(&self, name: &str, item: Val<'_>) -> Result<bool> {
+    pub fn selects(&self, name: &str, item: View<'_>) -> Result<bool> {
         self.0.get(name).map_or(Ok(true), |filter| {
             filter.matches(Value::from_entries([(name, item)]).view())
         })

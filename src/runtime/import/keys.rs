@@ -14,13 +14,13 @@ use super::{Records, Rejects};
 use crate::codec::{Place, Record, json};
 use crate::query::{Direction, distinct_values, index_keys};
 use crate::schema::Naming;
-use crate::store::{Select, Stored};
+use crate::store::{Select, StoredDocument};
 use crate::validate::{Purpose, parse_path};
-use crate::value::{Builder, Path, Val, Value, key_of};
+use crate::value::{Builder, Path, Value, View, key_of};
 use crate::{Error, Result, Violation, ViolationCode};
 
 /// A document's entries in the unique indexes, each with its index's stored paths.
-pub(super) fn unique_keys(collection: &Collection, body: Val<'_>) -> Vec<(Vec<Path>, Digest)> {
+pub(super) fn unique_keys(collection: &Collection, body: View<'_>) -> Vec<(Vec<Path>, Digest)> {
     let mut found = Vec::new();
     for (number, spec) in collection
         .schema()
@@ -71,7 +71,7 @@ impl Collection {
                     .iter()
                     .filter_map(|change| change.body.as_ref())
                     .flat_map(|body| distinct_values(body.view(), path));
-                let is_plain = |value: &Val<'_>| {
+                let is_plain = |value: &View<'_>| {
                     !matches!(
                         value.tag,
                         crate::value::Tag::Null
@@ -241,7 +241,7 @@ impl Identities {
                     .view()
                     .at(path)
                     .filter(|value| !value.is_null())
-                    .map(Val::to_value)
+                    .map(View::to_value)
                     .ok_or(path)
             })
             .transpose();
@@ -254,7 +254,7 @@ impl Identities {
             )])
         };
         let key = key.map_err(missing)?;
-        let given = fields.view().get(schema.id_name()).map(Val::to_value);
+        let given = fields.view().get(schema.id_name()).map(View::to_value);
         let owner = match (
             key.as_ref()
                 .and_then(|key| self.owners.get(&digest(&key_of(key.view())))),
@@ -277,7 +277,7 @@ impl Identities {
         };
         let is_new = given.is_none() && owner.is_none();
         let full = collection.with_id(schema.converted(fields.view(), None, Purpose::Edit));
-        let id = owner.or_else(|| full.view().get(schema.id_name()).map(Val::to_value));
+        let id = owner.or_else(|| full.view().get(schema.id_name()).map(View::to_value));
         if let (None, Some(id)) = (given, &id) {
             fields = Value::from_entries(
                 [(schema.id_name().as_bytes(), id.view())]
@@ -327,8 +327,8 @@ impl Identities {
 /// What a deleted document last held, unless that was pruned.
 async fn last_alive(
     collection: &Collection,
-    tombstone: &Arc<Stored>,
-) -> Result<Option<Arc<Stored>>> {
+    tombstone: &Arc<StoredDocument>,
+) -> Result<Option<Arc<StoredDocument>>> {
     let Some(ledger) = tombstone
         .head
         .map(|head| Ledger::at(collection, tombstone.clone(), head))
@@ -343,7 +343,7 @@ async fn last_alive(
             .filter(|edit| edit.path.is_empty())
             .and_then(|edit| edit.before.clone())
         {
-            return Ok(Some(Arc::new(Stored::new(
+            return Ok(Some(Arc::new(StoredDocument::new(
                 tombstone.id(),
                 Some(fields),
                 crate::revision::Head::after(&entry, None),

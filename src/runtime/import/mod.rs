@@ -23,7 +23,7 @@ use crate::codec::{CodecError, Place, Record};
 use crate::revision::RevisionKind;
 use crate::store::{Select, gather};
 use crate::validate::Purpose;
-use crate::value::{Builder, Val, Value, key_of};
+use crate::value::{Builder, Value, View, key_of};
 use crate::{Error, Result};
 
 type Records = Box<dyn Iterator<Item = std::result::Result<Record, CodecError>> + Send>;
@@ -308,7 +308,7 @@ impl Collection {
                         .map_or(i64::MIN, |head| head.date),
                     item.id.view(),
                 )?;
-                let body = change.body.as_ref().map_or(Val::EMPTY_DOC, Value::view);
+                let body = change.body.as_ref().map_or(View::EMPTY_DOC, Value::view);
                 let mut verdict = self.check_attachments(std::slice::from_ref(&change)).await;
                 for (paths, key) in unique_keys(self, body) {
                     match holders.get(&key).filter(|holder| **holder != id) {

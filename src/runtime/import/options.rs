@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::codec::{JsonFormat, Place, json};
-use crate::value::Val;
+use crate::value::View;
 use crate::{Action, Error, OperationId, Result};
 
 /// The options of [`Collection::import`](crate::Collection::import).
@@ -123,7 +123,7 @@ impl Rejects {
         });
     }
 
-    pub(super) fn add_document(&mut self, place: Place, error: Error, fields: Val<'_>) {
+    pub(super) fn add_document(&mut self, place: Place, error: Error, fields: View<'_>) {
         let mut text = String::new();
         json::write(
             &mut text,

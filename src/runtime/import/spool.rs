@@ -6,7 +6,7 @@ use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 use super::super::batch::take_batch;
 use super::blocking;
 use crate::codec::Place;
-use crate::value::{Builder, Val, Value};
+use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
 
 pub(super) struct Item {
@@ -49,8 +49,8 @@ impl SpoolWriter {
         let record = Builder::like(item.fields.view())
             .with("p", place)
             .with("n", item.is_new)
-            .with_val("i", item.id.view())
-            .with_val("f", item.fields.view());
+            .with_view("i", item.id.view())
+            .with_view("f", item.fields.view());
         self.0.write_all(&record.finish().bytes).map_err(failed)
     }
 
@@ -72,7 +72,7 @@ fn read_item(file: &mut impl Read) -> io::Result<Option<Item>> {
     };
     bytes.resize((u32::from_le_bytes(length) as usize).max(4), 0);
     file.read_exact(&mut bytes[4..])?;
-    let item = |record: Val<'_>| {
+    let item = |record: View<'_>| {
         let place = record.get("p")?.as_int()?;
         let place = if place > 0 {
             Place::Line(place as u64)
@@ -86,7 +86,7 @@ fn read_item(file: &mut impl Read) -> io::Result<Option<Item>> {
             fields: record.get("f")?.to_value(),
         })
     };
-    item(Val::doc(&bytes))
+    item(View::doc(&bytes))
         .map(Some)
         .ok_or(io::ErrorKind::InvalidData.into())
 }

@@ -6,7 +6,7 @@ use super::column::Column;
 use crate::codec::cell::{self, Spelling};
 use crate::codec::{Codec, CodecError, DbRef, Place};
 use crate::schema::{CLASS_KEY, Geometry, Scalar, geo};
-use crate::value::{Path, Tag, Val, index_of};
+use crate::value::{Path, Tag, View, index_of};
 
 /// These bound the memory, and the size of the schema. What lies past them is `any` or a map.
 pub(super) const MAX_SHAPES: usize = 10_000;
@@ -62,7 +62,7 @@ impl Observer<'_> {
     pub fn observe(
         &mut self,
         shape: &mut Shape,
-        value: Val<'_>,
+        value: View<'_>,
         spelling: Option<Spelling>,
         level: usize,
     ) {
@@ -102,7 +102,7 @@ impl Observer<'_> {
         self.room.checked_sub(1).map(|left| *self.room = left)
     }
 
-    fn scalar(&self, value: Val<'_>) -> Option<Scalar> {
+    fn scalar(&self, value: View<'_>) -> Option<Scalar> {
         if value.tag == Tag::Binary {
             // `uuid` would rewrite one that is in another representation.
             let rewritten = self
@@ -130,7 +130,7 @@ impl Observer<'_> {
     fn dict(
         &mut self,
         dict: &mut DictShape,
-        value: Val<'_>,
+        value: View<'_>,
         spelling: Option<Spelling>,
         level: usize,
     ) -> Option<()> {

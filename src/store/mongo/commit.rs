@@ -13,7 +13,7 @@ use super::statement::{self, Append, Statement};
 use super::{Mongo, revisions};
 use crate::limits::MAX_STORED_BYTES;
 use crate::revision::RevisionKey;
-use crate::store::{Outcome, Pending, Target, Write, log_position, rival_revision};
+use crate::store::{DocumentWrite, Outcome, PendingRevision, Target, log_position, rival_revision};
 use crate::value::{Builder, Path, Value};
 use crate::{Error, Result};
 
@@ -26,13 +26,13 @@ const MAX_CARRIED_BYTES: usize = 64 << 10;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 struct Prepared<'w> {
-    write: &'w Write,
+    write: &'w DocumentWrite,
     statement: Statement,
     /// What the document's pending list will be.
-    pending: Vec<Arc<Pending>>,
+    pending: Vec<Arc<PendingRevision>>,
 }
 
-fn uncopied(write: &Write) -> &[Arc<Pending>] {
+fn uncopied(write: &DocumentWrite) -> &[Arc<PendingRevision>] {
     let pending = write.prior.as_ref().map_or(&[][..], |prior| &prior.pending);
     &pending[pending
         .iter()
@@ -40,7 +40,7 @@ fn uncopied(write: &Write) -> &[Arc<Pending>] {
         .count()..]
 }
 
-fn needs_room(write: &Write) -> bool {
+fn needs_room(write: &DocumentWrite) -> bool {
     let waiting = uncopied(write);
     let size: usize = waiting.iter().map(|entry| entry.revision.bytes.len()).sum();
     let total = size + write.revision.bytes.len() + write.next.fields.bytes.len() + 4096;
@@ -51,7 +51,7 @@ fn needs_room(write: &Write) -> bool {
             || waiting.iter().any(|entry| entry.is_lean))
 }
 
-fn prepare(write: &Write, is_in_bulk: bool, is_in_transaction: bool) -> Prepared<'_> {
+fn prepare(write: &DocumentWrite, is_in_bulk: bool, is_in_transaction: bool) -> Prepared<'_> {
     if is_in_transaction {
         return Prepared {
             write,
@@ -76,7 +76,7 @@ fn prepare(write: &Write, is_in_bulk: bool, is_in_transaction: bool) -> Prepared
         keep: pending.len(),
     };
     let statement = statement::build(write, Some(append));
-    pending.push(Arc::new(Pending {
+    pending.push(Arc::new(PendingRevision {
         revision: write.revision.clone(),
         is_lean,
         was_read: false,
@@ -119,7 +119,7 @@ impl Mongo {
     pub(super) async fn commit_writes(
         &self,
         target: &Target,
-        writes: &[Write],
+        writes: &[DocumentWrite],
     ) -> Result<Vec<Outcome>> {
         if self.server.session.is_none() {
             return self.send_writes(target, writes).await;
@@ -138,7 +138,7 @@ impl Mongo {
         outcomes
     }
 
-    async fn send_writes(&self, target: &Target, writes: &[Write]) -> Result<Vec<Outcome>> {
+    async fn send_writes(&self, target: &Target, writes: &[DocumentWrite]) -> Result<Vec<Outcome>> {
         let is_in_transaction = self.server.is_in_transaction().await;
         if !is_in_transaction {
             let crowded = writes
@@ -223,7 +223,7 @@ impl Mongo {
     }
 
     /// A transaction's writes empty their pending lists, so it stores those revisions with its own.
-    async fn record_in_transaction(&self, writes: Vec<&Write>) -> Result<()> {
+    async fn record_in_transaction(&self, writes: Vec<&DocumentWrite>) -> Result<()> {
         let inherited: Vec<_> = writes
             .iter()
             .flat_map(|write| uncopied(write))
@@ -239,7 +239,7 @@ impl Mongo {
                     .with_some("token", revision.get("token"));
                 Builder::doc()
                     .with("q", identity)
-                    .with("u", Builder::doc().with_val("$setOnInsert", *revision))
+                    .with("u", Builder::doc().with_view("$setOnInsert", *revision))
                     .with("upsert", true)
             });
             let reply = self

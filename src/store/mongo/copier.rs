@@ -19,8 +19,8 @@ use super::layout::{
 use super::server::Server;
 use super::{fences, revisions};
 use crate::revision::{Head, RevisionKey};
-use crate::store::{Pending, Stored, Target, gather, log_position, rival_revision};
-use crate::value::{Builder, Key, Val, Value, key_of};
+use crate::store::{PendingRevision, StoredDocument, Target, gather, log_position, rival_revision};
+use crate::value::{Builder, Key, Value, View, key_of};
 use crate::{Error, Result};
 
 /// How long revisions wait, so that they are copied in batches.
@@ -36,19 +36,19 @@ const MAX_QUEUED_BYTES: usize = 16 << 20;
 struct Job {
     id: Value,
     /// The head and its pending list. `None` if they must be read back first.
-    known: Option<(Head, Vec<Arc<Pending>>)>,
+    known: Option<(Head, Vec<Arc<PendingRevision>>)>,
 }
 
 /// A document's pending revisions, oldest first, under the head that they lead to.
 #[derive(Clone, Copy)]
 struct List<'a> {
-    id: Val<'a>,
+    id: View<'a>,
     head: Head,
-    pending: &'a [Arc<Pending>],
+    pending: &'a [Arc<PendingRevision>],
 }
 
 impl<'a> List<'a> {
-    fn of(stored: &'a Stored) -> Option<Self> {
+    fn of(stored: &'a StoredDocument) -> Option<Self> {
         Some(List {
             id: stored.id(),
             head: stored.head?,
@@ -112,7 +112,7 @@ impl Copier {
     pub fn enqueue<'a>(
         self: &Arc<Self>,
         collection: &Arc<str>,
-        written: impl Iterator<Item = (&'a Stored, &'a [Arc<Pending>])>,
+        written: impl Iterator<Item = (&'a StoredDocument, &'a [Arc<PendingRevision>])>,
     ) {
         let mut queue = self.queue();
         for (stored, pending) in written {
@@ -264,7 +264,7 @@ impl Copier {
 
     /// Copies these documents' pending revisions, before a write trims them. One that is left
     /// without a copy is no longer in its document.
-    pub async fn secure(&self, target: &Target, documents: Vec<&Stored>) -> Result<()> {
+    pub async fn secure(&self, target: &Target, documents: Vec<&StoredDocument>) -> Result<()> {
         if documents.is_empty() {
             return Ok(());
         }

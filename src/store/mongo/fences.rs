@@ -13,10 +13,11 @@ use super::layout::{
 use super::revisions::{key_range, unfenced};
 use super::server::Server;
 use crate::revision::{
-    Entry, FORMAT, Lineage, Redaction, RevisionKey, mark_path, newer_format, redact, without_marks,
+    FORMAT, Lineage, Redaction, RevisionKey, RevisionRecord, mark_path, newer_format, redact,
+    without_marks,
 };
 use crate::store::{Erasure, ErasureKind, Order, gather, log_position};
-use crate::value::{Builder, Path, Val, Value};
+use crate::value::{Builder, Path, Value, View};
 use crate::{Error, Result};
 
 struct Fence {
@@ -27,18 +28,18 @@ struct Fence {
     unfinished: Value,
 }
 
-fn read(fence: Val<'_>) -> Result<Fence> {
-    let number = |value: Val<'_>, key| {
+fn read(fence: View<'_>) -> Result<Fence> {
+    let number = |value: View<'_>, key| {
         value
             .get(key)
-            .and_then(Val::as_int)
+            .and_then(View::as_int)
             .map(|number| number as u64)
     };
     if let Some(format) = number(fence, "format").filter(|&format| format > FORMAT.into()) {
         return Err(newer_format("a fence", format as i64));
     }
-    let redaction = |work: Val<'_>| {
-        let path: Option<Path> = work.get("path")?.items().map(Val::as_str).collect();
+    let redaction = |work: View<'_>| {
+        let path: Option<Path> = work.get("path")?.items().map(View::as_str).collect();
         Some(Redaction {
             path: path?,
             versions: number(work, "from")?..=number(work, "through")?,
@@ -48,7 +49,7 @@ fn read(fence: Val<'_>) -> Result<Fence> {
         .get("_id")
         .and_then(|id| id.as_binary()?.1.try_into().ok())
         .ok_or_else(|| Error::corrupt("a fence is damaged"))?;
-    let unfinished = fence.get("unfinished").unwrap_or(Val::EMPTY_LIST);
+    let unfinished = fence.get("unfinished").unwrap_or(View::EMPTY_LIST);
     let redactions = unfinished.items().filter_map(redaction).collect();
     Ok(Fence {
         lineage: Lineage(lineage),
@@ -119,7 +120,7 @@ pub(super) async fn apply(server: Server, records: Vec<Value>) -> Result<Vec<Val
 }
 
 fn redacted(record: &Value, fence: &Fence) -> Result<Option<Value>> {
-    let mut entry = Entry::decode(record.view())?;
+    let mut entry = RevisionRecord::decode(record.view())?;
     Ok(redact(&mut entry, &fence.redactions).then(|| entry.encode()))
 }
 
@@ -176,8 +177,8 @@ async fn finish(server: &Server, filter: Value) -> Result<()> {
                 ["collection", "id", "tombstone"].map(|key| work.get(key))
             {
                 let filter = Builder::doc()
-                    .with("_id", Builder::doc().with_val("$eq", id))
-                    .with_val(HEAD, head);
+                    .with("_id", Builder::doc().with_view("$eq", id))
+                    .with_view(HEAD, head);
                 server
                     .write(delete(collection.as_str().unwrap_or_default(), filter))
                     .await?;
@@ -232,13 +233,13 @@ async fn rewrite(
 ) -> Result<()> {
     while let Some(changed) = change(&record)? {
         let (id, rewrites) = (
-            record.view().get("_id").unwrap_or(Val::NULL),
+            record.view().get("_id").unwrap_or(View::NULL),
             record.view().get("rewrites"),
         );
         let filter = Builder::doc()
-            .with_val("_id", id)
-            .with_val("rewrites", rewrites.unwrap_or(Val::NULL));
-        let count = Value::from(rewrites.and_then(Val::as_int).unwrap_or(0) + 1);
+            .with_view("_id", id)
+            .with_view("rewrites", rewrites.unwrap_or(View::NULL));
+        let count = Value::from(rewrites.and_then(View::as_int).unwrap_or(0) + 1);
         let replacement = Value::from_entries(
             changed
                 .view()
@@ -347,7 +348,7 @@ pub(super) async fn erase(
             let work = tombstone.map(|head| {
                 let place = Builder::doc()
                     .with("collection", collection)
-                    .with_val("id", id.view());
+                    .with_view("id", id.view());
                 place.with("tombstone", bytes(&head.to_bytes())).finish()
             });
             raise(through + 1, Vec::from_iter(work)).await?;
@@ -357,7 +358,7 @@ pub(super) async fn erase(
 }
 
 /// Python Coconut names a document by a DBRef whose id is hex text.
-fn python_filter(collection: &str, id: Val<'_>) -> Option<Builder> {
+fn python_filter(collection: &str, id: View<'_>) -> Option<Builder> {
     let item = Builder::doc()
         .with("$ref", collection)
         .with("$id", id.as_object_id()?.to_hex().as_str());
@@ -367,7 +368,7 @@ fn python_filter(collection: &str, id: Val<'_>) -> Option<Builder> {
 pub(super) async fn python_records(
     server: &Server,
     collection: &str,
-    id: Val<'_>,
+    id: View<'_>,
 ) -> Result<Vec<Value>> {
     let Some(filter) = python_filter(collection, id) else {
         return Ok(Vec::new());

@@ -4,7 +4,7 @@ use super::layout::{self, COLLECTIONS, FENCES, QUEUED, REVISIONS, list, object, 
 use super::server::{DUPLICATE_KEY, Server};
 use crate::schema::{IndexKind, IndexSpec};
 use crate::store::{IndexState, IndexStatus, gather};
-use crate::value::{Builder, Encode, Val, Value, compare};
+use crate::value::{Builder, Encode, Value, View, compare};
 use crate::{Error, Result};
 
 const QUEUE_INDEX: &str = "coconut_queued";
@@ -45,7 +45,7 @@ impl Wanted {
     }
 
     /// Whatever its name. A plain unique index also serves as a companion, until it is replaced.
-    fn is_met_by(&self, existing: Val<'_>) -> bool {
+    fn is_met_by(&self, existing: View<'_>) -> bool {
         let has_keys = existing
             .get("key")
             .is_some_and(|keys| compare(keys, self.keys.view()).is_eq())
@@ -61,14 +61,14 @@ impl Wanted {
     }
 }
 
-fn is_set(index: Val<'_>, option: &str) -> bool {
+fn is_set(index: View<'_>, option: &str) -> bool {
     index
         .get(option)
         .is_some_and(|flag| flag.as_bool().unwrap_or(flag.as_int() != Some(0)))
 }
 
-fn name_of(index: Val<'_>) -> &str {
-    index.get("name").and_then(Val::as_str).unwrap_or_default()
+fn name_of(index: View<'_>) -> &str {
+    index.get("name").and_then(View::as_str).unwrap_or_default()
 }
 
 async fn existing(server: &Server, collection: &str) -> Result<Vec<Value>> {
@@ -267,7 +267,7 @@ pub(super) async fn statuses(
 ) -> Result<Vec<IndexStatus>> {
     let mut present = existing(server, collection).await?;
     present.retain(|index| !["_id_", QUEUE_INDEX].contains(&name_of(index.view())));
-    let obstructs = |index: Val<'_>| {
+    let obstructs = |index: View<'_>| {
         is_set(index, "unique")
             && !is_set(index, "sparse")
             && index.get("partialFilterExpression").is_none()

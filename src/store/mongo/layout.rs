@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::limits::MAX_STORED_DEPTH;
-use crate::revision::{Attribution, Entry, Head, RevisionKind, fingerprint};
-use crate::store::{Pending, Stored, log_position};
-use crate::value::{Builder, Edit, Encode, Utf8, Val, Value, check};
+use crate::revision::{Attribution, Head, RevisionKind, RevisionRecord, fingerprint};
+use crate::store::{PendingRevision, StoredDocument, log_position};
+use crate::value::{Builder, Edit, Encode, Utf8, Value, View, check};
 use crate::{Error, Result};
 
 pub(super) const VERSION: &str = "__version__";
@@ -86,24 +86,24 @@ pub(super) fn in_batches<T>(items: &[T], size: impl Fn(&T) -> usize) -> impl Ite
     })
 }
 
-fn checked(document: Val<'_>) -> Result<Val<'_>> {
+fn checked(document: View<'_>) -> Result<View<'_>> {
     check(document, MAX_STORED_DEPTH, Utf8::Unchecked)
         .map_err(|flaw| Error::corrupt(format!("the server sent {flaw}")))?;
     Ok(document)
 }
 
-pub(super) fn plain(document: Val<'_>) -> Result<Value> {
-    checked(document).map(Val::to_value)
+pub(super) fn plain(document: View<'_>) -> Result<Value> {
+    checked(document).map(View::to_value)
 }
 
-fn read_head(head: Val<'_>) -> Result<Head> {
+fn read_head(head: View<'_>) -> Result<Head> {
     Head::from_bytes(head.as_binary().unwrap_or_default().1)
 }
 
 /// The tokens of a document's head and pending revisions.
-pub(super) fn tokens(document: Val<'_>) -> Result<Vec<[u8; 12]>> {
+pub(super) fn tokens(document: View<'_>) -> Result<Vec<[u8; 12]>> {
     let head = document.get(HEAD).map(read_head).transpose()?;
-    let pending = document.get(PENDING).into_iter().flat_map(Val::items);
+    let pending = document.get(PENDING).into_iter().flat_map(View::items);
     Ok(pending
         .map(|revision| log_position(revision).1)
         .chain(head.map(|head| head.token.bytes()))
@@ -111,10 +111,10 @@ pub(super) fn tokens(document: Val<'_>) -> Result<Vec<[u8; 12]>> {
 }
 
 /// Parts the user's fields from ours.
-pub(super) fn read(document: Val<'_>) -> Result<Stored> {
+pub(super) fn read(document: View<'_>) -> Result<StoredDocument> {
     let document = checked(document)?;
     let (mut fields, mut head, mut active, mut pending) =
-        (Builder::like(document), None, None, Val::EMPTY_LIST);
+        (Builder::like(document), None, None, View::EMPTY_LIST);
     for (key, value) in document.entries() {
         match if key.starts_with(b"__") {
             std::str::from_utf8(key).unwrap_or_default()
@@ -136,7 +136,7 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
         } else {
             revision.to_value()
         };
-        Ok(Arc::new(Pending {
+        Ok(Arc::new(PendingRevision {
             revision,
             is_lean,
             was_read: true,
@@ -145,7 +145,7 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
         }))
     });
     let pending = pending.collect::<Result<_>>()?;
-    Ok(Stored {
+    Ok(StoredDocument {
         fields,
         is_live: active != Some(false),
         head,
@@ -155,13 +155,13 @@ pub(super) fn read(document: Val<'_>) -> Result<Stored> {
 }
 
 /// A revision that creates a document, without its copy of that document.
-pub(super) fn lean(revision: Val<'_>) -> Value {
+pub(super) fn lean(revision: View<'_>) -> Value {
     let mut lean = Builder::with_capacity(revision.tag, 384);
     revision.entries().for_each(|(key, value)| {
         lean.put(
             key,
             if key == b"changes" {
-                Val::EMPTY_LIST
+                View::EMPTY_LIST
             } else {
                 value
             },
@@ -170,10 +170,10 @@ pub(super) fn lean(revision: Val<'_>) -> Value {
     lean.with("lean", true).finish()
 }
 
-fn with_first_snapshot(lean: Val<'_>, fields: Val<'_>, head: Option<Head>) -> Result<Value> {
-    let mut entry = Entry {
+fn with_first_snapshot(lean: View<'_>, fields: View<'_>, head: Option<Head>) -> Result<Value> {
+    let mut entry = RevisionRecord {
         edits: vec![Edit::new(Vec::new(), None, Some(fields))],
-        ..Entry::decode(lean)?
+        ..RevisionRecord::decode(lean)?
     };
     // Another program has edited the only copy, so these are not the fields that the creator wrote.
     if head.is_some_and(|head| head.fingerprint != fingerprint(Some(fields))) {
@@ -183,7 +183,7 @@ fn with_first_snapshot(lean: Val<'_>, fields: Val<'_>, head: Option<Head>) -> Re
 }
 
 /// Adds the keys that say what state a document is in.
-pub(super) fn with_state(document: Builder, stored: &Stored) -> Builder {
+pub(super) fn with_state(document: Builder, stored: &StoredDocument) -> Builder {
     let document = if stored.is_live {
         document
     } else {
@@ -197,7 +197,7 @@ pub(super) fn with_state(document: Builder, stored: &Stored) -> Builder {
 }
 
 /// The whole document, but for pending revisions.
-pub(super) fn whole(stored: &Stored) -> Builder {
+pub(super) fn whole(stored: &StoredDocument) -> Builder {
     let mut document = Builder::with_capacity(stored.fields.tag, stored.fields.bytes.len() + 512);
     stored
         .fields

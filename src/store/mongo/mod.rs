@@ -79,7 +79,7 @@ impl Mongo {
         fences::resume(&self.server).await.and(outcome)
     }
 
-    async fn fetch_newest(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<Stored>> {
+    async fn fetch_newest(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<StoredDocument>> {
         let mut found = Vec::with_capacity(ids.len());
         for batch in in_batches(&ids, |id| id.bytes.len()).collect::<Vec<_>>() {
             let command = match batch {
@@ -101,9 +101,9 @@ impl Mongo {
 
 #[async_trait]
 impl Store for Mongo {
-    async fn fetch(&self, target: &Target, mut ids: Vec<Value>) -> Result<Vec<Stored>> {
+    async fn fetch(&self, target: &Target, mut ids: Vec<Value>) -> Result<Vec<StoredDocument>> {
         // None of these can be an id, and `$in` would take them for patterns and operators.
-        let is_operator = |id: Val<'_>| {
+        let is_operator = |id: View<'_>| {
             id.entries()
                 .next()
                 .is_some_and(|(key, _)| key.starts_with(b"$") && key != b"$ref")
@@ -117,7 +117,7 @@ impl Store for Mongo {
         self.fetch_newest(target, ids).await
     }
 
-    async fn select(&self, target: &Target, select: Select) -> Result<Batches<Stored>> {
+    async fn select(&self, target: &Target, select: Select) -> Result<Batches<StoredDocument>> {
         if select.limit == Some(0) {
             return Ok(stream::empty().boxed());
         }
@@ -134,7 +134,7 @@ impl Store for Mongo {
         if select.limit == Some(0) {
             return Ok(0);
         }
-        let read = |total: Val<'_>| Ok(total.get("n").and_then(Val::as_int).unwrap_or(0) as u64);
+        let read = |total: View<'_>| Ok(total.get("n").and_then(View::as_int).unwrap_or(0) as u64);
         Ok(gather(
             self.server
                 .cursor(
@@ -191,7 +191,11 @@ impl Store for Mongo {
             .await
     }
 
-    async fn commit(&self, target: &Target, writes: Arc<Vec<Write>>) -> Result<Vec<Outcome>> {
+    async fn commit(
+        &self,
+        target: &Target,
+        writes: Arc<Vec<DocumentWrite>>,
+    ) -> Result<Vec<Outcome>> {
         let (store, target) = (self.clone(), target.clone());
         uncancellable(async move { store.commit_writes(&target, &writes).await }).await
     }
@@ -209,7 +213,7 @@ impl Store for Mongo {
         revisions::log(&self.server, self.collections().await?, filter).await
     }
 
-    async fn python_revisions(&self, target: &Target, id: Val<'_>) -> Result<Vec<Value>> {
+    async fn python_revisions(&self, target: &Target, id: View<'_>) -> Result<Vec<Value>> {
         let server = self.direct();
         self.prepared
             .python
@@ -226,7 +230,7 @@ impl Store for Mongo {
         .await
     }
 
-    async fn graft_documents(&self, target: &Target, documents: Vec<Stored>) -> Result<()> {
+    async fn graft_documents(&self, target: &Target, documents: Vec<StoredDocument>) -> Result<()> {
         for batch in
             in_batches(&documents, |stored| 2 * stored.fields.bytes.len() + 400).collect::<Vec<_>>()
         {
@@ -238,7 +242,7 @@ impl Store for Mongo {
                 Builder::doc()
                     .with(
                         "q",
-                        object("_id", Builder::doc().with_val("$eq", stored.id())),
+                        object("_id", Builder::doc().with_view("$eq", stored.id())),
                     )
                     .with("u", replacement)
                     .with("upsert", true)
@@ -266,7 +270,7 @@ impl Store for Mongo {
                 .drain(
                     &target.name,
                     Builder::doc()
-                        .with("_id", Builder::doc().with_val("$eq", erasure.id.view()))
+                        .with("_id", Builder::doc().with_view("$eq", erasure.id.view()))
                         .with(QUEUED, true)
                         .finish(),
                 )
@@ -314,10 +318,10 @@ impl Store for Mongo {
     }
 
     async fn collections(&self) -> Result<Vec<String>> {
-        let read = |listed: Val<'_>| {
+        let read = |listed: View<'_>| {
             Ok(listed
                 .get("_id")
-                .and_then(Val::as_str)
+                .and_then(View::as_str)
                 .unwrap_or_default()
                 .to_owned())
         };
@@ -355,10 +359,10 @@ impl Store for Mongo {
                 .with("files_id", file)
                 .with("n", number as i32),
         );
-        let read = |chunk: Val<'_>| {
+        let read = |chunk: View<'_>| {
             Ok(chunk
                 .get("data")
-                .and_then(Val::as_binary)
+                .and_then(View::as_binary)
                 .map(|(_, data)| data.to_vec()))
         };
         Ok(gather(self.direct().cursor(command, None, read).await?)

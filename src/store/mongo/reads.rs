@@ -6,14 +6,14 @@ use super::layout::{self, ACTIVE, HEAD, RESERVED, list, object};
 use crate::query::Projection;
 use crate::schema::Concerns;
 use crate::store::{Explanation, Select, Target};
-use crate::value::{Builder, Val, Value};
+use crate::value::{Builder, Value, View};
 
 fn live() -> Value {
     object(ACTIVE, object("$ne", false))
 }
 
 pub(super) fn filter(select: &Select) -> Value {
-    let given = select.filter.as_ref().map_or(Val::EMPTY_DOC, Value::view);
+    let given = select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view);
     if select.with_tombstones {
         given.to_value()
     } else {
@@ -82,7 +82,7 @@ pub(super) fn count(target: &Target, select: &Select) -> Builder {
 }
 
 /// `stages`, reading only the user's fields of live documents.
-pub(super) fn over_live(stages: Vec<Val<'_>>) -> Value {
+pub(super) fn over_live(stages: Vec<View<'_>>) -> Value {
     let leading = usize::from(stages.first().is_some_and(|first| must_lead(*first)));
     let (first, rest) = stages.split_at(leading);
     // A sort that follows `$unset` gets no index, and the server may drop values that it sorts by.
@@ -101,9 +101,9 @@ pub(super) fn over_live(stages: Vec<Val<'_>>) -> Value {
 }
 
 /// Whether `stage` picks or orders documents, and does so the same with our keys as without.
-fn only_selects(stage: Val<'_>) -> bool {
+fn only_selects(stage: View<'_>) -> bool {
     const WHOLE_DOCUMENT_READERS: [&str; 4] = ["$$ROOT", "$$CURRENT", "$getField", "$jsonSchema"];
-    fn may_see_our_keys(value: Val<'_>) -> bool {
+    fn may_see_our_keys(value: View<'_>) -> bool {
         let reaches = |text: &str| {
             RESERVED
                 .iter()
@@ -122,8 +122,8 @@ fn only_selects(stage: Val<'_>) -> bool {
 }
 
 /// Whether the server takes `stage` only as the first of a pipeline.
-fn must_lead(stage: Val<'_>) -> bool {
-    fn searches_text(filter: Val<'_>) -> bool {
+fn must_lead(stage: View<'_>) -> bool {
+    fn searches_text(filter: View<'_>) -> bool {
         filter
             .entries()
             .any(|(key, inner)| key == b"$text" || searches_text(inner))
@@ -135,7 +135,7 @@ fn must_lead(stage: Val<'_>) -> bool {
 }
 
 /// The same for the other collections that a stage reads.
-fn joining_live(stage: Val<'_>) -> Value {
+fn joining_live(stage: View<'_>) -> Value {
     let Some((name, options)) = stage.fields().next() else {
         return stage.to_value();
     };
@@ -162,13 +162,13 @@ fn joining_live(stage: Val<'_>) -> Value {
         "$unionWith" => object(
             &name,
             Builder::doc()
-                .with_val("coll", options)
+                .with_view("coll", options)
                 .with("pipeline", inner()),
         ),
         "$graphLookup" => {
             let given = options
                 .get("restrictSearchWithMatch")
-                .unwrap_or(Val::EMPTY_DOC);
+                .unwrap_or(View::EMPTY_DOC);
             with(
                 "restrictSearchWithMatch",
                 object("$and", Value::list([given, live().view()])),

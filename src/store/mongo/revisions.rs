@@ -11,7 +11,7 @@ use crate::Result;
 use crate::revision::{KeyRange, RevisionKey};
 use crate::schema::Concerns;
 use crate::store::{Batches, LogFilter, Order, gather, log_position, rival_revision};
-use crate::value::{Builder, Val, Value};
+use crate::value::{Builder, Value, View};
 
 pub(super) fn key_range(keys: &KeyRange) -> Value {
     Builder::doc()
@@ -21,7 +21,7 @@ pub(super) fn key_range(keys: &KeyRange) -> Value {
 }
 
 /// The same revision again is no fault; another under its key is.
-pub(super) async fn insert(server: &Server, records: &[Val<'_>]) -> Result<()> {
+pub(super) async fn insert(server: &Server, records: &[View<'_>]) -> Result<()> {
     insert_up_to_rivals(server, records)
         .await?
         .first()
@@ -32,8 +32,8 @@ pub(super) async fn insert(server: &Server, records: &[Val<'_>]) -> Result<()> {
 /// another revision holds, and the document's later ones, so that two histories never mix.
 pub(super) async fn insert_up_to_rivals<'a>(
     server: &Server,
-    records: &[Val<'a>],
-) -> Result<Vec<Val<'a>>> {
+    records: &[View<'a>],
+) -> Result<Vec<View<'a>>> {
     let (mut refused, mut forked) = (Vec::new(), foldhash::HashSet::default());
     for batch in in_batches(records, |record| record.bytes.len()).collect::<Vec<_>>() {
         let (mut left, mut tokens) = (batch.to_vec(), foldhash::HashMap::default());
@@ -98,7 +98,7 @@ pub(super) async fn tokens_of(
         object("_id", among(keys.iter().map(|key| bytes(&key.0)))),
     )
     .with("projection", object("token", 1));
-    let read = |copy: Val<'_>| Ok(RevisionKey::of(copy).zip(Some(log_position(copy).1)));
+    let read = |copy: View<'_>| Ok(RevisionKey::of(copy).zip(Some(log_position(copy).1)));
     Ok(gather(server.cursor(command, concerns, read).await?)
         .await?
         .into_iter()

@@ -19,7 +19,7 @@ use tokio::sync::Mutex;
 
 use crate::schema::{Concerns, ReadConcern, ReadPreference, WriteConcern};
 use crate::store::Batches;
-use crate::value::{Builder, Val, Value};
+use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
 
 /// MongoDB 6.0.
@@ -471,7 +471,7 @@ impl Server {
         &self,
         command: Builder,
         concerns: Option<Concerns>,
-        read: fn(Val<'_>) -> Result<T>,
+        read: fn(View<'_>) -> Result<T>,
     ) -> Result<Batches<T>> {
         let cursor = self
             .retrying(|| self.open_cursor(command.clone(), concerns))
@@ -486,7 +486,7 @@ impl Server {
                 let documents = batch
                     .doc_slices()
                     .map_err(|error| server.explain(error.into()))?;
-                let documents = Val {
+                let documents = View {
                     tag: crate::value::Tag::Array,
                     bytes: documents.as_bytes(),
                 };

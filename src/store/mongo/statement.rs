@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::layout::{self, HEAD, PENDING, QUEUED, RESERVED, bytes, list, object};
 use crate::limits::MAX_STORED_BYTES;
-use crate::store::{Stored, Write};
-use crate::value::{Builder, Edit, Path, Step, Tag, Val, Value, index_of};
+use crate::store::{DocumentWrite, StoredDocument};
+use crate::value::{Builder, Edit, Path, Step, Tag, Value, View, index_of};
 
 /// Past this size a value is sent once, or taken from the stored document.
 const LARGE: usize = 1 << 20;
@@ -29,14 +29,14 @@ impl Statement {
 
 /// What a statement does to the pending list.
 pub(super) struct Append<'a> {
-    pub revision: Val<'a>,
+    pub revision: View<'a>,
     pub is_lean: bool,
     /// How many of the newest entries have no copy yet. The others are trimmed on the way.
     pub keep: usize,
 }
 
 /// Without `append`, as in a transaction, the statement empties the pending list.
-pub(super) fn build(write: &Write, append: Option<Append<'_>>) -> Statement {
+pub(super) fn build(write: &DocumentWrite, append: Option<Append<'_>>) -> Statement {
     let Some(prior) = &write.prior else {
         let document = layout::whole(&write.next);
         let queue = |document: Builder, append: Append<'_>| {
@@ -54,12 +54,12 @@ pub(super) fn build(write: &Write, append: Option<Append<'_>>) -> Statement {
         .unwrap_or_else(|| by_pipeline(write, prior, append.as_ref()))
 }
 
-fn unchanged_head(prior: &Stored) -> Builder {
+fn unchanged_head(prior: &StoredDocument) -> Builder {
     let head = prior
         .head
         .map_or_else(|| object("$exists", false), |head| bytes(&head.to_bytes()));
     Builder::doc()
-        .with("_id", Builder::doc().with_val("$eq", prior.id()))
+        .with("_id", Builder::doc().with_view("$eq", prior.id()))
         .with(HEAD, head)
 }
 
@@ -86,7 +86,7 @@ fn unit_of(edit: &Edit) -> Vec<String> {
 }
 
 /// The paths to compare and write, none inside another, each with its edits.
-fn units(write: &Write) -> BTreeMap<Vec<String>, Vec<&Edit>> {
+fn units(write: &DocumentWrite) -> BTreeMap<Vec<String>, Vec<&Edit>> {
     let mut added: BTreeMap<Vec<String>, Vec<&[u8]>> = BTreeMap::new();
     let mut units: Vec<(Vec<String>, &Edit)> = write
         .edits
@@ -142,11 +142,11 @@ fn units(write: &Write) -> BTreeMap<Vec<String>, Vec<&Edit>> {
 }
 
 /// Plain equality would also match the same number in another type, or a list that holds the value.
-fn still_holds(old: Option<Val<'_>>) -> Option<Value> {
+fn still_holds(old: Option<View<'_>>) -> Option<Value> {
     let Some(old) = old else {
         return Some(object("$exists", false));
     };
-    let condition = Builder::doc().with_val("$eq", old);
+    let condition = Builder::doc().with_view("$eq", old);
     Some(
         match old.tag {
             Tag::Undefined => return None,
@@ -161,7 +161,11 @@ fn still_holds(old: Option<Val<'_>>) -> Option<Value> {
 }
 
 /// The usual form. It touches only the changed paths, so another program's edit elsewhere survives.
-fn by_operators(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> Option<Statement> {
+fn by_operators(
+    write: &DocumentWrite,
+    prior: &StoredDocument,
+    append: Option<&Append<'_>>,
+) -> Option<Statement> {
     let (mut filter, mut set, mut unset, mut push) = (
         unchanged_head(prior),
         layout::with_state(Builder::doc(), &write.next),
@@ -245,12 +249,16 @@ fn by_operators(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> O
     ))
 }
 
-fn literal(value: Val<'_>) -> Value {
+fn literal(value: View<'_>) -> Value {
     Value::from_entries([("$literal", value)])
 }
 
 /// The form for all else. It rewrites the document, on condition that all its fields are unchanged.
-fn by_pipeline(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> Statement {
+fn by_pipeline(
+    write: &DocumentWrite,
+    prior: &StoredDocument,
+    append: Option<&Append<'_>>,
+) -> Statement {
     let stored_fields = RESERVED
         .into_iter()
         .fold(Value::from("$$ROOT"), |input, key| {
@@ -326,7 +334,7 @@ fn by_pipeline(write: &Write, prior: &Stored, append: Option<&Append<'_>>) -> St
 }
 
 /// An expression for `new` that takes its large unchanged parts from `source`, which is `old`.
-fn rebuilt(source: Value, old: Val<'_>, new: Val<'_>, level: usize) -> Value {
+fn rebuilt(source: Value, old: View<'_>, new: View<'_>, level: usize) -> Value {
     const MAX_LEVELS: usize = 8;
     if old == new {
         return source;
@@ -335,7 +343,7 @@ fn rebuilt(source: Value, old: Val<'_>, new: Val<'_>, level: usize) -> Value {
         return literal(new);
     }
     let key_of = |(key, value)| (if new.is_doc() { key } else { &[][..] }, value);
-    let positions: foldhash::HashMap<(&[u8], Val<'_>), usize> =
+    let positions: foldhash::HashMap<(&[u8], View<'_>), usize> =
         old.entries().map(key_of).zip(0..).collect();
     let old_entries: Vec<_> = old.entries().map(key_of).collect();
     let (mut pieces, mut run) = (Vec::new(), 0..0);

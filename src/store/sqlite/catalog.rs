@@ -9,7 +9,7 @@ use crate::Error;
 use crate::query::{Direction, Filter, index_keys};
 use crate::schema::{IndexKind, IndexSpec};
 use crate::store::{IndexState, IndexStatus};
-use crate::value::{Builder, Key, Path, Val, Value};
+use crate::value::{Builder, Key, Path, Value, View};
 
 /// A row number is its collection's number above this many bits of sequence, so that a
 /// collection's documents lie together, in the order they were created.
@@ -55,7 +55,7 @@ impl Table {
             "SELECT id, name, definition, multikey FROM indexes WHERE collection = ?",
         )?;
         let indexes = statement.query_and_then([id], |row| {
-            let spec = decode(Val::doc(row.get_ref(2)?.as_blob()?))
+            let spec = decode(View::doc(row.get_ref(2)?.as_blob()?))
                 .ok_or_else(|| Error::corrupt(format!("an index of {name} is damaged")))?;
             Ok::<_, Failure>(Index::new(row.get(0)?, row.get(1)?, spec, row.get(3)?))
         })?;
@@ -180,7 +180,7 @@ impl Index {
         }
     }
 
-    pub fn entries(&self, body: Option<Val<'_>>) -> crate::Result<Entries> {
+    pub fn entries(&self, body: Option<View<'_>>) -> crate::Result<Entries> {
         let Some(body) = body.filter(|_| !self.fields.is_empty()) else {
             return Ok(Entries::default());
         };
@@ -250,7 +250,7 @@ fn encode(spec: &IndexSpec) -> Value {
         .finish()
 }
 
-fn decode(definition: Val<'_>) -> Option<IndexSpec> {
+fn decode(definition: View<'_>) -> Option<IndexSpec> {
     let keys = definition.get("keys")?.fields().map(|(path, kind)| {
         Some((
             Path::parse(&path).ok()?,

@@ -5,7 +5,7 @@ use rusqlite::{Connection, params};
 use super::catalog::Table;
 use super::connection::Attempt;
 use super::documents::Found;
-use crate::value::{Val, key_of};
+use crate::value::{View, key_of};
 
 /// SQLite checks its own structures. It cannot know what our keys and index entries should be.
 pub(super) fn findings(connection: &Connection) -> Attempt<Vec<String>> {
@@ -47,7 +47,7 @@ fn misfits<'t>(
     let mut rows = documents.query([range.start, range.end])?;
     while let Some(row) = rows.next()? {
         let found = Found::read(row)?;
-        if row.get_ref(4)?.as_blob()? != key_of(found.fields.get("_id").unwrap_or(Val::NULL)) {
+        if row.get_ref(4)?.as_blob()? != key_of(found.fields.get("_id").unwrap_or(View::NULL)) {
             misfits.insert("_id_");
         }
         for (index, count) in table.indexes.iter().zip(&mut counts) {

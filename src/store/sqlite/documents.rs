@@ -8,8 +8,8 @@ use super::revisions;
 use crate::Error;
 use crate::limits::MAX_STORED_DEPTH;
 use crate::revision::Head;
-use crate::store::{Outcome, Stored, Write};
-use crate::value::{Utf8, Val, Value, check, key_of};
+use crate::store::{DocumentWrite, Outcome, StoredDocument};
+use crate::value::{Utf8, Value, View, check, key_of};
 
 pub(super) const COLUMNS: &str = "row, live, head, fields";
 
@@ -18,11 +18,11 @@ pub(super) struct Found<'a> {
     pub row: i64,
     pub is_live: bool,
     head: Option<&'a [u8]>,
-    pub fields: Val<'a>,
+    pub fields: View<'a>,
 }
 
-pub(super) fn checked(fields: &[u8]) -> crate::Result<Val<'_>> {
-    let fields = Val::doc(fields);
+pub(super) fn checked(fields: &[u8]) -> crate::Result<View<'_>> {
+    let fields = View::doc(fields);
     check(fields, MAX_STORED_DEPTH, Utf8::Unchecked)
         .map_err(|flaw| Error::corrupt(format!("a stored document is damaged: {flaw}")))?;
     Ok(fields)
@@ -38,9 +38,9 @@ impl<'a> Found<'a> {
         })
     }
 
-    pub fn with_fields(&self, fields: Value) -> Attempt<Stored> {
+    pub fn with_fields(&self, fields: Value) -> Attempt<StoredDocument> {
         let head = self.head.map(Head::from_bytes).transpose()?;
-        Ok(Stored {
+        Ok(StoredDocument {
             fields,
             is_live: self.is_live,
             head,
@@ -53,8 +53,8 @@ impl<'a> Found<'a> {
 pub(super) fn by_id(
     connection: &Connection,
     collection: i64,
-    id: Val<'_>,
-) -> Attempt<Option<(i64, Stored)>> {
+    id: View<'_>,
+) -> Attempt<Option<(i64, StoredDocument)>> {
     let mut statement = connection.prepare_cached(
         "SELECT row, live, head, fields FROM documents WHERE collection = ? AND key = ?",
     )?;
@@ -72,7 +72,7 @@ pub(super) fn by_id(
 pub(super) fn commit(
     connection: &Connection,
     collection: &str,
-    writes: &[Write],
+    writes: &[DocumentWrite],
 ) -> Attempt<Vec<Outcome>> {
     let mut table = Table::find_or_create(connection, collection)?;
     let mut outcomes = Vec::with_capacity(writes.len());
@@ -101,8 +101,8 @@ pub(super) fn commit(
 pub(super) fn put(
     connection: &Connection,
     table: &mut Table,
-    current: Option<(i64, Stored)>,
-    next: &Stored,
+    current: Option<(i64, StoredDocument)>,
+    next: &StoredDocument,
 ) -> Attempt<Outcome> {
     let row = current.as_ref().map_or_else(
         || table.rows(connection).map(|rows| rows.end),

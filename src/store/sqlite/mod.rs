@@ -71,7 +71,7 @@ impl Sqlite {
 
 #[async_trait]
 impl Store for Sqlite {
-    async fn fetch(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<Stored>> {
+    async fn fetch(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<StoredDocument>> {
         let name = target.name.clone();
         let fetch = move |connection: &Connection| {
             let Some(collection) = Table::id_of(connection, &name)? else {
@@ -85,7 +85,7 @@ impl Store for Sqlite {
         self.0.read(fetch).await
     }
 
-    async fn select(&self, target: &Target, select: Select) -> Result<Batches<Stored>> {
+    async fn select(&self, target: &Target, select: Select) -> Result<Batches<StoredDocument>> {
         Ok(self.paged(Scan::new(&target.name, &select)?, Scan::page))
     }
 
@@ -131,7 +131,11 @@ impl Store for Sqlite {
         }))
     }
 
-    async fn commit(&self, target: &Target, writes: Arc<Vec<Write>>) -> Result<Vec<Outcome>> {
+    async fn commit(
+        &self,
+        target: &Target,
+        writes: Arc<Vec<DocumentWrite>>,
+    ) -> Result<Vec<Outcome>> {
         let name = target.name.clone();
         self.0
             .write(move |connection| documents::commit(connection, &name, &writes))
@@ -175,7 +179,7 @@ impl Store for Sqlite {
             .await
     }
 
-    async fn graft_documents(&self, target: &Target, grafts: Vec<Stored>) -> Result<()> {
+    async fn graft_documents(&self, target: &Target, grafts: Vec<StoredDocument>) -> Result<()> {
         let name = target.name.clone();
         let graft = move |connection: &Connection| {
             let mut table = Table::find_or_create(connection, &name)?;
@@ -295,7 +299,7 @@ impl Store for Sqlite {
         };
         descriptions
             .iter()
-            .map(|description| documents::checked(description).map(Val::to_value))
+            .map(|description| documents::checked(description).map(View::to_value))
             .collect()
     }
 

@@ -5,13 +5,13 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 use super::catalog::Table;
 use super::connection::Attempt;
 use super::documents;
-use crate::revision::{Entry, KeyRange, RevisionKey, redact};
+use crate::revision::{KeyRange, RevisionKey, RevisionRecord, redact};
 use crate::store::{Erasure, ErasureKind, LogFilter, Order, log_position, rival_revision};
-use crate::value::{Val, Value};
+use crate::value::{Value, View};
 
 pub(super) const PAGE_BYTES: usize = 1 << 20;
 
-fn key(revision: Val<'_>) -> Attempt<RevisionKey> {
+fn key(revision: View<'_>) -> Attempt<RevisionKey> {
     Ok(RevisionKey::of(revision).ok_or_else(|| crate::Error::corrupt("a revision has no key"))?)
 }
 
@@ -20,18 +20,18 @@ fn checksum(record: &[u8]) -> i64 {
 }
 
 /// The record in a row that starts with its checksum and itself. SQLite has no checksums of its own.
-fn record<'r>(row: &'r Row<'_>) -> Attempt<Val<'r>> {
+fn record<'r>(row: &'r Row<'_>) -> Attempt<View<'r>> {
     let record = row.get_ref(1)?.as_blob()?;
     if row.get::<_, i64>(0)? != checksum(record) {
         return Err(
             crate::Error::corrupt("a revision is damaged; restore the file from a backup").into(),
         );
     }
-    Ok(Val::doc(record))
+    Ok(View::doc(record))
 }
 
 /// The same revision again is no fault; another under its key is.
-pub(super) fn insert(connection: &Connection, revision: Val<'_>) -> Attempt<()> {
+pub(super) fn insert(connection: &Connection, revision: View<'_>) -> Attempt<()> {
     let (key, (date, token), operation) = (
         key(revision)?.0,
         log_position(revision),
@@ -170,7 +170,7 @@ pub(super) fn erase(
                 let records;
                 (records, left) = page(connection, &keys, Order::OldestFirst, u64::MAX)?;
                 for record in records {
-                    let mut entry = Entry::decode(record.view())?;
+                    let mut entry = RevisionRecord::decode(record.view())?;
                     if redact(&mut entry, &redactions) {
                         rewrite(&entry.encode())?;
                     }

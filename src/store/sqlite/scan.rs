@@ -12,8 +12,8 @@ use super::documents::{COLUMNS, Found};
 use super::revisions::PAGE_BYTES;
 use crate::Result;
 use crate::query::{Filter, IndexShape, PlanOrder, Projection, Sort, Source, plan};
-use crate::store::{Explanation, Select, Stored};
-use crate::value::{Key, Val, Value, key_of};
+use crate::store::{Explanation, Select, StoredDocument};
+use crate::value::{Key, Value, View, key_of};
 
 type Visit<'v> = &'v mut dyn FnMut(&Found<'_>) -> Attempt<ControlFlow<()>>;
 
@@ -203,8 +203,8 @@ pub(super) struct Scan {
 impl Scan {
     pub fn new(collection: &Arc<str>, select: &Select) -> Result<Scan> {
         let collator = select.collator()?;
-        fn or_empty(part: &Option<Value>) -> Val<'_> {
-            part.as_ref().map_or(Val::EMPTY_DOC, Value::view)
+        fn or_empty(part: &Option<Value>) -> View<'_> {
+            part.as_ref().map_or(View::EMPTY_DOC, Value::view)
         }
         Ok(Scan {
             collection: collection.clone(),
@@ -285,7 +285,7 @@ impl Scan {
         Ok(is_paused && limit > 0)
     }
 
-    pub fn page(mut self, connection: &Connection) -> Attempt<(Vec<Stored>, Option<Scan>)> {
+    pub fn page(mut self, connection: &Connection) -> Attempt<(Vec<StoredDocument>, Option<Scan>)> {
         let (mut page, mut size, projection) = (Vec::new(), 0, self.projection.take());
         let has_more = self.run(connection, &mut |found| {
             let fields = projection.as_ref().map_or_else(
@@ -314,13 +314,13 @@ impl Source for LiveDocuments<'_> {
         &self,
         collection: &str,
         filter: &Filter,
-        visit: &mut dyn FnMut(Val<'_>) -> Attempt<ControlFlow<()>>,
+        visit: &mut dyn FnMut(View<'_>) -> Attempt<ControlFlow<()>>,
     ) -> Attempt<()> {
         let (mut route, _) = Route::choose(
             self.0,
             collection,
             filter,
-            &Sort::parse(Val::EMPTY_DOC, None)?,
+            &Sort::parse(View::EMPTY_DOC, None)?,
         )?;
         let mut visit_match = |found: &Found<'_>| {
             if found.is_live && filter.matches(found.fields)? {

@@ -168,24 +168,21 @@ impl Tally {
         finding: &Finding,
     ) -> Result {
         self.invalid += 1;
-        let mut list = |text: &str,
-                        path: &str,
-                        code: ViolationCode,
-                        expected: &str,
-                        found: &str| {
-            if !out.is_json {
-                return out.line(format!(
-                    "{}: {}",
-                    out.paint(render::HEADING, place),
-                    printable(text)
-                ));
-            }
-            let mut fields = fields.clone();
-            fields.extend(
+        let mut list =
+            |text: &str, path: &str, code: ViolationCode, expected: &str, found: &str| {
+                if !out.is_json {
+                    return out.line(format!(
+                        "{}: {}",
+                        out.paint(render::HEADING, place),
+                        printable(text)
+                    ));
+                }
+                let mut fields = fields.clone();
+                fields.extend(
                 doc! { "path": path, "code": code.as_str(), "expected": expected, "found": found },
             );
-            out.value(fields)
-        };
+                out.value(fields)
+            };
         match finding {
             Finding::Invalid(violations) => violations.iter().try_for_each(|violation| {
                 self.count(general_path(violation), violation.code());
