@@ -8,6 +8,7 @@ use crate::validate::Purpose;
 use crate::value::{Builder, Path, Tag, Value, View};
 
 use super::QueryError;
+use super::error::require;
 
 type Checked<T = Value> = Result<T, QueryError>;
 
@@ -23,16 +24,22 @@ pub(crate) struct Checker<'m> {
 
 /// Refuses server-side JavaScript, and overlong patterns, anywhere in a filter. What `$eq` takes there is only data.
 pub(crate) fn refuse_code(filter: View<'_>) -> Checked<()> {
-    filter.fields().try_for_each(|(key, inner)| match &*key {
-        "$eq" => Ok(()),
-        _ if pattern_in(&key, inner).is_some_and(|pattern| pattern.len() > MAX_PATTERN_BYTES) => {
-            Err(QueryError::Invalid(format!(
-                "a regular expression has at most {MAX_PATTERN_BYTES} bytes"
-            )))
+    for (key, inner) in filter.fields() {
+        match &*key {
+            "$eq" => {}
+            "$expr" => refuse_code_in_expression(inner)?,
+            _ => {
+                let pattern = pattern_in(&key, inner).unwrap_or_default();
+                require!(
+                    pattern.len() <= MAX_PATTERN_BYTES,
+                    "a regular expression has at most {MAX_PATTERN_BYTES} bytes"
+                );
+                refuse_code_operator(&key)?;
+                refuse_code(inner)?;
+            }
         }
-        "$expr" => refuse_code_in_expression(inner),
-        _ => refuse_code_operator(&key).and_then(|()| refuse_code(inner)),
-    })
+    }
+    Ok(())
 }
 
 fn pattern_in<'a>(key: &str, value: View<'a>) -> Option<&'a [u8]> {
@@ -44,21 +51,24 @@ fn pattern_in<'a>(key: &str, value: View<'a>) -> Option<&'a [u8]> {
 
 /// The same for a stage or an expression, where `$eq` evaluates what it takes.
 pub(crate) fn refuse_code_in_expression(expression: View<'_>) -> Checked<()> {
-    expression
-        .fields()
-        .try_for_each(|(key, inner)| match &*key {
-            "$literal" => Ok(()),
-            "$match" => refuse_code(inner),
-            _ => refuse_code_operator(&key).and_then(|()| refuse_code_in_expression(inner)),
-        })
+    for (key, inner) in expression.fields() {
+        match &*key {
+            "$literal" => {}
+            "$match" => refuse_code(inner)?,
+            _ => {
+                refuse_code_operator(&key)?;
+                refuse_code_in_expression(inner)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 fn refuse_code_operator(key: &str) -> Checked<()> {
-    if matches!(key, "$where" | "$function" | "$accumulator") {
-        return Err(QueryError::Invalid(format!(
-            "`{key}` runs JavaScript on the server, and is refused"
-        )));
-    }
+    require!(
+        !matches!(key, "$where" | "$function" | "$accumulator"),
+        "`{key}` runs JavaScript on the server, and is refused"
+    );
     Ok(())
 }
 
@@ -75,44 +85,38 @@ fn map_list(list: View<'_>, change: impl FnMut(View<'_>) -> Checked) -> Checked 
     if !list.is_list() {
         return Ok(list.to_value());
     }
-    Ok(Value::list(
-        list.items()
-            .map(change)
-            .collect::<Checked<Vec<_>>>()?
-            .iter()
-            .map(Value::view),
-    ))
+    let items: Vec<Value> = list.items().map(change).collect::<Checked<_>>()?;
+    Ok(Value::list(items.iter().map(Value::view)))
 }
 
 impl Checker<'_> {
     fn resolve(&self, text: &str) -> Checked<(Path, Vec<NodeId>)> {
         let path = Path::parse(text).map_err(QueryError::Invalid)?;
-        if path
+        let names_a_field = path
             .parts()
             .first()
-            .is_none_or(|first| is_reserved(first.as_bytes()))
-        {
-            return Err(QueryError::Invalid(format!(
-                "{text:?} is not a path that a query can name"
-            )));
-        }
+            .is_some_and(|first| !is_reserved(first.as_bytes()));
+        require!(
+            names_a_field,
+            "{text:?} is not a path that a query can name"
+        );
         if self.is_raw {
             return Ok((path, vec![ANY]));
         }
+
         let place = self
             .model
             .resolve(self.root, &path)
             .map_err(QueryError::Invalid)?;
-        Ok((
-            if self.naming == Naming::Stored {
-                place.stored
-            } else {
-                path
-            },
-            place.nodes,
-        ))
+        let path = if self.naming == Naming::Stored {
+            place.stored
+        } else {
+            path
+        };
+        Ok((path, place.nodes))
     }
 
+    /// The path as a store takes it, and the schema's nodes that it may lead to.
     fn place(&self, text: &str) -> Checked<(String, Vec<NodeId>)> {
         let (path, nodes) = self.resolve(text)?;
         if path.parts().iter().any(|part| part.contains(['.', '\\'])) {
@@ -136,15 +140,11 @@ impl Checker<'_> {
             } else {
                 self.place(&key)?
             };
-            checked.put(
-                path,
-                if value.get("$elemMatch").is_some() {
-                    self.condition(&nodes, value)?
-                } else {
-                    value.to_value()
-                }
-                .view(),
-            );
+            if value.get("$elemMatch").is_some() {
+                checked.put(path, self.condition(&nodes, value)?.view());
+            } else {
+                checked.put(path, value);
+            }
         }
         Ok(checked.finish())
     }
@@ -189,27 +189,22 @@ impl Checker<'_> {
     }
 
     fn items_of(&self, nodes: &[NodeId]) -> Vec<NodeId> {
-        let kinds = nodes
-            .iter()
-            .flat_map(|&node| self.model.alternatives(node))
-            .map(|node| &self.model.nodes[node].kind);
-        kinds
-            .flat_map(|kind| {
-                if let Kind::List(items) = kind {
-                    items.nodes()
-                } else {
-                    &[]
-                }
-            })
-            .copied()
-            .collect()
+        let mut found = Vec::new();
+        for node in nodes.iter().flat_map(|&node| self.model.alternatives(node)) {
+            if let Kind::List(items) = &self.model.nodes[node].kind {
+                found.extend(items.nodes());
+            }
+        }
+        found
     }
 
     /// What `$elemMatch` and `$pull` take: a condition on an item, or a filter on its fields.
     fn item_condition(&self, lists: &[NodeId], condition: View<'_>) -> Checked {
-        let items = Some(self.items_of(lists))
-            .filter(|items| !items.is_empty())
-            .unwrap_or(vec![ANY]);
+        let mut items = self.items_of(lists);
+        if items.is_empty() {
+            items.push(ANY);
+        }
+
         let is_logical = ["$and", "$or", "$nor"]
             .iter()
             .any(|key| condition.get(key).is_some());
@@ -219,11 +214,18 @@ impl Checker<'_> {
         {
             return self.condition(&items, condition);
         }
-        let mut tries = items
-            .iter()
-            .map(|&root| Checker { root, ..*self }.filter(condition));
-        let first = tries.next().unwrap_or_else(|| Ok(condition.to_value()));
-        first.or_else(|error| tries.find(Result::is_ok).unwrap_or(Err(error)))
+
+        // The items may be of several types. The filter needs to fit only one of them.
+        let mut first_error = None;
+        for root in items {
+            match (Checker { root, ..*self }).filter(condition) {
+                Ok(checked) => return Ok(checked),
+                Err(error) => {
+                    first_error.get_or_insert(error);
+                }
+            }
+        }
+        first_error.map_or_else(|| Ok(condition.to_value()), Err)
     }
 
     fn operand(&self, nodes: &[NodeId], value: View<'_>) -> Checked {
@@ -233,6 +235,8 @@ impl Checker<'_> {
         if self.is_raw || !matches!(value.tag, Tag::String | Tag::EmbeddedDocument | Tag::Binary) {
             return Ok(value.to_value());
         }
+
+        // A value is compared with the field, and with each item if the field is a list.
         let candidates = [nodes, &self.items_of(nodes)].concat();
         for &node in &candidates {
             let converted = self.model.convert_operand(node, value);

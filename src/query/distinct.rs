@@ -17,11 +17,14 @@ fn collect<'a>(container: View<'a>, parts: &[String], values: &mut Vec<View<'a>>
     let Some(value) = entry(container, part) else {
         return;
     };
+
     match rest.first() {
         None if value.is_list() => values.extend(value.items()),
         None => values.push(value),
         Some(next) if value.is_list() && !is_digits(next) => {
-            value.items().for_each(|item| collect(item, rest, values));
+            for item in value.items() {
+                collect(item, rest, values);
+            }
         }
         Some(_) => collect(value, rest, values),
     }

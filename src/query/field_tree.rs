@@ -2,6 +2,7 @@
 
 use indexmap::IndexMap;
 
+use super::QueryError;
 use super::error::{Result, invalid, require};
 use super::operand::{self, leading_operator};
 use crate::limits::MAX_STORED_DEPTH;
@@ -25,8 +26,8 @@ impl<L> Default for FieldTree<L> {
 
 impl<L> FieldTree<L> {
     pub fn insert(&mut self, path: &Path, leaf: L) -> Result<()> {
-        let collision = || invalid!("the path `{path}` overlaps another");
-        let (last, parents) = path.parts().split_last().ok_or_else(collision)?;
+        let (last, parents) = path.parts().split_last().ok_or_else(|| overlap(path))?;
+
         let mut tree = self;
         for part in parents {
             let branch = tree
@@ -34,13 +35,19 @@ impl<L> FieldTree<L> {
                 .entry(part.clone().into())
                 .or_insert_with(|| Branch::Nested(Self::default()));
             let Branch::Nested(nested) = branch else {
-                return Err(collision());
+                return Err(overlap(path));
             };
             tree = nested;
         }
-        tree.0
+
+        if tree
+            .0
             .insert(last.clone().into(), Branch::Leaf(leaf))
-            .map_or(Ok(()), |_| Err(collision()))
+            .is_some()
+        {
+            return Err(overlap(path));
+        }
+        Ok(())
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&Branch<L>> {
@@ -53,6 +60,10 @@ impl<L> FieldTree<L> {
             Branch::Nested(tree) => tree.has_leaf(test),
         })
     }
+}
+
+fn overlap(path: &Path) -> QueryError {
+    invalid!("the path `{path}` overlaps another")
 }
 
 /// Spells `{a: {b: 1}}` as `{"a.b": 1}`. Operators and empty dicts are left as values.
@@ -77,6 +88,7 @@ fn flatten_under<'a>(
             path.parts().len() <= MAX_STORED_DEPTH,
             "a path has at most {MAX_STORED_DEPTH} parts"
         );
+
         let is_operator =
             leading_operator(value).is_some_and(|(name, _)| !operand::is_dbref_key(name));
         if value.is_doc() && !value.is_empty() && !is_operator {

@@ -32,7 +32,9 @@ pub(super) fn text<'a>(operator: &str, operand: View<'a>) -> Result<&'a str> {
 }
 
 pub(super) fn integer(operator: &str, operand: View<'_>) -> Result<i64> {
-    (operand.as_number().and_then(Number::to_exact_int))
+    operand
+        .as_number()
+        .and_then(Number::to_exact_int)
         .ok_or_else(|| wrong(operator, "a whole number", operand))
 }
 
@@ -110,6 +112,7 @@ pub(super) fn until_list<'a, 'p>(
         if value.is_list() || rest.is_empty() {
             return Some((value, rest));
         }
-        (container, parts) = (value, rest);
+        container = value;
+        parts = rest;
     }
 }

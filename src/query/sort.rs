@@ -1,5 +1,6 @@
 //! The order of results.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::QueryError;
@@ -17,6 +18,13 @@ pub(crate) enum Direction {
 }
 
 impl Direction {
+    pub(super) fn applied_to(self, ascending: Ordering) -> Ordering {
+        match self {
+            Direction::Ascending => ascending,
+            Direction::Descending => ascending.reverse(),
+        }
+    }
+
     pub(super) fn parse(value: View<'_>) -> Result<Direction> {
         match value.as_number().and_then(|number| number.truncate()) {
             Some(1) => Ok(Direction::Ascending),

@@ -4,7 +4,7 @@ mod node;
 mod parse;
 mod pattern;
 mod scalar;
-mod walk;
+mod search;
 
 use std::sync::Arc;
 

@@ -2,7 +2,7 @@
 
 use super::pattern::Pattern;
 use super::scalar::{self, Bits};
-use super::walk::{Leaf, Walk};
+use super::search::{ListAtEnd, PathSearch};
 use crate::query::error::Result;
 use crate::query::operand::is_nullish;
 use crate::value::{Collator, Path, Tag, Value, View, compare_with};
@@ -79,16 +79,10 @@ impl Node {
 
     /// The answer, if the logic alone gives it, as with `$all: []`.
     fn constant(&self) -> Option<bool> {
-        let (nodes, decisive) = match self {
-            Node::And(nodes) => (nodes, false),
-            Node::Or(nodes) => (nodes, true),
-            Node::Not(_) | Node::Field(..) => return None,
-        };
-        let answers: Vec<_> = nodes.iter().map(Node::constant).collect();
-        if answers.contains(&Some(decisive)) {
-            Some(decisive)
-        } else {
-            (!answers.contains(&None)).then_some(!decisive)
+        match self {
+            Node::And(nodes) => constant_of(nodes, false),
+            Node::Or(nodes) => constant_of(nodes, true),
+            Node::Not(_) | Node::Field(..) => None,
         }
     }
 
@@ -99,11 +93,11 @@ impl Node {
             _ if self.constant().is_some() => Vec::new(),
             Node::And(nodes) => nodes.iter().flat_map(Node::equalities).collect(),
             Node::Or(nodes) => {
-                match nodes
+                let open: Vec<&Node> = nodes
                     .iter()
                     .filter(|node| node.constant().is_none())
-                    .collect::<Vec<_>>()[..]
-                {
+                    .collect();
+                match open[..] {
                     [only] => only.equalities(),
                     _ => Vec::new(),
                 }
@@ -112,6 +106,7 @@ impl Node {
         }
     }
 
+    /// Where a clause stands once MongoDB has sorted them: by kind of test, then by path.
     fn precedence(&self) -> Option<(u8, &Path)> {
         let Node::Field(path, test) = self else {
             return None;
@@ -139,32 +134,17 @@ impl Node {
         position: &mut Option<usize>,
     ) -> Result<bool> {
         match self {
-            Node::And(nodes) => Ok(!some(nodes, |node| {
-                Ok(!node.matches(doc, collator, position)?)
-            })?),
+            Node::And(nodes) => every(nodes, |node| node.matches(doc, collator, position)),
             Node::Or(nodes) => some(nodes, |node| node.matches(doc, collator, &mut None)),
             Node::Not(node) => Ok(!node.matches(doc, collator, &mut None)?),
-            Node::Field(path, test) => {
-                let leaf = match test {
-                    Test::Size(_) | Test::ItemMatches(_) | Test::ItemIs(_) => Leaf::Whole,
-                    _ => Leaf::ItemsThenWhole,
-                };
-                let visit = |value: Option<View<'_>>, through: Option<usize>| {
-                    let mut item = None;
-                    let passes = test.passes(value, collator, &mut item)?;
-                    if passes {
-                        *position = through.or(item).or(*position);
-                    }
-                    Ok(passes)
-                };
-                Walk { leaf, visit }.fields(doc, path.parts(), None)
-            }
+            Node::Field(path, test) => test.passes_at(doc, path, collator, position),
         }
     }
 
+    /// Tests the item itself, whatever paths the clauses have.
     fn holds_for(&self, item: View<'_>, collator: Option<&Collator>) -> Result<bool> {
         match self {
-            Node::And(nodes) => Ok(!some(nodes, |node| Ok(!node.holds_for(item, collator)?))?),
+            Node::And(nodes) => every(nodes, |node| node.holds_for(item, collator)),
             Node::Or(nodes) => some(nodes, |node| node.holds_for(item, collator)),
             Node::Not(node) => Ok(!node.holds_for(item, collator)?),
             Node::Field(_, test) => test.passes(Some(item), collator, &mut None),
@@ -186,6 +166,31 @@ impl Test {
             (0, 1) => Test::Regex(patterns.remove(0)),
             _ => Test::In { values, patterns },
         }
+    }
+
+    fn passes_at(
+        &self,
+        doc: View<'_>,
+        path: &Path,
+        collator: Option<&Collator>,
+        position: &mut Option<usize>,
+    ) -> Result<bool> {
+        let at_end = match self {
+            Test::Size(_) | Test::ItemMatches(_) | Test::ItemIs(_) => ListAtEnd::Whole,
+            _ => ListAtEnd::ItemsThenWhole,
+        };
+        let mut search = PathSearch {
+            at_end,
+            visit: |value: Option<View<'_>>, through: Option<usize>| {
+                let mut item = None;
+                let passes = self.passes(value, collator, &mut item)?;
+                if passes {
+                    *position = through.or(item).or(*position);
+                }
+                Ok(passes)
+            },
+        };
+        search.fields(doc, path.parts(), None)
     }
 
     fn passes(
@@ -211,10 +216,10 @@ impl Test {
             Test::Regex(pattern) => pattern.matches(value)?,
             Test::Exists => is_present,
             Test::Type(tags) => is_present && tags.contains(&value.tag),
-            Test::Mod { divisor, remainder } => {
-                (value.as_number().and_then(|number| number.truncate()))
-                    .is_some_and(|number| number.wrapping_rem(*divisor) == *remainder)
-            }
+            Test::Mod { divisor, remainder } => value
+                .as_number()
+                .and_then(|number| number.truncate())
+                .is_some_and(|number| number.wrapping_rem(*divisor) == *remainder),
             Test::Bits(bits) => bits.matches(value),
             Test::Size(size) => value.is_list() && value.items().count() == *size,
             Test::ItemMatches(node) => find_item(value, position, |item| {
@@ -227,16 +232,46 @@ impl Test {
     }
 }
 
+/// What `$and` or `$or` gives without a look at the document. One `decisive` answer settles it.
+fn constant_of(nodes: &[Node], decisive: bool) -> Option<bool> {
+    let answers: Vec<_> = nodes.iter().map(Node::constant).collect();
+    if answers.contains(&Some(decisive)) {
+        Some(decisive)
+    } else if answers.contains(&None) {
+        None
+    } else {
+        Some(!decisive)
+    }
+}
+
 fn find_item(
     list: View<'_>,
     position: &mut Option<usize>,
     test: impl Fn(View<'_>) -> Result<bool>,
 ) -> Result<bool> {
-    Ok(list.is_list()
-        && some(list.items().enumerate(), |(index, item)| {
+    if !list.is_list() {
+        return Ok(false);
+    }
+    for (index, item) in list.items().enumerate() {
+        if test(item)? {
             *position = Some(index);
-            test(item)
-        })?)
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// `Iterator::all` for a test that can fail.
+pub(super) fn every<T>(
+    items: impl IntoIterator<Item = T>,
+    mut test: impl FnMut(T) -> Result<bool>,
+) -> Result<bool> {
+    for item in items {
+        if !test(item)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// `Iterator::any` for a test that can fail.

@@ -193,58 +193,61 @@ impl Parser<'_> {
         operand: View<'_>,
         siblings: View<'_>,
     ) -> Result<Node> {
-        let field = |test| Node::Field(path.clone(), test);
-        let bits = |rule| Bits::parse(name, rule, operand).map(Test::Bits).map(field);
-        Ok(match name {
-            "$eq" => field(comparison(Comparison::Eq, operand)?),
-            "$lt" => field(comparison(Comparison::Lt, operand)?),
-            "$lte" => field(comparison(Comparison::Lte, operand)?),
-            "$gt" => field(comparison(Comparison::Gt, operand)?),
-            "$gte" => field(comparison(Comparison::Gte, operand)?),
+        let test = match name {
+            "$eq" => comparison(Comparison::Eq, operand)?,
             "$ne" => {
                 require!(
                     operand.as_regex().is_none(),
                     "`$ne` cannot take a regular expression; use `$not`"
                 );
-                field(comparison(Comparison::Eq, operand)?).negated()
+                comparison(Comparison::Eq, operand)?
             }
-            "$in" => field(self.one_of(name, operand)?),
-            "$nin" => field(self.one_of(name, operand)?).negated(),
+            "$lt" => comparison(Comparison::Lt, operand)?,
+            "$lte" => comparison(Comparison::Lte, operand)?,
+            "$gt" => comparison(Comparison::Gt, operand)?,
+            "$gte" => comparison(Comparison::Gte, operand)?,
+            "$in" | "$nin" => self.one_of(name, operand)?,
             "$not" if operand.is_doc() && !operand.is_empty() => {
-                self.operators(path, operand)?.negated()
+                return Ok(self.operators(path, operand)?.negated());
             }
-            "$not" if operand.as_regex().is_some() => field(implicit(operand)?).negated(),
+            "$not" if operand.as_regex().is_some() => implicit(operand)?,
             "$not" => return Err(wrong(name, "operators or a regular expression", operand)),
-            "$exists" if operand::is_truthy(operand) => field(Test::Exists),
-            "$exists" => field(Test::Exists).negated(),
-            "$type" => field(Test::Type(scalar::types(operand)?)),
-            "$regex" => field(regex(operand, siblings.get("$options"))?),
+            "$exists" => Test::Exists,
+            "$type" => Test::Type(scalar::types(operand)?),
+            "$regex" => regex(operand, siblings.get("$options"))?,
             "$options" => {
                 require!(
                     siblings.get("$regex").is_some(),
                     "`$options` needs a `$regex`"
                 );
-                Node::And(Vec::new())
+                return Ok(Node::And(Vec::new()));
             }
-            "$mod" => field(modulo(operand)?),
-            "$size" => field(Test::Size(scalar::small_count(name, operand)?)),
-            "$all" => self.all(path, operand)?,
-            "$elemMatch" => field(self.item(operand)?),
-            "$bitsAllSet" => bits(BitRule::AllSet)?,
-            "$bitsAllClear" => bits(BitRule::AllClear)?,
-            "$bitsAnySet" => bits(BitRule::AnySet)?,
-            "$bitsAnyClear" => bits(BitRule::AnyClear)?,
-            _ if LACKING_ON_FIELDS.contains(&name) => self.skip(name),
+            "$mod" => modulo(operand)?,
+            "$size" => Test::Size(scalar::small_count(name, operand)?),
+            "$all" => return self.all(path, operand),
+            "$elemMatch" => self.item(operand)?,
+            "$bitsAllSet" => Test::Bits(Bits::parse(name, BitRule::AllSet, operand)?),
+            "$bitsAllClear" => Test::Bits(Bits::parse(name, BitRule::AllClear, operand)?),
+            "$bitsAnySet" => Test::Bits(Bits::parse(name, BitRule::AnySet, operand)?),
+            "$bitsAnyClear" => Test::Bits(Bits::parse(name, BitRule::AnyClear, operand)?),
+            _ if LACKING_ON_FIELDS.contains(&name) => return Ok(self.skip(name)),
             _ => {
                 return Err(invalid!(
                     "`{name}` is not an operator that can test `{path}`"
                 ));
             }
-        })
+        };
+
+        // The negation stands outside the path: `$ne` asks that no item of a list be equal.
+        let is_negated = matches!(name, "$ne" | "$nin" | "$not")
+            || (name == "$exists" && !operand::is_truthy(operand));
+        let node = Node::Field(path.clone(), test);
+        Ok(if is_negated { node.negated() } else { node })
     }
 
     fn one_of(&self, operator: &str, list: View<'_>) -> Result<Test> {
-        let (mut values, mut patterns) = (Vec::new(), Vec::new());
+        let mut values = Vec::new();
+        let mut patterns = Vec::new();
         for item in operand::list(operator, list)?.items() {
             require!(
                 !is_operators(item),
@@ -267,18 +270,26 @@ impl Parser<'_> {
             return Ok(Node::Or(Vec::new()));
         };
         let is_searching = matches!(leading_operator(first), Some(("$elemMatch", _)));
-        let is_known = |name| ON_FIELDS.contains(&name) || LACKING_ON_FIELDS.contains(&name);
-        let tests = list.items().map(|item| match leading_operator(item) {
-            Some(("$elemMatch", operand)) if is_searching => self.item(operand),
-            operator if is_searching || operator.is_some_and(|(name, _)| is_known(name)) => Err(
-                invalid!("`$all` takes either values or `$elemMatch` conditions"),
-            ),
-            _ => implicit(item),
-        });
-        tests
-            .map(|test| Ok(Node::Field(path.clone(), test?)))
-            .collect::<Result<_>>()
-            .map(Node::all)
+
+        let mut nodes = Vec::new();
+        for item in list.items() {
+            let operator = leading_operator(item);
+            let test = match operator {
+                Some(("$elemMatch", operand)) if is_searching => self.item(operand)?,
+                _ => {
+                    let is_condition = operator.is_some_and(|(name, _)| {
+                        ON_FIELDS.contains(&name) || LACKING_ON_FIELDS.contains(&name)
+                    });
+                    require!(
+                        !is_searching && !is_condition,
+                        "`$all` takes either values or `$elemMatch` conditions"
+                    );
+                    implicit(item)?
+                }
+            };
+            nodes.push(Node::Field(path.clone(), test));
+        }
+        Ok(Node::all(nodes))
     }
 
     fn item(&mut self, condition: View<'_>) -> Result<Test> {

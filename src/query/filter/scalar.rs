@@ -20,15 +20,20 @@ pub(super) fn compares(
             _ => false,
         };
     }
+
     let order = compare_with(value, operand, collator);
     // NaN sorts below all numbers, but a filter finds it neither less nor greater.
-    let is_nan = |value: View<'_>| value.as_number().is_some_and(Number::is_nan);
+
     match comparison {
         _ if order.is_eq() => allows_equal,
         Comparison::Eq => false,
         Comparison::Lt | Comparison::Lte => order.is_lt() && !is_nan(value),
         Comparison::Gt | Comparison::Gte => order.is_gt() && !is_nan(operand),
     }
+}
+
+fn is_nan(value: View<'_>) -> bool {
+    value.as_number().is_some_and(Number::is_nan)
 }
 
 const TYPE_NAMES: [(&str, Tag); 21] = [
@@ -67,16 +72,18 @@ pub(super) fn types(operand: View<'_>) -> Result<Vec<Tag>> {
             tags.extend([Tag::Int32, Tag::Int64, Tag::Double, Tag::Decimal128]);
             continue;
         }
+
         let code = name.as_number().and_then(Number::to_exact_int);
-        let known = (TYPE_NAMES.iter()).find(|(alias, tag)| {
+        // `minKey` is the byte 255, and the number -1.
+        let known = TYPE_NAMES.iter().find(|(alias, tag)| {
             name.as_str() == Some(alias) || code == Some(i64::from(*tag as u8 as i8))
         });
-        tags.push(
-            known
-                .ok_or_else(|| wrong("$type", "the name or number of a BSON type", name))?
-                .1,
-        );
+        let Some((_, tag)) = known else {
+            return Err(wrong("$type", "the name or number of a BSON type", name));
+        };
+        tags.push(*tag);
     }
+
     if tags.is_empty() {
         Err(invalid!("`$type` needs at least one type"))
     } else {
@@ -104,34 +111,34 @@ fn bit_of(bytes: &[u8], position: usize) -> bool {
         .is_some_and(|byte| byte >> (position % 8) & 1 == 1)
 }
 
+fn set_bits(bytes: &[u8]) -> Vec<usize> {
+    (0..bytes.len() * 8)
+        .filter(|&bit| bit_of(bytes, bit))
+        .collect()
+}
+
 impl Bits {
     pub fn parse(operator: &str, rule: BitRule, mask: View<'_>) -> Result<Bits> {
-        let set_in = |bytes: &[u8]| {
-            (0..bytes.len() * 8)
-                .filter(|&bit| bit_of(bytes, bit))
-                .collect()
-        };
         let positions = match mask.as_binary() {
-            Some((_, bytes)) => set_in(bytes),
+            Some((_, bytes)) => set_bits(bytes),
             None if mask.is_list() => mask
                 .items()
                 .map(|item| small_count(operator, item))
                 .collect::<Result<_>>()?,
-            None => set_in(&operand::count(operator, mask)?.to_le_bytes()),
+            None => set_bits(&operand::count(operator, mask)?.to_le_bytes()),
         };
         Ok(Bits { rule, positions })
     }
 
     pub fn matches(&self, value: View<'_>) -> bool {
-        match (
-            value.as_binary(),
-            value.as_number().and_then(Number::to_exact_int),
-        ) {
-            (Some((_, bytes)), _) => self.holds(|position| bit_of(bytes, position)),
-            // The sign extends without end.
-            (_, Some(number)) => self.holds(|position| number >> position.min(63) & 1 == 1),
-            _ => false,
+        if let Some((_, bytes)) = value.as_binary() {
+            return self.holds(|position| bit_of(bytes, position));
         }
+        let Some(number) = value.as_number().and_then(Number::to_exact_int) else {
+            return false;
+        };
+        // The sign extends without end.
+        self.holds(|position| number >> position.min(63) & 1 == 1)
     }
 
     fn holds(&self, is_set: impl Fn(usize) -> bool) -> bool {

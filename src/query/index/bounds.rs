@@ -80,6 +80,7 @@ impl Field {
         if self.is_collated && (operand.is_container() || operand.text().is_some()) {
             return None;
         }
+
         let undefined = View::unit(Tag::Undefined);
         let points = match (comparison, operand.tag) {
             (Comparison::Eq | Comparison::Lte | Comparison::Gte, Tag::Null) => {
@@ -93,6 +94,7 @@ impl Field {
             (_, Tag::Array | Tag::MinKey | Tag::MaxKey) => return None,
             _ => return Some(self.range(comparison, operand).into_iter().collect()),
         };
+
         let spans = points.into_iter().map(|point| {
             let start = self.stored(key_of(point));
             Span {
@@ -105,20 +107,21 @@ impl Field {
     }
 
     fn range(&self, comparison: Comparison, operand: View<'_>) -> Option<Span> {
-        let (key, bracket) = (
-            self.stored(key_of(operand)),
-            self.stored(type_bounds(operand.tag).0),
-        );
+        let key = self.stored(key_of(operand));
+        // A comparison never leaves the operand's type, so the type's keys close the open end.
+        let bracket = self.stored(type_bounds(operand.tag).0);
         let is_inclusive = matches!(comparison, Comparison::Lte | Comparison::Gte);
         let is_greater = matches!(comparison, Comparison::Gt | Comparison::Gte);
-        let (start, end) = if is_greater == (self.direction == Direction::Ascending) {
-            (
-                if is_inclusive { key } else { after(&key) },
-                after(&bracket),
-            )
+
+        let start;
+        let end;
+        if is_greater == (self.direction == Direction::Ascending) {
+            start = if is_inclusive { key } else { after(&key) };
+            end = after(&bracket);
         } else {
-            (bracket, if is_inclusive { after(&key) } else { key })
-        };
+            start = bracket;
+            end = if is_inclusive { after(&key) } else { key };
+        }
         (start < end).then_some(Span {
             start,
             end,
@@ -150,10 +153,8 @@ fn unite(mut spans: Vec<Span>) -> Vec<Span> {
 fn intersect(mut left: &[Span], mut right: &[Span]) -> Vec<Span> {
     let mut common = Vec::new();
     while let ([ours, our_rest @ ..], [theirs, their_rest @ ..]) = (left, right) {
-        let (start, end) = (
-            (&ours.start).max(&theirs.start),
-            (&ours.end).min(&theirs.end),
-        );
+        let start = (&ours.start).max(&theirs.start);
+        let end = (&ours.end).min(&theirs.end);
         if start < end {
             let is_point = ours.is_point || theirs.is_point;
             common.push(Span {
@@ -162,6 +163,7 @@ fn intersect(mut left: &[Span], mut right: &[Span]) -> Vec<Span> {
                 is_point,
             });
         }
+
         if ours.end < theirs.end {
             left = our_rest
         } else {

@@ -42,7 +42,9 @@ pub(in crate::query) fn each_key(
 }
 
 pub(super) fn invert(bytes: &mut [u8]) {
-    bytes.iter_mut().for_each(|byte| *byte = !*byte);
+    for byte in bytes {
+        *byte = !*byte;
+    }
 }
 
 /// How far one field's path has been followed.
@@ -58,6 +60,12 @@ struct Cursor<'a> {
 struct Indexed<'a> {
     item_is_list: bool,
     found: Option<(View<'a>, &'a [String])>,
+}
+
+/// Whether the item has a key that one of the paths takes for a position, which is an error.
+fn could_clash(cursors: &[Cursor<'_>], item: View<'_>) -> bool {
+    let mut next_parts = cursors.iter().filter_map(|cursor| cursor.rest.first());
+    next_parts.any(|part| item.get(part).is_some())
 }
 
 struct Expansion<'e> {
@@ -95,9 +103,12 @@ impl Expansion<'_> {
                     "`{other}` and `{path}` are parallel lists, which cannot be indexed or sorted together"
                 );
                 keeps_whole |= indexed.is_some_and(|indexed| indexed.item_is_list);
-                ending_in_list.extend(cursor.rest.is_empty().then_some(place));
+                if cursor.rest.is_empty() {
+                    ending_in_list.push(place);
+                }
             }
         }
+
         let Some((list, _)) = met else {
             self.write(&cursors);
             return Ok(false);
@@ -109,29 +120,23 @@ impl Expansion<'_> {
                 found: until_list(list, cursor.rest),
             });
         }
+
         // When every path picks its item by position, all items give the same keys.
         let is_uniform = (keeps_whole || ending_in_list.is_empty())
             && cursors
                 .iter()
                 .all(|cursor| cursor.rest.is_empty() || cursor.indexed.is_some());
-        let could_clash = |item: View<'_>| {
-            cursors.iter().any(|cursor| {
-                cursor
-                    .rest
-                    .first()
-                    .is_some_and(|part| item.get(part).is_some())
-            })
-        };
+        // An empty list has the one key `undefined`.
         let placeholder = list.is_empty().then_some(View::unit(Tag::Undefined));
         for (index, item) in list.items().chain(placeholder).enumerate() {
-            if is_uniform && index > 0 && !could_clash(item) {
+            if is_uniform && index > 0 && !could_clash(&cursors, item) {
                 continue;
             }
             let mut next = cursors.clone();
             if !keeps_whole || placeholder.is_some() {
-                ending_in_list
-                    .iter()
-                    .for_each(|&place| next[place].value = item);
+                for &place in &ending_in_list {
+                    next[place].value = item;
+                }
             }
             self.expand(item, next)?;
         }

@@ -44,27 +44,30 @@ struct Merit {
 
 /// `None` if no index beats a scan.
 pub(crate) fn plan(filter: &Filter, sort: &Sort, indexes: &[IndexShape<'_>]) -> Option<Plan> {
-    let plans = indexes.iter().enumerate().map(|(index, shape)| {
-        let Narrowed {
-            ranges,
-            mut merit,
-            constant,
-        } = narrow(filter, shape);
-        let order = order(sort, shape, &constant).unwrap_or(PlanOrder::Unsorted);
-        merit.is_sorted = order != PlanOrder::Unsorted;
-        (
-            merit,
-            Reverse(shape.fields.len()),
-            Plan {
-                index,
-                ranges,
-                order,
-            },
-        )
-    });
-    (plans.filter(|(merit, ..)| *merit != Merit::default()))
-        .min_by(|left, right| (&right.0, right.1).cmp(&(&left.0, left.1)))
-        .map(|(.., plan)| plan)
+    let mut best = None;
+    for (index, shape) in indexes.iter().enumerate() {
+        let mut narrowed = narrow(filter, shape);
+        let order = order(sort, shape, &narrowed.constant).unwrap_or(PlanOrder::Unsorted);
+        narrowed.merit.is_sorted = order != PlanOrder::Unsorted;
+        if narrowed.merit == Merit::default() {
+            continue;
+        }
+
+        // Of two indexes that serve equally well, the narrower has less to read.
+        let rank = (narrowed.merit, Reverse(shape.fields.len()));
+        if best.as_ref().is_none_or(|(best_rank, _)| rank > *best_rank) {
+            let ranges = narrowed.ranges;
+            best = Some((
+                rank,
+                Plan {
+                    index,
+                    ranges,
+                    order,
+                },
+            ));
+        }
+    }
+    best.map(|(_, plan)| plan)
 }
 
 struct Narrowed<'a> {
@@ -75,18 +78,23 @@ struct Narrowed<'a> {
 }
 
 fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
-    let (mut prefixes, mut merit, mut constant) = (vec![Key::new()], Merit::default(), Vec::new());
+    let mut prefixes = vec![Key::new()];
+    let mut merit = Merit::default();
+    let mut constant = Vec::new();
     let IndexShape {
         fields,
         is_multikey,
     } = *shape;
+
     for (place, (path, direction)) in fields.iter().enumerate() {
         // Fields under one list are keyed item by item, while a filter may match them in different items.
-        let shares_root =
-            |(earlier, _): &(Path, Direction)| earlier.parts().first() == path.parts().first();
-        if is_multikey && fields[..place].iter().any(shares_root) {
+        let shares_root = fields[..place]
+            .iter()
+            .any(|(earlier, _)| earlier.parts().first() == path.parts().first());
+        if is_multikey && shares_root {
             break;
         }
+
         let field = Field {
             direction: *direction,
             is_multikey,
@@ -99,9 +107,11 @@ fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
         {
             break;
         }
+
         let pairs = prefixes
             .iter()
             .flat_map(|prefix| spans.iter().map(move |span| (&prefix[..], span)));
+        // A range ends the narrowing: within it, the next field is in no order.
         if !spans.iter().all(|span| span.is_point) {
             merit.has_range = true;
             let ranges = pairs
@@ -116,8 +126,11 @@ fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
             .map(|(prefix, span)| [prefix, &span.start].concat())
             .collect();
         merit.equalities += 1;
-        constant.extend((spans.len() == 1).then_some(path));
+        if spans.len() == 1 {
+            constant.push(path);
+        }
     }
+
     let ranges = prefixes
         .iter()
         .map(|prefix| prefix.clone()..after(prefix))
@@ -134,10 +147,16 @@ fn order(sort: &Sort, shape: &IndexShape<'_>, constant: &[&Path]) -> Option<Plan
     if sort.is_empty() || sort.collator.is_some() || shape.is_multikey {
         return None;
     }
-    let varies = |(path, _): &&(Path, Direction)| !constant.contains(&path);
-    let mut stored = shape.fields.iter().filter(varies);
+
+    let mut stored = shape
+        .fields
+        .iter()
+        .filter(|(path, _)| !constant.contains(&path));
     let mut is_forward = None;
-    for (path, direction) in sort.fields.iter().filter(varies) {
+    for (path, direction) in &sort.fields {
+        if constant.contains(&path) {
+            continue;
+        }
         let (_, stored_direction) = stored.next().filter(|(stored, _)| stored == path)?;
         let agrees = direction == stored_direction;
         if *is_forward.get_or_insert(agrees) != agrees {

@@ -119,8 +119,10 @@ fn calculate(operation: Operation, current: Option<View<'_>>, operand: &Value) -
         "{} is not a number",
         show(start)
     );
-    let result = (operation.apply(operand.view(), start))
+    let result = operation
+        .apply(operand.view(), start)
         .ok_or_else(|| invalid!("the result does not fit in a 64-bit integer"))?;
+
     // An equal result is not written, so a decimal keeps its zeros and a zero its sign.
     let is_same = current.is_some_and(|current| {
         current.tag == result.tag
@@ -147,16 +149,26 @@ fn rename(root: View<'_>, from: &Path, to: &Path) -> Result<Change> {
         };
         value = child;
     }
+
     for path in [from, to] {
-        let mut parents = path.parts().iter().scan(Some(root), |next, part| {
-            let parent = (*next)?;
-            *next = parent.get(part);
-            Some(parent)
-        });
         require!(
-            !parents.any(View::is_list),
+            !is_inside_list(root, path),
             "`$rename` cannot reach `{path}`, which is inside a list"
         );
     }
     Ok(Change::Set(value.to_value()))
+}
+
+fn is_inside_list(root: View<'_>, path: &Path) -> bool {
+    let mut parent = root;
+    for part in path.parts() {
+        if parent.is_list() {
+            return true;
+        }
+        let Some(child) = parent.get(part) else {
+            return false;
+        };
+        parent = child;
+    }
+    false
 }

@@ -64,26 +64,30 @@ impl Editor<'_> {
         operations: &[&Operation],
         level: usize,
     ) -> Result<Change> {
-        let here = || target_of(operations, level);
         if let Some((_, action)) = operations.iter().find(|(parts, _)| parts.len() == level) {
             require!(
                 operations.len() == 1,
                 "two updates conflict at `{}`",
-                here()
+                target_of(operations, level)
             );
-            return action
-                .apply(current, self)
-                .map_err(|error| invalid!("cannot update `{}`: {error}", here()));
+            return action.apply(current, self).map_err(|error| {
+                invalid!("cannot update `{}`: {error}", target_of(operations, level))
+            });
         }
+
         if operations
             .iter()
             .any(|(parts, _)| matches!(parts[level], Part::Items(_)))
         {
-            let list = (current.filter(|value| value.is_list())).ok_or_else(|| {
-                invalid!("`{}` must be a list for its items to be updated", here())
+            let list = current.filter(|value| value.is_list()).ok_or_else(|| {
+                invalid!(
+                    "`{}` must be a list for its items to be updated",
+                    target_of(operations, level)
+                )
             })?;
             return self.edit_selected(list, operations, level);
         }
+
         let mut groups: BTreeMap<Cow<'_, str>, Vec<&Operation>> = BTreeMap::new();
         for &operation in operations {
             let key = match (&operation.0[level], self.position) {
@@ -92,18 +96,20 @@ impl Editor<'_> {
                 _ => {
                     return Err(invalid!(
                         "the filter matched no item for the `$` in `{}.$`",
-                        here()
+                        target_of(operations, level)
                     ));
                 }
             };
             groups.entry(key).or_default().push(operation);
         }
+
         // `key_order` is not transitive ("2", "10", "1a"), which a library sort may panic over.
         let mut children: Vec<(&str, &[&Operation])> = Vec::with_capacity(groups.len());
         for (key, group) in &groups {
             let place = children.partition_point(|(other, _)| key_order(other, key).is_lt());
             children.insert(place, (key, group));
         }
+
         match current.unwrap_or(View::EMPTY_DOC) {
             doc if doc.is_doc() => self.edit_fields(doc, &children, level),
             list if list.is_list() => self.edit_positions(list, &children, level),
@@ -140,7 +146,9 @@ impl Editor<'_> {
         children: &[(&str, &[&Operation])],
         level: usize,
     ) -> Result<Change> {
-        let (mut replaced, mut added, mut size) = (BTreeMap::new(), Vec::new(), 0);
+        let mut replaced = BTreeMap::new();
+        let mut added = Vec::new();
+        let mut size = 0;
         for &(key, operations) in children {
             let current = doc.get(key);
             let change = self.edit(current, operations, level + 1)?;
@@ -156,12 +164,16 @@ impl Editor<'_> {
                 }
                 (Change::Set(value), None) => added.push((key, value)),
                 (Change::Keep, _) | (Change::Remove, None) => {}
-                (change, Some(_)) => drop(replaced.insert(key.as_bytes(), change)),
+                (change, Some(_)) => {
+                    replaced.insert(key.as_bytes(), change);
+                }
             }
         }
         if replaced.is_empty() && added.is_empty() {
             return Ok(Change::Keep);
         }
+
+        // Fields that were there keep their places, and new ones follow.
         let mut result = Builder::like(doc);
         for (key, value) in doc.entries() {
             match replaced.remove(key).unwrap_or(Change::Keep) {
@@ -170,9 +182,9 @@ impl Editor<'_> {
                 Change::Remove => {}
             }
         }
-        added
-            .iter()
-            .for_each(|(key, value)| result.put(key, value.view()));
+        for (key, value) in added {
+            result.put(key, value.view());
+        }
         check_size(result.size())?;
         Ok(Change::Set(result.finish()))
     }
@@ -190,6 +202,7 @@ impl Editor<'_> {
                 None => self.check_dead_end(list, operations, level)?,
             }
         }
+
         let mut result = Builder::like(list);
         for (position, item) in list.items().enumerate() {
             self.edit_item(
@@ -199,6 +212,8 @@ impl Editor<'_> {
                 level,
             )?;
         }
+
+        // What is left lies past the end of the list.
         for (position, operations) in positions {
             let Change::Set(value) = self.edit(None, &operations, level + 1)? else {
                 continue;
@@ -209,7 +224,9 @@ impl Editor<'_> {
                 "reaching `{}` would add more than {MAX_LIST_PADDING} nulls to the list",
                 target_of(&operations, level + 1)
             );
-            (0..padding).for_each(|_| result.push(View::NULL));
+            for _ in 0..padding {
+                result.push(View::NULL);
+            }
             result.push(value.view());
             check_size(result.size())?;
         }
@@ -222,7 +239,8 @@ impl Editor<'_> {
         operations: &[&Operation],
         level: usize,
     ) -> Result<Change> {
-        let (mut result, mut selected) = (Builder::like(list), Vec::new());
+        let mut result = Builder::like(list);
+        let mut selected = Vec::new();
         for item in list.items() {
             selected.clear();
             for &operation in operations {
@@ -232,7 +250,9 @@ impl Editor<'_> {
                         target_of(operations, level)
                     ));
                 };
-                selected.extend(self.filters.selects(name, item)?.then_some(operation));
+                if self.filters.selects(name, item)? {
+                    selected.push(operation);
+                }
             }
             self.edit_item(&mut result, item, &selected, level)?;
         }
@@ -246,11 +266,12 @@ impl Editor<'_> {
         operations: &[&Operation],
         level: usize,
     ) -> Result<()> {
-        match if operations.is_empty() {
+        let change = if operations.is_empty() {
             Change::Keep
         } else {
             self.edit(Some(item), operations, level + 1)?
-        } {
+        };
+        match change {
             Change::Keep => list.push(item),
             Change::Set(value) => list.push(value.view()),
             // The later items keep their positions.

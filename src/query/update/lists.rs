@@ -10,7 +10,7 @@ use crate::query::error::{Result, invalid, require};
 use crate::query::filter::is_field_operator;
 use crate::query::operand::{self, leading_operator, wrong};
 use crate::query::{Direction, Filter};
-use crate::value::{Key, Path, Value, View, compare, key_of};
+use crate::value::{Builder, Key, Path, Value, View, compare, key_of};
 
 /// The key under which an item is shown to a condition that has no field of its own.
 const ITEM: &str = "item";
@@ -82,14 +82,11 @@ impl ListAction {
             ListAction::Push(push) => push.apply(list),
             ListAction::AddToSet(items) => {
                 let mut known: HashSet<Key> = list.items().map(key_of).collect();
-                Value::list(
-                    list.items().chain(
-                        items
-                            .view()
-                            .items()
-                            .filter(|&item| known.insert(key_of(item))),
-                    ),
-                )
+                let new = items
+                    .view()
+                    .items()
+                    .filter(|&item| known.insert(key_of(item)));
+                Value::list(list.items().chain(new))
             }
             ListAction::PopFirst => Value::list(list.items().skip(1)),
             ListAction::PopLast => {
@@ -107,12 +104,13 @@ impl ListAction {
 }
 
 fn without(list: View<'_>, is_pulled: impl Fn(View<'_>) -> Result<bool>) -> Result<Value> {
-    let kept = list.items().filter_map(|item| {
-        is_pulled(item)
-            .map(|pulled| (!pulled).then_some(item))
-            .transpose()
-    });
-    kept.collect::<Result<Vec<_>>>().map(Value::list)
+    let mut kept = Builder::like(list);
+    for item in list.items() {
+        if !is_pulled(item)? {
+            kept.push(item);
+        }
+    }
+    Ok(kept.finish())
 }
 
 impl Push {
@@ -123,7 +121,12 @@ impl Push {
             sort: Vec::new(),
             slice: None,
         };
-        for (name, value) in operand.fields().filter(|_| operand.get("$each").is_some()) {
+        // Without `$each`, a dict is the item itself.
+        if operand.get("$each").is_none() {
+            return Ok(push);
+        }
+
+        for (name, value) in operand.fields() {
             match &*name {
                 "$each" => push.items = operand::list(&name, value)?.to_value(),
                 "$position" => push.position = Some(operand::integer(&name, value)?),
@@ -142,33 +145,32 @@ impl Push {
             .map_or(items.len(), |position| offset(position, items.len()));
         items.splice(place..place, self.items.view().items());
         items.sort_by(|left, right| self.order(*left, *right));
-        let (kept, cut) = (self.slice, |slice| offset(slice, items.len()));
-        Value::list(
-            items
-                .iter()
-                .copied()
-                .enumerate()
-                .filter_map(|(index, item)| {
-                    kept.is_none_or(|slice| (slice < 0) == (index >= cut(slice)))
-                        .then_some(item)
-                }),
-        )
+
+        let kept = match self.slice {
+            None => &items[..],
+            Some(slice) if slice < 0 => &items[offset(slice, items.len())..],
+            Some(slice) => &items[..offset(slice, items.len())],
+        };
+        Value::list(kept.iter().copied())
     }
 
     /// Unlike a query's sort, this one takes a list as a whole.
     fn order(&self, left: View<'_>, right: View<'_>) -> Ordering {
-        fn field<'a>(item: View<'a>, path: &Path) -> View<'a> {
-            item.at(path)
-                .filter(|_| item.is_doc() || path.is_root())
-                .unwrap_or(View::NULL)
+        for (path, direction) in &self.sort {
+            let order = compare(sort_field(left, path), sort_field(right, path));
+            if order.is_ne() {
+                return direction.applied_to(order);
+            }
         }
-        let mut orders = self.sort.iter().map(|(path, direction)| match direction {
-            Direction::Ascending => compare(field(left, path), field(right, path)),
-            Direction::Descending => compare(field(right, path), field(left, path)),
-        });
-        orders
-            .find(|order| order.is_ne())
-            .unwrap_or(Ordering::Equal)
+        Ordering::Equal
+    }
+}
+
+fn sort_field<'a>(item: View<'a>, path: &Path) -> View<'a> {
+    if item.is_doc() || path.is_root() {
+        item.at(path).unwrap_or(View::NULL)
+    } else {
+        View::NULL
     }
 }
 
@@ -185,17 +187,24 @@ fn offset(position: i64, length: usize) -> usize {
 }
 
 fn parse_sort(sort: View<'_>) -> Result<Vec<(Path, Direction)>> {
-    let direction = |value| operand::integer("$sort", value).and_then(|_| Direction::parse(value));
     if !sort.is_doc() || sort.is_empty() {
-        return Ok(vec![(Path::default(), direction(sort)?)]);
+        return Ok(vec![(Path::default(), exact_direction(sort)?)]);
     }
-    let fields = sort.fields().map(|(key, value)| {
+
+    let mut fields = Vec::new();
+    for (key, value) in sort.fields() {
         let path = operand::path(&key)?;
         require!(
             !path.parts().iter().any(String::is_empty),
             "the path {key:?} has an empty part"
         );
-        Ok((path, direction(value)?))
-    });
-    fields.collect()
+        fields.push((path, exact_direction(value)?));
+    }
+    Ok(fields)
+}
+
+/// A query's sort takes 1.5 for 1. This one does not.
+fn exact_direction(value: View<'_>) -> Result<Direction> {
+    operand::integer("$sort", value)?;
+    Direction::parse(value)
 }

@@ -50,7 +50,8 @@ impl Update {
                 let parts = target::parse(&key)?;
                 if operator == "$rename" {
                     let destination = target::parse(operand::text("$rename", operand)?)?;
-                    let (from, to) = (target::fixed(&parts)?, target::fixed(&destination)?);
+                    let from = target::fixed(&parts)?;
+                    let to = target::fixed(&destination)?;
                     operations.push((destination, Action::Rename { from, to }));
                     operations.push((parts, Action::Unset));
                 } else {
@@ -58,10 +59,12 @@ impl Update {
                 }
             }
         }
+
         let targets: Vec<&[Part]> = operations.iter().map(|(parts, _)| &parts[..]).collect();
         let item_filters = ItemFilters::parse(array_filters, &targets)?;
         let is_positional = targets.iter().any(|parts| parts.contains(&Part::Matched));
         target::check_conflicts(targets)?;
+
         let (filter, lacking) = Filter::parse_known(filter)?;
         if let Some(operator) = lacking.as_ref().filter(|_| is_positional) {
             return Err(invalid!(
@@ -107,6 +110,8 @@ impl Update {
             is_insert: true,
             filters,
         })?;
+
+        // The server moves `_id` to the front.
         let Some(id) = doc.view().get("_id") else {
             return Ok(doc);
         };
@@ -131,6 +136,7 @@ impl Update {
                 "an upsert cannot fill `{path}`, which its filter matches twice"
             );
         }
+
         let mut seed = Tree::from(View::EMPTY_DOC);
         for (path, value) in equalities {
             seed.set(path.parts(), value.clone())
@@ -145,6 +151,7 @@ impl Update {
             Change::Set(after) => after,
             Change::Keep | Change::Remove => before.to_value(),
         };
+
         let keeps_id = before
             .get("_id")
             .is_none_or(|id| after.view().get("_id") == Some(id));

@@ -18,6 +18,12 @@ pub(super) enum Part {
     Items(String),
 }
 
+impl Part {
+    fn is_items(&self) -> bool {
+        matches!(self, Part::Items(_))
+    }
+}
+
 impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -37,23 +43,22 @@ pub(super) fn parse(key: &str) -> Result<Vec<Part>> {
     for part in operand::path(key)?.parts() {
         require!(!part.is_empty(), "the path {key:?} has an empty part");
 
-        parts.push(
-            match part
-                .strip_prefix("$[")
-                .and_then(|rest| rest.strip_suffix(']'))
-            {
-                Some(name) => Part::Items(name.to_owned()),
-                None if part == "$" => {
-                    require!(
-                        !parts.contains(&Part::Matched),
-                        "the path {key:?} has more than one `$`"
-                    );
-                    Part::Matched
-                }
-                None => Part::Key(part.clone()),
-            },
-        );
+        let items = part
+            .strip_prefix("$[")
+            .and_then(|rest| rest.strip_suffix(']'));
+        if let Some(name) = items {
+            parts.push(Part::Items(name.to_owned()));
+        } else if part == "$" {
+            require!(
+                !parts.contains(&Part::Matched),
+                "the path {key:?} has more than one `$`"
+            );
+            parts.push(Part::Matched);
+        } else {
+            parts.push(Part::Key(part.clone()));
+        }
     }
+
     require!(
         matches!(parts.first(), Some(Part::Key(_))),
         "the path {key:?} cannot start with a position"
@@ -80,9 +85,9 @@ pub(super) fn check_conflicts(mut targets: Vec<&[Part]>) -> Result<()> {
             .iter()
             .zip(pair[1])
             .find(|(ours, theirs)| ours != theirs);
-        let is_items = |part: &Part| matches!(part, Part::Items(_));
+        // Without a fork one path holds the other. At a fork, a value is a list or a dict, not both.
         require!(
-            fork.is_some_and(|(ours, theirs)| is_items(ours) == is_items(theirs)),
+            fork.is_some_and(|(ours, theirs)| ours.is_items() == theirs.is_items()),
             "the updates of `{}` and `{}` conflict",
             show(pair[0]),
             show(pair[1])
@@ -102,7 +107,9 @@ impl ItemFilters {
             let filter = parse_filter(filter.view())?;
             let mut names = BTreeSet::new();
             collect_names(&filter.root, &mut names);
-            let name = (names.pop_first().filter(|_| names.is_empty()))
+            let name = names
+                .pop_first()
+                .filter(|_| names.is_empty())
                 .ok_or_else(|| invalid!("all paths of an array filter must start with one name"))?;
             require!(
                 name.starts_with(|c: char| c.is_ascii_lowercase())
@@ -120,6 +127,7 @@ impl ItemFilters {
                 "two array filters are named `{name}`"
             );
         }
+
         for part in targets.iter().copied().flatten() {
             if let Part::Items(name) = part {
                 require!(
@@ -141,7 +149,9 @@ impl ItemFilters {
 fn collect_names(node: &Node, names: &mut BTreeSet<String>) {
     match node {
         Node::And(nodes) | Node::Or(nodes) => {
-            nodes.iter().for_each(|node| collect_names(node, names))
+            for node in nodes {
+                collect_names(node, names);
+            }
         }
         Node::Not(node) => collect_names(node, names),
         Node::Field(path, _) => names.extend(path.parts().first().cloned()),

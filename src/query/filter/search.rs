@@ -7,19 +7,19 @@ use crate::value::View;
 
 /// What to offer of a list at the end of the path.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Leaf {
+pub(super) enum ListAtEnd {
     Whole,
     ItemsThenWhole,
 }
 
 /// Offers values to `visit` until it accepts one. It gets `None` for a missing field, and the
 /// position in the outermost list that was searched (not indexed) on the way.
-pub(super) struct Walk<F> {
-    pub leaf: Leaf,
+pub(super) struct PathSearch<F> {
+    pub at_end: ListAtEnd,
     pub visit: F,
 }
 
-impl<F: FnMut(Option<View<'_>>, Option<usize>) -> Result<bool>> Walk<F> {
+impl<F: FnMut(Option<View<'_>>, Option<usize>) -> Result<bool>> PathSearch<F> {
     pub fn fields(
         &mut self,
         doc: View<'_>,
@@ -34,12 +34,13 @@ impl<F: FnMut(Option<View<'_>>, Option<usize>) -> Result<bool>> Walk<F> {
 
     fn items(&mut self, list: View<'_>, parts: &[String], through: Option<usize>) -> Result<bool> {
         let Some((part, rest)) = parts.split_first() else {
-            let in_items = self.leaf == Leaf::ItemsThenWhole
+            let in_items = self.at_end == ListAtEnd::ItemsThenWhole
                 && some(list.items().enumerate(), |(index, item)| {
                     (self.visit)(Some(item), through.or(Some(index)))
                 })?;
             return Ok(in_items || (self.visit)(Some(list), through)?);
         };
+
         // A numeric part is both a key in each item and a position in the list.
         some(list.entries().enumerate(), |(index, (key, item))| {
             if item.is_doc() && self.fields(item, parts, through.or(Some(index)))? {
