@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use super::RevisionRecord;
 use crate::value::{Builder, Edit, Path, Step, Tag, Value, View};
 
-/// Binary of the user-defined subtype 0x80.
+/// What stands in place of an erased value: binary of the user-defined subtype 0x80.
 const MARK: View<'static> = View {
     tag: Tag::Binary,
     bytes: b"\x10\0\0\0\x80coconut:redacted",
@@ -25,7 +25,9 @@ pub(crate) fn is_mark(value: View<'_>) -> bool {
     value == MARK
 }
 
+/// Whether `value` is a mark or holds one at any depth.
 pub(crate) fn has_mark(value: View<'_>) -> bool {
+    // A nested value lies in its parent's bytes as it is, so a search finds it without a walk.
     is_mark(value) || memchr::memmem::find(value.bytes, MARK.bytes).is_some()
 }
 
@@ -37,22 +39,20 @@ pub(crate) fn without_marks(value: View<'_>, current: Option<View<'_>>) -> Optio
     if !value.is_container() || !has_mark(value) {
         return Some(value.to_value());
     }
-    // In a list nothing says which of today's items an old one became.
+
+    // In a list nothing says which of today's items an old one became, so nothing is filled in.
+    let current = if value.is_doc() { current } else { None };
     let mut kept = Builder::like(value);
     for (key, child) in value.entries() {
-        let is_known = |current: &View<'_>| value.is_doc() && current.is_doc();
-        without_marks(
-            child,
-            current
-                .filter(is_known)
-                .and_then(|current| current.get(key)),
-        )
-        .inspect(|child| kept.put(key, child.view()));
+        let current_child = current.and_then(|current| current.get(key));
+        if let Some(child) = without_marks(child, current_child) {
+            kept.put(key, child.view());
+        }
     }
     Some(kept.finish())
 }
 
-/// `value` with a mark at `parts`.
+/// `value` with a mark in place of whatever it holds at `parts`, in every item of a list on the way.
 pub(crate) fn mark_path(value: View<'_>, parts: &[String]) -> Value {
     let Some((first, rest)) = parts.split_first() else {
         return MARK.to_value();
@@ -60,52 +60,141 @@ pub(crate) fn mark_path(value: View<'_>, parts: &[String]) -> Value {
     if !value.is_container() {
         return value.to_value();
     }
+
     let mut marked = Builder::like(value);
     for (key, child) in value.entries() {
-        match (value.is_list(), key == first.as_bytes()) {
-            (true, _) => marked.push(mark_path(child, parts).view()),
-            (false, true) => marked.put(key, mark_path(child, rest).view()),
-            (false, false) => marked.put(key, child),
+        if value.is_list() {
+            marked.push(mark_path(child, parts).view());
+        } else if key == first.as_bytes() {
+            marked.put(key, mark_path(child, rest).view());
+        } else {
+            marked.put(key, child);
         }
     }
     marked.finish()
 }
 
-/// Returns whether anything was left to erase.
-pub(crate) fn redact(entry: &mut RevisionRecord, redactions: &[Redaction]) -> bool {
-    let (version, edits, snapshot) = (entry.version(), entry.edits.clone(), entry.snapshot.clone());
-    for Redaction { path, .. } in redactions
-        .iter()
-        .filter(|redaction| redaction.versions.contains(&version))
-    {
-        entry.snapshot = entry
-            .snapshot
-            .take()
-            .map(|snapshot| mark_path(snapshot.view(), path.parts()));
-        entry
-            .edits
-            .iter_mut()
-            .for_each(|edit| redact_edit(edit, path.parts()));
-        entry.edits.dedup_by(|a, b| a == b && a.before == a.after);
+/// Applies those of `redactions` that cover this version. Returns whether anything was left to erase.
+pub(crate) fn redact(record: &mut RevisionRecord, redactions: &[Redaction]) -> bool {
+    let old_edits = record.edits.clone();
+    let old_snapshot = record.snapshot.clone();
+
+    for redaction in redactions {
+        if !redaction.versions.contains(&record.version()) {
+            continue;
+        }
+        let parts = redaction.path.parts();
+        if let Some(snapshot) = &mut record.snapshot {
+            *snapshot = mark_path(snapshot.view(), parts);
+        }
+        for edit in &mut record.edits {
+            redact_edit(edit, parts);
+        }
+        // Several edits inside the erased value are now all "mark to mark". Their number would tell
+        // something of the value, so only one stays.
+        record.edits.dedup_by(|a, b| a == b && a.before == a.after);
     }
-    entry.edits != edits || entry.snapshot != snapshot
+
+    record.edits != old_edits || record.snapshot != old_snapshot
 }
 
-fn redact_edit(edit: &mut Edit, mut parts: &[String]) {
-    for (depth, step) in edit.path.iter().enumerate() {
-        match (step, parts) {
-            // The edit lies inside the erased value, whose keys may tell as much as its values.
-            (_, []) => {
-                return *edit = Edit::new(edit.path[..depth].to_vec(), Some(MARK), Some(MARK));
-            }
-            (Step::Key(key), [first, rest @ ..]) if key == first => parts = rest,
-            (Step::Key(_), _) => return,
-            (Step::Index(_), _) => {}
+/// Where an edit lies, seen from a path that is being erased.
+enum Overlap<'a> {
+    /// They part ways.
+    Apart,
+    /// The edit is inside the erased value, which is this many steps deep.
+    Inside { depth: usize },
+    /// The erased value is at this path within the edit's values.
+    Around(&'a [String]),
+}
+
+fn overlap<'a>(steps: &[Step], mut erased: &'a [String]) -> Overlap<'a> {
+    for (depth, step) in steps.iter().enumerate() {
+        let Some((first, rest)) = erased.split_first() else {
+            return Overlap::Inside { depth };
+        };
+        match step {
+            Step::Key(key) if key == first => erased = rest,
+            Step::Key(_) => return Overlap::Apart,
+            // An erased path runs through every item, so an index uses up none of it.
+            Step::Index(_) => {}
         }
     }
-    edit.packed &= !parts.is_empty();
-    [&mut edit.before, &mut edit.after]
-        .into_iter()
-        .flatten()
-        .for_each(|value| *value = mark_path(value.view(), parts));
+    Overlap::Around(erased)
+}
+
+fn redact_edit(edit: &mut Edit, erased: &[String]) {
+    match overlap(&edit.path, erased) {
+        Overlap::Apart => {}
+        // The keys inside an erased value may tell as much as its values, so the path is cut too.
+        Overlap::Inside { depth } => {
+            *edit = Edit::new(edit.path[..depth].to_vec(), Some(MARK), Some(MARK));
+        }
+        Overlap::Around(rest) => {
+            // A mark is no container, so there are no edits inside it to unpack.
+            if rest.is_empty() {
+                edit.packed = false;
+            }
+            if let Some(before) = &mut edit.before {
+                *before = mark_path(before.view(), rest);
+            }
+            if let Some(after) = &mut edit.after {
+                *after = mark_path(after.view(), rest);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::bson;
+
+    use super::*;
+    use crate::revision::samples::{revision, value};
+
+    fn erasing(path: &str, versions: RangeInclusive<u64>) -> [Redaction; 1] {
+        let path = Path::parse(path).unwrap();
+        [Redaction { path, versions }]
+    }
+
+    #[test]
+    fn edits_inside_an_erased_value_become_one_that_names_no_key() {
+        let before = bson!({ "home": { "street": "High St", "flat": 2 }, "age": 30 });
+        let after = bson!({ "home": { "street": "Low St", "floor": 1 }, "age": 31 });
+        let mut record = revision(2, Some(before), Some(after));
+        let age_edit = record.edits.last().unwrap().clone();
+
+        assert!(redact(&mut record, &erasing("home", 1..=2)));
+
+        let home_edit = Edit::new(vec![Step::Key("home".into())], Some(MARK), Some(MARK));
+        assert_eq!(record.edits, [home_edit, age_edit]);
+        assert!(!redact(&mut record, &erasing("home", 1..=2)));
+    }
+
+    #[test]
+    fn a_version_outside_the_range_is_left_alone() {
+        let mut record = revision(3, Some(bson!({ "pin": 1 })), Some(bson!({ "pin": 2 })));
+        assert!(!redact(&mut record, &erasing("pin", 1..=2)));
+    }
+
+    #[test]
+    fn a_path_runs_through_every_item_of_a_list() {
+        let cards = value(bson!({ "cards": [{ "pin": 1, "bank": "A" }, { "pin": 2 }, 5] }));
+        let marked = mark_path(cards.view(), Path::parse("cards.pin").unwrap().parts());
+
+        assert!(has_mark(marked.view()));
+        let expected = value(bson!({ "cards": [{ "bank": "A" }, {}, 5] }));
+        assert_eq!(without_marks(marked.view(), None), Some(expected));
+    }
+
+    #[test]
+    fn a_mark_is_filled_in_from_a_dict_but_not_from_a_list() {
+        let old = value(bson!({ "pin": 1, "cards": [{ "pin": 1 }] }));
+        let old = mark_path(old.view(), Path::parse("pin").unwrap().parts());
+        let old = mark_path(old.view(), Path::parse("cards.pin").unwrap().parts());
+        let current = value(bson!({ "pin": 9, "cards": [{ "pin": 9 }] }));
+
+        let filled = without_marks(old.view(), Some(current.view()));
+        assert_eq!(filled, Some(value(bson!({ "pin": 9, "cards": [{}] }))));
+    }
 }

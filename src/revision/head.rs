@@ -1,16 +1,25 @@
 //! What a stored document knows of its newest revision.
 
-use bson::oid::ObjectId;
-
-use super::{FORMAT, Lineage, RevisionRecord, Token, newer_format};
+use super::{FORMAT, Lineage, RevisionRecord, Token, VERSIONS, newer_format};
 use crate::value::View;
 use crate::{Error, Result};
 
+/// The length of an encoded head.
+const HEAD_BYTES: usize = 65;
+/// The fingerprint of a deleted document.
+const NO_FIELDS: u64 = 0;
+
+/// All that the next write needs to know of the history so far, so that it need not read any.
+///
+/// Every revision has a new token, so no two heads are equal. A write that is made on condition of
+/// the head can therefore succeed only once.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Head {
     pub version: u64,
     pub token: Token,
+    /// The token of the first revision of this life of the document.
     pub incarnation: Token,
+    /// Milliseconds since 1970.
     pub date: i64,
     /// The version of the type that the document was written under.
     pub schema: u32,
@@ -22,29 +31,25 @@ pub(crate) struct Head {
     pub weight: u32,
 }
 
+/// A hash of a document's fields, or of their absence if it is deleted.
 pub(crate) fn fingerprint(body: Option<View<'_>>) -> u64 {
-    body.map_or(0, |body| xxhash_rust::xxh3::xxh3_64(body.bytes))
+    match body {
+        Some(body) => xxhash_rust::xxh3::xxh3_64(body.bytes),
+        None => NO_FIELDS,
+    }
 }
 
 impl Head {
-    /// The head of a document whose newest revision is `entry`, and left it as `body`.
-    pub fn after(entry: &RevisionRecord, body: Option<View<'_>>) -> Head {
-        let RevisionRecord {
-            token,
-            date,
-            schema,
-            base,
-            ..
-        } = *entry;
-        let incarnation = entry.key.lineage().incarnation();
+    /// The head of a document whose newest revision is `record`, and left it as `body`.
+    pub fn after(record: &RevisionRecord, body: Option<View<'_>>) -> Head {
         Head {
-            version: entry.version(),
-            token,
-            incarnation,
-            date,
-            schema,
+            version: record.version(),
+            token: record.token,
+            incarnation: record.key.lineage().incarnation(),
+            date: record.date,
+            schema: record.schema,
             fingerprint: fingerprint(body),
-            base,
+            base: record.base,
             weight: 0,
         }
     }
@@ -54,45 +59,99 @@ impl Head {
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
-        let numbers =
-            [self.version, self.date as u64, self.fingerprint, self.base].map(u64::to_be_bytes);
-        let counts = [self.schema, self.weight].map(u32::to_be_bytes);
-        [
-            &[FORMAT][..],
-            &self.token.bytes(),
-            &self.incarnation.bytes(),
-            numbers.as_flattened(),
-            counts.as_flattened(),
-        ]
-        .concat()
+        let mut bytes = Vec::with_capacity(HEAD_BYTES);
+        bytes.push(FORMAT);
+        bytes.extend(self.token.bytes());
+        bytes.extend(self.incarnation.bytes());
+        bytes.extend(self.version.to_be_bytes());
+        bytes.extend(self.date.to_be_bytes());
+        bytes.extend(self.fingerprint.to_be_bytes());
+        bytes.extend(self.base.to_be_bytes());
+        bytes.extend(self.schema.to_be_bytes());
+        bytes.extend(self.weight.to_be_bytes());
+        bytes
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Head> {
-        fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
-            let (first, rest) = bytes.split_first_chunk()?;
-            *bytes = rest;
-            Some(*first)
+        // The format comes first, since a newer one may lay out the rest in another way.
+        if let Some(&format) = bytes.first()
+            && format > FORMAT
+        {
+            return Err(newer_format("a document", format.into()));
         }
-        fn read(mut bytes: &[u8]) -> Option<Head> {
-            let bytes = &mut bytes;
-            Some(Head {
-                token: ObjectId::from_bytes(take(bytes)?),
-                incarnation: ObjectId::from_bytes(take(bytes)?),
-                version: Some(u64::from_be_bytes(take(bytes)?))
-                    .filter(|version| (1..1 << 62).contains(version))?,
-                date: i64::from_be_bytes(take(bytes)?),
-                fingerprint: u64::from_be_bytes(take(bytes)?),
-                base: u64::from_be_bytes(take(bytes)?),
-                schema: u32::from_be_bytes(take(bytes)?),
-                weight: u32::from_be_bytes(take(bytes)?),
-            })
-            .filter(|head| head.base <= head.version)
+        Self::read(bytes).ok_or_else(|| Error::corrupt("a document's version record is damaged"))
+    }
+
+    /// `None` if the bytes are too few, or hold numbers that no history leads to.
+    fn read(mut bytes: &[u8]) -> Option<Head> {
+        let rest = &mut bytes;
+        let [_format] = take(rest)?;
+        let head = Head {
+            token: Token::from_bytes(take(rest)?),
+            incarnation: Token::from_bytes(take(rest)?),
+            version: u64::from_be_bytes(take(rest)?),
+            date: i64::from_be_bytes(take(rest)?),
+            fingerprint: u64::from_be_bytes(take(rest)?),
+            base: u64::from_be_bytes(take(rest)?),
+            schema: u32::from_be_bytes(take(rest)?),
+            weight: u32::from_be_bytes(take(rest)?),
+        };
+
+        let is_possible = VERSIONS.contains(&head.version) && head.base <= head.version;
+        is_possible.then_some(head)
+    }
+}
+
+/// Takes `N` bytes off the front.
+fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+    let (first, rest) = bytes.split_first_chunk()?;
+    *bytes = rest;
+    Some(*first)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HEAD: Head = Head {
+        version: 40,
+        token: Token::from_bytes([2; 12]),
+        incarnation: Token::from_bytes([1; 12]),
+        date: -5,
+        schema: 3,
+        fingerprint: u64::MAX,
+        base: 33,
+        weight: 900,
+    };
+
+    #[test]
+    fn a_head_comes_back_from_its_bytes() {
+        let bytes = HEAD.to_bytes();
+        assert_eq!(bytes.len(), HEAD_BYTES);
+        assert_eq!(Head::from_bytes(&bytes).unwrap(), HEAD);
+    }
+
+    #[test]
+    fn a_short_or_impossible_head_is_damaged() {
+        let cases = [
+            Vec::new(),
+            HEAD.to_bytes()[..HEAD_BYTES - 1].to_vec(),
+            Head { base: 41, ..HEAD }.to_bytes(),
+            Head {
+                version: u64::MAX,
+                ..HEAD
+            }
+            .to_bytes(),
+        ];
+        for bytes in cases {
+            let error = Head::from_bytes(&bytes).unwrap_err();
+            assert!(error.to_string().contains("damaged"), "{error}");
         }
-        match bytes.split_first() {
-            Some((&format, _)) if format > FORMAT => Err(newer_format("a document", format.into())),
-            split => split
-                .and_then(|(_, rest)| read(rest))
-                .ok_or_else(|| Error::corrupt("a document's version record is damaged")),
-        }
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_whatever_follows_it() {
+        let error = Head::from_bytes(&[200]).unwrap_err();
+        assert!(error.to_string().contains("format 200"), "{error}");
     }
 }

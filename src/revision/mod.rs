@@ -1,4 +1,9 @@
-//! The revision record, and replay. Nothing here knows a schema. `docs/storage.md` gives the layout.
+//! The revision record, and replay. Nothing here knows a schema or a store.
+//!
+//! Each change to a document is one [`RevisionRecord`]. The revisions of one life of a document
+//! share a [`Lineage`], and are numbered from 1 without gaps. Each starts where the one before it
+//! ended, so a [`State`] can be moved through them in either direction. The document itself carries
+//! a [`Head`], which names its newest revision. `docs/storage.md` gives the bytes.
 
 mod erasure;
 mod head;
@@ -17,8 +22,61 @@ pub(crate) use replay::State;
 /// The version of the storage format that this release writes, and the newest that it reads.
 pub(crate) const FORMAT: u8 = 1;
 
+/// The versions that a document can have. A number outside them is damage. The bound leaves room to
+/// count on from any stored version, and to store it as a signed integer.
+const VERSIONS: std::ops::Range<u64> = 1..1 << 62;
+
+/// The refusal of something that a later release wrote.
 pub(crate) fn newer_format(what: &str, format: i64) -> crate::Error {
     crate::Error::corrupt(format!(
         "{what} is in format {format}, but this release reads up to {FORMAT}; upgrade Coconut"
     ))
+}
+
+/// What the unit tests of this folder build their cases from.
+#[cfg(test)]
+mod samples {
+    use bson::Bson;
+
+    use super::*;
+    use crate::value::{Edit, Value, diff};
+
+    pub fn value(bson: Bson) -> Value {
+        Value::from_bson(&bson).unwrap()
+    }
+
+    /// The revision that takes a document from `before` to `after`, where `None` is no document.
+    pub fn revision(version: u64, before: Option<Bson>, after: Option<Bson>) -> RevisionRecord {
+        let before = before.map(value);
+        let after = after.map(value);
+        let edits = match (&before, &after) {
+            (Some(before), Some(after)) => diff(before.view(), after.view()),
+            _ => vec![Edit::new(
+                Vec::new(),
+                before.as_ref().map(Value::view),
+                after.as_ref().map(Value::view),
+            )],
+        };
+
+        let id = Value::from(7);
+        let token = Token::from_bytes([version as u8; 12]);
+        RevisionRecord {
+            key: Lineage::new("people", id.view(), Token::from_bytes([1; 12])).at(version),
+            collection: "people".into(),
+            id,
+            token,
+            kind: RevisionKind::Update,
+            type_name: "Person".into(),
+            schema: 1,
+            date: 1000,
+            operation: OperationId(token),
+            undoes: None,
+            attribution: Attribution::default(),
+            base: 1,
+            edits,
+            snapshot: None,
+            pruned_since: None,
+            redacted: Vec::new(),
+        }
+    }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{FORMAT, OperationId, RevisionKey, Token, newer_format};
+use super::{FORMAT, OperationId, RevisionKey, Token, VERSIONS, newer_format};
+use crate::codec::json;
 use crate::limits::MAX_STORED_DEPTH;
 use crate::value::{Builder, Edit, Path, Step, Tag, Utf8, Value, View, check};
 use crate::words::words;
@@ -43,22 +44,27 @@ pub(crate) struct Attribution {
     pub metadata: Option<Arc<Value>>,
 }
 
-/// An edit at the empty path creates, replaces or deletes the whole document.
+/// One change to one document, with who made it and when.
 #[derive(Debug, Clone)]
 pub(crate) struct RevisionRecord {
     pub key: RevisionKey,
+    /// The key holds only hashes of the collection and the id, so they are here as well.
     pub collection: String,
     pub id: Value,
     pub token: Token,
     pub kind: RevisionKind,
     pub type_name: String,
+    /// The version of the type.
     pub schema: u32,
+    /// Milliseconds since 1970.
     pub date: i64,
     pub operation: OperationId,
+    /// The operation that this revision takes back.
     pub undoes: Option<OperationId>,
     pub attribution: Attribution,
     /// The newest version, up to this one, that replay can start from.
     pub base: u64,
+    /// Applied in order. One at the empty path creates, replaces or deletes the whole document.
     pub edits: Vec<Edit>,
     /// The document after the edits.
     pub snapshot: Option<Value>,
@@ -68,6 +74,9 @@ pub(crate) struct RevisionRecord {
     pub redacted: Vec<Path>,
 }
 
+/// Room for the fields of a typical revision, other than its changes.
+const ENVELOPE_BYTES: usize = 320;
+
 impl RevisionRecord {
     pub fn version(&self) -> u64 {
         self.key.version()
@@ -75,11 +84,11 @@ impl RevisionRecord {
 
     /// The state after this revision, if it holds that whole. The inner `None` is a deletion.
     pub fn whole(&self) -> Option<Option<&Value>> {
-        let at_root = self.edits.last().filter(|edit| edit.path.is_empty());
-        self.snapshot
-            .as_ref()
-            .map(Some)
-            .or(at_root.map(|edit| edit.after.as_ref()))
+        if let Some(snapshot) = &self.snapshot {
+            return Some(Some(snapshot));
+        }
+        let last = self.edits.last()?;
+        last.path.is_empty().then_some(last.after.as_ref())
     }
 
     /// Whether history can be walked back no further.
@@ -88,20 +97,9 @@ impl RevisionRecord {
     }
 
     pub fn encode(&self) -> Value {
-        let text = |text: &Option<Arc<str>>| text.as_deref().map(Value::from);
-        let Attribution {
-            author,
-            message,
-            metadata,
-        } = &self.attribution;
-        let mut changes = Builder::with_capacity(
-            Tag::Array,
-            self.edits.iter().map(Edit::size).sum::<usize>() + 32,
-        );
-        self.edits
-            .iter()
-            .for_each(|edit| changes.push(encode_edit(edit).view()));
-        Builder::with_capacity(Tag::EmbeddedDocument, 320 + changes.size())
+        let changes = encode_edits(&self.edits);
+        let capacity = ENVELOPE_BYTES + changes.size();
+        let mut record = Builder::with_capacity(Tag::EmbeddedDocument, capacity)
             .with("_id", Value::binary(0, &self.key.0))
             .with("format", i32::from(FORMAT))
             .with("token", self.token)
@@ -113,189 +111,213 @@ impl RevisionRecord {
             .with("kind", self.kind.word())
             .with("type", self.type_name.as_str())
             .with("schema", self.schema as i32)
-            .with("base", self.base as i64)
-            .with_some("author", text(author).as_ref().map(Value::view))
-            .with_some("message", text(message).as_ref().map(Value::view))
-            .with_some("metadata", metadata.as_deref().map(Value::view))
-            .with_some(
-                "undoes",
-                self.undoes
-                    .map(|undone| Value::from(undone.0))
-                    .as_ref()
-                    .map(Value::view),
-            )
-            .with_some(
-                "pruned",
-                self.pruned_since.map(Value::date).as_ref().map(Value::view),
-            )
-            .with_some(
-                "redacted",
-                encode_paths(&self.redacted).as_ref().map(Value::view),
-            )
+            .with("base", self.base as i64);
+
+        if let Some(author) = &self.attribution.author {
+            record = record.with("author", &**author);
+        }
+        if let Some(message) = &self.attribution.message {
+            record = record.with("message", &**message);
+        }
+        if let Some(metadata) = &self.attribution.metadata {
+            record = record.with_view("metadata", metadata.view());
+        }
+        if let Some(undone) = self.undoes {
+            record = record.with("undoes", undone.0);
+        }
+        if let Some(since) = self.pruned_since {
+            record = record.with("pruned", Value::date(since));
+        }
+        if !self.redacted.is_empty() {
+            record = record.with("redacted", encode_paths(&self.redacted));
+        }
+
+        record
             .with("changes", changes)
             .with_some("snapshot", self.snapshot.as_ref().map(Value::view))
             .finish()
     }
 
     pub fn decode(record: View<'_>) -> Result<RevisionRecord> {
-        let damaged = || {
-            let place = ["collection", "id", "version"].map(|key| {
-                record
-                    .get(key)
-                    .filter(|v| !v.is_container())
-                    .map(crate::codec::json::show)
-            });
-            Error::corrupt(format!(
-                "a revision is damaged ({})",
-                place.into_iter().flatten().collect::<Vec<_>>().join(" ")
-            ))
-        };
-        if let Some(format) = record
-            .get("format")
-            .and_then(View::as_int)
-            .filter(|&format| format > FORMAT.into())
+        if let Some(format) = record.get("format").and_then(View::as_int)
+            && format > FORMAT.into()
         {
             return Err(newer_format("a revision", format));
         }
-        check(record, MAX_STORED_DEPTH, Utf8::Unchecked)
-            .ok()
-            .and_then(|()| Self::read(record))
-            .ok_or_else(damaged)
-    }
-
-    fn read(record: View<'_>) -> Option<RevisionRecord> {
-        const KEYS: [&[u8]; 18] = [
-            b"_id",
-            b"token",
-            b"date",
-            b"operation",
-            b"collection",
-            b"id",
-            b"kind",
-            b"type",
-            b"schema",
-            b"base",
-            b"author",
-            b"message",
-            b"metadata",
-            b"undoes",
-            b"pruned",
-            b"redacted",
-            b"changes",
-            b"snapshot",
-        ];
-        let mut fields = [None; KEYS.len()];
-        for (key, value) in record.entries() {
-            KEYS.iter()
-                .position(|known| *known == key)
-                .into_iter()
-                .for_each(|index| fields[index] = Some(value));
+        if check(record, MAX_STORED_DEPTH, Utf8::Unchecked).is_err() {
+            return Err(damaged(record));
         }
-        let [
-            key,
-            token,
-            date,
-            operation,
-            collection,
-            id,
-            kind,
-            type_name,
-            schema,
-            base,
-            author,
-            message,
-            metadata,
-            undoes,
-            pruned,
-            redacted,
-            changes,
-            snapshot,
-        ] = fields;
-        let text = |field: Option<View<'_>>| field.and_then(View::as_str).map(Arc::from);
-        Some(RevisionRecord {
-            key: RevisionKey(key?.as_binary()?.1.try_into().ok()?),
-            collection: collection?.as_str()?.to_owned(),
-            id: id?.to_value(),
-            token: token?.as_object_id()?,
-            kind: RevisionKind::WORDS
-                .iter()
-                .find(|(word, _)| kind.and_then(View::text) == Some(word.as_bytes()))?
-                .1,
-            type_name: type_name?.as_str()?.to_owned(),
-            schema: schema?.as_int()?.try_into().ok()?,
-            date: date?.as_millis()?,
-            operation: OperationId(operation?.as_object_id()?),
-            undoes: undoes.and_then(View::as_object_id).map(OperationId),
-            attribution: Attribution {
-                author: text(author),
-                message: text(message),
-                metadata: metadata.map(|value| Arc::new(value.to_value())),
-            },
-            base: base?.as_int()?.try_into().ok()?,
-            edits: changes?.items().map(decode_edit).collect::<Option<_>>()?,
-            snapshot: snapshot.map(View::to_value),
-            pruned_since: pruned.and_then(View::as_millis),
-            redacted: redacted
-                .into_iter()
-                .flat_map(View::items)
-                .map(|path| path.items().map(View::as_str).collect())
-                .collect::<Option<_>>()?,
-        })
-        .filter(|entry| (1..1 << 62).contains(&entry.version()))
+        Fields::of(record).decode().ok_or_else(|| damaged(record))
     }
 }
 
-fn encode_paths(paths: &[Path]) -> Option<Value> {
-    let encode = |path: &Path| {
+/// Names the revision by whatever can still be read of it.
+fn damaged(record: View<'_>) -> Error {
+    let mut place = Vec::new();
+    for key in ["collection", "id", "version"] {
+        if let Some(value) = record.get(key)
+            && !value.is_container()
+        {
+            place.push(json::show(value));
+        }
+    }
+    Error::corrupt(format!("a revision is damaged ({})", place.join(" ")))
+}
+
+/// The fields of an encoded revision. They are found in one pass, since each `get` would start anew.
+#[derive(Default)]
+struct Fields<'a> {
+    key: Option<View<'a>>,
+    token: Option<View<'a>>,
+    date: Option<View<'a>>,
+    operation: Option<View<'a>>,
+    collection: Option<View<'a>>,
+    id: Option<View<'a>>,
+    kind: Option<View<'a>>,
+    type_name: Option<View<'a>>,
+    schema: Option<View<'a>>,
+    base: Option<View<'a>>,
+    author: Option<View<'a>>,
+    message: Option<View<'a>>,
+    metadata: Option<View<'a>>,
+    undoes: Option<View<'a>>,
+    pruned: Option<View<'a>>,
+    redacted: Option<View<'a>>,
+    changes: Option<View<'a>>,
+    snapshot: Option<View<'a>>,
+}
+
+impl<'a> Fields<'a> {
+    fn of(record: View<'a>) -> Self {
+        let mut fields = Fields::default();
+        for (key, value) in record.entries() {
+            let field = match key {
+                b"_id" => &mut fields.key,
+                b"token" => &mut fields.token,
+                b"date" => &mut fields.date,
+                b"operation" => &mut fields.operation,
+                b"collection" => &mut fields.collection,
+                b"id" => &mut fields.id,
+                b"kind" => &mut fields.kind,
+                b"type" => &mut fields.type_name,
+                b"schema" => &mut fields.schema,
+                b"base" => &mut fields.base,
+                b"author" => &mut fields.author,
+                b"message" => &mut fields.message,
+                b"metadata" => &mut fields.metadata,
+                b"undoes" => &mut fields.undoes,
+                b"pruned" => &mut fields.pruned,
+                b"redacted" => &mut fields.redacted,
+                b"changes" => &mut fields.changes,
+                b"snapshot" => &mut fields.snapshot,
+                // Such as `version`, which repeats the end of the key for people to read.
+                _ => continue,
+            };
+            *field = Some(value);
+        }
+        fields
+    }
+
+    /// `None` if a field that every revision has is absent, or is not what it should be.
+    fn decode(self) -> Option<RevisionRecord> {
+        let key = RevisionKey::from_id(self.key?)?;
+        if !VERSIONS.contains(&key.version()) {
+            return None;
+        }
+
+        let attribution = Attribution {
+            author: self.author.and_then(View::as_str).map(Arc::from),
+            message: self.message.and_then(View::as_str).map(Arc::from),
+            metadata: self.metadata.map(View::to_value).map(Arc::new),
+        };
+        Some(RevisionRecord {
+            key,
+            collection: self.collection?.as_str()?.to_owned(),
+            id: self.id?.to_value(),
+            token: self.token?.as_object_id()?,
+            kind: decode_kind(self.kind?)?,
+            type_name: self.type_name?.as_str()?.to_owned(),
+            schema: self.schema?.as_int()?.try_into().ok()?,
+            date: self.date?.as_millis()?,
+            operation: OperationId(self.operation?.as_object_id()?),
+            undoes: self.undoes.and_then(View::as_object_id).map(OperationId),
+            attribution,
+            base: self.base?.as_int()?.try_into().ok()?,
+            edits: decode_edits(self.changes?)?,
+            snapshot: self.snapshot.map(View::to_value),
+            pruned_since: self.pruned.and_then(View::as_millis),
+            redacted: decode_paths(self.redacted.unwrap_or(View::EMPTY_LIST))?,
+        })
+    }
+}
+
+fn decode_kind(stored: View<'_>) -> Option<RevisionKind> {
+    let text = stored.text()?;
+    let (_, kind) = RevisionKind::WORDS
+        .iter()
+        .find(|(word, _)| word.as_bytes() == text)?;
+    Some(*kind)
+}
+
+/// Each path is a list of its keys, since a key may hold a dot.
+fn encode_paths(paths: &[Path]) -> Value {
+    let mut encoded = Builder::list();
+    for path in paths {
         let mut parts = Builder::list();
-        path.parts()
-            .iter()
-            .for_each(|part| parts.push(Value::from(part.as_str()).view()));
-        parts.finish()
-    };
-    let paths: Vec<Value> = paths.iter().map(encode).collect();
-    (!paths.is_empty()).then(|| Value::list(paths.iter().map(Value::view)))
+        for part in path.parts() {
+            parts.push(Value::from(part.as_str()).view());
+        }
+        encoded.push(parts.finish().view());
+    }
+    encoded.finish()
+}
+
+fn decode_paths(paths: View<'_>) -> Option<Vec<Path>> {
+    paths
+        .items()
+        .map(|path| path.items().map(View::as_str).collect())
+        .collect()
+}
+
+fn encode_edits(edits: &[Edit]) -> Builder {
+    let size: usize = edits.iter().map(Edit::size).sum();
+    let mut changes = Builder::with_capacity(Tag::Array, size + 32);
+    for edit in edits {
+        changes.push(encode_edit(edit).view());
+    }
+    changes
+}
+
+fn decode_edits(changes: View<'_>) -> Option<Vec<Edit>> {
+    changes.items().map(decode_edit).collect()
 }
 
 fn encode_edit(edit: &Edit) -> Value {
     let mut path = Builder::list();
     for step in &edit.path {
-        match step {
-            Step::Key(key) => path.push(Value::from(key.as_str()).view()),
-            Step::Index(index) => path.push(Value::int(*index as i64).view()),
-        }
+        path.push(encode_step(step).view());
     }
-    let change = Builder::with_capacity(Tag::EmbeddedDocument, edit.size() + 32)
+
+    let mut change = Builder::with_capacity(Tag::EmbeddedDocument, edit.size() + 32)
         .with("path", path)
         .with_some("before", edit.before.as_ref().map(Value::view))
         .with_some("after", edit.after.as_ref().map(Value::view));
-    let change = if edit.position > 0 {
-        change.with("position", Value::int(edit.position as i64))
-    } else {
-        change
-    };
-    if edit.packed {
-        change.with("packed", true)
-    } else {
-        change
+    if edit.position > 0 {
+        change = change.with("position", Value::int(edit.position as i64));
     }
-    .finish()
+    if edit.packed {
+        change = change.with("packed", true);
+    }
+    change.finish()
 }
 
 fn decode_edit(change: View<'_>) -> Option<Edit> {
-    let step = |step: View<'_>| {
-        step.as_str()
-            .map(|key| Step::Key(key.into()))
-            .or_else(|| Some(Step::Index(step.as_int()?.try_into().ok()?)))
-    };
     let mut entries = change.entries();
-    let path = entries
-        .next()
-        .filter(|(key, _)| *key == b"path")?
-        .1
-        .items()
-        .map(step)
-        .collect::<Option<_>>()?;
+    let (b"path", path) = entries.next()? else {
+        return None;
+    };
+    let path = path.items().map(decode_step).collect::<Option<_>>()?;
+
     let mut edit = Edit::new(path, None, None);
     for (key, value) in entries {
         match key {
@@ -307,4 +329,81 @@ fn decode_edit(change: View<'_>) -> Option<Edit> {
         }
     }
     Some(edit)
+}
+
+/// A key is text and an index is an integer, so the key `"0"` is never taken for a list's first item.
+fn encode_step(step: &Step) -> Value {
+    match step {
+        Step::Key(key) => Value::from(key.as_str()),
+        Step::Index(index) => Value::int(*index as i64),
+    }
+}
+
+fn decode_step(step: View<'_>) -> Option<Step> {
+    match step.as_str() {
+        Some(key) => Some(Step::Key(key.into())),
+        None => step.as_int()?.try_into().ok().map(Step::Index),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::bson;
+
+    use super::*;
+    use crate::revision::samples::{revision, value};
+
+    fn with_field(record: &Value, key: &str, replacement: impl Into<Value>) -> Value {
+        let others = record.view().fields().filter(|(name, _)| name != key);
+        let mut changed = Builder::doc().with(key, replacement.into());
+        for (name, field) in others {
+            changed.put(&*name, field);
+        }
+        changed.finish()
+    }
+
+    #[test]
+    fn every_field_comes_back_from_its_encoding() {
+        let before = bson!({ "a": 1, "gone": 2, "0": [1] });
+        let after = bson!({ "a": 1, "0": [1, 2] });
+        let mut record = revision(4, Some(before), Some(after.clone()));
+        record.edits[0].packed = true;
+        record.snapshot = Some(value(after));
+        record.undoes = Some(record.operation);
+        record.pruned_since = Some(5);
+        record.redacted = vec![Path::from_iter(["a.b", "c"])];
+        record.attribution = Attribution {
+            author: Some("ann".into()),
+            message: Some("tidy".into()),
+            metadata: Some(Arc::new(value(bson!({ "ticket": 9 })))),
+        };
+
+        let decoded = RevisionRecord::decode(record.encode().view()).unwrap();
+        assert_eq!(format!("{decoded:?}"), format!("{record:?}"));
+    }
+
+    #[test]
+    fn a_damaged_revision_is_named_and_a_newer_one_refused() {
+        let encoded = revision(4, None, Some(bson!({}))).encode();
+
+        let damaged = with_field(&encoded, "kind", "teleport");
+        let error = RevisionRecord::decode(damaged.view()).unwrap_err();
+        assert_eq!(error.to_string(), r#"a revision is damaged ("people" 7 4)"#);
+
+        let newer = with_field(&damaged, "format", 200);
+        let error = RevisionRecord::decode(newer.view()).unwrap_err();
+        assert!(error.to_string().contains("format 200"), "{error}");
+    }
+
+    #[test]
+    fn a_creation_and_a_deletion_hold_the_whole_state() {
+        let body = bson!({ "a": 1 });
+        let creation = revision(1, None, Some(body.clone()));
+        let update = revision(2, Some(body.clone()), Some(bson!({ "a": 2 })));
+        let deletion = revision(3, Some(body.clone()), None);
+
+        assert_eq!(creation.whole(), Some(Some(&value(body))));
+        assert_eq!(update.whole(), None);
+        assert_eq!(deletion.whole(), Some(None));
+    }
 }

@@ -1,7 +1,12 @@
 //! Moves a document's state through its revisions, in either direction.
+//!
+//! Replay rests on one invariant: each revision's edits were made on exactly the state that the one
+//! before it left. The write path keeps that by recording another program's edit before its own.
+//! Where it is broken, as by a lost revision, an edit that does not fit is an error.
 
 use super::{RevisionRecord, is_mark};
-use crate::value::{Edit, Path, Tree, Value, View};
+use crate::codec::json;
+use crate::value::{Edit, Path, Tree, Value, View, diff};
 use crate::{Error, Result};
 
 /// A document at one version. Empty before its creation and after its deletion.
@@ -29,87 +34,152 @@ impl State {
         Some(tree.to_value())
     }
 
-    pub fn advance(&mut self, entry: &RevisionRecord) -> Result<()> {
-        match entry.whole() {
-            Some(body) => *self = State::new(body.cloned()),
-            None => entry
-                .edits
-                .iter()
-                .try_for_each(|edit| self.0.as_mut()?.apply(edit))
-                .ok_or_else(|| misfit(entry))?,
+    /// Moves from the version before `record` to its own.
+    pub fn advance(&mut self, record: &RevisionRecord) -> Result<()> {
+        // A revision that holds the whole document needs no earlier state, so replay can start here.
+        if let Some(body) = record.whole() {
+            *self = State::new(body.cloned());
+            return Ok(());
+        }
+
+        for edit in &record.edits {
+            self.apply(edit).ok_or_else(|| misfit(record))?;
         }
         Ok(())
     }
 
-    pub fn retreat(&mut self, entry: &RevisionRecord) -> Result<()> {
-        for edit in entry.edits.iter().rev() {
-            match edit.path.is_empty() {
-                true => *self = State::new(edit.before.clone()),
-                false => self
-                    .0
-                    .as_mut()
-                    .and_then(|tree| tree.undo(edit))
-                    .ok_or_else(|| misfit(entry))?,
+    /// Moves from the version of `record` to the one before it.
+    pub fn retreat(&mut self, record: &RevisionRecord) -> Result<()> {
+        // An index counts the list as the earlier edits left it, so the last is taken back first.
+        for edit in record.edits.iter().rev() {
+            if edit.path.is_empty() {
+                *self = State::new(edit.before.clone());
+            } else {
+                self.undo(edit).ok_or_else(|| misfit(record))?;
             }
         }
         Ok(())
     }
 
     /// Advances, and says whether each `before` and the snapshot agree with the replay.
-    pub fn advance_checking(&mut self, entry: &RevisionRecord) -> bool {
-        let agrees = |ours: Option<Value>, theirs: Option<&Value>| match (ours, theirs) {
-            (Some(ours), Some(theirs)) => agree(ours.view(), theirs.view()),
-            (ours, theirs) => ours.is_none() && theirs.is_none(),
-        };
-        let mut apply = |edit: &Edit| {
-            let is_insertion = edit.before.is_none() && !edit.path.is_empty();
-            let is_right = is_insertion
-                || agrees(
-                    self.read(&Path::from_steps(&edit.path)),
-                    edit.before.as_ref(),
-                );
-            is_right
-                && (edit.path.is_empty()
-                    || self.0.as_mut().and_then(|tree| tree.apply(edit)).is_some())
-        };
-        let is_sound = entry.edits.iter().all(&mut apply)
-            && entry
-                .snapshot
-                .as_ref()
-                .is_none_or(|snapshot| agrees(self.to_value(), Some(snapshot)));
-        entry
-            .whole()
-            .into_iter()
-            .for_each(|body| *self = State::new(body.cloned()));
+    pub fn advance_checking(&mut self, record: &RevisionRecord) -> bool {
+        let mut is_sound = record.edits.iter().all(|edit| self.apply_checking(edit));
+        if is_sound && let Some(snapshot) = &record.snapshot {
+            is_sound = self.is(Some(snapshot.view()));
+        }
+
+        // Sound or not, the whole document sets the state right, so one break is reported once.
+        if let Some(body) = record.whole() {
+            *self = State::new(body.cloned());
+        }
         is_sound
     }
 
     /// Whether this is `body`, but for what was redacted.
     pub fn is(&self, body: Option<View<'_>>) -> bool {
-        match (self.to_value(), body) {
-            (Some(ours), Some(theirs)) => agree(ours.view(), theirs),
-            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        agree(self.to_value().as_ref().map(Value::view), body)
+    }
+
+    /// `None` if the state lacks the shape that the edit was made on.
+    fn apply(&mut self, edit: &Edit) -> Option<()> {
+        self.0.as_mut()?.apply(edit)
+    }
+
+    fn undo(&mut self, edit: &Edit) -> Option<()> {
+        self.0.as_mut()?.undo(edit)
+    }
+
+    /// Whether the edit found the value that it says it replaced. One at the root is only checked:
+    /// it holds the whole document, which the caller takes.
+    fn apply_checking(&mut self, edit: &Edit) -> bool {
+        let is_at_root = edit.path.is_empty();
+
+        // An insertion into a list finds the item that it pushes along, so there is nothing to compare.
+        let is_insertion = edit.before.is_none() && !is_at_root;
+        if !is_insertion {
+            let found = self.read(&Path::from_steps(&edit.path));
+            let expected = edit.before.as_ref().map(Value::view);
+            if !agree(found.as_ref().map(Value::view), expected) {
+                return false;
+            }
         }
+
+        is_at_root || self.apply(edit).is_some()
     }
 }
 
-fn agree(left: View<'_>, right: View<'_>) -> bool {
-    let is_redacted = |edit: &Edit| {
-        edit.before
-            .iter()
-            .chain(&edit.after)
-            .any(|value| is_mark(value.view()))
-    };
-    crate::value::diff(left, right).iter().all(is_redacted)
+/// Whether two values, either of which may be absent, differ only where one of them is redacted.
+fn agree(left: Option<View<'_>>, right: Option<View<'_>>) -> bool {
+    match (left, right) {
+        (Some(left), Some(right)) => diff(left, right).iter().all(is_to_or_from_mark),
+        (None, None) => true,
+        _ => false,
+    }
 }
 
-fn misfit(entry: &RevisionRecord) -> Error {
-    let (collection, id, version) = (
-        &entry.collection,
-        crate::codec::json::show(entry.id.view()),
-        entry.version(),
-    );
+fn is_to_or_from_mark(edit: &Edit) -> bool {
+    let mut values = edit.before.iter().chain(&edit.after);
+    values.any(|value| is_mark(value.view()))
+}
+
+fn misfit(record: &RevisionRecord) -> Error {
     Error::corrupt(format!(
-        "revision {version} of {collection} {id} does not fit the one before it; run `verify`"
+        "revision {} of {} {} does not fit the one before it; run `verify`",
+        record.version(),
+        record.collection,
+        json::show(record.id.view()),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::bson;
+
+    use super::*;
+    use crate::revision::mark_path;
+    use crate::revision::samples::{revision, value};
+
+    #[test]
+    fn replay_meets_every_state_in_both_directions() {
+        let states = [
+            None,
+            Some(bson!({ "name": "Ann", "tags": [1, 2, 3], "age": 30 })),
+            Some(bson!({ "name": "Ann", "tags": [0, 1, 3, 4], "age": 31 })),
+            Some(bson!({ "name": "Ann", "age": 31 })),
+            None,
+        ];
+        let records: Vec<_> = (1..states.len())
+            .map(|next| revision(next as u64, states[next - 1].clone(), states[next].clone()))
+            .collect();
+
+        let mut state = State::default();
+        for (record, after) in records.iter().zip(&states[1..]) {
+            assert!(state.clone().advance_checking(record));
+            state.advance(record).unwrap();
+            assert_eq!(state.to_value(), after.clone().map(value));
+        }
+        for (record, before) in records.iter().zip(&states).rev() {
+            state.retreat(record).unwrap();
+            assert_eq!(state.to_value(), before.clone().map(value));
+        }
+    }
+
+    #[test]
+    fn an_edit_that_does_not_fit_names_its_revision() {
+        let record = revision(5, Some(bson!({ "age": 1 })), Some(bson!({ "age": 2 })));
+        let mut state = State::new(Some(value(bson!({ "name": "Ann" }))));
+
+        let error = state.advance(&record).unwrap_err().to_string();
+        assert!(error.starts_with("revision 5 of people 7 "), "{error}");
+    }
+
+    #[test]
+    fn checking_notices_a_wrong_before_but_not_a_redacted_one() {
+        let record = revision(2, Some(bson!({ "age": 1 })), Some(bson!({ "age": 2 })));
+        let other = value(bson!({ "age": 9 }));
+        let redacted = mark_path(other.view(), &["age".to_owned()]);
+
+        assert!(!State::new(Some(other)).advance_checking(&record));
+        assert!(State::new(Some(redacted)).advance_checking(&record));
+    }
 }
