@@ -99,9 +99,10 @@ impl fmt::Display for SchemaFault {
             write!(f, ":{line}:{column}")?;
         }
         write!(f, ": {}", printable(&self.message))?;
-        self.suggestion
-            .iter()
-            .try_for_each(|suggestion| write!(f, " ({})", printable(suggestion)))
+        if let Some(suggestion) = &self.suggestion {
+            write!(f, " ({})", printable(suggestion))?;
+        }
+        Ok(())
     }
 }
 
@@ -140,6 +141,10 @@ pub(crate) fn closest<'a>(
     found: &str,
     candidates: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
+    // Comparing is quadratic, and the words come from users.
+    const MAX_FOUND_BYTES: usize = 100;
+    const MAX_CANDIDATE_BYTES: usize = 200;
+    // What other schema languages call our keys.
     const SYNONYMS: [(&str, &str); 14] = [
         ("string", "str"),
         ("text", "str"),
@@ -156,27 +161,50 @@ pub(crate) fn closest<'a>(
         ("minimum", "min"),
         ("maximum", "max"),
     ];
+
     let found = found
-        .get(..found.floor_char_boundary(100))?
+        .get(..found.floor_char_boundary(MAX_FOUND_BYTES))?
         .trim()
         .to_lowercase();
     let synonym = SYNONYMS
         .iter()
         .find(|(word, _)| *word == found)
         .map(|(_, ours)| *ours);
-    let distance = |candidate: &str| match synonym == Some(candidate) {
-        true => 0,
-        false => strsim::osa_distance(&found, &candidate.to_lowercase()),
-    };
-    let near = candidates
-        .into_iter()
-        .filter(|candidate| candidate.len() < 200)
-        .map(|word| (distance(word), word));
-    near.filter(|(distance, _)| *distance <= (found.len() + 1) / 3)
-        .min_by_key(|(distance, _)| *distance)
-        .map(|(_, word)| word)
+
+    // About one slip in three letters. Among equals, the first wins.
+    let mut distance_to_beat = (found.len() + 1) / 3 + 1;
+    let mut best = None;
+    for candidate in candidates {
+        if candidate.len() >= MAX_CANDIDATE_BYTES {
+            continue;
+        }
+        let distance = if synonym == Some(candidate) {
+            0
+        } else {
+            strsim::osa_distance(&found, &candidate.to_lowercase())
+        };
+        if distance < distance_to_beat {
+            distance_to_beat = distance;
+            best = Some(candidate);
+        }
+    }
+    best
 }
 
 impl std::error::Error for SchemaFault {}
 
 impl std::error::Error for SchemaFaults {}
+
+#[cfg(test)]
+mod tests {
+    use super::closest;
+
+    #[test]
+    fn slips_and_synonyms_are_recognised_and_strangers_are_not() {
+        let words = ["str", "required", "min", "max"];
+        assert_eq!(closest("Requierd", words), Some("required"));
+        assert_eq!(closest("text", words), Some("str"));
+        assert_eq!(closest("mix", words), Some("min"));
+        assert_eq!(closest("colour", words), None);
+    }
+}

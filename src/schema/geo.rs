@@ -15,8 +15,7 @@ pub(crate) fn geometry_of(value: View<'_>) -> Option<Geometry> {
 }
 
 pub(crate) fn check<'a>(value: impl Input<'a>, wanted: Option<Geometry>) -> Checked<Geometry> {
-    let member = |key| value.fields().and_then(|fields| fields.get(key));
-    let name = member("type").and_then(Input::text);
+    let name = member(value, "type").and_then(Input::text);
     let named = Geometry::WORDS
         .iter()
         .find(|(word, _)| Some(word.as_bytes()) == name)
@@ -24,27 +23,29 @@ pub(crate) fn check<'a>(value: impl Input<'a>, wanted: Option<Geometry>) -> Chec
     let geometry = named
         .filter(|&named| wanted.is_none_or(|wanted| wanted == named))
         .ok_or("a geometry with the declared GeoJSON `type`")?;
-    if geometry == Geometry::Collection {
-        each(
-            member("geometries").ok_or("a list of `geometries`")?,
-            1,
-            |inner| check(inner, None).map(drop),
-        )?;
-        return Ok(geometry);
-    }
-    let coordinates = member("coordinates").ok_or("a geometry with `coordinates`")?;
-    let point = |value| position(value).map(drop);
+
+    let content = if geometry == Geometry::Collection {
+        member(value, "geometries").ok_or("a list of `geometries`")?
+    } else {
+        member(value, "coordinates").ok_or("a geometry with `coordinates`")?
+    };
     match geometry {
-        Geometry::Point | Geometry::Collection => point(coordinates),
-        Geometry::MultiPoint => each(coordinates, 1, point),
-        Geometry::LineString => line(coordinates),
-        Geometry::MultiLineString => each(coordinates, 1, line),
-        Geometry::Polygon => each(coordinates, 1, ring),
-        Geometry::MultiPolygon => each(coordinates, 1, |polygon| each(polygon, 1, ring)),
+        Geometry::Point => point(content),
+        Geometry::MultiPoint => each(content, 1, point),
+        Geometry::LineString => line(content),
+        Geometry::MultiLineString => each(content, 1, line),
+        Geometry::Polygon => each(content, 1, ring),
+        Geometry::MultiPolygon => each(content, 1, |polygon| each(polygon, 1, ring)),
+        Geometry::Collection => each(content, 1, |inner| check(inner, None).map(drop)),
     }?;
     Ok(geometry)
 }
 
+fn member<'a, I: Input<'a>>(value: I, key: &str) -> Option<I> {
+    value.fields()?.get(key)
+}
+
+/// Checks each item of a list that must have `at_least` that many.
 fn each<'a, I: Input<'a>>(
     list: I,
     at_least: usize,
@@ -53,36 +54,45 @@ fn each<'a, I: Input<'a>>(
     if list.tag() != Tag::Array {
         return Err("coordinates in lists, nested as the geometry requires");
     }
-    let (mut outcome, mut count) = (Ok(()), 0);
+
+    let mut outcome = Ok(());
+    let mut count = 0;
     let _ = list.each_item(|item| {
-        (outcome, count) = (visit(item), count + 1);
+        outcome = visit(item);
+        count += 1;
         if outcome.is_ok() {
             Continue(())
         } else {
             Break(())
         }
     });
-    outcome.and(if count >= at_least {
-        Ok(())
-    } else {
-        Err("enough coordinates: 2 numbers in a position, 2 positions in a line, 4 in a ring")
-    })
+    outcome?;
+
+    if count < at_least {
+        return Err(
+            "enough coordinates: 2 numbers in a position, 2 positions in a line, 4 in a ring",
+        );
+    }
+    Ok(())
 }
 
 fn position<'a>(value: impl Input<'a>) -> Checked<[f64; 3]> {
-    let (mut numbers, mut count) = ([0.0; 3], 0);
+    let mut numbers = [0.0; 3];
+    let mut count = 0;
     each(value, 2, |item| {
         let number = item
             .number()
             .map(|number| number.to_f64())
-            .filter(|number| number.is_finite());
-        *numbers
+            .filter(|number| number.is_finite())
+            .ok_or("a position made of numbers")?;
+        let slot = numbers
             .get_mut(count)
-            .ok_or("at most 3 numbers in a position")? =
-            number.ok_or("a position made of numbers")?;
+            .ok_or("at most 3 numbers in a position")?;
+        *slot = number;
         count += 1;
         Ok(())
     })?;
+
     let is_on_earth = numbers[0].abs() <= 180.0 && numbers[1].abs() <= 90.0;
     if is_on_earth {
         Ok(numbers)
@@ -91,12 +101,17 @@ fn position<'a>(value: impl Input<'a>) -> Checked<[f64; 3]> {
     }
 }
 
+fn point<'a>(value: impl Input<'a>) -> Checked {
+    position(value).map(drop)
+}
+
 fn line<'a>(value: impl Input<'a>) -> Checked {
-    each(value, 2, |item| position(item).map(drop))
+    each(value, 2, point)
 }
 
 fn ring<'a>(value: impl Input<'a>) -> Checked {
-    let (mut first, mut last) = (None, None);
+    let mut first = None;
+    let mut last = None;
     each(value, 4, |item| {
         last = Some(position(item)?);
         first = first.or(last);

@@ -1,6 +1,7 @@
 //! The indexes that a collection's schemas declare.
 
-use super::parse_type::Parser;
+use super::navigate::Resolved;
+use super::parser::Parser;
 use super::*;
 use crate::codec::yaml;
 use crate::value::Path;
@@ -40,6 +41,13 @@ impl IndexSpec {
     }
 }
 
+/// An index as a schema asks for it, on declared paths.
+struct Request {
+    keys: Vec<(Path, IndexKind)>,
+    is_unique: bool,
+    origin: Origin,
+}
+
 impl Parser<'_> {
     pub(super) fn collect_indexes(&mut self, id: TypeId, declared: Option<&yaml::Node>) {
         let TypeDef {
@@ -52,60 +60,67 @@ impl Parser<'_> {
             }
             return;
         }
-        let mut found = Vec::new();
-        for (path, node) in self.model.paths_to(root, |node| node.index.is_some()) {
-            let Node { kind, index, .. } = &self.model.nodes[node];
-            let kind = if matches!(kind, Kind::Geo(_)) {
-                IndexKind::Sphere
-            } else {
-                IndexKind::Ascending
-            };
-            let is_unique = *index == Some(Uniqueness::Unique);
-            match path {
-                Some(path) => {
-                    found.push((vec![(path, kind)], is_unique, self.origins[node].clone()))
-                }
-                None => {
-                    self.fault_in(
-                        node,
-                        "the keys under `extra` are not known, so they cannot be indexed",
-                    )
-                    .suggest("remove `index`");
-                }
+
+        let mut requests = self.indexes_on_fields(root);
+        if let Some(declared) = declared {
+            for index in self.list(declared, "a list of indexes") {
+                requests.push(self.listed_index(index));
             }
         }
-        for index in declared
-            .map(|node| self.list(node, "a list of indexes"))
-            .unwrap_or_default()
-        {
-            let entries = self.map(
-                index,
-                "an index such as `{keys: {a: 1, b: -1}, unique: true}`",
-            );
-            self.only_keys(entries, &["keys", "unique"]);
-            let is_unique = index.get("unique").and_then(|flag| self.flag(flag)) == Some(true);
-            let keys = index
-                .get("keys")
-                .map(|keys| self.index_keys(keys))
-                .unwrap_or_default();
-            found.push((
-                keys,
-                is_unique,
-                Origin {
-                    source: self.source.clone(),
-                    at: index.at,
-                },
-            ));
-        }
-        for (keys, is_unique, origin) in found {
-            match self.stored_index(root, keys, is_unique) {
+
+        for request in requests {
+            match self.stored_index(root, request.keys, request.is_unique) {
                 Ok(spec) => self.model.types[id].indexes.push(spec),
                 Err((message, suggestion)) => {
                     self.faults
-                        .push_mut(SchemaFault::new(&origin.source, origin.at, message))
+                        .push_mut(request.origin.fault(message))
                         .suggest(suggestion);
                 }
             }
+        }
+    }
+
+    fn indexes_on_fields(&mut self, root: NodeId) -> Vec<Request> {
+        let mut requests = Vec::new();
+        for (path, node) in self.model.paths_to(root, |node| node.index.is_some()) {
+            let Some(path) = path else {
+                self.fault_in(
+                    node,
+                    "the keys under `extra` are not known, so they cannot be indexed",
+                )
+                .suggest("remove `index`");
+                continue;
+            };
+            let field = &self.model.nodes[node];
+            let kind = match field.kind {
+                Kind::Geo(_) => IndexKind::Sphere,
+                _ => IndexKind::Ascending,
+            };
+            requests.push(Request {
+                keys: vec![(path, kind)],
+                is_unique: field.index == Some(Uniqueness::Unique),
+                origin: self.origins[node].clone(),
+            });
+        }
+        requests
+    }
+
+    fn listed_index(&mut self, index: &yaml::Node) -> Request {
+        let entries = self.map(
+            index,
+            "an index such as `{keys: {a: 1, b: -1}, unique: true}`",
+        );
+        self.only_keys(entries, &["keys", "unique"]);
+        Request {
+            is_unique: self.is_set(index, "unique"),
+            keys: index
+                .get("keys")
+                .map(|keys| self.index_keys(keys))
+                .unwrap_or_default(),
+            origin: Origin {
+                source: self.source.clone(),
+                at: index.at,
+            },
         }
     }
 
@@ -120,6 +135,7 @@ impl Parser<'_> {
         parsed
     }
 
+    /// The error is a message and a suggestion.
     fn stored_index(
         &self,
         root: NodeId,
@@ -132,6 +148,7 @@ impl Parser<'_> {
                 "for example `keys: {a: 1}`".into(),
             ));
         }
+
         let mut spec = IndexSpec {
             keys: Vec::new(),
             is_unique,
@@ -158,6 +175,7 @@ impl Parser<'_> {
             }
             spec.keys.push((place.stored, kind));
         }
+
         if spec.is_geo() && is_unique {
             return Err((
                 "a geo index cannot be unique".into(),
@@ -168,51 +186,52 @@ impl Parser<'_> {
     }
 
     /// MongoDB would index such an item as null, and refuse a second document that has one.
-    fn may_hold_null_item(&self, place: &super::navigate::Resolved) -> bool {
+    fn may_hold_null_item(&self, place: &Resolved) -> bool {
         let nodes = &self.model.nodes;
-        let has_nullable_items = |&id: &NodeId| match &nodes[id].kind {
-            Kind::List(items) => items.nodes().iter().any(|&item| nodes[item].is_nullable),
-            _ => false,
-        };
-        place.may_skip_an_item || place.nodes.iter().any(has_nullable_items)
+        place.may_skip_an_item
+            || place.nodes.iter().any(|&id| match &nodes[id].kind {
+                Kind::List(items) => items.nodes().iter().any(|&item| nodes[item].is_nullable),
+                _ => false,
+            })
     }
 
     /// Gives every type the indexes of its whole family, without repeats.
     pub(super) fn share_indexes(&mut self) {
-        for id in (0..self.model.types.len())
-            .filter(|&id| self.model.types[id].parent.is_none())
-            .collect::<Vec<_>>()
+        for id in 0..self.model.types.len() {
+            if self.model.types[id].parent.is_none() {
+                self.share_in_family(id);
+            }
+        }
+    }
+
+    fn share_in_family(&mut self, ancestor: TypeId) {
+        let mut family = vec![ancestor];
+        family.extend(&self.model.types[ancestor].descendants);
+
+        let mut shared: Vec<IndexSpec> = Vec::new();
+        for spec in family
+            .iter()
+            .flat_map(|&member| &self.model.types[member].indexes)
         {
-            let family: Vec<TypeId> = [id]
-                .into_iter()
-                .chain(self.model.types[id].descendants.clone())
-                .collect();
-            let mut shared: Vec<IndexSpec> = Vec::new();
-            for spec in family
-                .iter()
-                .flat_map(|&member| &self.model.types[member].indexes)
-            {
-                match shared.iter_mut().find(|known| known.keys == spec.keys) {
-                    Some(known) => known.is_unique |= spec.is_unique,
-                    None if matches!(&spec.keys[..], [(path, _)] if path.parts() == ["_id"]) => {}
-                    None => shared.push(spec.clone()),
-                }
+            match shared.iter_mut().find(|known| known.keys == spec.keys) {
+                Some(known) => known.is_unique |= spec.is_unique,
+                // Every collection has that one already.
+                None if matches!(&spec.keys[..], [(path, _)] if path.parts() == ["_id"]) => {}
+                None => shared.push(spec.clone()),
             }
-            if shared
-                .iter()
-                .map(|spec| 1 + usize::from(spec.is_unique))
-                .sum::<usize>()
-                > MAX_INDEXES
-            {
-                let message = format!(
-                    "a collection has at most {MAX_INDEXES} indexes, and a unique one counts twice"
-                );
-                self.fault_in(self.model.types[id].root, message)
-                    .suggest("remove some");
-            }
-            family
-                .iter()
-                .for_each(|&member| self.model.types[member].indexes = shared.clone());
+        }
+
+        let unique_count = shared.iter().filter(|spec| spec.is_unique).count();
+        if shared.len() + unique_count > MAX_INDEXES {
+            let message = format!(
+                "a collection has at most {MAX_INDEXES} indexes, and a unique one counts twice"
+            );
+            self.fault_in(self.model.types[ancestor].root, message)
+                .suggest("remove some");
+        }
+
+        for member in family {
+            self.model.types[member].indexes = shared.clone();
         }
     }
 }

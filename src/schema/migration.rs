@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::parse_options::one_or_many;
-use super::parse_type::Parser;
+use super::parser::{Parser, one_or_many};
 use super::{Scalar, TypeDef, is_reserved};
 use crate::codec::yaml::{self, Entry};
-use crate::value::{Path, Value, View};
+use crate::value::{Path, Value, View, index_of};
+
+const MAX_VERSION: i64 = 65535;
 
 pub(crate) type Migrator = Arc<dyn Fn(&mut bson::Document) -> Result<(), String> + Send + Sync>;
 
@@ -34,31 +35,42 @@ impl TypeDef {
 
     /// What today's stored `path` was called in a document of an older `version`.
     pub fn path_at_version(&self, path: &Path, version: u32) -> Path {
-        self.migrations_after(version)
-            .rev()
-            .fold(path.clone(), |path, step| match step {
-                Migration::Rename { from, to } => undo_rename(&path, from, to).unwrap_or(path),
-                _ => path,
-            })
+        let mut path = path.clone();
+        for step in self.migrations_after(version).rev() {
+            if let Migration::Rename { from, to } = step
+                && let Some(former) = undo_rename(&path, from, to)
+            {
+                path = former;
+            }
+        }
+        path
     }
 }
 
-fn undo_rename(path: &Path, from: &Path, to: &Path) -> Option<Path> {
-    let shared = from
-        .parts()
+/// How many steps the two paths of a rename have in common at their start.
+pub(crate) fn shared_steps(from: &Path, to: &Path) -> usize {
+    from.parts()
         .iter()
         .zip(to.parts())
         .take_while(|(a, b)| a == b)
-        .count();
-    let mut rest = path.parts();
+        .count()
+}
+
+/// What `path` was called before the rename, or `None` if the rename did not touch it.
+fn undo_rename(path: &Path, from: &Path, to: &Path) -> Option<Path> {
+    let shared = shared_steps(from, to);
+
     // A rename inside a list applies to each item, so the path may have indexes that it lacks.
+    let mut rest = path.parts();
     for part in &to.parts()[..shared] {
         rest = rest.strip_prefix(std::slice::from_ref(part))?;
-        rest = &rest[rest
+        let indexes = rest
             .iter()
-            .take_while(|part| crate::value::index_of(part).is_some())
-            .count()..];
+            .take_while(|part| index_of(part).is_some())
+            .count();
+        rest = &rest[indexes..];
     }
+
     let head = &path.parts()[..path.parts().len() - rest.len()];
     let tail = rest.strip_prefix(&to.parts()[shared..])?;
     Some(
@@ -70,63 +82,57 @@ fn undo_rename(path: &Path, from: &Path, to: &Path) -> Option<Path> {
 }
 
 impl Parser<'_> {
-    pub(super) fn versions(
+    pub(super) fn version(&mut self, node: Option<&yaml::Node>) -> u32 {
+        let Some(node) = node else {
+            return 1;
+        };
+        let number = node
+            .scalar()
+            .and_then(View::as_int)
+            .filter(|number| (1..=MAX_VERSION).contains(number));
+        self.expect(node, number, &format!("a version from 1 to {MAX_VERSION}"))
+            .map_or(1, |number| number as u32)
+    }
+
+    /// The steps that lead to each version up to `current`, oldest first.
+    pub(super) fn migrations(
         &mut self,
-        version: Option<&yaml::Node>,
-        migrations: Option<&yaml::Node>,
-    ) -> (u32, Vec<(u32, Vec<Migration>)>) {
-        let current = version
-            .and_then(|node| {
-                let number = node
-                    .scalar()
-                    .and_then(View::as_int)
-                    .filter(|number| (1..=65535).contains(number));
-                self.expect(node, number, "a version from 1 to 65535")
-            })
-            .map_or(1, |number| number as u32);
+        node: &yaml::Node,
+        current: u32,
+    ) -> Vec<(u32, Vec<Migration>)> {
         let mut parsed = Vec::new();
-        for entry in migrations
-            .map(|node| {
-                self.map(
-                    node,
-                    "versions with their steps, such as `2: [{unset: old}]`",
-                )
-            })
-            .unwrap_or_default()
-        {
-            let Some(target) = entry
-                .key
-                .parse()
-                .ok()
-                .filter(|target| (2..=current).contains(target))
-            else {
-                let message = format!(
-                    "a migration leads to a version from 2 up to the type's `version`, which is {current}"
-                );
-                self.fault(entry.at, message).suggest("raise `version`");
-                continue;
-            };
-            let steps = one_or_many(&entry.value)
-                .iter()
-                .flat_map(|step| self.map(step, "a step such as `{rename: {old: new}}`"));
-            let steps: Vec<&Entry> = steps.collect();
-            parsed.push((
-                target,
-                steps
-                    .into_iter()
-                    .flat_map(|step| self.migration(step))
-                    .collect(),
-            ));
+        for entry in self.map(
+            node,
+            "versions with their steps, such as `2: [{unset: old}]`",
+        ) {
+            match entry.key.parse() {
+                Ok(target) if (2..=current).contains(&target) => {
+                    parsed.push((target, self.steps(&entry.value)))
+                }
+                _ => {
+                    let message = format!(
+                        "a migration leads to a version from 2 up to the type's `version`, which is {current}"
+                    );
+                    self.fault(entry.at, message).suggest("raise `version`");
+                }
+            }
         }
         parsed.sort_by_key(|(target, _)| *target);
-        (current, parsed)
+        parsed
+    }
+
+    fn steps(&mut self, node: &yaml::Node) -> Vec<Migration> {
+        let mut steps = Vec::new();
+        for written in one_or_many(node) {
+            for step in self.map(written, "a step such as `{rename: {old: new}}`") {
+                steps.extend(self.migration(step));
+            }
+        }
+        steps
     }
 
     fn migrated_path(&mut self, text: &str, at: yaml::Position) -> Option<Path> {
-        let may_change = |first: &String| first != "_id" && !is_reserved(first.as_bytes());
-        let path = Path::parse(text)
-            .ok()
-            .filter(|path| path.parts().first().is_some_and(may_change));
+        let path = Path::parse(text).ok().filter(may_be_migrated);
         if path.is_none() {
             self.fault(at, format!("a migration cannot change {text:?}"))
                 .suggest("name a field other than `_id` and the reserved `__name__` keys");
@@ -147,15 +153,13 @@ impl Parser<'_> {
                 )]
             }
             "unset" => {
-                let path = |node: &yaml::Node| {
-                    self.text(node, "a path")
-                        .and_then(|text| self.migrated_path(text, node.at))
-                };
-                one_or_many(argument)
-                    .iter()
-                    .filter_map(path)
-                    .map(Migration::Unset)
-                    .collect()
+                let mut steps = Vec::new();
+                for node in one_or_many(argument) {
+                    if let Some(text) = self.text(node, "a path") {
+                        steps.extend(self.migrated_path(text, node.at).map(Migration::Unset));
+                    }
+                }
+                steps
             }
             "rename" | "set" | "convert" => {
                 let entries = self.map(argument, "a mapping whose keys are paths");
@@ -194,5 +198,32 @@ impl Parser<'_> {
                 Some(Migration::Rename { from: path, to })
             }
         }
+    }
+}
+
+fn may_be_migrated(path: &Path) -> bool {
+    path.parts()
+        .first()
+        .is_some_and(|first| first != "_id" && !is_reserved(first.as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn before_rename(path: &str, from: &str, to: &str) -> Option<String> {
+        let [path, from, to] = [path, from, to].map(|text| Path::parse(text).unwrap());
+        undo_rename(&path, &from, &to).map(|former| former.to_string())
+    }
+
+    #[test]
+    fn a_rename_is_undone_at_and_below_its_target_only() {
+        assert_eq!(before_rename("b.c.d", "a", "b.c").as_deref(), Some("a.d"));
+        assert_eq!(
+            before_rename("l.3.b", "l.a", "l.b").as_deref(),
+            Some("l.3.a")
+        );
+        assert_eq!(before_rename("b", "a", "b.c"), None);
+        assert_eq!(before_rename("other.b", "l.a", "l.b"), None);
     }
 }

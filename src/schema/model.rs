@@ -20,6 +20,7 @@ pub(crate) const CLASS_KEY: &str = "_cls";
 /// The node that accepts everything.
 pub(crate) const ANY: NodeId = 0;
 
+/// A set of types, as the parser leaves it.
 pub(crate) struct Model {
     pub nodes: Vec<Node>,
     pub types: IndexMap<String, TypeDef>,
@@ -48,6 +49,7 @@ pub(crate) struct TypeDef {
     pub concerns: Concerns,
 }
 
+/// The schema of one value.
 #[derive(Clone)]
 pub(crate) struct Node {
     pub kind: Kind,
@@ -59,6 +61,7 @@ pub(crate) struct Node {
     pub is_nullable: bool,
     pub is_required: bool,
     pub is_immutable: bool,
+    /// `traverse: false`: nothing inside is checked, and it changes as a whole.
     pub is_opaque: bool,
     pub default: Option<DefaultValue>,
     pub index: Option<Uniqueness>,
@@ -140,6 +143,7 @@ pub(crate) struct Field {
     pub is_implicit: bool,
 }
 
+/// What a dict does with a key that it does not declare.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum Extra {
     #[default]
@@ -148,7 +152,7 @@ pub(crate) enum Extra {
     Admit(NodeId),
 }
 
-pub(crate) type Validator = Arc<dyn Fn(&Bson) -> Result<(), String> + Send + Sync>;
+pub(crate) type FieldValidator = Arc<dyn Fn(&Bson) -> Result<(), String> + Send + Sync>;
 pub(crate) type Rule = Arc<dyn Fn(&Document) -> Result<(), String> + Send + Sync>;
 pub(crate) type Generator = Arc<dyn Fn() -> Bson + Send + Sync>;
 
@@ -163,7 +167,7 @@ pub(crate) enum Check {
     Pattern(regex::bytes::Regex),
     Format(Format),
     Subtype(u8),
-    Validator(String, Validator),
+    Validator(String, FieldValidator),
     Rule(String, Rule),
     /// What MongoDB allows as an `_id`.
     Id,
@@ -178,13 +182,16 @@ pub(crate) enum DefaultValue {
     Call(Generator),
 }
 
+/// The bit that stands for a BSON type in a set of them.
 pub(crate) const fn tag_bit(tag: Tag) -> u32 {
-    // MinKey (0xFF) and MaxKey (0x7F) would share a bit.
-    1 << if matches!(tag, Tag::MinKey) {
-        30
+    // MinKey (0xFF) and MaxKey (0x7F) would share the last bit.
+    const MIN_KEY_BIT: u8 = 30;
+    let bit = if matches!(tag, Tag::MinKey) {
+        MIN_KEY_BIT
     } else {
         tag as u8 & 31
-    }
+    };
+    1 << bit
 }
 
 impl Scalar {

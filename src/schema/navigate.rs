@@ -1,14 +1,7 @@
-//! Finds the nodes that a path or a value leads to, and translates between field names and stored keys.
+//! Finds the nodes that a path or a value leads to.
 
 use super::*;
-use crate::value::{Builder, Path, Step, Value, View, index_of};
-
-/// Which of a field's two names to translate to.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Naming {
-    Declared,
-    Stored,
-}
+use crate::value::{Path, View, index_of};
 
 pub(crate) struct Resolved {
     /// What may stand at the path: several nodes in a union or a family of types.
@@ -18,29 +11,53 @@ pub(crate) struct Resolved {
     pub may_skip_an_item: bool,
 }
 
-impl Dict {
-    /// A key that the schema does not declare keeps its name, unless a declared field needs that
-    /// name. Then it takes the one left free, so that translating never merges two keys.
-    pub fn translate<'a>(&'a self, key: &'a str, to: Naming) -> &'a str {
-        let sides = |field: &'a Field| match to {
-            Naming::Stored => (field.name.as_str(), field.stored_as.as_str()),
-            Naming::Declared => (field.stored_as.as_str(), field.name.as_str()),
-        };
-        if let Some((_, translated)) = self.fields.iter().map(sides).find(|(from, _)| *from == key)
-        {
-            return translated;
+/// The wanted nodes under a root, with their paths.
+struct Search {
+    found: Vec<(Option<Path>, NodeId)>,
+    /// No recursion was cut short, and the search did not give up.
+    is_complete: bool,
+}
+
+/// Where one step of a path leads.
+#[derive(Default)]
+struct Descent<'m> {
+    nodes: Vec<NodeId>,
+    /// How each dict that declares the step stores it.
+    stored_keys: Vec<&'m str>,
+    /// The fields that could have been named, for a suggestion.
+    known_names: Vec<&'m str>,
+    crosses_list: bool,
+    crosses_nullable_items: bool,
+}
+
+impl<'m> Descent<'m> {
+    fn enter(&mut self, dict: &'m Dict, part: &str) {
+        // `_id` names the primary key, whatever that is called.
+        let primary_key = dict
+            .fields
+            .iter()
+            .find(|field| part == "_id" && field.stored_as == "_id");
+        match dict.field(part).or(primary_key) {
+            Some(field) => {
+                self.nodes.push(field.node);
+                self.stored_keys.push(&field.stored_as);
+            }
+            None => self.nodes.extend(dict.node_for(part)),
         }
-        let taken_by = |name: &&'a str| {
-            self.fields
-                .iter()
-                .map(sides)
-                .find(|(_, to)| to == name)
-                .map(|(from, _)| from)
-        };
-        std::iter::successors(Some(key), taken_by)
-            .take(self.fields.len() + 1)
-            .last()
-            .unwrap_or(key)
+        self.known_names
+            .extend(dict.fields.iter().map(|field| field.name.as_str()));
+    }
+
+    /// Why the step `part` leads nowhere, or to more than one stored key.
+    fn fault(self, before: &[String], part: &str) -> String {
+        let path = Path::from_iter(before).join(part);
+        if !self.nodes.is_empty() {
+            return format!("related types store `{path}` under different keys; ask one of them");
+        }
+        match closest(part, self.known_names) {
+            Some(name) => format!("there is no field `{path}`; did you mean `{name}`?"),
+            None => format!("there is no field `{path}`"),
+        }
     }
 }
 
@@ -65,54 +82,48 @@ impl Model {
             Kind::OneOf(nodes) => nodes.clone(),
             Kind::Embed(target) => vec![self.types[*target].root],
             Kind::Dict(dict) => {
-                let extra = if let Extra::Admit(extra) = dict.extra {
-                    Some(extra)
-                } else {
-                    None
-                };
-                let children = dict
-                    .class
-                    .iter()
-                    .flat_map(|&class| &self.types[class].descendants);
-                dict.fields
-                    .iter()
-                    .map(|field| field.node)
-                    .chain(extra)
-                    .chain(children.map(|&child| self.types[child].root))
-                    .collect()
+                // The fields come first: `path_into` finds their names by position.
+                let mut inner: Vec<NodeId> = dict.fields.iter().map(|field| field.node).collect();
+                if let Extra::Admit(extra) = dict.extra {
+                    inner.push(extra);
+                }
+                if let Some(class) = dict.class {
+                    inner.extend(self.roots_of_descendants(class));
+                }
+                inner
             }
             _ => Vec::new(),
         }
     }
 
+    fn roots_of_descendants(&self, class: TypeId) -> impl Iterator<Item = NodeId> {
+        self.types[class]
+            .descendants
+            .iter()
+            .map(|&child| self.types[child].root)
+    }
+
     /// For each node, whether it or anything inside it is `wanted`.
     pub fn containing(&self, wanted: impl Fn(&Node) -> bool) -> Vec<bool> {
         let mut holders = vec![Vec::new(); self.nodes.len()];
-        (0..self.nodes.len()).for_each(|node| {
-            self.inner(node)
-                .into_iter()
-                .for_each(|inner| holders[inner].push(node))
-        });
+        for node in 0..self.nodes.len() {
+            for inner in self.inner(node) {
+                holders[inner].push(node);
+            }
+        }
+
+        // Upwards from the wanted nodes, so that types that embed each other need no special care.
         let mut found = vec![false; self.nodes.len()];
         let mut pending: Vec<NodeId> = (0..self.nodes.len())
             .filter(|&node| wanted(&self.nodes[node]))
             .collect();
         while let Some(node) = pending.pop() {
-            if !std::mem::replace(&mut found[node], true) {
+            if !found[node] {
+                found[node] = true;
                 pending.extend(&holders[node]);
             }
         }
         found
-    }
-
-    pub(super) fn renaming_nodes(&self) -> Vec<bool> {
-        self.containing(|node| match &node.kind {
-            Kind::Dict(dict) => dict
-                .fields
-                .iter()
-                .any(|field| field.name != field.stored_as),
-            _ => false,
-        })
     }
 
     /// Each `wanted` node under `root` with its declared path, which skips list indexes as a
@@ -122,7 +133,7 @@ impl Model {
         root: NodeId,
         wanted: impl Fn(&Node) -> bool + Copy,
     ) -> Vec<(Option<Path>, NodeId)> {
-        self.search(root, wanted).0
+        self.search(root, wanted).found
     }
 
     /// The paths of all `wanted` nodes under `root`, or `None` if they cannot all be listed.
@@ -131,56 +142,61 @@ impl Model {
         root: NodeId,
         wanted: impl Fn(&Node) -> bool + Copy,
     ) -> Option<Vec<Path>> {
-        let (found, is_complete) = self.search(root, wanted);
-        found
+        let search = self.search(root, wanted);
+        search
+            .found
             .into_iter()
-            .map(|(path, _)| path.filter(|_| is_complete))
+            .map(|(path, _)| path.filter(|_| search.is_complete))
             .collect()
     }
 
-    fn search(
-        &self,
-        root: NodeId,
-        wanted: impl Fn(&Node) -> bool + Copy,
-    ) -> (Vec<(Option<Path>, NodeId)>, bool) {
+    fn search(&self, root: NodeId, wanted: impl Fn(&Node) -> bool + Copy) -> Search {
         // Types that embed each other twice over have exponentially many paths.
         const MAX_VISITS: usize = 20_000;
         let leads_on = self.containing(wanted);
-        let (mut found, mut is_complete) = (Vec::new(), true);
+        let mut search = Search {
+            found: Vec::new(),
+            is_complete: true,
+        };
         let mut pending = vec![(root, Some(Path::default()), Vec::new())];
+
         for _ in 0..MAX_VISITS {
             let Some((node, path, mut above)) = pending.pop() else {
-                return (found, is_complete);
+                return search;
             };
             if wanted(&self.nodes[node]) {
-                found.push((path.clone(), node));
+                search.found.push((path.clone(), node));
             }
             if above.contains(&node) {
-                is_complete = false;
+                search.is_complete = false;
                 continue;
             }
+
+            // Backwards, so that they leave the stack in the order they were declared.
             above.push(node);
-            for (position, inner) in self
-                .inner(node)
-                .into_iter()
-                .enumerate()
-                .rev()
-                .filter(|(_, inner)| leads_on[*inner])
-            {
-                let path = match &self.nodes[node].kind {
-                    Kind::Dict(dict) if position < dict.fields.len() => path
+            for (position, inner) in self.inner(node).into_iter().enumerate().rev() {
+                if leads_on[inner] {
+                    let path = path
                         .as_ref()
-                        .map(|path| path.join(&dict.fields[position].name)),
-                    Kind::Dict(dict) if dict.extra == Extra::Admit(inner) => None,
-                    Kind::List(Items::Positional(_)) => {
-                        path.as_ref().map(|path| path.join(position.to_string()))
-                    }
-                    _ => path.clone(),
-                };
-                pending.push((inner, path, above.clone()));
+                        .and_then(|path| self.path_into(node, path, position, inner));
+                    pending.push((inner, path, above.clone()));
+                }
             }
         }
-        (found, false)
+        search.is_complete = false;
+        search
+    }
+
+    /// The path of `inner`, which is at `position` among the nodes inside `node`.
+    fn path_into(&self, node: NodeId, path: &Path, position: usize, inner: NodeId) -> Option<Path> {
+        match &self.nodes[node].kind {
+            Kind::Dict(dict) if position < dict.fields.len() => {
+                Some(path.join(&dict.fields[position].name))
+            }
+            Kind::Dict(dict) if dict.extra == Extra::Admit(inner) => None,
+            Kind::List(Items::Positional(_)) => Some(path.join(position.to_string())),
+            _ => Some(path.clone()),
+        }
     }
 
     /// `node` with unions, embedded types and families spelled out.
@@ -193,14 +209,8 @@ impl Model {
             Kind::Embed(target) => self.alternatives(self.types[*target].root),
             Kind::Dict(Dict {
                 class: Some(class), ..
-            }) => [node]
-                .into_iter()
-                .chain(
-                    self.types[*class]
-                        .descendants
-                        .iter()
-                        .map(|&child| self.types[child].root),
-                )
+            }) => std::iter::once(node)
+                .chain(self.roots_of_descendants(*class))
                 .collect(),
             _ => vec![node],
         }
@@ -208,79 +218,30 @@ impl Model {
 
     /// Follows a declared path. As in a filter, it may run through a list without an index.
     pub fn resolve(&self, root: NodeId, path: &Path) -> Result<Resolved, String> {
-        let (mut nodes, mut stored) = (vec![root], Vec::new());
-        let (mut is_in_list, mut may_skip_an_item) = (false, false);
+        let mut nodes = vec![root];
+        let mut stored = Vec::new();
+        let mut is_in_list = false;
+        let mut may_skip_an_item = false;
+
         for (position, part) in path.parts().iter().enumerate() {
-            let is_index = index_of(part).is_some() || part == "$" || part.starts_with("$[");
-            let (mut next, mut keys, mut known) = (Vec::new(), Vec::new(), Vec::new());
-            let mut pending: Vec<NodeId> = nodes
+            let mut descent = self.descend(&nodes, part);
+            descent.stored_keys.dedup();
+            if descent.nodes.is_empty() || descent.stored_keys.len() > 1 {
+                return Err(descent.fault(&path.parts()[..position], part));
+            }
+            stored.push(descent.stored_keys.first().map_or(part.as_str(), |key| key));
+
+            nodes = descent.nodes;
+            nodes.sort_unstable();
+            nodes.dedup();
+
+            let may_be_missing = nodes
                 .iter()
-                .flat_map(|&node| self.alternatives(node))
-                .collect();
-            while let Some(id) = pending.pop() {
-                let node = &self.nodes[id];
-                match &node.kind {
-                    _ if node.is_opaque => next.push(ANY),
-                    Kind::Dict(dict) => {
-                        let key = dict
-                            .fields
-                            .iter()
-                            .find(|field| part == "_id" && field.stored_as == "_id");
-                        let field = dict.field(part).or(key);
-                        next.extend(field.map(|field| field.node).or(dict.node_for(part)));
-                        keys.extend(field.map(|field| field.stored_as.as_str()));
-                        known.extend(dict.fields.iter().map(|field| field.name.as_str()));
-                    }
-                    Kind::List(items) if is_index => match index_of(part) {
-                        Some(index) => next.extend(items.at(index)),
-                        None => next.extend(items.nodes()),
-                    },
-                    Kind::List(items) => {
-                        is_in_list = true;
-                        may_skip_an_item |= items
-                            .nodes()
-                            .iter()
-                            .any(|&item| self.nodes[item].is_nullable);
-                        pending.extend(
-                            items
-                                .nodes()
-                                .iter()
-                                .flat_map(|&item| self.alternatives(item)),
-                        );
-                    }
-                    Kind::Any
-                    | Kind::Geo(_)
-                    | Kind::Custom(_)
-                    | Kind::Reference { target: None, .. } => next.push(ANY),
-                    _ => {}
-                }
-            }
-            let so_far = || Path::from_iter(&path.parts()[..=position]);
-            if next.is_empty() {
-                let suggestion =
-                    closest(part, known).map(|name| format!("; did you mean `{name}`?"));
-                return Err(format!(
-                    "there is no field `{}`{}",
-                    so_far(),
-                    suggestion.unwrap_or_default()
-                ));
-            }
-            keys.dedup();
-            if keys.len() > 1 {
-                return Err(format!(
-                    "related types store `{}` under different keys; ask one of them",
-                    so_far()
-                ));
-            }
-            stored.push(keys.first().map_or(part.as_str(), |key| key));
-            next.sort_unstable();
-            next.dedup();
-            may_skip_an_item |= is_in_list
-                && next
-                    .iter()
-                    .any(|&node| self.nodes[node].is_nullable || !self.nodes[node].is_required);
-            nodes = next;
+                .any(|&node| self.nodes[node].is_nullable || !self.nodes[node].is_required);
+            is_in_list |= descent.crosses_list;
+            may_skip_an_item |= descent.crosses_nullable_items || (is_in_list && may_be_missing);
         }
+
         Ok(Resolved {
             nodes,
             stored: stored.into_iter().collect(),
@@ -288,61 +249,39 @@ impl Model {
         })
     }
 
-    /// Follows exact steps under either naming, as far as the schema is sure of the way.
-    /// Returns the steps in the other naming, and the node at their end.
-    pub fn follow(&self, root: NodeId, steps: &[Step], to: Naming) -> (Vec<Step>, NodeId) {
-        let mut node = root;
-        let translate = |step: &Step| {
-            let candidates = self.alternatives(node);
-            let found = candidates.iter().find_map(|&candidate| {
-                match (&self.nodes[candidate].kind, step) {
-                    (Kind::List(items), Step::Index(index)) => {
-                        Some((step.clone(), items.at(*index)?))
-                    }
-                    (Kind::Dict(dict), Step::Key(key)) => {
-                        let translated = dict.translate(key, to);
-                        let child = dict.node_for(if to == Naming::Declared {
-                            translated
-                        } else {
-                            key
-                        })?;
-                        Some((Step::Key(translated.to_owned()), child))
-                    }
-                    _ => None,
-                }
-            });
-            let (step, child) = found.unwrap_or((step.clone(), ANY));
-            node = child;
-            step
-        };
-        let steps = steps.iter().map(translate).collect();
-        (steps, node)
-    }
+    /// Takes one step of a declared path from each of `nodes`.
+    fn descend(&self, nodes: &[NodeId], part: &str) -> Descent<'_> {
+        let is_index = index_of(part).is_some() || part == "$" || part.starts_with("$[");
+        let mut descent = Descent::default();
+        let mut pending: Vec<NodeId> = nodes
+            .iter()
+            .flat_map(|&node| self.alternatives(node))
+            .collect();
 
-    /// `value` with its keys in the other naming.
-    pub fn rename(&self, node: NodeId, value: View<'_>, to: Naming) -> Value {
-        let mut renamed = Builder::like(value);
-        if let Some(dict) = self.dict_for(node, value).filter(|_| value.is_doc()) {
-            for (key, child) in value.entries() {
-                let translated =
-                    std::str::from_utf8(key).map_or(key, |key| dict.translate(key, to).as_bytes());
-                let inner = dict.node_for(if to == Naming::Declared {
-                    translated
-                } else {
-                    key
-                });
-                match inner.filter(|_| child.is_container()) {
-                    Some(inner) => renamed.put(translated, self.rename(inner, child, to).view()),
-                    None => renamed.put(translated, child),
+        while let Some(id) = pending.pop() {
+            let node = &self.nodes[id];
+            match &node.kind {
+                _ if node.is_opaque => descent.nodes.push(ANY),
+                Kind::Dict(dict) => descent.enter(dict, part),
+                Kind::List(items) if is_index => match index_of(part) {
+                    Some(index) => descent.nodes.extend(items.at(index)),
+                    None => descent.nodes.extend(items.nodes()),
+                },
+                // Without an index, the step is taken in each item.
+                Kind::List(items) => {
+                    descent.crosses_list = true;
+                    for &item in items.nodes() {
+                        descent.crosses_nullable_items |= self.nodes[item].is_nullable;
+                        pending.extend(self.alternatives(item));
+                    }
                 }
+                Kind::Any
+                | Kind::Geo(_)
+                | Kind::Custom(_)
+                | Kind::Reference { target: None, .. } => descent.nodes.push(ANY),
+                _ => {}
             }
-        } else if let (Kind::List(items), true) = (&self.nodes[node].kind, value.is_list()) {
-            for (index, item) in value.items().enumerate() {
-                renamed.push(self.rename(items.at(index).unwrap_or(ANY), item, to).view());
-            }
-        } else {
-            return value.to_value();
         }
-        renamed.finish()
+        descent
     }
 }

@@ -1,10 +1,10 @@
 //! Reads one field's schema: its type key and constraint.
 
 use super::parse_options::FIELD_OPTIONS;
-use super::parse_type::Parser;
+use super::parser::Parser;
 use super::*;
-use crate::codec::TYPE_KEYS;
 use crate::codec::yaml::{self, Entry, Position};
+use crate::codec::{CustomType, TYPE_KEYS};
 use crate::value::{Value, View};
 
 const ON_DELETE: &[(&str, OnDelete)] = &[
@@ -24,17 +24,16 @@ pub(super) enum Holder {
 
 impl Parser<'_> {
     fn is_type_key(&self, key: &str) -> bool {
-        TYPE_KEYS.contains(&key)
-            || self
-                .model
-                .codec
-                .types
-                .registered
-                .iter()
-                .any(|custom| custom.name == key)
+        TYPE_KEYS.contains(&key) || self.custom_type(key).is_some()
+    }
+
+    fn custom_type(&self, name: &str) -> Option<&CustomType> {
+        let registered = &self.model.codec.types.registered;
+        registered.iter().find(|custom| custom.name == name)
     }
 
     pub(super) fn schema(&mut self, schema: &yaml::Node, holder: Holder) -> NodeId {
+        // Schemas nest as deep as their file does, and each level takes several large frames.
         stacker::maybe_grow(128 << 10, 2 << 20, || {
             let node = match (schema.as_str(), schema.as_map()) {
                 (Some(name), _) => self.bare(name, schema.at),
@@ -54,6 +53,7 @@ impl Parser<'_> {
         })
     }
 
+    /// A type key alone, which is short for `{key: any}`.
     fn bare(&mut self, name: &str, at: Position) -> Option<Node> {
         if !self.is_type_key(name) {
             self.unknown_type_key(name, at);
@@ -100,6 +100,7 @@ impl Parser<'_> {
         let (known, unknown): (Vec<&Entry>, Vec<&Entry>) = options
             .iter()
             .partition(|entry| FIELD_OPTIONS.contains(&entry.key.as_str()));
+
         let kind = match (&keys[..], &unknown[..]) {
             ([key], _) => {
                 for entry in unknown {
@@ -120,6 +121,7 @@ impl Parser<'_> {
                     .suggest("use `one_of: […]` for either, or `dict: {…}` if these are fields");
                 return None;
             }
+            // No type key, but one key that looks meant as one.
             ([], [only])
                 if only.value.as_str() == Some("any")
                     || closest(&only.key, TYPE_KEYS).is_some() =>
@@ -133,11 +135,12 @@ impl Parser<'_> {
                 return None;
             }
         };
+
         let mut node = Node::new(kind);
         let type_key = keys.first().map_or("any", |entry| entry.key.as_str());
-        known
-            .iter()
-            .for_each(|entry| self.option(&mut node, type_key, entry, holder));
+        for entry in known {
+            self.option(&mut node, type_key, entry, holder);
+        }
         self.check_bounds(&node, schema.at);
         Some(node)
     }
@@ -185,23 +188,19 @@ impl Parser<'_> {
                 .suggest(suggestion);
                 return None;
             }
-            _ => {
-                let scalar = Scalar::WORDS
-                    .iter()
-                    .find(|(word, _)| *word == key)
-                    .map(|(_, scalar)| Kind::Scalar(*scalar));
-                let custom = self
-                    .model
-                    .codec
-                    .types
-                    .registered
-                    .iter()
-                    .find(|custom| custom.name == key);
-                scalar
-                    .or(custom.cloned().map(Kind::Custom))
-                    .unwrap_or(Kind::Any)
-            }
+            _ => self.simple_kind(key),
         })
+    }
+
+    /// The kind of a type key that takes no constraint.
+    fn simple_kind(&self, key: &str) -> Kind {
+        if let Some((_, scalar)) = Scalar::WORDS.iter().find(|(word, _)| *word == key) {
+            return Kind::Scalar(*scalar);
+        }
+        match self.custom_type(key) {
+            Some(custom) => Kind::Custom(custom.clone()),
+            None => Kind::Any,
+        }
     }
 
     fn schemas(&mut self, list: &yaml::Node, key: &str) -> Option<Vec<NodeId>> {
@@ -237,18 +236,17 @@ impl Parser<'_> {
         if range.is_none() && constraint.as_list().is_some_and(<[_]>::is_empty) {
             return Some(Items::Positional(Vec::new()));
         }
+
         let nodes = self.schemas(constraint, "list")?;
         Some(match range {
             None => Items::Positional(nodes),
             Some(Range::Any) if nodes.len() > 1 => {
                 let is_nullable = nodes.iter().any(|&node| self.model.nodes[node].is_nullable);
-                Items::All(self.add(
-                    Node {
-                        is_nullable,
-                        ..Node::new(Kind::OneOf(nodes))
-                    },
-                    constraint.at,
-                ))
+                let union = Node {
+                    is_nullable,
+                    ..Node::new(Kind::OneOf(nodes))
+                };
+                Items::All(self.add(union, constraint.at))
             }
             Some(_) => Items::All(nodes[0]),
         })
@@ -277,6 +275,7 @@ impl Parser<'_> {
             (None, None) if constraint.as_str() == Some("any") => Extra::Admit(ANY),
             (None, None) => Extra::Refuse,
         };
+
         if constraint.as_map().is_none() && constraint.as_str() != Some("any") {
             self.fault(
                 constraint.at,
@@ -284,15 +283,9 @@ impl Parser<'_> {
             )
             .suggest("for example `{name: str}`");
         }
-        (
-            constraint
-                .as_map()
-                .unwrap_or_default()
-                .iter()
-                .map(|entry| self.field(entry))
-                .collect(),
-            extra,
-        )
+        let entries = constraint.as_map().unwrap_or_default();
+        let fields = entries.iter().map(|entry| self.field(entry)).collect();
+        (fields, extra)
     }
 
     fn field(&mut self, entry: &Entry) -> Field {
@@ -301,17 +294,14 @@ impl Parser<'_> {
             .value
             .get("stored_as")
             .and_then(|name| self.text(name, "a key"));
-        let is_key = entry
-            .value
-            .get("primary_key")
-            .and_then(|flag| self.flag(flag))
-            == Some(true);
+        let is_key = self.is_set(&entry.value, "primary_key");
         if is_key {
-            let node = &mut self.model.nodes[node];
-            (node.is_required, node.is_nullable) = (true, false);
+            self.model.nodes[node].is_required = true;
+            self.model.nodes[node].is_nullable = false;
         }
-        if renamed
-            .is_some_and(|name| name.contains('\0') || name == CLASS_KEY || is_key && name != "_id")
+
+        if let Some(name) = renamed
+            && (name.contains('\0') || name == CLASS_KEY || (is_key && name != "_id"))
         {
             self.fault_in(
                 node,
@@ -319,6 +309,7 @@ impl Parser<'_> {
             )
             .suggest("remove `stored_as`");
         }
+
         let stored_as = if is_key {
             "_id"
         } else {

@@ -1,15 +1,12 @@
-//! Reads the options of fields and types.
-
-use std::collections::BTreeMap;
-use std::time::Duration;
+//! Reads the options of a field.
 
 use super::parse_field::Holder;
-use super::parse_type::Parser;
+use super::parser::{Parser, one_or_many};
 use super::*;
 use crate::codec::yaml::{self, Entry, Position};
 use crate::codec::{dates, json};
 use crate::limits::MAX_PATTERN_BYTES;
-use crate::value::{Value, View, compare};
+use crate::value::{Value, compare};
 
 pub(super) const FIELD_OPTIONS: [&str; 23] = [
     "default",
@@ -52,129 +49,6 @@ fn applies_to(option: &str) -> Option<&'static [&'static str]> {
 }
 
 impl Parser<'_> {
-    pub(super) fn expect<T>(
-        &mut self,
-        node: &yaml::Node,
-        value: Option<T>,
-        what: &str,
-    ) -> Option<T> {
-        if value.is_none() {
-            let found = node
-                .to_value(&self.model.codec)
-                .map_or("something else".into(), |value| json::show(value.view()));
-            self.fault(node.at, format!("expected {what}, found {found}"))
-                .suggest(format!("write {what}"));
-        }
-        value
-    }
-
-    pub(super) fn flag(&mut self, node: &yaml::Node) -> Option<bool> {
-        self.expect(
-            node,
-            node.scalar().and_then(View::as_bool),
-            "`true` or `false`",
-        )
-    }
-
-    pub(super) fn text<'n>(&mut self, node: &'n yaml::Node, what: &str) -> Option<&'n str> {
-        self.expect(node, node.as_str(), what)
-    }
-
-    pub(super) fn count<T: TryFrom<i64>>(&mut self, node: &yaml::Node, what: &str) -> Option<T> {
-        self.expect(
-            node,
-            node.scalar()
-                .and_then(View::as_int)
-                .and_then(|int| int.try_into().ok()),
-            what,
-        )
-    }
-
-    pub(super) fn list<'n>(&mut self, node: &'n yaml::Node, what: &str) -> &'n [yaml::Node] {
-        self.expect(node, node.as_list(), what).unwrap_or_default()
-    }
-
-    pub(super) fn map<'n>(&mut self, node: &'n yaml::Node, what: &str) -> &'n [Entry] {
-        self.expect(node, node.as_map(), what).unwrap_or_default()
-    }
-
-    pub(super) fn word<T: Copy>(&mut self, node: &yaml::Node, words: &[(&str, T)]) -> Option<T> {
-        let Some(scalar) = node.scalar() else {
-            let words: Vec<&str> = words.iter().map(|(word, _)| *word).collect();
-            return self.expect(node, None, &format!("one of {}", words.join(", ")));
-        };
-        let text = scalar
-            .as_str()
-            .map_or_else(|| json::show(scalar), str::to_owned);
-        let found = words
-            .iter()
-            .find(|(word, _)| *word == text)
-            .map(|(_, meaning)| *meaning);
-        if found.is_none() {
-            self.fault(node.at, format!("`{text}` is not allowed here"))
-                .suggest_among(&text, words.iter().map(|(word, _)| *word));
-        }
-        found
-    }
-
-    pub(super) fn value(&mut self, node: &yaml::Node) -> Option<Value> {
-        let value = node.to_value(&self.model.codec);
-        if let Err(error) = &value {
-            self.fault(node.at, error.message());
-        }
-        value.ok()
-    }
-
-    pub(super) fn only_keys(&mut self, entries: &[Entry], allowed: &[&str]) {
-        for entry in entries
-            .iter()
-            .filter(|entry| !allowed.contains(&entry.key.as_str()))
-        {
-            self.fault(entry.at, format!("`{}` is not an option here", entry.key))
-                .suggest_among(&entry.key, allowed.iter().copied());
-        }
-    }
-
-    /// A fault, unless the loader was told to go on without such names.
-    pub(super) fn unregistered(
-        &mut self,
-        name: &str,
-        at: Position,
-        message: String,
-    ) -> Option<&mut SchemaFault> {
-        if self.registry.skips_unregistered {
-            if !self.model.skipped.iter().any(|known| known == name) {
-                self.model.skipped.push(name.to_owned());
-            }
-            return None;
-        }
-        let fault = self.fault(at, message);
-        fault.is_unregistered = true;
-        Some(fault)
-    }
-
-    pub(super) fn registered<T: Clone>(
-        &mut self,
-        node: &yaml::Node,
-        known: &BTreeMap<String, T>,
-        role: &str,
-    ) -> Option<(String, T)> {
-        let name = self.text(node, "a function's name")?;
-        if let Some(function) = known.get(name) {
-            return Some((name.to_owned(), function.clone()));
-        }
-        let fault = self.unregistered(
-            name,
-            node.at,
-            format!("no {role} called `{name}` is registered"),
-        )?;
-        match closest(name, known.keys().map(String::as_str)) {
-            Some(near) => fault.suggest(format!("did you mean `{near}`?")),
-            None => fault.suggest(format!("register it with `Schemas::loader().{role}(…)`")),
-        };
-        None
-    }
-
     pub(super) fn rules(&mut self, names: &yaml::Node) -> Vec<Check> {
         let known = &self.registry.rules;
         let found = one_or_many(names)
@@ -190,7 +64,8 @@ impl Parser<'_> {
         entry: &Entry,
         holder: Holder,
     ) {
-        let (option, value) = (entry.key.as_str(), &entry.value);
+        let option = entry.key.as_str();
+        let value = &entry.value;
         if let Some(keys) = applies_to(option).filter(|keys| !keys.contains(&type_key)) {
             let instead = if matches!(option, "min" | "max") {
                 format!("; for a length, use `{option}_length`")
@@ -204,6 +79,7 @@ impl Parser<'_> {
             .suggest(format!("it is for {}{instead}", keys.join(", ")));
             return;
         }
+
         match option {
             "stored_as" | "primary_key" | "immutable" if holder != Holder::Field => {
                 self.fault(
@@ -290,30 +166,21 @@ impl Parser<'_> {
 
     fn bound(&mut self, type_key: &str, node: &yaml::Node) -> Option<Value> {
         let bound = self.literal(type_key, node)?;
-        match type_key {
-            "datetime" => self
-                .expect(node, bound.view().as_millis(), "a date such as 2021-04-03")
-                .map(Value::date),
-            _ => self
-                .expect(
-                    node,
-                    bound.view().as_number().filter(|number| !number.is_nan()),
-                    "a number",
-                )
-                .map(|_| bound.clone()),
+        if type_key == "datetime" {
+            let millis =
+                self.expect(node, bound.view().as_millis(), "a date such as 2021-04-03")?;
+            return Some(Value::date(millis));
         }
+        let number = bound.view().as_number().filter(|number| !number.is_nan());
+        self.expect(node, number, "a number")?;
+        Some(bound)
     }
 
     pub(super) fn check_bounds(&mut self, node: &Node, at: Position) {
-        let is_empty = |(low, high): (&Check, &Check)| match (low, high) {
-            (Check::Min(min), Check::Max(max)) => compare(min.view(), max.view()).is_gt(),
-            (Check::MinLength(min), Check::MaxLength(max)) => min > max,
-            _ => false,
-        };
-        if node
-            .checks
+        let checks = &node.checks;
+        if checks
             .iter()
-            .any(|low| node.checks.iter().any(|high| is_empty((low, high))))
+            .any(|low| checks.iter().any(|high| leave_no_room(low, high)))
         {
             self.fault(at, "the minimum is above the maximum, so no value fits")
                 .suggest("swap them");
@@ -321,66 +188,46 @@ impl Parser<'_> {
     }
 
     fn pattern(&mut self, node: &yaml::Node) -> Option<regex::bytes::Regex> {
-        let pattern = self.text(node, "a regular expression")?;
-        let compiled = match pattern.len() {
-            0..=MAX_PATTERN_BYTES => {
-                regex::bytes::Regex::new(pattern).map_err(|error| error.to_string())
+        match compile(self.text(node, "a regular expression")?) {
+            Ok(regex) => Some(regex),
+            Err(cause) => {
+                self.fault(node.at, format!("the pattern does not compile: {cause}"))
+                    .suggest("patterns run in linear time, without look-around or back-references");
+                None
             }
-            _ => Err(format!("it is longer than {MAX_PATTERN_BYTES} bytes")),
-        };
-        let report = |error: String| {
-            let cause = error
-                .lines()
-                .last()
-                .unwrap_or_default()
-                .trim_start_matches("error: ");
-            self.fault(node.at, format!("the pattern does not compile: {cause}"))
-                .suggest("patterns run in linear time, without look-around or back-references");
-        };
-        compiled.map_err(report).ok()
-    }
-
-    fn default(&mut self, type_key: &str, node: &yaml::Node) -> Option<DefaultValue> {
-        match (type_key, node.as_str(), node.get("$call")) {
-            (.., Some(name)) => self
-                .registered(name, &self.registry.defaults, "generator")
-                .map(|(_, call)| DefaultValue::Call(call)),
-            ("datetime", Some("now"), _) => Some(DefaultValue::Now),
-            ("uuid", Some("new"), _) => Some(DefaultValue::NewUuid),
-            ("objectid", Some("new"), _) => Some(DefaultValue::NewObjectId),
-            _ => self.literal(type_key, node).map(DefaultValue::Fixed),
         }
     }
 
-    pub(super) fn write_concern(&mut self, node: &yaml::Node) -> Option<WriteConcern> {
-        self.only_keys(
-            node.as_map().unwrap_or_default(),
-            &["w", "journal", "timeout_ms"],
-        );
-        let mut concern = match node.as_map().map_or(Some(node), |_| node.get("w")) {
-            Some(members) if members.as_str() != Some("majority") => {
-                let count = members
-                    .scalar()
-                    .and_then(View::as_int)
-                    .and_then(|int| u32::try_from(int).ok())
-                    .filter(|&count| count > 0);
-                WriteConcern::members(self.expect(
-                    members,
-                    count,
-                    "`majority` or a number from 1",
-                )?)
-            }
-            _ => WriteConcern::majority(),
-        };
-        concern.journal = node.get("journal").and_then(|flag| self.flag(flag));
-        concern.timeout = node
-            .get("timeout_ms")
-            .and_then(|millis| self.count(millis, "milliseconds"))
-            .map(Duration::from_millis);
-        Some(concern)
+    fn default(&mut self, type_key: &str, node: &yaml::Node) -> Option<DefaultValue> {
+        if let Some(name) = node.get("$call") {
+            let (_, generator) = self.registered(name, &self.registry.defaults, "generator")?;
+            return Some(DefaultValue::Call(generator));
+        }
+        match (type_key, node.as_str()) {
+            ("datetime", Some("now")) => Some(DefaultValue::Now),
+            ("uuid", Some("new")) => Some(DefaultValue::NewUuid),
+            ("objectid", Some("new")) => Some(DefaultValue::NewObjectId),
+            _ => self.literal(type_key, node).map(DefaultValue::Fixed),
+        }
     }
 }
 
-pub(super) fn one_or_many(node: &yaml::Node) -> &[yaml::Node] {
-    node.as_list().unwrap_or(std::slice::from_ref(node))
+fn leave_no_room(low: &Check, high: &Check) -> bool {
+    match (low, high) {
+        (Check::Min(min), Check::Max(max)) => compare(min.view(), max.view()).is_gt(),
+        (Check::MinLength(min), Check::MaxLength(max)) => min > max,
+        _ => false,
+    }
+}
+
+fn compile(pattern: &str) -> Result<regex::bytes::Regex, String> {
+    if pattern.len() > MAX_PATTERN_BYTES {
+        return Err(format!("it is longer than {MAX_PATTERN_BYTES} bytes"));
+    }
+    regex::bytes::Regex::new(pattern).map_err(|error| {
+        // The crate draws the pattern over several lines, and gives the cause in the last.
+        let drawing = error.to_string();
+        let cause = drawing.lines().last().unwrap_or_default();
+        cause.trim_start_matches("error: ").to_owned()
+    })
 }

@@ -1,11 +1,11 @@
-//! Reads schema files into a [`Model`]: the types, and how they relate.
+//! Reads the types of a schema file, and how they relate.
 
 use std::sync::Arc;
 
-use indexmap::IndexMap;
-
+use super::parser::Parser;
 use super::*;
 use crate::codec::yaml::{self, Entry, Position};
+use crate::value::View;
 
 const TYPE_OPTIONS: [&str; 15] = [
     "dict",
@@ -25,117 +25,39 @@ const TYPE_OPTIONS: [&str; 15] = [
     "read_preference",
 ];
 
-/// Where a node was written.
-#[derive(Clone)]
-pub(crate) struct Origin {
-    pub source: Arc<Source>,
-    pub at: Position,
-}
-
-/// Collects faults and goes on, so that one run reports them all.
-pub(super) struct Parser<'a> {
-    pub model: Model,
-    pub registry: &'a Registry,
-    pub source: Arc<Source>,
-    pub faults: Vec<SchemaFault>,
-    /// One for each node.
-    pub origins: Vec<Origin>,
-}
-
-struct Declaration<'a> {
-    source: &'a Arc<Source>,
-    entry: &'a Entry,
+/// A type as its file spells it.
+pub(super) struct Declaration<'a> {
+    pub source: &'a Arc<Source>,
+    pub entry: &'a Entry,
 }
 
 impl Declaration<'_> {
-    fn option(&self, key: &str) -> Option<&yaml::Node> {
+    /// Only the full form, with `dict`, has options. In the short form every key is a field.
+    pub fn option(&self, key: &str) -> Option<&yaml::Node> {
         self.entry.value.get("dict").and(self.entry.value.get(key))
     }
 }
 
-/// The model may be incomplete if there are faults.
-pub(crate) fn parse(
-    files: &[(Arc<Source>, yaml::Node)],
-    registry: &Registry,
-) -> (Model, Vec<Origin>, Vec<SchemaFault>) {
-    let source = Arc::new(Source {
-        name: String::new(),
-        text: String::new(),
-    });
-    let model = Model {
-        nodes: Vec::new(),
-        types: IndexMap::new(),
-        codec: registry.codec.clone(),
-        skipped: Vec::new(),
-    };
-    let mut parser = Parser {
-        model,
-        registry,
-        source,
-        faults: Vec::new(),
-        origins: Vec::new(),
-    };
-    parser.add(Node::new(Kind::Any), Position::default());
-    let declarations = parser.declare(files);
-    parser.relate(&declarations);
-    let mut order: Vec<TypeId> = (0..declarations.len()).collect();
-    order.sort_by_cached_key(|&id| parser.ancestors(id).count());
-    for &id in &order {
-        parser.source = declarations[id].source.clone();
-        parser.define(id, &declarations[id]);
-    }
-    parser.check_references_and_renames();
-    for &id in &order {
-        parser.source = declarations[id].source.clone();
-        parser.collect_indexes(id, declarations[id].option("indexes"));
-    }
-    parser.share_indexes();
-    parser
-        .model
-        .nodes
-        .iter_mut()
-        .for_each(|node| node.shortcut = super::shortcut::Shortcut::of(node));
-    (parser.model, parser.origins, parser.faults)
+/// What a type says of its documents' content.
+#[derive(Default)]
+struct Body {
+    fields: Vec<Field>,
+    extra: Extra,
+    rules: Vec<Check>,
+    description: Option<String>,
 }
 
 impl Parser<'_> {
-    pub fn fault(&mut self, at: Position, message: impl Into<String>) -> &mut SchemaFault {
-        self.faults
-            .push_mut(SchemaFault::new(&self.source, at, message))
-    }
-
-    pub fn fault_in(&mut self, node: NodeId, message: impl Into<String>) -> &mut SchemaFault {
-        let Origin { source, at } = &self.origins[node];
-        self.faults.push_mut(SchemaFault::new(source, *at, message))
-    }
-
-    pub fn add(&mut self, node: Node, at: Position) -> NodeId {
-        self.origins.push(Origin {
-            source: self.source.clone(),
-            at,
-        });
-        self.model.nodes.push(node);
-        self.model.nodes.len() - 1
-    }
-
-    pub fn type_named(&mut self, node: &yaml::Node) -> Option<TypeId> {
-        let name = self.text(node, "a type's name")?;
-        let found = self.model.types.get_index_of(name);
-        if found.is_none() {
-            let known: Vec<String> = self.model.types.keys().cloned().collect();
-            self.fault(node.at, format!("there is no type `{name}`"))
-                .suggest_among(name, known.iter().map(String::as_str));
-        }
-        found
-    }
-
-    fn ancestors(&self, id: TypeId) -> impl Iterator<Item = TypeId> {
+    pub(super) fn ancestors(&self, id: TypeId) -> impl Iterator<Item = TypeId> {
         std::iter::successors(self.model.types[id].parent, |&id| {
             self.model.types[id].parent
         })
     }
 
-    fn declare<'f>(&mut self, files: &'f [(Arc<Source>, yaml::Node)]) -> Vec<Declaration<'f>> {
+    pub(super) fn declare<'f>(
+        &mut self,
+        files: &'f [(Arc<Source>, yaml::Node)],
+    ) -> Vec<Declaration<'f>> {
         let mut declarations: Vec<Declaration<'f>> = Vec::new();
         for (source, file) in files {
             self.source = source.clone();
@@ -146,12 +68,8 @@ impl Parser<'_> {
             };
             for entry in entries {
                 let name = &entry.key;
-                if let Some(first) = self
-                    .model
-                    .types
-                    .get_index_of(name)
-                    .map(|id| &declarations[id])
-                {
+                if let Some(id) = self.model.types.get_index_of(name) {
+                    let first = &declarations[id];
                     let place = format!(
                         "the first is at {}:{}",
                         first.source.name, first.entry.at.line
@@ -164,6 +82,7 @@ impl Parser<'_> {
                     self.fault(entry.at, "a type cannot be called `any`")
                         .suggest("`id: any` means a reference to any type");
                 }
+
                 let def = TypeDef {
                     name: name.clone(),
                     collection: name.clone(),
@@ -177,36 +96,24 @@ impl Parser<'_> {
         declarations
     }
 
-    fn relate(&mut self, declarations: &[Declaration<'_>]) {
+    pub(super) fn relate(&mut self, declarations: &[Declaration<'_>]) {
         for (id, declaration) in declarations.iter().enumerate() {
             self.source = declaration.source.clone();
-            let [is_final, is_embedded] = ["final", "embedded"]
-                .map(|key| declaration.option(key).and_then(|node| self.flag(node)));
-            self.model.types[id].is_final = is_final == Some(true);
-            self.model.types[id].is_embedded = is_embedded == Some(true);
-        }
-        for (id, declaration) in declarations.iter().enumerate() {
-            self.source = declaration.source.clone();
-            let Some((node, parent)) = declaration
-                .option("extends")
-                .and_then(|node| Some((node, self.type_named(node)?)))
-            else {
-                continue;
-            };
-            let name = self.model.types[parent].name.clone();
-            if parent == id || self.ancestors(parent).any(|ancestor| ancestor == id) {
-                self.fault(
-                    node.at,
-                    format!("extending `{name}` would make this type its own ancestor"),
-                )
-                .suggest("remove one `extends`");
-            } else if self.model.types[parent].is_final {
-                self.fault(node.at, format!("`{name}` is final and cannot be extended"))
-                    .suggest("remove `final` from it");
-            } else {
-                self.model.types[id].parent = Some(parent);
+            if declaration.option("dict").is_some() {
+                self.model.types[id].is_final = self.is_set(&declaration.entry.value, "final");
+                self.model.types[id].is_embedded =
+                    self.is_set(&declaration.entry.value, "embedded");
             }
         }
+
+        // A pass of its own, since the parent's `final` must be known.
+        for (id, declaration) in declarations.iter().enumerate() {
+            self.source = declaration.source.clone();
+            if let Some(parent) = declaration.option("extends") {
+                self.extend(id, parent);
+            }
+        }
+
         for id in 0..declarations.len() {
             for ancestor in self.ancestors(id).collect::<Vec<_>>() {
                 self.model.types[ancestor].descendants.push(id);
@@ -215,64 +122,84 @@ impl Parser<'_> {
         }
     }
 
-    fn define(&mut self, id: TypeId, declaration: &Declaration<'_>) {
-        let body = &declaration.entry.value;
-        let mut root = Node::new(Kind::Any);
-        let (mut fields, mut extra) = match (body.get("dict"), body.as_map()) {
-            (Some(constraint), Some(entries)) => {
-                let has_fields = self.check_type_options(entries, constraint);
-                root.description = body
-                    .get("description")
-                    .and_then(|node| self.text(node, "text"))
-                    .map(str::to_owned);
-                root.checks = body
-                    .get("validators")
-                    .map(|names| self.rules(names))
-                    .unwrap_or_default();
-                if has_fields {
-                    self.dict_parts(constraint, body)
-                } else {
-                    Default::default()
-                }
-            }
-            _ => self.dict_parts(body, &yaml::Node::from_value(crate::value::View::EMPTY_DOC)),
+    fn extend(&mut self, id: TypeId, parent_name: &yaml::Node) {
+        let Some(parent) = self.type_named(parent_name) else {
+            return;
         };
+        let name = self.model.types[parent].name.clone();
+        if parent == id || self.ancestors(parent).any(|ancestor| ancestor == id) {
+            self.fault(
+                parent_name.at,
+                format!("extending `{name}` would make this type its own ancestor"),
+            )
+            .suggest("remove one `extends`");
+        } else if self.model.types[parent].is_final {
+            self.fault(
+                parent_name.at,
+                format!("`{name}` is final and cannot be extended"),
+            )
+            .suggest("remove `final` from it");
+        } else {
+            self.model.types[id].parent = Some(parent);
+        }
+    }
+
+    pub(super) fn define(&mut self, id: TypeId, declaration: &Declaration<'_>) {
+        let at = declaration.entry.at;
+        let mut body = self.body(&declaration.entry.value);
         if let Some(parent) = self.model.types[id].parent {
-            let inherited = self.model.root_dict(parent).cloned().unwrap_or_default();
-            let mut own = std::mem::replace(&mut fields, inherited.declared().cloned().collect());
-            for field in &mut fields {
-                if let Some(index) = own
-                    .iter()
-                    .position(|redeclared| redeclared.name == field.name)
-                {
-                    *field = own.remove(index);
-                }
-            }
-            fields.extend(own);
-            extra = if extra == Extra::Refuse {
-                inherited.extra
-            } else {
-                extra
-            };
-            root.checks.splice(
-                0..0,
-                self.model.nodes[self.model.types[parent].root]
-                    .checks
-                    .clone(),
-            );
+            self.inherit(&mut body, parent);
         }
         self.storage_options(id, declaration);
-        let dict = self.root_dict(id, fields, extra, declaration.entry.at);
-        let Node { kind, tags, .. } = Node::new(Kind::Dict(dict));
-        self.model.types[id].root = self.add(
-            Node {
-                kind,
-                tags,
-                is_nullable: false,
-                ..root
-            },
-            declaration.entry.at,
-        );
+
+        let dict = self.root_dict(id, body.fields, body.extra, at);
+        let root = Node {
+            checks: body.rules,
+            description: body.description,
+            is_nullable: false,
+            ..Node::new(Kind::Dict(dict))
+        };
+        self.model.types[id].root = self.add(root, at);
+    }
+
+    fn body(&mut self, written: &yaml::Node) -> Body {
+        let mut body = Body::default();
+        let Some(constraint) = written.get("dict") else {
+            let no_options = yaml::Node::from_value(View::EMPTY_DOC);
+            (body.fields, body.extra) = self.dict_parts(written, &no_options);
+            return body;
+        };
+
+        let has_fields = self.check_type_options(written.as_map().unwrap_or_default(), constraint);
+        if let Some(description) = written.get("description") {
+            body.description = self.text(description, "text").map(str::to_owned);
+        }
+        if let Some(names) = written.get("validators") {
+            body.rules = self.rules(names);
+        }
+        if has_fields {
+            (body.fields, body.extra) = self.dict_parts(constraint, written);
+        }
+        body
+    }
+
+    /// The parent's fields and rules come first. A field that is declared again keeps its place.
+    fn inherit(&self, body: &mut Body, parent: TypeId) {
+        let inherited = self.model.root_dict(parent).cloned().unwrap_or_default();
+        let mut own = std::mem::take(&mut body.fields);
+        for field in inherited.declared() {
+            match own.iter().position(|again| again.name == field.name) {
+                Some(index) => body.fields.push(own.remove(index)),
+                None => body.fields.push(field.clone()),
+            }
+        }
+        body.fields.extend(own);
+
+        if body.extra == Extra::Refuse {
+            body.extra = inherited.extra;
+        }
+        let parents_root = &self.model.nodes[self.model.types[parent].root];
+        body.rules.splice(0..0, parents_root.checks.clone());
     }
 
     /// Returns whether `constraint` can be read as fields.
@@ -298,6 +225,7 @@ impl Parser<'_> {
         has_fields
     }
 
+    /// The type's fields, with the `_id` and `_cls` that it need not declare.
     fn root_dict(
         &mut self,
         id: TypeId,
@@ -305,29 +233,32 @@ impl Parser<'_> {
         extra: Extra,
         at: Position,
     ) -> Dict {
-        let implicit = |name: &str, node| Field {
-            name: name.into(),
-            stored_as: name.into(),
-            node,
-            is_implicit: true,
-        };
         for field in &fields {
             if is_reserved(field.name.as_bytes()) || is_reserved(field.stored_as.as_bytes()) {
                 self.fault_in(field.node, "top-level keys spelled `__name__` are reserved")
                     .suggest("choose another name");
             }
         }
+        self.primary_key(id, &mut fields, at);
+
         let def = &self.model.types[id];
-        let (is_embedded, is_in_family) = (
-            def.is_embedded,
-            def.parent.is_some() || !def.descendants.is_empty(),
-        );
-        let parents_key = def
-            .parent
-            .and_then(|parent| self.model.id_field(parent))
-            .map(|field| field.name.clone());
+        let is_in_family = def.parent.is_some() || !def.descendants.is_empty();
+        if is_in_family && !fields.iter().any(|field| field.name == CLASS_KEY) {
+            let node = self.add(Node::new(Kind::Scalar(Scalar::Str)), at);
+            fields.push(implicit_field(CLASS_KEY, node));
+        }
+
+        let mut dict = self.dict(fields, extra);
+        dict.class = is_in_family.then_some(id);
+        dict
+    }
+
+    fn primary_key(&mut self, id: TypeId, fields: &mut Vec<Field>, at: Position) {
+        let def = &self.model.types[id];
+        let parents_key = def.parent.and_then(|parent| self.model.id_field(parent));
+
         match fields.iter().find(|field| field.stored_as == "_id") {
-            Some(key) if parents_key.is_some_and(|theirs| theirs != key.name) => {
+            Some(key) if parents_key.is_some_and(|theirs| theirs.name != key.name) => {
                 self.fault_in(key.node, "a child type shares its parent's primary key")
                     .suggest("declare it on the parent");
             }
@@ -338,111 +269,23 @@ impl Parser<'_> {
                     checks.push(Check::Id);
                 }
             }
-            None if is_embedded => {}
+            None if def.is_embedded => {}
             None => {
-                let node = self.add(
-                    Node {
-                        checks: vec![Check::Id],
-                        ..Node::new(Kind::Any)
-                    },
-                    at,
-                );
-                fields.insert(0, implicit("_id", node));
+                let any_id = Node {
+                    checks: vec![Check::Id],
+                    ..Node::new(Kind::Any)
+                };
+                fields.insert(0, implicit_field("_id", self.add(any_id, at)));
             }
         }
-        if is_in_family && !fields.iter().any(|field| field.name == CLASS_KEY) {
-            fields.push(implicit(
-                CLASS_KEY,
-                self.add(Node::new(Kind::Scalar(Scalar::Str)), at),
-            ));
-        }
-        let mut dict = self.dict(fields, extra);
-        dict.class = is_in_family.then_some(id);
-        dict
     }
 
-    fn storage_options(&mut self, id: TypeId, declaration: &Declaration<'_>) {
-        let inherited = self.model.types[id]
-            .parent
-            .map(|parent| &self.model.types[parent]);
-        let concerns = inherited.map(|parent| parent.concerns).unwrap_or_default();
-        if let Some(shared) = inherited.map(|parent| {
-            (
-                parent.collection.clone(),
-                parent.version,
-                parent.migrations.clone(),
-            )
-        }) {
-            let def = &mut self.model.types[id];
-            (def.collection, def.version, def.migrations) = shared;
-            for key in ["collection", "version", "migrations"] {
-                if let Some(node) = declaration.option(key) {
-                    self.fault(node.at, format!("a child type shares its parent's `{key}`"))
-                        .suggest("set it on the topmost parent");
-                }
-            }
-        } else {
-            self.collection(id, declaration);
-            let versions = self.versions(
-                declaration.option("version"),
-                declaration.option("migrations"),
-            );
-            (
-                self.model.types[id].version,
-                self.model.types[id].migrations,
-            ) = versions;
-        }
-        let read = declaration
-            .option("read_concern")
-            .and_then(|node| self.word(node, ReadConcern::WORDS));
-        let preference = declaration
-            .option("read_preference")
-            .and_then(|node| self.word(node, ReadPreference::WORDS));
-        let write = declaration
-            .option("write_concern")
-            .and_then(|node| self.write_concern(node));
-        self.model.types[id].concerns = Concerns {
-            read: read.or(concerns.read),
-            write: write.or(concerns.write),
-            preference: preference.or(concerns.preference),
-        };
-    }
-
-    fn collection(&mut self, id: TypeId, declaration: &Declaration<'_>) {
-        let given = declaration.option("collection");
-        let at = given.map_or(declaration.entry.at, |node| node.at);
-        if let Some(name) = given.and_then(|node| self.text(node, "a collection's name")) {
-            self.model.types[id].collection = name.to_owned();
-        }
-        let TypeDef {
-            collection,
-            is_embedded: false,
-            ..
-        } = &self.model.types[id]
-        else {
-            return;
-        };
-        let is_rival = |other: &&TypeDef| {
-            other.collection == *collection && other.parent.is_none() && !other.is_embedded
-        };
-        let problem = match self.model.types.values().take(id).find(is_rival) {
-            Some(other) => Err(format!(
-                "the collection `{collection}` belongs to `{}`",
-                other.name
-            )),
-            None => check_collection_name(collection),
-        };
-        if let Err(message) = problem {
-            self.fault(at, message)
-                .suggest("name another with `collection`");
-        }
-    }
-
-    fn check_references_and_renames(&mut self) {
+    pub(super) fn check_references_and_renames(&mut self) {
         let renaming = self.model.renaming_nodes();
         for def in self.model.types.values_mut() {
             def.has_renames = renaming[def.root];
         }
+
         for (id, &is_renaming) in renaming.iter().enumerate() {
             match self.model.nodes[id].kind {
                 Kind::OneOf(_) if is_renaming => {
@@ -471,18 +314,11 @@ impl Parser<'_> {
     }
 }
 
-pub(crate) fn check_collection_name(name: &str) -> Result<(), String> {
-    let is_ours = name == "Revision"
-        || ["Revision.", "system.", "fs."]
-            .iter()
-            .any(|prefix| name.starts_with(prefix));
-    if is_ours {
-        return Err(format!("the collection name `{name}` is reserved"));
+fn implicit_field(name: &str, node: NodeId) -> Field {
+    Field {
+        name: name.into(),
+        stored_as: name.into(),
+        node,
+        is_implicit: true,
     }
-    if name.is_empty() || name.len() > 180 || name.contains(['$', '\0']) || name.starts_with('.') {
-        return Err(format!(
-            "{name:?} cannot name a collection: it takes 1 to 180 bytes, without `$`, NUL or a leading dot"
-        ));
-    }
-    Ok(())
 }

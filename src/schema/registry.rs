@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::migration::Migrator;
-use super::{Generator, Rule, Validator};
+use super::{FieldValidator, Generator, Rule};
 use crate::codec::Codec;
 
 #[derive(Clone, Default)]
 pub(crate) struct Registry {
-    pub validators: BTreeMap<String, Validator>,
+    pub validators: BTreeMap<String, FieldValidator>,
     pub rules: BTreeMap<String, Rule>,
     pub defaults: BTreeMap<String, Generator>,
     pub migrations: BTreeMap<String, Migrator>,

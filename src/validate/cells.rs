@@ -1,6 +1,7 @@
 //! Gives text from a table or a command line the types that its schema asks for.
 
-use super::walk::{Trail, Walk};
+use super::report::Trail;
+use super::validator::Validator;
 use super::{Violation, ViolationCode};
 use crate::codec::cell::{self, Spelling};
 use crate::codec::{dates, json};
@@ -118,7 +119,7 @@ impl CellReader<'_> {
 
     /// If no alternative takes the text, one that found it ambiguous gets to say so.
     fn union(&self, id: NodeId, nodes: &[NodeId], text: &str) -> Result<Option<Value>, String> {
-        let (walk, mut doubt) = (Walk::new(self.model), None);
+        let (walk, mut doubt) = (Validator::new(self.model), None);
         for (reader, judge) in [(ANY, id)]
             .into_iter()
             .chain(nodes.iter().map(|&node| (node, node)))

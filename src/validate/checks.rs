@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::ControlFlow::Continue;
 
 use super::ViolationCode as Code;
-use super::walk::{Report, Trail, found};
+use super::report::{Report, Trail, found};
 use crate::codec::{DbRef, json};
 use crate::schema::{Check, Format};
 use crate::value::input::{Flow, Input, same_bytes};
@@ -18,86 +18,95 @@ pub(super) fn apply<'a>(
     trail: &Trail<'_>,
     report: &mut impl Report,
 ) -> Flow {
-    let mut refuse = |code, expected: &dyn Fn() -> String| {
-        report.report(trail, code, || (expected(), found(value)))
-    };
-    let show = |bound: &Value| json::show(bound.view());
+    // A registered function runs once, and its answer is part of the message.
+    if let Check::Validator(name, validator) = check {
+        return match validator(&value.to_bson()) {
+            Ok(()) => Continue(()),
+            Err(why) => report.report(trail, Code::Validator, || {
+                (format!("what `{name}` accepts ({why})"), found(value))
+            }),
+        };
+    }
+    match broken(check, value) {
+        Some(code) => report.report(trail, code, || describe(check, value)),
+        None => Continue(()),
+    }
+}
+
+/// The kind of violation, if `value` fails the check.
+#[inline(always)]
+fn broken<'a>(check: &Check, value: impl Input<'a>) -> Option<Code> {
     match check {
-        Check::NotBlank if length(value).is_some_and(|(length, _)| length == 0) => {
-            refuse(Code::Blank, &|| "a value that is not empty".into())
-        }
-        Check::Choices(choices) if !is_among(value, choices) => refuse(Code::Choice, &|| {
-            format!(
-                "one of {}",
-                choices.iter().map(show).collect::<Vec<_>>().join(", ")
-            )
-        }),
-        Check::Min(bound) if !against(value, bound).is_some_and(Ordering::is_ge) => {
-            refuse(Code::Min, &|| format!("at least {}", show(bound)))
-        }
-        Check::Max(bound) if !against(value, bound).is_some_and(Ordering::is_le) => {
-            refuse(Code::Max, &|| format!("at most {}", show(bound)))
-        }
-        // No text has more than four bytes for each character.
-        Check::MinLength(min)
-            if value
-                .text()
-                .is_some_and(|text| text.len().div_ceil(4) >= *min) =>
-        {
-            Continue(())
-        }
-        Check::MinLength(min) => match length(value).filter(|(length, _)| length < min) {
-            Some((length, unit)) => report.report(trail, Code::MinLength, || {
-                (format!("at least {min} {unit}"), length.to_string())
-            }),
-            None => Continue(()),
-        },
-        // Nor more characters than bytes.
-        Check::MaxLength(max) if value.text().is_some_and(|text| text.len() <= *max) => {
-            Continue(())
-        }
-        Check::MaxLength(max) => match length(value).filter(|(length, _)| length > max) {
-            Some((length, unit)) => report.report(trail, Code::MaxLength, || {
-                (format!("at most {max} {unit}"), length.to_string())
-            }),
-            None => Continue(()),
-        },
+        Check::NotBlank if is_shorter(value, 1) => Some(Code::Blank),
+        Check::Choices(choices) if !is_among(value, choices) => Some(Code::Choice),
+        Check::Min(bound) if !against(value, bound).is_some_and(Ordering::is_ge) => Some(Code::Min),
+        Check::Max(bound) if !against(value, bound).is_some_and(Ordering::is_le) => Some(Code::Max),
+        Check::MinLength(min) if is_shorter(value, *min) => Some(Code::MinLength),
+        Check::MaxLength(max) if is_longer(value, *max) => Some(Code::MaxLength),
         Check::Pattern(pattern) if !value.text().is_some_and(|text| pattern.is_match(text)) => {
-            refuse(Code::Pattern, &|| format!("text that matches `{pattern}`"))
+            Some(Code::Pattern)
         }
-        Check::Format(format)
-            if !value
-                .text()
-                .and_then(|text| std::str::from_utf8(text).ok())
-                .is_some_and(|text| has_format(text, *format)) =>
-        {
-            refuse(Code::Format, &|| {
-                format!("text in the format `{}`", format.word())
-            })
+        Check::Format(format) if !value.text().is_some_and(|text| has_format(text, *format)) => {
+            Some(Code::Format)
         }
         Check::Subtype(subtype) if value.binary().is_none_or(|(ours, _)| ours != *subtype) => {
-            refuse(Code::Subtype, &|| format!("binary subtype {subtype}"))
+            Some(Code::Subtype)
         }
-        Check::Id if !is_id(value) => refuse(Code::Id, &|| {
-            "an id that is no list or pattern and has no `$` key".into()
-        }),
-        Check::Validator(name, validator) => match validator(&value.to_bson()) {
-            Ok(()) => Continue(()),
-            Err(why) => refuse(Code::Validator, &|| {
-                format!("what `{name}` accepts ({why})")
-            }),
-        },
-        _ => Continue(()),
+        Check::Id if !is_id(value) => Some(Code::Id),
+        _ => None,
     }
+}
+
+/// What a failed check expected, and what it found.
+#[cold]
+fn describe<'a>(check: &Check, value: impl Input<'a>) -> (String, String) {
+    let (length, unit) = length(value).unwrap_or_default();
+    let expected = match check {
+        Check::MinLength(min) => return (format!("at least {min} {unit}"), length.to_string()),
+        Check::MaxLength(max) => return (format!("at most {max} {unit}"), length.to_string()),
+        Check::NotBlank => "a value that is not empty".into(),
+        Check::Choices(choices) => {
+            let shown: Vec<String> = choices.iter().map(Value::view).map(json::show).collect();
+            format!("one of {}", shown.join(", "))
+        }
+        Check::Min(bound) => format!("at least {}", json::show(bound.view())),
+        Check::Max(bound) => format!("at most {}", json::show(bound.view())),
+        Check::Pattern(pattern) => format!("text that matches `{pattern}`"),
+        Check::Format(format) => format!("text in the format `{}`", format.word()),
+        Check::Subtype(subtype) => format!("binary subtype {subtype}"),
+        Check::Id => "an id that is no list or pattern and has no `$` key".into(),
+        Check::Validator(name, _) | Check::Rule(name, _) => format!("what `{name}` accepts"),
+    };
+    (expected, found(value))
+}
+
+#[inline]
+fn is_shorter<'a>(value: impl Input<'a>, min: usize) -> bool {
+    // No character takes more than four bytes, so long text need not be counted.
+    if value
+        .text()
+        .is_some_and(|text| text.len().div_ceil(4) >= min)
+    {
+        return false;
+    }
+    length(value).is_some_and(|(length, _)| length < min)
+}
+
+#[inline]
+fn is_longer<'a>(value: impl Input<'a>, max: usize) -> bool {
+    // No text has more characters than bytes.
+    if value.text().is_some_and(|text| text.len() <= max) {
+        return false;
+    }
+    length(value).is_some_and(|(length, _)| length > max)
 }
 
 #[inline]
 fn length<'a>(value: impl Input<'a>) -> Option<(usize, &'static str)> {
     if let Some(text) = value.text() {
-        return Some((
-            text.iter().filter(|&&byte| byte & 0xC0 != 0x80).count(),
-            "characters",
-        ));
+        // Every byte of UTF-8 but a continuation byte starts a character.
+        let characters = text.iter().filter(|&&byte| byte & 0xC0 != 0x80).count();
+        return Some((characters, "characters"));
     }
     let unit = if value.tag() == Tag::Array {
         "items"
@@ -141,7 +150,10 @@ fn is_among<'a>(value: impl Input<'a>, choices: &[Value]) -> bool {
         })
 }
 
-fn has_format(text: &str, format: Format) -> bool {
+fn has_format(text: &[u8], format: Format) -> bool {
+    let Ok(text) = std::str::from_utf8(text) else {
+        return false;
+    };
     match format {
         Format::Email => {
             let options = email_address::Options::default()

@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 
 use bson::oid::ObjectId;
 
-use super::walk::{TRIES_BEFORE_REMEMBERING, Walk, with_stack};
+use super::validator::{TRIES_BEFORE_REMEMBERING, Validator, with_stack};
 use crate::codec::{DbRef, dates, json};
 use crate::limits::MAX_DEPTH;
 use crate::schema::{
-    ANY, CLASS_KEY, DefaultValue, Dict, Extra, Geometry, Kind, Model, NodeId, Scalar, TypeId,
+    ANY, CLASS_KEY, DefaultValue, Dict, Extra, Geometry, Items, Kind, Model, NodeId, Scalar, TypeId,
 };
 use crate::value::{Builder, Number, Tag, Value, View};
 
@@ -74,7 +74,7 @@ impl Model {
     }
 
     pub(crate) fn accepts(&self, node: NodeId, value: View<'_>) -> bool {
-        Walk::new(self).accepts(node, value)
+        Validator::new(self).accepts(node, value)
     }
 
     /// The type of the document that a link points to.
@@ -125,49 +125,57 @@ impl<'m> Converter<'m> {
             Kind::Scalar(scalar) => self.model.convert_scalar(*scalar, value),
             Kind::Geo(geometry) => wrap_coordinates(value, geometry.unwrap_or(Geometry::Point)),
             Kind::Reference { target, .. } => self.reference(*target, value, level),
-            Kind::Dict(_) | Kind::Embed(_) => self.dict(
-                self.model.dict_for(id, value).filter(|_| value.is_doc())?,
-                value,
-                old,
-                level,
-            ),
+            Kind::Dict(_) | Kind::Embed(_) if value.is_doc() => {
+                let dict = self.model.dict_for(id, value)?;
+                Some(self.dict(dict, value, old, level))
+            }
             Kind::List(items) if value.is_list() && items.nodes() != [ANY] => {
-                let stored: foldhash::HashSet<View<'_>> =
-                    old.iter().flat_map(|old| old.items()).collect();
-                let mut in_place = old
-                    .filter(|old| old.items().count() == value.items().count())
-                    .into_iter()
-                    .flat_map(View::items);
-                let mut list = Builder::like(value);
-                for (index, item) in value.items().enumerate() {
-                    let was = in_place.next();
-                    let node = items.at(index).filter(|_| !stored.contains(&item));
-                    list.push(
-                        node.and_then(|node| self.value(node, item, was, level + 1))
-                            .as_ref()
-                            .map_or(item, Value::view),
-                    );
-                }
-                Some(list.finish())
+                Some(self.list(items, value, old, level))
             }
-            Kind::List(_) => None,
-            Kind::OneOf(nodes) => {
-                let place = (id, value.bytes.as_ptr().addr());
-                if let Some(outcome) = self
-                    .outcomes
-                    .borrow()
-                    .get(&place)
-                    .filter(|_| value.is_container())
-                {
-                    return outcome.clone();
-                }
-                let outcome = with_stack(|| self.union(nodes, value, old, level));
-                if value.is_container() && self.failed_tries.get() >= TRIES_BEFORE_REMEMBERING {
-                    self.outcomes.borrow_mut().insert(place, outcome.clone());
-                }
-                outcome
-            }
+            Kind::Dict(_) | Kind::Embed(_) | Kind::List(_) => None,
+            Kind::OneOf(nodes) => self.remembered_union(id, nodes, value, old, level),
         }
+    }
+
+    fn list(&self, items: &Items, value: View<'_>, old: Option<View<'_>>, level: usize) -> Value {
+        let stored: foldhash::HashSet<View<'_>> = old.iter().flat_map(|old| old.items()).collect();
+        // Only in a list of unchanged length is an item taken for an edit of the one in its place.
+        let same_length = old.filter(|old| old.items().count() == value.items().count());
+        let mut in_place = same_length.into_iter().flat_map(View::items);
+
+        let mut list = Builder::like(value);
+        for (index, item) in value.items().enumerate() {
+            let was = in_place.next();
+            let converted = match items.at(index) {
+                Some(node) if !stored.contains(&item) => self.value(node, item, was, level + 1),
+                _ => None,
+            };
+            list.push(converted.as_ref().map_or(item, Value::view));
+        }
+        list.finish()
+    }
+
+    /// Recursive unions would take exponential time, as they would in the validator.
+    fn remembered_union(
+        &self,
+        id: NodeId,
+        nodes: &[NodeId],
+        value: View<'_>,
+        old: Option<View<'_>>,
+        level: usize,
+    ) -> Option<Value> {
+        let place = (id, value.bytes.as_ptr().addr());
+        if value.is_container()
+            && let Some(outcome) = self.outcomes.borrow().get(&place)
+        {
+            return outcome.clone();
+        }
+
+        let outcome = with_stack(|| self.union(nodes, value, old, level));
+        if value.is_container() && self.failed_tries.get() >= TRIES_BEFORE_REMEMBERING {
+            self.outcomes.borrow_mut().insert(place, outcome.clone());
+        }
+        outcome
     }
 
     /// An alternative that takes the value as it is wins over one that would convert it.
@@ -178,28 +186,33 @@ impl<'m> Converter<'m> {
         old: Option<View<'_>>,
         level: usize,
     ) -> Option<Value> {
-        let walk = Walk::new(self.model);
-        let keeps_type = |&node: &NodeId| match self.model.nodes[node].kind {
+        for &node in nodes {
+            if self.keeps_type(node, value, level) && self.model.accepts(node, value) {
+                return self.value(node, value, old, level);
+            }
+        }
+
+        for &node in nodes {
+            if let Some(converted) = self.value(node, value, old, level)
+                && self.model.accepts(node, converted.view())
+            {
+                return Some(converted);
+            }
+            if value.is_container() {
+                self.failed_tries.update(|count| count.saturating_add(1));
+            }
+        }
+        None
+    }
+
+    /// A `float` accepts an integer, but would store it as a double.
+    fn keeps_type(&self, node: NodeId, value: View<'_>, level: usize) -> bool {
+        match self.model.nodes[node].kind {
             Kind::Scalar(Scalar::Long | Scalar::Float | Scalar::Decimal) => self
                 .value(node, value, None, level)
                 .is_none_or(|new| new.tag == value.tag),
             _ => true,
-        };
-        if let Some(&node) = nodes
-            .iter()
-            .find(|node| keeps_type(node) && walk.accepts(**node, value))
-        {
-            return self.value(node, value, old, level);
         }
-        nodes.iter().find_map(|&node| {
-            let converted = self
-                .value(node, value, old, level)
-                .filter(|new| walk.accepts(node, new.view()));
-            if converted.is_none() && value.is_container() {
-                self.failed_tries.update(|count| count.saturating_add(1));
-            }
-            converted
-        })
     }
 
     fn reference(&self, target: Option<TypeId>, value: View<'_>, level: usize) -> Option<Value> {
@@ -213,6 +226,7 @@ impl<'m> Converter<'m> {
                 )
             });
         };
+
         let id = match DbRef::parts(value) {
             Some((_, id))
                 if self.model.is_a(self.model.linked_type(value)?, target)
@@ -223,6 +237,7 @@ impl<'m> Converter<'m> {
             Some(_) => return None,
             None => value,
         };
+
         let converted = match self.model.id_field(target) {
             Some(key) if !key.is_implicit => self.value(key.node, id, None, level + 1),
             _ => self
@@ -233,56 +248,46 @@ impl<'m> Converter<'m> {
         Some(converted.unwrap_or_else(|| id.to_value()))
     }
 
-    fn dict(
-        &self,
-        dict: &Dict,
-        value: View<'_>,
-        old: Option<View<'_>>,
-        level: usize,
-    ) -> Option<Value> {
+    fn dict(&self, dict: &Dict, value: View<'_>, old: Option<View<'_>>, level: usize) -> Value {
         let old = old.filter(|old| old.is_doc());
         let stored: foldhash::HashMap<&[u8], View<'_>> =
             old.iter().flat_map(|old| old.entries()).collect();
+        let drops_unknown = dict.extra == Extra::Drop && self.purpose != Purpose::Compare;
+
         let mut converted = Builder::like(value);
         for (key, child) in value.entries() {
             let was = stored.get(key).copied();
-            match dict.node_for(key) {
-                Some(node) => converted.put(
-                    key,
-                    self.value(node, child, was, level + 1)
-                        .as_ref()
-                        .map_or(child, Value::view),
-                ),
-                None if dict.extra == Extra::Drop
-                    && was != Some(child)
-                    && self.purpose != Purpose::Compare =>
-                {
-                    was.into_iter().for_each(|was| converted.put(key, was));
-                }
-                None => converted.put(key, child),
+            if let Some(node) = dict.node_for(key) {
+                let new = self.value(node, child, was, level + 1);
+                converted.put(key, new.as_ref().map_or(child, Value::view));
+            } else if !drops_unknown {
+                converted.put(key, child);
+            } else if let Some(was) = was {
+                // The filter drops what is written, not what is stored already.
+                converted.put(key, was);
             }
         }
-        if self.purpose == Purpose::Replace || self.purpose == Purpose::Edit && old.is_none() {
+
+        let fills_defaults = match self.purpose {
+            Purpose::Replace => true,
+            Purpose::Edit => old.is_none(),
+            Purpose::Compare => false,
+        };
+        if fills_defaults {
             for field in &dict.fields {
-                let Some(default) = self.model.nodes[field.node]
-                    .default
-                    .as_ref()
-                    .filter(|_| value.get(&field.name).is_none())
-                else {
-                    continue;
-                };
-                let kept = stored
-                    .get(field.name.as_bytes())
-                    .filter(|_| !matches!(default, DefaultValue::Fixed(_)));
-                if let Some(filled) = kept
-                    .map(|kept| kept.to_value())
-                    .or_else(|| self.default(field.node, default, level + 1))
+                if let Some(default) = &self.model.nodes[field.node].default
+                    && value.get(&field.name).is_none()
                 {
-                    converted.put(&field.name, filled.view());
+                    let is_computed = !matches!(default, DefaultValue::Fixed(_));
+                    if is_computed && let Some(&kept) = stored.get(field.name.as_bytes()) {
+                        converted.put(&field.name, kept);
+                    } else if let Some(filled) = self.default(field.node, default, level + 1) {
+                        converted.put(&field.name, filled.view());
+                    }
                 }
             }
         }
-        Some(converted.finish())
+        converted.finish()
     }
 
     fn default(&self, node: NodeId, default: &DefaultValue, level: usize) -> Option<Value> {
@@ -293,6 +298,8 @@ impl<'m> Converter<'m> {
             DefaultValue::NewObjectId => ObjectId::new().into(),
             DefaultValue::Call(generate) => Value::from_bson(&generate()).ok()?,
         };
+
+        // Only a container can bring in further defaults, so only containers are counted.
         let fresh = Cell::new(MAX_NESTED_DEFAULTS);
         let defaults_left = self.defaults_left.unwrap_or(&fresh);
         if value.view().is_container() {
@@ -321,6 +328,7 @@ impl<'m> Converter<'m> {
     }
 }
 
+/// Bare coordinates as the GeoJSON that they stand for.
 fn wrap_coordinates(value: View<'_>, geometry: Geometry) -> Option<Value> {
     let key = if geometry == Geometry::Collection {
         "geometries"

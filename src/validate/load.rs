@@ -7,16 +7,12 @@ use std::{fmt, fs, io};
 
 use bson::{Bson, Document};
 
-use super::convert::MAX_NESTED_DEFAULTS;
-use super::walk::{Trail, Walk};
-use super::{Purpose, Schemas, Violation};
+use super::Schemas;
+use super::soundness::{check_literals, has_sound_keys};
 use crate::codec::yaml::{self, Position};
 use crate::codec::{Codec, CodecError, JsonSyntax, Place, json, text};
-use crate::limits::{MAX_DEPTH, MAX_SCHEMA_BYTES};
-use crate::schema::{
-    self, Check, DefaultValue, Kind, Model, NodeId, Origin, Registry, SchemaFault, SchemaFaults,
-    Source,
-};
+use crate::limits::MAX_SCHEMA_BYTES;
+use crate::schema::{self, Parsed, Registry, SchemaFault, SchemaFaults, Source};
 use crate::value::Value;
 use crate::{Error, Result};
 
@@ -45,7 +41,8 @@ impl fmt::Debug for SchemaLoader {
 }
 
 type Verdict = std::result::Result<(), String>;
-type Parsed = std::result::Result<Vec<(Arc<Source>, yaml::Node)>, SchemaFault>;
+/// The YAML documents of one file.
+type FileContent = std::result::Result<Vec<(Arc<Source>, yaml::Node)>, SchemaFault>;
 
 impl SchemaLoader {
     /// Registers a name for a field's `validators`. It never sees null.
@@ -134,7 +131,7 @@ impl SchemaLoader {
         self.build([value.map(|value| vec![(source, yaml::Node::from_value(value.view()))])])
     }
 
-    fn read_file(&self, path: &Path) -> Parsed {
+    fn read_file(&self, path: &Path) -> FileContent {
         let mut bytes = Vec::new();
         fs::File::open(path)
             .and_then(|file| {
@@ -144,10 +141,9 @@ impl SchemaLoader {
             .map_err(|error| whole_file_fault(path, format!("cannot read the file: {error}")))?;
         let name = path.display().to_string();
         check_size(&source(&name, ""), bytes.len())?;
-        let source = source(
-            &name,
-            &text::decode_schema(&bytes).map_err(|why| whole_file_fault(path, why))?,
-        );
+
+        let text = text::decode_schema(&bytes).map_err(|why| whole_file_fault(path, why))?;
+        let source = source(&name, &text);
         if extension(path) == "json" {
             self.parse_json(source)
         } else {
@@ -156,7 +152,7 @@ impl SchemaLoader {
     }
 
     /// JSON is checked by its own parser, and then read as the YAML that it also is, for the places.
-    fn parse_json(&self, source: Arc<Source>) -> Parsed {
+    fn parse_json(&self, source: Arc<Source>) -> FileContent {
         check_size(&source, source.text.len())?;
         let value = json::parse(&source.text, JsonSyntax::Strict, &self.0.codec)
             .map_err(|error| syntax_fault(&source, &error))?;
@@ -164,17 +160,23 @@ impl SchemaLoader {
             .or_else(|_| Ok(vec![(source, yaml::Node::from_value(value.view()))]))
     }
 
-    fn build(&self, files: impl IntoIterator<Item = Parsed>) -> Result<Schemas> {
-        let (mut parsed, mut faults) = (Vec::new(), Vec::new());
+    fn build(&self, files: impl IntoIterator<Item = FileContent>) -> Result<Schemas> {
+        let mut parsed = Vec::new();
+        let mut faults = Vec::new();
         for file in files {
             match file {
                 Ok(documents) => parsed.extend(documents),
                 Err(fault) => faults.push(fault),
             }
         }
+
         // Without the types of an unreadable file, the others would show faults that they do not have.
         if faults.is_empty() {
-            let (mut model, origins, found) = schema::parse(&parsed, &self.0);
+            let Parsed {
+                mut model,
+                origins,
+                faults: found,
+            } = schema::parse(&parsed, &self.0);
             faults = found;
             if has_sound_keys(&model, &origins, &mut faults) {
                 check_literals(&mut model, &origins, &mut faults);
@@ -183,6 +185,7 @@ impl SchemaLoader {
                 return Ok(Schemas::new(model));
             }
         }
+
         faults.sort_by(|a, b| (a.file(), a.at).cmp(&(b.file(), b.at)));
         faults.dedup();
         Err(Error::Schema(SchemaFaults(faults)))
@@ -243,7 +246,7 @@ fn check_size(source: &Arc<Source>, size: usize) -> std::result::Result<(), Sche
     Ok(())
 }
 
-fn parse_yaml(source: Arc<Source>) -> Parsed {
+fn parse_yaml(source: Arc<Source>) -> FileContent {
     check_size(&source, source.text.len())?;
     let documents = yaml::parse(&source.text, 0).map_err(|error| syntax_fault(&source, &error))?;
     Ok(documents
@@ -276,108 +279,9 @@ fn list_files(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result
         let mut entries = fs::read_dir(path)?.collect::<io::Result<Vec<_>>>()?;
         entries.retain(|entry| !entry.file_name().to_string_lossy().starts_with('.'));
         entries.sort_by_key(fs::DirEntry::file_name);
-        entries
-            .iter()
-            .try_for_each(|entry| list_files(&entry.path(), depth + 1, files))?;
+        for entry in entries {
+            list_files(&entry.path(), depth + 1, files)?;
+        }
     }
     Ok(())
-}
-
-/// A key may be a reference to another type's key, but the chain must end.
-fn has_sound_keys(model: &Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) -> bool {
-    let targets = |id| {
-        let kinds = model
-            .alternatives(model.id_node(id))
-            .into_iter()
-            .map(|node| &model.nodes[node].kind);
-        kinds.filter_map(|kind| {
-            if let Kind::Reference { target, .. } = kind {
-                *target
-            } else {
-                None
-            }
-        })
-    };
-    let before = faults.len();
-    for id in 0..model.types.len() {
-        let mut reached = std::collections::BTreeSet::from([id]);
-        (0..8).for_each(|_| reached = reached.iter().flat_map(|&id| targets(id)).collect());
-        if !reached.is_empty() {
-            let Origin { source, at } = &origins[model.id_node(id)];
-            faults
-                .push_mut(SchemaFault::new(
-                    source,
-                    *at,
-                    "this key refers to itself, or through more than 7 other keys",
-                ))
-                .suggest("give it a plain type");
-        }
-    }
-    faults.len() == before
-}
-
-/// Converts choices to their field's type, and checks that they and defaults fit it.
-fn check_literals(model: &mut Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) {
-    // All choices first: a default may embed a type that is declared after it.
-    let choices: Vec<Vec<Value>> = (0..origins.len())
-        .map(|id| convert_choices(model, id))
-        .collect();
-    for (id, Origin { source, at }) in origins.iter().enumerate() {
-        let mut literals: Vec<_> = choices[id]
-            .iter()
-            .map(|choice| ("a choice", choice.clone()))
-            .collect();
-        if let Some(DefaultValue::Fixed(default)) = &model.nodes[id].default {
-            match model.expand_default(id, default.view()) {
-                Some(expanded) => literals.push(("the default", expanded)),
-                None => {
-                    let message = format!(
-                        "the default brings in other defaults without end, or more than {MAX_NESTED_DEFAULTS}"
-                    );
-                    faults
-                        .push_mut(SchemaFault::new(source, *at, message))
-                        .suggest("remove a `default`");
-                }
-            }
-        }
-        for (what, literal) in literals {
-            let mut violations: Vec<Violation> = Vec::new();
-            let _ = Walk::new(model).value(
-                id,
-                literal.view(),
-                &Trail::Root,
-                MAX_DEPTH - 1,
-                &mut violations,
-            );
-            let Some(first) = violations.first() else {
-                continue;
-            };
-            let place = if first.steps().is_empty() {
-                String::new()
-            } else {
-                format!(" at `{}`", first.path())
-            };
-            let message = format!(
-                "{what} breaks its own field{place}: expected {}, found {}",
-                first.expected(),
-                first.found()
-            );
-            faults
-                .push_mut(SchemaFault::new(source, *at, message))
-                .suggest(format!("change {what}, or the field"));
-        }
-    }
-}
-
-/// Returns the converted choices of the node, if it has any.
-fn convert_choices(model: &mut Model, id: NodeId) -> Vec<Value> {
-    for (position, check) in model.nodes[id].checks.iter().enumerate() {
-        if let Check::Choices(choices) = check {
-            let convert = |choice: &Value| model.convert(id, choice.view(), None, Purpose::Compare);
-            let converted: Vec<Value> = choices.iter().map(convert).collect();
-            model.nodes[id].checks[position] = Check::Choices(converted.clone());
-            return converted;
-        }
-    }
-    Vec::new()
 }

@@ -4,7 +4,7 @@ use super::Schema;
 use super::cells::CellReader;
 use crate::codec::cell::Spelling;
 use crate::codec::{dates, json};
-use crate::schema::{Migration, Scalar};
+use crate::schema::{Migration, Scalar, shared_steps};
 use crate::value::{Number, Path, Tag, Tree, Value, View};
 
 impl Schema {
@@ -64,29 +64,12 @@ impl Schema {
                     tree.each_parent(path.parts(), &mut |parent, last| drop(parent.remove(last)))
                 }
                 Migration::Convert(path, scalar) => {
-                    let mut failure = None;
-                    tree.each_parent(path.parts(), &mut |parent, last| {
-                        let Some(slot) = parent.at_mut(last) else {
-                            return;
-                        };
-                        let value = slot.to_value();
-                        match self.cast(value.view(), *scalar) {
-                            _ if is_erased(value.view()) => {}
-                            Some(cast) => *slot = cast.into(),
-                            None => failure = Some(json::show(value.view())),
-                        }
-                    });
-                    failure.map_or(Ok(()), |value| {
-                        Err(format!(
-                            "`{path}` holds {value}, which does not convert to {}",
-                            scalar.word()
-                        ))
-                    })?;
+                    self.convert_at(&mut tree, path, *scalar, is_erased)?
                 }
                 Migration::Call(name, function) => {
-                    let function = function
-                        .as_ref()
-                        .ok_or_else(|| format!("the migration `{name}` is not registered"))?;
+                    let Some(function) = function else {
+                        return Err(format!("the migration `{name}` is not registered"));
+                    };
                     let mut document = tree.to_value().view().to_document();
                     function(&mut document)
                         .map_err(|why| format!("the migration `{name}` failed: {why}"))?;
@@ -97,6 +80,36 @@ impl Schema {
             }
         }
         Ok(tree.into_value())
+    }
+
+    fn convert_at(
+        &self,
+        tree: &mut Tree,
+        path: &Path,
+        scalar: Scalar,
+        is_erased: fn(View<'_>) -> bool,
+    ) -> Result<(), String> {
+        let mut outcome = Ok(());
+        tree.each_parent(path.parts(), &mut |parent, last| {
+            let Some(slot) = parent.at_mut(last) else {
+                return;
+            };
+            let value = slot.to_value();
+            if is_erased(value.view()) {
+                return;
+            }
+            match self.cast(value.view(), scalar) {
+                Some(cast) => *slot = cast.into(),
+                None => {
+                    let shown = json::show(value.view());
+                    let wanted = scalar.word();
+                    outcome = Err(format!(
+                        "`{path}` holds {shown}, which does not convert to {wanted}"
+                    ));
+                }
+            }
+        });
+        outcome
     }
 
     /// Converts through text, and only where nothing is lost.
@@ -120,15 +133,15 @@ impl Schema {
             }
             _ => self.model().codec.read_uuid(value)?.to_string(),
         };
-        let cast = match scalar {
-            Scalar::Str => text.as_str().into(),
-            _ => CellReader {
-                model: self.model(),
-                spelling: Spelling::default(),
-            }
-            .scalar(scalar, text.trim())
-            .ok()??,
+        if scalar == Scalar::Str {
+            return Some(text.as_str().into());
+        }
+
+        let reader = CellReader {
+            model: self.model(),
+            spelling: Spelling::default(),
         };
+        let cast = reader.scalar(scalar, text.trim()).ok()??;
         (scalar != Scalar::Float || is_faithful_double(value, cast.view())).then_some(cast)
     }
 }
@@ -145,13 +158,11 @@ fn is_faithful_double(original: View<'_>, cast: View<'_>) -> bool {
 }
 
 fn rename(tree: &mut Tree, from: &Path, to: &Path) -> Result<(), String> {
-    let shared = from
-        .parts()
-        .iter()
-        .zip(to.parts())
-        .take_while(|(a, b)| a == b)
-        .count();
-    let (old, new) = (&from.parts()[shared..], &to.parts()[shared..]);
+    // The shared steps may run through lists. The rename happens in each dict that they lead to.
+    let shared = shared_steps(from, to);
+    let old = &from.parts()[shared..];
+    let new = &to.parts()[shared..];
+
     let mut outcome = Ok(());
     tree.each_parent(&from.parts()[..=shared], &mut |parent, _| {
         if parent.at_mut(old).is_none() || outcome.is_err() {
@@ -160,6 +171,7 @@ fn rename(tree: &mut Tree, from: &Path, to: &Path) -> Result<(), String> {
         if parent.at_mut(new).is_some() {
             outcome = Err(format!("renaming `{from}` would overwrite `{to}`"));
         } else if let (Tree::Doc(fields), [old], [new]) = (parent.open(), old, new) {
+            // A field that stays in its dict keeps its place.
             if let Some((position, _, value)) = fields.shift_remove_full(old.as_bytes()) {
                 fields.shift_insert(position, new.clone().into_bytes(), value);
             }
@@ -172,24 +184,23 @@ fn rename(tree: &mut Tree, from: &Path, to: &Path) -> Result<(), String> {
     outcome
 }
 
+/// Puts `value` wherever the path is absent, in each item of a list on the way.
 fn fill(tree: &mut Tree, parts: &[String], value: &Value) {
     match (tree.open(), parts) {
-        (Tree::List(items), _) => items.iter_mut().for_each(|item| fill(item, parts, value)),
+        (Tree::List(items), _) => {
+            for item in items {
+                fill(item, parts, value);
+            }
+        }
         (Tree::Doc(fields), [first, rest @ ..]) => {
-            let absent = || {
+            let child = fields.entry(first.clone().into_bytes()).or_insert_with(|| {
                 if rest.is_empty() {
                     value.clone().into()
                 } else {
                     View::EMPTY_DOC.into()
                 }
-            };
-            fill(
-                fields
-                    .entry(first.clone().into_bytes())
-                    .or_insert_with(absent),
-                rest,
-                value,
-            );
+            });
+            fill(child, rest, value);
         }
         _ => {}
     }

@@ -4,13 +4,16 @@ mod admit;
 mod cells;
 mod checks;
 mod convert;
+mod immutable;
 mod load;
 mod migrate;
+mod report;
 mod schemas;
+mod soundness;
 #[cfg(test)]
 mod tests;
+mod validator;
 mod violation;
-mod walk;
 
 pub(crate) use cells::CellReader;
 pub(crate) use convert::Purpose;

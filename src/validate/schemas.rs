@@ -6,7 +6,8 @@ use std::sync::Arc;
 use bson::{Bson, Document, RawDocument, RawDocumentBuf};
 
 use super::cells::CellReader;
-use super::walk::{StopAtFirst, Trail, Walk};
+use super::report::{StopAtFirst, Trail};
+use super::validator::Validator;
 use super::{Purpose, SchemaLoader, Violation, ViolationCode, Violations};
 use crate::codec::cell::Spelling;
 use crate::codec::{Codec, Record};
@@ -69,20 +70,20 @@ impl Schemas {
 
     /// The type called `name`.
     pub fn get(&self, name: &str) -> Result<Schema> {
-        self.0
-            .types
-            .get_index_of(name)
-            .map(|id| self.by_id(id))
-            .ok_or_else(|| {
-                let names = self.0.types.keys().map(String::as_str);
-                Error::Usage(match closest(name, names.clone()) {
-                    Some(near) => format!("there is no type `{name}`; did you mean `{near}`?"),
-                    None => format!(
-                        "there is no type `{name}`; the schemas have: {}",
-                        names.take(30).collect::<Vec<_>>().join(", ")
-                    ),
-                })
-            })
+        const MAX_LISTED: usize = 30;
+        if let Some(id) = self.0.types.get_index_of(name) {
+            return Ok(self.by_id(id));
+        }
+
+        let names = self.0.types.keys().map(String::as_str);
+        let hint = match closest(name, names.clone()) {
+            Some(near) => format!("did you mean `{near}`?"),
+            None => {
+                let listed: Vec<&str> = names.take(MAX_LISTED).collect();
+                format!("the schemas have: {}", listed.join(", "))
+            }
+        };
+        Err(Error::Usage(format!("there is no type `{name}`; {hint}")))
     }
 
     /// The types, in the order they were declared.
@@ -132,7 +133,7 @@ impl Schema {
 
     /// Whether `document` is valid as it stands: text is not converted, and no default is filled.
     pub fn is_valid(&self, document: &Document) -> bool {
-        Walk::new(self.model())
+        Validator::new(self.model())
             .document(self.def().root, document, &mut StopAtFirst)
             .is_continue()
     }
@@ -145,7 +146,7 @@ impl Schema {
     /// Every violation in `document`.
     pub fn validate(&self, document: &Document) -> Violations {
         let mut violations = Vec::new();
-        let _ = Walk::new(self.model()).document(self.def().root, document, &mut violations);
+        let _ = Validator::new(self.model()).document(self.def().root, document, &mut violations);
         Violations(violations)
     }
 
@@ -157,6 +158,7 @@ impl Schema {
     /// What creating a document from `record` would be refused for, after conversions and defaults.
     pub fn validate_record(&self, record: &Record) -> Violations {
         let document = record.document.view();
+        // What is valid as it stands is valid once converted, if it is far from the size limit.
         if record.spelling.is_none()
             && document.bytes.len() < MAX_DOCUMENT_BYTES / 2
             && self.accepts(document)
@@ -174,42 +176,37 @@ impl Schema {
 
     /// Reads text, such as a command-line argument, as the type that `path` has.
     pub fn parse_value(&self, path: &str, text: &str) -> Result<Bson> {
-        let nodes = self
-            .model()
-            .resolve(self.def().root, &parse_path(path)?)
-            .map_or(vec![ANY], |place| place.nodes);
-        let value = match self.model().nodes[nodes[0]].kind {
+        let model = self.model();
+        let path = parse_path(path)?;
+        let node = model
+            .resolve(self.def().root, &path)
+            .map_or(ANY, |place| place.nodes[0]);
+
+        let reader = CellReader {
+            model,
+            spelling: Spelling::default(),
+        };
+        let value = match model.nodes[node].kind {
             Kind::Scalar(schema::Scalar::Str) if text != crate::codec::cell::NULL => {
                 Ok(text.into())
             }
             Kind::Any if text == "null" => Ok(Value::null()),
-            _ => CellReader {
-                model: self.model(),
-                spelling: Spelling::default(),
+            _ => reader.cell(node, text),
+        };
+
+        match value {
+            Ok(value) => Ok(value.view().to_bson()),
+            Err(why) => {
+                let steps = path.parts().iter().cloned().map(Step::Key).collect();
+                let found = format!("that {why}");
+                Err(self.invalid([Violation::new(
+                    steps,
+                    ViolationCode::Text,
+                    model.describe(node),
+                    found,
+                )]))
             }
-            .cell(nodes[0], text),
-        };
-        let steps = || {
-            parse_path(path)
-                .unwrap_or_default()
-                .parts()
-                .iter()
-                .cloned()
-                .map(Step::Key)
-                .collect()
-        };
-        let violation = |why| {
-            Violation::new(
-                steps(),
-                ViolationCode::Text,
-                self.model().describe(nodes[0]),
-                format!("that {why}"),
-            )
-        };
-        Ok(value
-            .map_err(|why| self.invalid(vec![violation(why)]))?
-            .view()
-            .to_bson())
+        }
     }
 
     /// The type as JSON Schema, with a list of what that cannot express.
@@ -241,11 +238,13 @@ impl Schema {
 
     /// The type that `document` says it is: this one, or one that extends it.
     pub(crate) fn class_of(&self, document: View<'_>) -> Schema {
-        let class = (!self.def().descendants.is_empty()).then(|| {
-            self.model()
-                .class_named(self.id, document.get(CLASS_KEY)?.text()?)
-        });
-        self.schemas.by_id(class.flatten().unwrap_or(self.id))
+        if !self.def().descendants.is_empty()
+            && let Some(name) = document.get(CLASS_KEY).and_then(View::text)
+            && let Some(class) = self.model().class_named(self.id, name)
+        {
+            return self.schemas.by_id(class);
+        }
+        self.clone()
     }
 
     /// `None` if no field has two names.
@@ -256,14 +255,14 @@ impl Schema {
     }
 
     pub(crate) fn accepts(&self, document: View<'_>) -> bool {
-        Walk::new(self.model())
+        Validator::new(self.model())
             .document(self.def().root, document, &mut StopAtFirst)
             .is_continue()
     }
 
     pub(crate) fn violations(&self, document: View<'_>) -> Vec<Violation> {
         let mut violations = Vec::new();
-        let _ = Walk::new(self.model()).document(self.def().root, document, &mut violations);
+        let _ = Validator::new(self.model()).document(self.def().root, document, &mut violations);
         violations
     }
 

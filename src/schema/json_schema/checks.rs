@@ -53,23 +53,26 @@ impl Exporter<'_> {
     fn choices(&self, node: &Node, choices: &[Value]) -> Option<Document> {
         // A decimal equals the integer of the same value, but not in JSON.
         let takes_decimals = node.accepts(Tag::Decimal128) && !self.is_mongo();
-        let is_plain = |choice: &Value| match choice.tag {
+        let are_plain = choices.iter().all(|choice| match choice.tag {
             Tag::EmbeddedDocument | Tag::Array | Tag::JavaScriptCodeWithScope | Tag::Undefined => {
                 false
             }
             _ => !(takes_decimals && choice.view().as_number().is_some()),
-        };
-        if !choices.iter().all(is_plain) {
+        });
+        if !are_plain {
             return None;
         }
+
         // The server refuses an `enum` with repeats.
         let mut order: Vec<usize> = (0..choices.len()).collect();
         order.sort_by(|&a, &b| compare(choices[a].view(), choices[b].view()));
         order.dedup_by(|a, b| compare(choices[*a].view(), choices[*b].view()).is_eq());
         order.sort_unstable();
-        Some(
-            doc! { "enum": order.iter().map(|&index| choices[index].view().to_bson()).collect::<Vec<Bson>>() },
-        )
+        let distinct: Vec<Bson> = order
+            .iter()
+            .map(|&index| choices[index].view().to_bson())
+            .collect();
+        Some(doc! { "enum": distinct })
     }
 
     fn pattern(&mut self, ours: &str, path: &Path) -> Option<Document> {
@@ -83,10 +86,11 @@ impl Exporter<'_> {
 
     fn id(&mut self, node: &Node, path: &Path) -> Option<Document> {
         let may_break = [Tag::Array, Tag::EmbeddedDocument, Tag::RegularExpression]
-            .map(|tag| node.accepts(tag));
+            .into_iter()
+            .any(|tag| node.accepts(tag));
         // The server has the same rule for a document's own `_id`, but not for a reference to one.
         let is_enforced = self.is_mongo() && path.parts() == ["_id"];
-        if may_break == [false; 3] || is_enforced {
+        if !may_break || is_enforced {
             return None;
         }
         self.omit(

@@ -3,14 +3,16 @@
 //! An export never refuses what the type accepts. Where it cannot be exact it is wider, and says so.
 
 mod checks;
+mod containers;
 mod pattern;
+mod scalars;
 
 use bson::{Bson, Document, bson, doc};
 use indexmap::IndexSet;
 
 use super::*;
 use crate::limits::MAX_DEPTH;
-use crate::value::{Path, Tag, Value, depth};
+use crate::value::{Path, Value, depth};
 
 /// Which JSON Schema to write.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -95,7 +97,9 @@ impl Exporter<'_> {
         let mut schema =
             doc! { "$schema": "https://json-schema.org/draft/2020-12/schema", "title": &def.name };
         schema.extend(self.node(def.root, &Path::default()));
+
         let mut definitions = Document::new();
+        // Writing one definition may call for more.
         while let Some(&embedded) = self.embedded.get_index(definitions.len()) {
             let def = &self.model.types[embedded];
             let definition = self.node(def.root, &Path::from_iter([&def.name]));
@@ -166,6 +170,7 @@ impl Exporter<'_> {
             );
             return Document::new();
         }
+
         let node = &self.model.nodes[id];
         self.levels -= 1;
         let mut schema = self.kind(node, path);
@@ -175,6 +180,7 @@ impl Exporter<'_> {
                 schema = both(schema, rule);
             }
         }
+
         schema = if node.is_nullable {
             self.or_null(schema)
         } else {
@@ -280,179 +286,6 @@ impl Exporter<'_> {
             }
         }
     }
-
-    fn scalar(&mut self, scalar: Scalar, path: &Path) -> Document {
-        match scalar {
-            Scalar::Uuid => self.omit(path, "that the binary value is a UUID"),
-            Scalar::Float => self.omit(path, "that an integer beyond 2^53 converts exactly"),
-            Scalar::File | Scalar::Image => self.omit(path, "that the attachment is stored"),
-            Scalar::Int | Scalar::Long | Scalar::Decimal if !self.is_mongo() => {
-                self.omit(path, "that 5.0 is not an integer")
-            }
-            _ => {}
-        }
-        if self.is_mongo() {
-            let names: Vec<&str> = scalar.tags().iter().map(|&tag| bson_type(tag)).collect();
-            return if let [only] = names[..] {
-                self.typed(only)
-            } else {
-                doc! { "bsonType": names }
-            };
-        }
-        let wrapper = |key: &str| doc! { "type": "object", "required": [key] };
-        match scalar {
-            Scalar::Str => doc! { "type": "string" },
-            Scalar::Bool => doc! { "type": "boolean" },
-            Scalar::Int | Scalar::Long => doc! { "type": "integer" },
-            Scalar::Float => doc! { "type": ["number", "object"], "required": ["$numberDouble"] },
-            Scalar::Decimal => {
-                doc! { "type": ["integer", "object"], "required": ["$numberDecimal"] }
-            }
-            Scalar::DateTime => wrapper("$date"),
-            Scalar::Timestamp => wrapper("$timestamp"),
-            Scalar::ObjectId | Scalar::File | Scalar::Image => wrapper("$oid"),
-            Scalar::Binary | Scalar::Uuid => wrapper("$binary"),
-            Scalar::Regex => wrapper("$regularExpression"),
-            Scalar::Code => wrapper("$code"),
-        }
-    }
-
-    fn list(&mut self, items: &Items, path: &Path) -> Document {
-        let mut schema = self.typed("array");
-        match items {
-            Items::All(item) => {
-                schema.insert("items", self.node(*item, path));
-            }
-            Items::Positional(nodes) => {
-                schema.insert("maxItems", nodes.len() as i32);
-                let keyword = if self.is_mongo() {
-                    "items"
-                } else {
-                    "prefixItems"
-                };
-                let export =
-                    |(index, &node): (usize, _)| self.node(node, &path.join(index.to_string()));
-                let each: Vec<Document> = nodes.iter().enumerate().map(export).collect();
-                if !each.is_empty() {
-                    schema.insert(keyword, each);
-                }
-            }
-        }
-        schema
-    }
-
-    fn embed(&mut self, target: TypeId, path: &Path) -> Document {
-        let is_new = self.embedded.insert(target);
-        if !self.is_mongo() {
-            return doc! { "$ref": format!("#/$defs/{}", self.definition_name(target)) };
-        }
-        if !is_new {
-            self.omit(
-                path,
-                &format!("the recursion of `{}`", self.model.types[target].name),
-            );
-            return self.typed("object");
-        }
-        let schema = self.node(self.model.types[target].root, path);
-        self.embedded.pop();
-        schema
-    }
-
-    /// A dict, or where `_cls` may name a child type, one alternative for each.
-    fn family(&mut self, dict: &Dict, path: &Path) -> Document {
-        let Some(base) = dict.class else {
-            return self.dict(dict, path);
-        };
-        let model = self.model;
-        let names_no_child = doc! { "anyOf": [{ "enum": [&model.types[base].name] }, { "not": self.typed("string") }] };
-        let mut members = vec![
-            doc! { "allOf": [{ "properties": { CLASS_KEY: names_no_child } }, self.dict(dict, path)] },
-        ];
-        for child in model.types[base]
-            .descendants
-            .iter()
-            .map(|&child| &model.types[child])
-        {
-            let root = &model.nodes[child.root];
-            let Kind::Dict(dict) = &root.kind else {
-                continue;
-            };
-            for rule in &root.checks {
-                self.check(root, rule, path);
-            }
-            let class = doc! { "properties": { CLASS_KEY: { "enum": [&child.name] } }, "required": [CLASS_KEY] };
-            members.push(doc! { "allOf": [class, self.dict(dict, path)] });
-        }
-        both(self.typed("object"), doc! { "anyOf": members })
-    }
-
-    fn dict(&mut self, dict: &Dict, path: &Path) -> Document {
-        let (mut properties, mut patterns, mut required) =
-            (Document::new(), Document::new(), Vec::new());
-        for field in &dict.fields {
-            let (key, path) = (
-                if self.is_mongo() {
-                    &field.stored_as
-                } else {
-                    &field.name
-                },
-                path.join(&field.name),
-            );
-            let schema = self.node(field.node, &path);
-            let is_required = self.model.nodes[field.node].is_required;
-            // The server reads a key of `properties` and `required` as a dot path.
-            if self.is_mongo() && (key.is_empty() || key.contains('.')) {
-                patterns.insert(format!(r"^{}\z", regex::escape(key)), schema);
-                if is_required {
-                    self.omit(&path, "required");
-                }
-            } else {
-                properties.insert(key, schema);
-                required.extend(is_required.then_some(key));
-            }
-        }
-        if !self.is_mongo() && matches!(dict.extra, Extra::Admit(_)) {
-            // An extra key may not take the stored name of a field.
-            for field in dict
-                .fields
-                .iter()
-                .filter(|field| dict.field(&field.stored_as).is_none())
-            {
-                properties.insert(&field.stored_as, false);
-            }
-        }
-        if path.is_root() {
-            patterns.insert(
-                RESERVED_KEYS,
-                if self.is_mongo() {
-                    bson!({})
-                } else {
-                    bson!(false)
-                },
-            );
-        }
-        let mut schema = self.typed("object");
-        for (keyword, part) in [("properties", properties), ("patternProperties", patterns)] {
-            if !part.is_empty() {
-                schema.insert(keyword, part);
-            }
-        }
-        if !required.is_empty() {
-            schema.insert("required", required);
-        }
-        let others = match dict.extra {
-            Extra::Refuse => Some(Bson::Boolean(false)),
-            Extra::Drop | Extra::Admit(ANY) => None,
-            Extra::Admit(node) => Some(self.node(node, &path.join("*")).into()),
-        };
-        if let Some(others) = others {
-            schema.insert("additionalProperties", others);
-        }
-        if dict.extra != Extra::Refuse {
-            self.omit_wrappers(path);
-        }
-        schema
-    }
 }
 
 /// A schema that asks for all that the two do.
@@ -462,17 +295,4 @@ fn both(mut first: Document, second: Document) -> Document {
     }
     first.extend(second);
     first
-}
-
-fn bson_type(tag: Tag) -> &'static str {
-    match tag {
-        Tag::String => "string",
-        Tag::Double => "double",
-        Tag::DateTime => "date",
-        Tag::ObjectId => "objectId",
-        Tag::Binary => "binData",
-        Tag::JavaScriptCode => "javascript",
-        Tag::JavaScriptCodeWithScope => "javascriptWithScope",
-        spelled_alike => crate::value::type_name(spelled_alike),
-    }
 }

@@ -61,8 +61,11 @@ impl Translation {
             } else {
                 MAX_REPEAT
             };
-            let is_small = |count: &str| count.parse::<u32>().is_ok_and(|count| count <= limit);
-            if !counts.trim_end_matches(',').split(',').all(is_small) {
+            let are_small = counts
+                .trim_end_matches(',')
+                .split(',')
+                .all(|count| count.parse::<u32>().is_ok_and(|count| count <= limit));
+            if !are_small {
                 return None;
             }
             self.text.push_str(&format!("{{{counts}}}"));
@@ -106,5 +109,26 @@ impl Translation {
         }
         self.text.push(']');
         Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn for_mongodb(pattern: &str) -> Option<String> {
+        translate(pattern, Dialect::MongoDb).map(|translation| translation.text)
+    }
+
+    #[test]
+    fn line_ends_keep_their_meaning() {
+        assert_eq!(for_mongodb("^a.$").as_deref(), Some(r"^a[^\n]\z"));
+    }
+
+    #[test]
+    fn what_other_engines_read_differently_is_left_out() {
+        for pattern in ["a++", "(?i)a", "[a&&b]", r"\pL", "(ab){100}"] {
+            assert_eq!(for_mongodb(pattern), None, "{pattern}");
+        }
     }
 }
