@@ -4,6 +4,7 @@ use bson::oid::ObjectId;
 
 use super::{Tag, Value, View};
 
+/// The first four bytes are kept for the length, which `finish` fills in.
 #[derive(Clone)]
 pub(crate) struct Builder {
     bytes: Vec<u8>,
@@ -125,6 +126,7 @@ encode_fixed! {
 
 impl Encode for &str {
     fn put_into(self, builder: &mut Builder, key: &str) {
+        // The element is begun with only its length, and the text is copied in after that.
         let length = (self.len() as i32).wrapping_add(1).to_le_bytes();
         builder.put(
             key,

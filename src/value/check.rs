@@ -1,6 +1,6 @@
 //! Checks that bytes are well-formed BSON before anything trusts them.
 
-use super::raw::length_at;
+use super::raw::{OLD_BINARY, length_at};
 use super::{Tag, View};
 
 /// Why bytes or a decoded value are not BSON that we can use.
@@ -39,6 +39,7 @@ pub(crate) fn depth(value: View<'_>) -> usize {
 
 /// A key that some document inside a checked value has twice. Decoding would keep only one.
 pub(crate) fn repeated_key(value: View<'_>) -> Option<&[u8]> {
+    // One buffer of keys serves every document on the way.
     fn search<'a>(value: View<'a>, keys: &mut Vec<&'a [u8]>) -> Option<&'a [u8]> {
         if value.is_doc() {
             keys.clear();
@@ -94,6 +95,8 @@ impl Checker {
             stated == Some(value.bytes.len()),
             "a document is not as long as it says",
         )?;
+
+        // A walk stops at the first element that it cannot read, short of the closing NUL.
         let mut entries = value.entries();
         for (key, value) in &mut entries {
             self.text(key)?;
@@ -114,7 +117,8 @@ impl Checker {
                 matches!(value.bytes, [0 | 1]),
                 "a boolean is neither 0 nor 1",
             ),
-            Tag::Binary if value.bytes.get(4) == Some(&2) => {
+            Tag::Binary if value.bytes.get(4) == Some(&OLD_BINARY) => {
+                // Two lengths and the subtype come before the data.
                 let inner = length_at(&value.bytes[5..]).map(|length| length + 9);
                 require(
                     inner == Some(value.bytes.len()),
@@ -122,12 +126,12 @@ impl Checker {
                 )
             }
             Tag::RegularExpression => self.text(value.bytes),
-            Tag::DbPointer => self.string(
-                value
+            Tag::DbPointer => {
+                let (namespace, _) = value
                     .as_db_pointer()
-                    .ok_or(Flaw::Malformed("a DBPointer is cut off"))?
-                    .0,
-            ),
+                    .ok_or(Flaw::Malformed("a DBPointer is cut off"))?;
+                self.string(namespace)
+            }
             Tag::JavaScriptCodeWithScope => {
                 let (code, scope) = value
                     .as_scoped_code()
@@ -137,5 +141,40 @@ impl Checker {
             }
             _ => Ok(()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::bson;
+
+    use super::*;
+    use crate::value::Value;
+
+    #[test]
+    fn nesting_is_counted_and_limited() {
+        let value = Value::from_bson(&bson!({ "a": [{ "b": 1 }] })).unwrap();
+        assert_eq!(depth(value.view()), 3);
+        assert_eq!(check(value.view(), 3, Utf8::Required), Ok(()));
+        assert_eq!(
+            check(value.view(), 2, Utf8::Required),
+            Err(Flaw::TooDeep(2))
+        );
+    }
+
+    #[test]
+    fn text_is_checked_only_when_asked() {
+        let text = Value::text(Tag::String, b"\xff");
+        assert_eq!(check(text.view(), 1, Utf8::Required), Err(Flaw::Utf8));
+        assert_eq!(check(text.view(), 1, Utf8::Unchecked), Ok(()));
+    }
+
+    #[test]
+    fn a_repeated_key_is_found_inside_a_list() {
+        let twice = Value::from_entries([("a", View::NULL), ("b", View::NULL), ("a", View::NULL)]);
+        assert_eq!(
+            repeated_key(Value::list([twice.view()]).view()),
+            Some(&b"a"[..])
+        );
     }
 }

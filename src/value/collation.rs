@@ -56,26 +56,34 @@ impl Collation {
 
     #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub(crate) fn to_command(&self) -> Value {
-        (Builder::doc().with("locale", self.locale.as_str()))
+        // MongoDB counts strengths from 1, and ICU from 0.
+        Builder::doc()
+            .with("locale", self.locale.as_str())
             .with("strength", self.strength as i32 + 1)
             .with("numericOrdering", self.numeric)
             .finish()
     }
 
     pub(crate) fn collator(&self) -> Result<Collator, String> {
-        let unknown = || format!("the collation locale {:?} is not known", self.locale);
-        let locale = icu_locale_core::Locale::try_from_str(&self.locale.replace('_', "-"));
-        let locale = locale
-            .ok()
-            .filter(|locale| locale.id.language.as_str().len() <= 3)
-            .ok_or_else(unknown)?;
+        self.try_collator()
+            .ok_or_else(|| format!("the collation locale {:?} is not known", self.locale))
+    }
+
+    fn try_collator(&self) -> Option<Collator> {
+        // A longer word can parse as a language, and would silently get the default order.
+        const LONGEST_LANGUAGE: usize = 3;
+        let locale = icu_locale_core::Locale::try_from_str(&self.locale.replace('_', "-")).ok()?;
+        if locale.id.language.as_str().len() > LONGEST_LANGUAGE {
+            return None;
+        }
+
         let mut preferences = CollatorPreferences::from(locale);
         preferences.numeric_ordering = self.numeric.then_some(CollationNumericOrdering::True);
         let mut options = CollatorOptions::default();
         options.strength = Some(self.strength);
         icu_collator::Collator::try_new(preferences, options)
+            .ok()
             .map(Collator)
-            .map_err(|_| unknown())
     }
 }
 

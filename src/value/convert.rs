@@ -34,6 +34,7 @@ impl View<'_> {
             .collect()
     }
 
+    /// Hands the rarer types to the `bson` crate, which decodes only whole documents of sound text.
     fn decode_rare(self) -> Option<Bson> {
         if let Some((code, scope)) = self.as_scoped_code() {
             let code = String::from_utf8_lossy(code.text()?).into_owned();
@@ -46,12 +47,9 @@ impl View<'_> {
             );
         }
         let holder = Value::from_entries([("", repair_utf8(self, "\u{fffd}").view())]);
-        RawDocument::from_bytes(&holder.bytes)
-            .ok()?
-            .get("")
-            .ok()??
-            .try_into()
-            .ok()
+        let holder = RawDocument::from_bytes(&holder.bytes).ok()?;
+        let raw = holder.get("").ok()??;
+        raw.try_into().ok()
     }
 }
 
@@ -101,6 +99,7 @@ impl Encoder {
         })
     }
 
+    /// Writes a length, which is filled in once `write` has written what it counts.
     fn sized(&mut self, write: impl FnOnce(&mut Self) -> Result<(), Flaw>) -> Result<(), Flaw> {
         let start = self.bytes.len();
         self.bytes.extend([0; 4]);
@@ -129,24 +128,29 @@ impl Encoder {
         let levels_left = levels_left
             .checked_sub(1)
             .ok_or(Flaw::TooDeep(self.max_depth))?;
-        self.sized(|encoder| elements(encoder, levels_left).map(|()| encoder.bytes.push(0)))
+        self.sized(|encoder| {
+            elements(encoder, levels_left)?;
+            encoder.bytes.push(0);
+            Ok(())
+        })
     }
 
     fn document(&mut self, document: &Document, levels_left: usize) -> Result<Tag, Flaw> {
         self.container(levels_left, |encoder, levels_left| {
-            document
-                .iter()
-                .try_for_each(|(key, value)| encoder.element(key, value, levels_left))
-        })
-        .map(|()| Tag::EmbeddedDocument)
+            for (key, value) in document {
+                encoder.element(key, value, levels_left)?;
+            }
+            Ok(())
+        })?;
+        Ok(Tag::EmbeddedDocument)
     }
 
     fn list(&mut self, items: &[Bson], levels_left: usize) -> Result<(), Flaw> {
         self.container(levels_left, |encoder, levels_left| {
-            let mut items = items.iter().enumerate();
-            items.try_for_each(|(index, item)| {
-                encoder.element(itoa::Buffer::new().format(index), item, levels_left)
-            })
+            for (index, item) in items.iter().enumerate() {
+                encoder.element(itoa::Buffer::new().format(index), item, levels_left)?;
+            }
+            Ok(())
         })
     }
 
@@ -192,45 +196,68 @@ impl Encoder {
 
 /// A copy of `value` with `replacement` in place of each run of bytes that is not UTF-8.
 pub(crate) fn repair_utf8(value: View<'_>, replacement: &str) -> Value {
-    let repair = |text: &[u8]| -> Vec<u8> {
-        let pieces = text.utf8_chunks().flat_map(|chunk| {
-            [
-                chunk.valid(),
-                if chunk.invalid().is_empty() {
-                    ""
-                } else {
-                    replacement
-                },
-            ]
-        });
-        pieces.collect::<String>().into_bytes()
-    };
     if value.is_container() {
         let mut repaired = Builder::like(value);
         for (key, child) in value.entries() {
-            repaired.put(repair(key), repair_utf8(child, replacement).view());
+            repaired.put(
+                repair_text(key, replacement),
+                repair_utf8(child, replacement).view(),
+            );
         }
         return repaired.finish();
     }
-    let bytes = if let Some(text) = value.text() {
-        return Value::text(value.tag, &repair(text));
-    } else if let Some((name, id)) = value.as_db_pointer() {
+    if let Some(text) = value.text() {
+        return Value::text(value.tag, &repair_text(text, replacement));
+    }
+
+    let bytes = if let Some((name, id)) = value.as_db_pointer() {
         [&repair_utf8(name, replacement).bytes[..], &id.bytes()].concat()
     } else if let Some((code, scope)) = value.as_scoped_code() {
-        let [code, scope] = [code, scope].map(|part| repair_utf8(part, replacement).bytes);
-        [
-            &((4 + code.len() + scope.len()) as i32).to_le_bytes(),
-            &code[..],
-            &scope,
-        ]
-        .concat()
+        let code = repair_utf8(code, replacement).bytes;
+        let scope = repair_utf8(scope, replacement).bytes;
+        let length = (4 + code.len() + scope.len()) as i32;
+        [&length.to_le_bytes(), &code[..], &scope].concat()
     } else if value.tag == Tag::RegularExpression {
-        repair(value.bytes)
+        repair_text(value.bytes, replacement)
     } else {
         value.bytes.to_vec()
     };
     Value {
         tag: value.tag,
         bytes,
+    }
+}
+
+fn repair_text(text: &[u8], replacement: &str) -> Vec<u8> {
+    let mut repaired = Vec::with_capacity(text.len());
+    for chunk in text.utf8_chunks() {
+        repaired.extend(chunk.valid().as_bytes());
+        if !chunk.invalid().is_empty() {
+            repaired.extend(replacement.as_bytes());
+        }
+    }
+    repaired
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::doc;
+
+    use super::*;
+
+    #[test]
+    fn our_encoding_is_the_crates() {
+        let document = doc! { "a": [1, 2_i64, 0.5, null], "b": { "c": "text" }, "d": Bson::MinKey };
+        let value = Value::from_document(&document).unwrap();
+        assert_eq!(value.bytes, document.to_vec().unwrap());
+        assert_eq!(value.view().to_document(), document);
+    }
+
+    #[test]
+    fn keys_and_text_are_repaired() {
+        let text = Value::text(Tag::String, b"a\xffb");
+        let broken = Value::from_entries([(b"k\xff", text.view())]);
+        let repaired = repair_utf8(broken.view(), "?");
+        assert_eq!(repaired.view().to_document(), doc! { "k?": "a?b" });
     }
 }

@@ -21,11 +21,10 @@ pub(crate) struct Edit {
 
 impl Edit {
     pub fn new(path: Vec<Step>, before: Option<View<'_>>, after: Option<View<'_>>) -> Edit {
-        let (before, after) = (before.map(View::to_value), after.map(View::to_value));
         Edit {
             path,
-            before,
-            after,
+            before: before.map(View::to_value),
+            after: after.map(View::to_value),
             position: 0,
             packed: false,
         }
@@ -38,19 +37,20 @@ impl Edit {
 
     /// About how many bytes the edit takes in a revision.
     pub fn size(&self) -> usize {
-        let values = self
-            .before
-            .iter()
-            .chain(&self.after)
-            .map(|value| value.bytes.len() + 8);
-        let steps = self.path.iter().map(|step| {
-            if let Step::Key(key) = step {
-                key.len() + 8
-            } else {
-                8
-            }
-        });
-        20 + values.sum::<usize>() + steps.sum::<usize>()
+        const PER_EDIT: usize = 20;
+        const PER_ELEMENT: usize = 8;
+
+        let mut size = PER_EDIT;
+        for value in self.before.iter().chain(&self.after) {
+            size += PER_ELEMENT + value.bytes.len();
+        }
+        for step in &self.path {
+            size += match step {
+                Step::Key(key) => PER_ELEMENT + key.len(),
+                Step::Index(_) => PER_ELEMENT,
+            };
+        }
+        size
     }
 }
 
@@ -68,18 +68,24 @@ pub(crate) fn diff_with(old: View<'_>, new: View<'_>, is_opaque: IsOpaque<'_>) -
 
 /// The edits with each packed one replaced by those inside it.
 pub(crate) fn unpack(edits: &[Edit]) -> Vec<Edit> {
-    let unpack_one = |edit: &Edit| match (&edit.before, &edit.after) {
-        (Some(old), Some(new)) if edit.packed => {
-            Differ::new(edit.path.clone(), None).run(old.view(), new.view())
+    let mut unpacked = Vec::with_capacity(edits.len());
+    for edit in edits {
+        match (&edit.before, &edit.after) {
+            (Some(old), Some(new)) if edit.packed => {
+                unpacked.extend(Differ::new(edit.path.clone(), None).run(old.view(), new.view()));
+            }
+            _ => unpacked.push(edit.clone()),
         }
-        _ => vec![edit.clone()],
-    };
-    edits.iter().flat_map(unpack_one).collect()
+    }
+    unpacked
 }
 
+/// `value` after the edits. `None` if it lacks the shape that they were made on.
 pub(crate) fn patch(value: View<'_>, edits: &[Edit]) -> Option<Value> {
     let mut tree = Tree::from(value);
-    edits.iter().try_for_each(|edit| tree.apply(edit))?;
+    for edit in edits {
+        tree.apply(edit)?;
+    }
     Some(tree.into_value())
 }
 
@@ -108,12 +114,13 @@ type ByKey<'a> = IndexMap<&'a str, View<'a>, foldhash::fast::RandomState>;
 
 /// `None` unless `value` is a document whose keys a path can tell apart.
 fn by_key(value: View<'_>) -> Option<ByKey<'_>> {
-    let mut fields = value.is_doc().then(ByKey::default)?;
+    if !value.is_doc() {
+        return None;
+    }
+    let mut fields = ByKey::default();
     for (key, child) in value.entries() {
-        if fields
-            .insert(std::str::from_utf8(key).ok()?, child)
-            .is_some()
-        {
+        let key = std::str::from_utf8(key).ok()?;
+        if fields.insert(key, child).is_some() {
             return None;
         }
     }
@@ -123,6 +130,7 @@ fn by_key(value: View<'_>) -> Option<ByKey<'_>> {
 struct Differ<'a> {
     path: Vec<Step>,
     edits: Vec<Edit>,
+    /// Set for the edits that a revision stores. Without it nothing is opaque, or packed.
     for_storage: Option<IsOpaque<'a>>,
 }
 
@@ -172,6 +180,7 @@ impl<'a> Differ<'a> {
             }
             return;
         }
+
         let first = self.edits.len();
         let mut keeps_order = true;
         if old.is_list() {
@@ -181,6 +190,7 @@ impl<'a> Differ<'a> {
         } else {
             return self.replace(old, new, false);
         }
+
         let inside = &self.edits[first..];
         if self.for_storage.is_none() || inside.is_empty() {
             return;
@@ -188,10 +198,7 @@ impl<'a> Differ<'a> {
         // Order matters to MongoDB when it compares nested documents, so a dict that changes and is
         // reordered too is taken as given. The top level is never compared, and keeps its order.
         let is_reordered = !keeps_order && !self.path.is_empty();
-        let whole = old.bytes.len() + new.bytes.len() + 64;
-        if is_reordered
-            || inside.len() > 1 && inside.iter().map(Edit::size).sum::<usize>() > whole.max(512)
-        {
+        if is_reordered || is_shorter_packed(inside, old, new) {
             self.edits.truncate(first);
             self.replace(old, new, true);
         }
@@ -199,6 +206,7 @@ impl<'a> Differ<'a> {
 
     /// Returns whether the keys that both have stand in the same order.
     fn documents(&mut self, old: &ByKey<'_>, new: &ByKey<'_>) -> bool {
+        // Removals come first, so a removed key stands after just the keys that were kept.
         let mut kept = 0;
         for (&key, &value) in old {
             match new.get(key) {
@@ -212,15 +220,16 @@ impl<'a> Differ<'a> {
             }
             kept += usize::from(new.contains_key(key));
         }
+
         let keeps_order = old
             .keys()
             .filter(|key| new.contains_key(*key))
             .eq(new.keys().filter(|key| old.contains_key(*key)));
-        for (position, (&key, &value)) in new
-            .iter()
-            .enumerate()
-            .filter(|(_, (key, _))| !old.contains_key(*key))
-        {
+        for (position, (&key, &value)) in new.iter().enumerate() {
+            if old.contains_key(key) {
+                continue;
+            }
+            // Among keys in another order a position means nothing, so there new keys go last.
             let position = if keeps_order { position } else { kept };
             self.child(Step::Key(key.to_owned()), position, None, Some(value));
             kept += 1;
@@ -229,9 +238,13 @@ impl<'a> Differ<'a> {
     }
 
     fn lists(&mut self, old: View<'_>, new: View<'_>) {
-        let (old, new): (Vec<_>, Vec<_>) = (old.items().collect(), new.items().collect());
+        let old: Vec<_> = old.items().collect();
+        let new: Vec<_> = new.items().collect();
         for (removed, added) in differing_runs(&old, &new) {
-            let (removed, start, added) = (&old[removed], added.start, &new[added]);
+            // The earlier runs have been applied, so this one starts where it does in `new`.
+            let start = added.start;
+            let removed = &old[removed];
+            let added = &new[added];
             for offset in 0..removed.len().max(added.len()) {
                 let step = Step::Index(start + offset.min(added.len()));
                 self.child(
@@ -245,10 +258,21 @@ impl<'a> Differ<'a> {
     }
 }
 
-type Run = std::ops::Range<usize>;
+/// Whether both states of a container take less room than the edits `inside` it.
+fn is_shorter_packed(inside: &[Edit], old: View<'_>, new: View<'_>) -> bool {
+    const OVERHEAD: usize = 64;
+    // Below this the saving is not worth working the edits out again at every read.
+    const LEAST_PACKED: usize = 512;
+
+    let packed = old.bytes.len() + new.bytes.len() + OVERHEAD;
+    inside.len() > 1 && inside.iter().map(Edit::size).sum::<usize>() > packed.max(LEAST_PACKED)
+}
+
+pub(super) type Run = std::ops::Range<usize>;
 
 /// The runs of `old` that give way to runs of `new`, in order.
 pub(super) fn differing_runs<'v>(old: &[View<'v>], new: &[View<'v>]) -> Vec<(Run, Run)> {
+    // Most edits leave both ends alone, and then nothing needs to be hashed.
     let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
     let tail = old[head..]
         .iter()
@@ -256,25 +280,35 @@ pub(super) fn differing_runs<'v>(old: &[View<'v>], new: &[View<'v>]) -> Vec<(Run
         .zip(new[head..].iter().rev())
         .take_while(|(a, b)| a == b)
         .count();
-    let (old, new) = (&old[head..old.len() - tail], &new[head..new.len() - tail]);
-    if old.is_empty() || new.is_empty() || (old.len(), new.len()) == (1, 1) {
+    let old = &old[head..old.len() - tail];
+    let new = &new[head..new.len() - tail];
+    if old.is_empty() || new.is_empty() || (old.len() == 1 && new.len() == 1) {
         return vec![(head..head + old.len(), head..head + new.len())];
     }
+
     let mut tokens = HashMap::default();
-    let [old, new] = [old, new].map(|items| {
-        let intern = |item: &View<'v>| {
-            let next = Token(tokens.len() as u32);
-            *tokens.entry(*item).or_insert(next)
-        };
-        items.iter().map(intern).collect::<Vec<Token>>()
-    });
+    let old = intern(old, &mut tokens);
+    let new = intern(new, &mut tokens);
     let mut alignment = Diff::default();
     alignment.compute_with(Algorithm::Myers, &old, &new, tokens.len() as u32);
-    let shifted = |run: std::ops::Range<u32>| head + run.start as usize..head + run.end as usize;
     alignment
         .hunks()
-        .map(|hunk| (shifted(hunk.before), shifted(hunk.after)))
+        .map(|hunk| (shifted(hunk.before, head), shifted(hunk.after, head)))
         .collect()
+}
+
+/// A number for each item, the same for equal ones.
+fn intern<'v>(items: &[View<'v>], tokens: &mut HashMap<View<'v>, Token>) -> Vec<Token> {
+    let mut interned = Vec::with_capacity(items.len());
+    for &item in items {
+        let next = Token(tokens.len() as u32);
+        interned.push(*tokens.entry(item).or_insert(next));
+    }
+    interned
+}
+
+fn shifted(run: std::ops::Range<u32>, by: usize) -> Run {
+    by + run.start as usize..by + run.end as usize
 }
 
 #[cfg(test)]
@@ -284,19 +318,25 @@ mod tests {
     use super::*;
 
     fn stored_edits(old: Bson, new: Bson) -> Vec<Edit> {
-        let [old, new] = [old, new].map(|value| Value::from_bson(&value).unwrap());
+        let old = Value::from_bson(&old).unwrap();
+        let new = Value::from_bson(&new).unwrap();
         let edits = diff_with(old.view(), new.view(), &|_| false);
         let mut tree = Tree::from(patch(old.view(), &edits).unwrap());
         assert!(same(tree.to_value().view(), new.view()));
-        edits.iter().rev().for_each(|edit| tree.undo(edit).unwrap());
+        for edit in edits.iter().rev() {
+            tree.undo(edit).unwrap();
+        }
         assert_eq!(tree.into_value(), old);
         edits
     }
 
+    fn numbers(range: std::ops::Range<i32>) -> Bson {
+        bson!({ "a": range.collect::<Vec<i32>>() })
+    }
+
     #[test]
     fn a_sliding_window_is_two_edits() {
-        let window = |from: i32| bson!({ "a": (from..from + 5000).collect::<Vec<i32>>() });
-        assert_eq!(stored_edits(window(0), window(1)).len(), 2);
+        assert_eq!(stored_edits(numbers(0..5000), numbers(1..5001)).len(), 2);
     }
 
     #[test]
@@ -316,8 +356,7 @@ mod tests {
 
     #[test]
     fn many_small_edits_are_packed_and_unpack_again() {
-        let list = |from: i32| bson!({ "a": (from..from + 100).collect::<Vec<i32>>() });
-        let edits = stored_edits(list(0), list(1000));
+        let edits = stored_edits(numbers(0..100), numbers(1000..1100));
         assert_eq!((edits.len(), unpack(&edits).len()), (1, 100));
     }
 }

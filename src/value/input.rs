@@ -12,6 +12,7 @@ pub(crate) type Flow = ControlFlow<()>;
 /// How a walk over a container ended.
 pub(crate) type Walked = ControlFlow<(), Result<(), Flaw>>;
 
+/// A value, decoded or raw.
 pub(crate) trait Input<'a>: Copy {
     type Fields: Fields<'a, Value = Self>;
 
@@ -32,6 +33,7 @@ pub(crate) trait Input<'a>: Copy {
     fn to_bson(self) -> Cow<'a, Bson>;
 }
 
+/// A dict, decoded or raw.
 pub(crate) trait Fields<'a>: Copy {
     type Value: Input<'a>;
 
@@ -161,11 +163,12 @@ impl<'a> Input<'a> for &'a Bson {
     }
 
     #[inline(always)]
-    fn each_item(self, visit: impl FnMut(Self) -> Flow) -> Walked {
-        self.as_array()
-            .map_or(&[][..], Vec::as_slice)
-            .iter()
-            .try_for_each(visit)?;
+    fn each_item(self, mut visit: impl FnMut(Self) -> Flow) -> Walked {
+        if let Bson::Array(items) = self {
+            for item in items {
+                visit(item)?;
+            }
+        }
         ControlFlow::Continue(Ok(()))
     }
 
@@ -227,16 +230,19 @@ fn check_inside(container: &Bson, levels_left: usize) -> Result<(), Flaw> {
     match container {
         Bson::Document(fields)
         | Bson::JavaScriptCodeWithScope(bson::JavaScriptCodeWithScope { scope: fields, .. }) => {
-            fields.iter().try_for_each(|(key, value)| {
-                check_key(key.as_bytes()).and_then(|()| value.check(levels_left))
-            })
+            for (key, value) in fields {
+                check_key(key.as_bytes())?;
+                value.check(levels_left)?;
+            }
         }
-        list => list
-            .as_array()
-            .into_iter()
-            .flatten()
-            .try_for_each(|item| item.check(levels_left)),
+        Bson::Array(items) => {
+            for item in items {
+                item.check(levels_left)?;
+            }
+        }
+        _ => {}
     }
+    Ok(())
 }
 
 /// Keys are short, and two overlapping words cost less than a call to `memcmp`.
@@ -256,10 +262,11 @@ pub(crate) fn same_bytes(ours: &[u8], theirs: &[u8]) -> bool {
 
 #[inline]
 pub(crate) fn check_key(key: &[u8]) -> Result<(), Flaw> {
-    if key
+    // With no early exit, the compiler can test many bytes at once.
+    let is_plain = key
         .iter()
-        .fold(true, |is_plain, byte| is_plain & matches!(byte, 1..128))
-    {
+        .fold(true, |is_plain, byte| is_plain & matches!(byte, 1..128));
+    if is_plain {
         return Ok(());
     }
     let text = std::str::from_utf8(key).map_err(|_| Flaw::Utf8)?;

@@ -51,6 +51,7 @@ fn write_payload(key: &mut Key, value: View<'_>, collator: Option<&Collator>) {
             key.extend((value.bytes.len() as u32).to_be_bytes());
             key.extend(value.bytes);
         }
+        // With its sign bit flipped, a signed number sorts as bytes do.
         Tag::DateTime => key.extend((value.as_millis().unwrap_or(0) ^ i64::MIN).to_be_bytes()),
         Tag::Timestamp => key.extend(value.bytes.iter().rev()),
         Tag::JavaScriptCodeWithScope => {
@@ -63,6 +64,7 @@ fn write_payload(key: &mut Key, value: View<'_>, collator: Option<&Collator>) {
     }
 }
 
+/// Ends with two NULs. A NUL inside is escaped, so that a text sorts before any that it begins.
 fn write_text(key: &mut Key, text: &[u8]) {
     for &byte in text {
         key.push(byte);
@@ -77,25 +79,25 @@ fn write_text(key: &mut Key, text: &[u8]) {
 fn write_number(key: &mut Key, number: Number) {
     let near = number.to_f64();
     if near.is_nan() {
+        // Below every other number.
         return key.extend([0; 9]);
     }
+
+    // Negative doubles sort backwards as bits, so all of theirs are flipped. -0.0 is 0.0.
     let bits = if near == 0.0 { 0 } else { near.to_bits() };
-    key.extend((if near < 0.0 { !bits } else { bits | 1 << 63 }).to_be_bytes());
+    let sortable = if near < 0.0 { !bits } else { bits | 1 << 63 };
+    key.extend(sortable.to_be_bytes());
+
     let offset = number.offset_from(near);
     key.push((offset as i8 + 1) as u8);
-    if let Some(exact) = (offset != Ordering::Equal)
-        .then(|| number.digits())
-        .flatten()
+    if offset != Ordering::Equal
+        && let Some(exact) = number.digits()
     {
         let flip = if near.is_sign_negative() { 0xFF } else { 0 };
         let exponent = (exact.exponent ^ i32::MIN).to_be_bytes();
-        key.extend(
-            exponent
-                .iter()
-                .chain(&exact.digits)
-                .chain(&[0])
-                .map(|byte| byte ^ flip),
-        );
+        for byte in exponent.iter().chain(&exact.digits).chain(&[0]) {
+            key.push(byte ^ flip);
+        }
     }
 }
 
@@ -149,13 +151,12 @@ mod tests {
             vec![bson::DateTime::from_millis(1).into()],
             vec![Bson::MaxKey],
         ];
-        let ranked: Vec<(usize, Value)> = (ascending.iter().enumerate())
-            .flat_map(|(place, equal)| {
-                equal
-                    .iter()
-                    .map(move |v| (place, Value::from_bson(v).unwrap()))
-            })
-            .collect();
+        let mut ranked = Vec::new();
+        for (place, equal) in ascending.iter().enumerate() {
+            for value in equal {
+                ranked.push((place, Value::from_bson(value).unwrap()));
+            }
+        }
         for (our_place, ours) in &ranked {
             for (their_place, theirs) in &ranked {
                 let expected = our_place.cmp(their_place);

@@ -65,10 +65,10 @@ impl Number {
     pub fn truncate(self) -> Option<i64> {
         match self {
             Number::Int(number) => Some(number),
-            Number::Double(number) => number
-                .is_finite()
-                .then(|| i64::try_from(number as i128).ok())?,
+            Number::Double(number) if number.is_finite() => i64::try_from(number as i128).ok(),
+            Number::Double(_) => None,
             Number::Decimal(_) => {
+                // Past this it cannot fit, and below it the digits fit in 128 bits.
                 let near = Some(self.to_f64()).filter(|near| near.abs() < 1e19)?;
                 let Some(Digits { exponent, digits }) = self.digits() else {
                     return Some(0);
@@ -122,7 +122,10 @@ impl Number {
         if let (Number::Int(ours), Number::Int(theirs)) = (self, other) {
             return ours.cmp(&theirs);
         }
-        let (ours, theirs) = (self.to_f64(), other.to_f64());
+
+        // Rounding keeps order, so the nearest doubles decide unless they are equal.
+        let ours = self.to_f64();
+        let theirs = other.to_f64();
         match ours.partial_cmp(&theirs) {
             None => theirs.is_nan().cmp(&ours.is_nan()),
             Some(Ordering::Equal) => self.break_tie(ours, other, theirs),
@@ -130,6 +133,7 @@ impl Number {
         }
     }
 
+    /// Orders two numbers that round to the same double.
     fn break_tie(self, near: f64, other: Number, other_near: f64) -> Ordering {
         let offset = self.offset_from(near);
         offset
@@ -139,5 +143,32 @@ impl Number {
                 _ if near.is_sign_negative() => other.digits().cmp(&self.digits()),
                 _ => self.digits().cmp(&other.digits()),
             })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decimal(text: &str) -> Number {
+        Number::Decimal(text.parse().unwrap())
+    }
+
+    #[test]
+    fn truncation_is_exact_where_a_double_is_not() {
+        assert_eq!(
+            decimal("-9007199254740993.9").truncate(),
+            Some(-9_007_199_254_740_993)
+        );
+        assert_eq!(decimal("9223372036854775808").truncate(), None);
+        assert_eq!(Number::Double(f64::NAN).truncate(), None);
+    }
+
+    #[test]
+    fn a_conversion_that_would_round_gives_nothing() {
+        assert_eq!(decimal("2.00").to_exact_int(), Some(2));
+        assert_eq!(decimal("2.5").to_exact_int(), None);
+        assert_eq!(decimal("2.5").to_exact_f64(), Some(2.5));
+        assert_eq!(decimal("0.1").to_exact_f64(), None);
     }
 }

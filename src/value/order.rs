@@ -46,14 +46,11 @@ fn within_bracket(left: View<'_>, right: View<'_>, collator: Option<&Collator>) 
         return left.compare(right);
     }
     match left.tag {
-        Tag::String | Tag::Symbol | Tag::JavaScriptCode => {
-            match (collator, left.text(), right.text()) {
-                (Some(collator), Some(ours), Some(theirs)) if left.tag != Tag::JavaScriptCode => {
-                    collator.compare(ours, theirs)
-                }
-                (_, ours, theirs) => ours.cmp(&theirs),
-            }
-        }
+        Tag::String | Tag::Symbol => match (collator, left.text(), right.text()) {
+            (Some(collator), Some(ours), Some(theirs)) => collator.compare(ours, theirs),
+            (_, ours, theirs) => ours.cmp(&theirs),
+        },
+        Tag::JavaScriptCode => left.text().cmp(&right.text()),
         Tag::EmbeddedDocument | Tag::Array => containers(left, right, collator),
         Tag::Binary | Tag::DbPointer => {
             (left.bytes.len(), left.bytes).cmp(&(right.bytes.len(), right.bytes))
@@ -70,24 +67,26 @@ fn within_bracket(left: View<'_>, right: View<'_>, collator: Option<&Collator>) 
     }
 }
 
+/// Element by element: by type bracket, then by key, then by value. The shorter one comes first.
 fn containers(left: View<'_>, right: View<'_>, collator: Option<&Collator>) -> Ordering {
-    let (mut ours, mut theirs) = (left.entries(), right.entries());
-    loop {
-        let order = match (ours.next(), theirs.next()) {
-            (Some((our_key, our)), Some((their_key, their))) => (rank(our.tag)
-                .cmp(&rank(their.tag)))
-            .then_with(|| {
-                if left.is_doc() {
-                    our_key.cmp(their_key)
-                } else {
-                    Ordering::Equal
-                }
-            })
-            .then_with(|| within_bracket(our, their, collator)),
-            (our, their) => return our.is_some().cmp(&their.is_some()),
+    let mut theirs = right.entries();
+    for (our_key, our) in left.entries() {
+        let Some((their_key, their)) = theirs.next() else {
+            return Ordering::Greater;
         };
+        let mut order = rank(our.tag).cmp(&rank(their.tag));
+        if left.is_doc() {
+            order = order.then_with(|| our_key.cmp(their_key));
+        }
+        order = order.then_with(|| within_bracket(our, their, collator));
         if order.is_ne() {
             return order;
         }
+    }
+
+    if theirs.next().is_some() {
+        Ordering::Less
+    } else {
+        Ordering::Equal
     }
 }

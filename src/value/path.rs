@@ -41,15 +41,15 @@ impl Path {
         if text.is_empty() {
             return Ok(Path::default());
         }
-        let (mut parts, mut part) = (Vec::new(), String::new());
+        let mut parts = Vec::new();
+        let mut part = String::new();
         let mut characters = text.chars().peekable();
         while let Some(character) = characters.next() {
             match character {
-                '\\' => part.push(
-                    characters
-                        .next_if(|c| matches!(c, '.' | '\\'))
-                        .unwrap_or('\\'),
-                ),
+                '\\' => {
+                    let escaped = characters.next_if(|next| matches!(next, '.' | '\\'));
+                    part.push(escaped.unwrap_or('\\'));
+                }
                 '.' if parts.len() + 1 >= MAX_STORED_DEPTH => {
                     return Err(format!("a path has at most {MAX_STORED_DEPTH} parts"));
                 }
@@ -116,8 +116,12 @@ pub(crate) fn show_steps(steps: &[Step]) -> String {
 
 /// The list index that `part` spells: digits, without a sign or a leading zero.
 pub(crate) fn index_of(part: &str) -> Option<usize> {
-    let plain = part.bytes().all(|b| b.is_ascii_digit()) && (part == "0" || !part.starts_with('0'));
-    plain.then(|| part.parse().ok())?
+    let is_digits = part.bytes().all(|byte| byte.is_ascii_digit());
+    let is_padded = part.len() > 1 && part.starts_with('0');
+    if !is_digits || is_padded {
+        return None;
+    }
+    part.parse().ok()
 }
 
 #[cfg(test)]

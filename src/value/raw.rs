@@ -13,6 +13,8 @@ pub(crate) use bson::spec::ElementType as Tag;
 use super::{Builder, Number, Path, Step, index_of};
 
 const EMPTY_CONTAINER: &[u8] = &[5, 0, 0, 0, 0];
+/// The deprecated subtype of binary data that repeats its length inside the data.
+pub(super) const OLD_BINARY: u8 = 2;
 
 /// A borrowed value. `==` compares type and bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +41,7 @@ fn nul_at(bytes: &[u8]) -> Option<usize> {
     let mut offset = 0;
     while let Some(word) = bytes[offset..].first_chunk() {
         let word = u64::from_le_bytes(*word);
+        // The lowest bit that this sets lies in the first byte that is zero.
         let zeros = word.wrapping_sub(0x0101_0101_0101_0101) & !word & 0x8080_8080_8080_8080;
         if zeros != 0 {
             return Some(offset + zeros.trailing_zeros() as usize / 8);
@@ -68,20 +71,20 @@ fn size_of_value(tag: Tag, bytes: &[u8]) -> Option<usize> {
     })
 }
 
-/// The keys and values of a document or list.
+/// A walk over the elements of a document or list: each key, with its value.
 #[derive(Clone)]
-pub(crate) struct Entries<'a> {
+pub(crate) struct Elements<'a> {
     rest: &'a [u8],
 }
 
-impl<'a> Entries<'a> {
-    /// The bytes not yet walked. After the last entry of a sound container, its final NUL.
+impl<'a> Elements<'a> {
+    /// The bytes not yet walked. After the last element of a sound container, its final NUL.
     pub(crate) fn rest(&self) -> &'a [u8] {
         self.rest
     }
 }
 
-impl<'a> Iterator for Entries<'a> {
+impl<'a> Iterator for Elements<'a> {
     type Item = (&'a [u8], View<'a>);
 
     #[inline(always)]
@@ -140,13 +143,13 @@ impl<'a> View<'a> {
 
     /// Empty for anything but a document or list.
     #[inline]
-    pub fn entries(self) -> Entries<'a> {
+    pub fn entries(self) -> Elements<'a> {
         let rest = if self.is_container() {
             self.bytes.get(4..).unwrap_or_default()
         } else {
             &[]
         };
-        Entries { rest }
+        Elements { rest }
     }
 
     /// The entries, with keys as text. A key that is not UTF-8 is shown lossily.
@@ -166,9 +169,11 @@ impl<'a> View<'a> {
     /// The field `key` of a document.
     pub fn get(self, key: impl AsRef<[u8]>) -> Option<View<'a>> {
         let key = key.as_ref();
-        self.is_doc()
-            .then(|| self.entries().find(|(name, _)| *name == key))?
-            .map(|(_, value)| value)
+        if !self.is_doc() {
+            return None;
+        }
+        let (_, value) = self.entries().find(|(name, _)| *name == key)?;
+        Some(value)
     }
 
     /// A field of a document, or an item of a list.
@@ -189,8 +194,13 @@ impl<'a> View<'a> {
     pub fn at_steps(self, steps: &[Step]) -> Option<View<'a>> {
         steps.iter().try_fold(self, |value, step| match step {
             Step::Key(key) => value.get(key),
-            Step::Index(index) => value.is_list().then(|| value.items().nth(*index))?,
+            Step::Index(index) => value.of_type(Tag::Array)?.items().nth(*index),
         })
+    }
+
+    #[inline]
+    fn of_type(self, tag: Tag) -> Option<Self> {
+        (self.tag == tag).then_some(self)
     }
 
     /// The bytes of a string, symbol or piece of code.
@@ -205,11 +215,11 @@ impl<'a> View<'a> {
     }
 
     pub fn as_str(self) -> Option<&'a str> {
-        (self.tag == Tag::String).then(|| std::str::from_utf8(self.text()?).ok())?
+        std::str::from_utf8(self.of_type(Tag::String)?.text()?).ok()
     }
 
     pub fn as_bool(self) -> Option<bool> {
-        (self.tag == Tag::Boolean).then(|| self.bytes != [0])
+        Some(self.of_type(Tag::Boolean)?.bytes != [0])
     }
 
     /// An integer of either width.
@@ -232,31 +242,35 @@ impl<'a> View<'a> {
     }
 
     pub fn as_millis(self) -> Option<i64> {
-        (self.tag == Tag::DateTime).then(|| self.fixed().map(i64::from_le_bytes))?
+        self.of_type(Tag::DateTime)?.fixed().map(i64::from_le_bytes)
     }
 
     pub fn as_object_id(self) -> Option<ObjectId> {
-        (self.tag == Tag::ObjectId).then(|| self.fixed().map(ObjectId::from_bytes))?
+        self.of_type(Tag::ObjectId)?
+            .fixed()
+            .map(ObjectId::from_bytes)
     }
 
-    /// Subtype and data. The old subtype 2 repeats its length inside the data; that is left out.
+    /// Subtype and data, without the length that the old subtype repeats.
     pub fn as_binary(self) -> Option<(u8, &'a [u8])> {
-        let (&subtype, data) = (self.tag == Tag::Binary)
-            .then(|| self.bytes.get(4..))??
-            .split_first()?;
-        Some((subtype, if subtype == 2 { data.get(4..)? } else { data }))
+        let (&subtype, data) = self.of_type(Tag::Binary)?.bytes.get(4..)?.split_first()?;
+        if subtype == OLD_BINARY {
+            Some((subtype, data.get(4..)?))
+        } else {
+            Some((subtype, data))
+        }
     }
 
     /// Pattern and options.
     pub fn as_regex(self) -> Option<(&'a [u8], &'a [u8])> {
-        let mut pieces =
-            (self.tag == Tag::RegularExpression).then(|| self.bytes.split(|&b| b == 0))?;
+        let regex = self.of_type(Tag::RegularExpression)?;
+        let mut pieces = regex.bytes.split(|&byte| byte == 0);
         Some((pieces.next()?, pieces.next()?))
     }
 
     /// The code, as a string, and the scope.
     pub fn as_scoped_code(self) -> Option<(View<'a>, View<'a>)> {
-        let rest = (self.tag == Tag::JavaScriptCodeWithScope).then(|| self.bytes.get(4..))??;
+        let rest = self.of_type(Tag::JavaScriptCodeWithScope)?.bytes.get(4..)?;
         let (code, scope) = rest.split_at_checked(length_at(rest)? + 4)?;
         Some((
             View {
@@ -269,7 +283,7 @@ impl<'a> View<'a> {
 
     /// The namespace, as a string, and the id.
     pub fn as_db_pointer(self) -> Option<(View<'a>, ObjectId)> {
-        let (name, id) = (self.tag == Tag::DbPointer).then(|| self.bytes.split_last_chunk())??;
+        let (name, id) = self.of_type(Tag::DbPointer)?.bytes.split_last_chunk()?;
         Some((
             View {
                 tag: Tag::String,
@@ -321,10 +335,12 @@ impl Value {
     }
 
     pub fn binary(subtype: u8, data: &[u8]) -> Self {
-        let length = |extra: usize| ((data.len() + extra) as i32).to_le_bytes();
-        let bytes = match subtype {
-            2 => [&length(4), &[subtype][..], &length(0), data].concat(),
-            _ => [&length(0), &[subtype][..], data].concat(),
+        let length = (data.len() as i32).to_le_bytes();
+        let bytes = if subtype == OLD_BINARY {
+            let outer_length = ((data.len() + length.len()) as i32).to_le_bytes();
+            [&outer_length, &[subtype][..], &length, data].concat()
+        } else {
+            [&length, &[subtype][..], data].concat()
         };
         Value {
             tag: Tag::Binary,
@@ -339,7 +355,9 @@ impl Value {
 
     pub fn list<'a>(items: impl IntoIterator<Item = View<'a>>) -> Self {
         let mut list = Builder::list();
-        items.into_iter().for_each(|item| list.push(item));
+        for item in items {
+            list.push(item);
+        }
         list.finish()
     }
 
@@ -347,9 +365,9 @@ impl Value {
         entries: impl IntoIterator<Item = (K, View<'a>)>,
     ) -> Self {
         let mut doc = Builder::doc();
-        entries
-            .into_iter()
-            .for_each(|(key, value)| doc.put(key, value));
+        for (key, value) in entries {
+            doc.put(key, value);
+        }
         doc.finish()
     }
 }
@@ -420,5 +438,46 @@ pub(crate) fn type_name(tag: Tag) -> &'static str {
 impl std::hash::Hash for View<'_> {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         (self.tag as u8, self.bytes).hash(state);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::bson;
+
+    use super::*;
+
+    #[test]
+    fn the_end_of_a_key_is_found_at_any_offset() {
+        for length in 0..20 {
+            let bytes = [vec![0x80; length], vec![0, 1, 0]].concat();
+            assert_eq!(nul_at(&bytes), Some(length));
+            assert_eq!(nul_at(&bytes[..length]), None);
+        }
+    }
+
+    #[test]
+    fn a_walk_over_cut_off_bytes_stops_early() {
+        let whole = Value::from_bson(&bson!({ "a": 1, "b": "text" })).unwrap();
+        let cut = View::doc(&whole.bytes[..whole.bytes.len() - 3]);
+        assert_eq!(whole.view().entries().count(), 2);
+        assert_eq!(cut.entries().count(), 1);
+    }
+
+    #[test]
+    fn a_step_tells_a_key_from_an_index() {
+        let list = Value::from_bson(&bson!([7])).unwrap();
+        let dict = Value::from_bson(&bson!({ "0": 7 })).unwrap();
+        assert_eq!(list.view().child("0"), dict.view().child("0"));
+        assert_eq!(list.view().at_steps(&[Step::Key("0".into())]), None);
+        assert_eq!(dict.view().at_steps(&[Step::Index(0)]), None);
+    }
+
+    #[test]
+    fn binary_data_reads_back_in_either_layout() {
+        for subtype in [0, OLD_BINARY] {
+            let value = Value::binary(subtype, b"abc");
+            assert_eq!(value.view().as_binary(), Some((subtype, &b"abc"[..])));
+        }
     }
 }

@@ -44,26 +44,29 @@ impl Tree {
     }
 
     pub fn to_value(&self) -> Value {
-        fn put(container: &mut Builder, key: &[u8], child: &Tree) {
-            match child {
-                Tree::Bytes(value) => container.put(key, value.view()),
-                open => container.put(key, open.to_value().view()),
-            }
-        }
         match self {
             Tree::Bytes(value) => value.clone(),
             Tree::Doc(fields) => {
                 let mut doc = Builder::doc();
-                fields
-                    .iter()
-                    .for_each(|(key, child)| put(&mut doc, key, child));
+                for (key, child) in fields {
+                    child.put_into(&mut doc, key);
+                }
                 doc.finish()
             }
             Tree::List(items) => {
                 let mut list = Builder::list();
-                items.iter().for_each(|item| put(&mut list, &[], item));
+                for item in items {
+                    item.put_into(&mut list, &[]);
+                }
                 list.finish()
             }
+        }
+    }
+
+    fn put_into(&self, container: &mut Builder, key: &[u8]) {
+        match self {
+            Tree::Bytes(value) => container.put(key, value.view()),
+            open => container.put(key, open.to_value().view()),
         }
     }
 
@@ -128,9 +131,10 @@ impl Tree {
         let (last, parents) = parts.split_last()?;
         match self.at_mut(parents)?.open() {
             Tree::Doc(fields) => fields.shift_remove(last.as_bytes()),
-            Tree::List(items) => index_of(last)
-                .filter(|&index| index < items.len())
-                .map(|i| items.remove(i)),
+            Tree::List(items) => {
+                let index = index_of(last).filter(|&index| index < items.len())?;
+                Some(items.remove(index))
+            }
             Tree::Bytes(_) => None,
         }
     }
@@ -139,15 +143,16 @@ impl Tree {
     /// `visit` gets the dict and that last part, as a path.
     pub fn each_parent(&mut self, parts: &[String], visit: &mut impl FnMut(&mut Tree, &[String])) {
         match (self.open(), parts) {
-            (Tree::List(items), _) => items
-                .iter_mut()
-                .for_each(|item| item.each_parent(parts, visit)),
+            (Tree::List(items), _) => {
+                for item in items {
+                    item.each_parent(parts, visit);
+                }
+            }
             (parent @ Tree::Doc(_), [_]) => visit(parent, parts),
             (Tree::Doc(fields), [first, rest @ ..]) => {
-                fields
-                    .get_mut(first.as_bytes())
-                    .into_iter()
-                    .for_each(|child| child.each_parent(rest, visit));
+                if let Some(child) = fields.get_mut(first.as_bytes()) {
+                    child.each_parent(rest, visit);
+                }
             }
             _ => {}
         }
@@ -171,34 +176,83 @@ impl Tree {
         }
     }
 
+    /// Puts `new` at the edit's path, where a value `is_present` or not.
     fn exchange(&mut self, edit: &Edit, is_present: bool, new: Option<&Value>) -> Option<()> {
+        let new = new.cloned().map(Tree::from);
         let Some((last, parents)) = edit.path.split_last() else {
-            *self = new?.clone().into();
+            *self = new?;
             return Some(());
         };
-        let parent = parents
-            .iter()
-            .try_fold(self, |tree, step| tree.step_mut(step))?;
-        match (parent.open(), last, new.cloned().map(Tree::from)) {
-            (parent, _, Some(new)) if is_present => *parent.step_mut(last)? = new,
-            (Tree::Doc(fields), Step::Key(key), Some(new))
-                if !fields.contains_key(key.as_bytes()) =>
-            {
-                fields.shift_insert(
-                    edit.position.min(fields.len()),
-                    key.as_bytes().to_vec(),
-                    new,
-                );
+
+        let mut parent = self;
+        for step in parents {
+            parent = parent.step_mut(step)?;
+        }
+        match new {
+            Some(new) if is_present => *parent.step_mut(last)? = new,
+            Some(new) => parent.insert_child(last, edit.position, new)?,
+            None => drop(parent.remove_child(last)?),
+        }
+        Some(())
+    }
+
+    /// `position` is where a key goes among its siblings.
+    fn insert_child(&mut self, step: &Step, position: usize, child: Tree) -> Option<()> {
+        match (self.open(), step) {
+            (Tree::Doc(fields), Step::Key(key)) if !fields.contains_key(key.as_bytes()) => {
+                fields.shift_insert(position.min(fields.len()), key.as_bytes().to_vec(), child);
             }
-            (Tree::Doc(fields), Step::Key(key), None) => drop(fields.shift_remove(key.as_bytes())?),
-            (Tree::List(items), &Step::Index(index), Some(new)) if index <= items.len() => {
-                items.insert(index, new)
-            }
-            (Tree::List(items), &Step::Index(index), None) if index < items.len() => {
-                drop(items.remove(index))
+            (Tree::List(items), &Step::Index(index)) if index <= items.len() => {
+                items.insert(index, child);
             }
             _ => return None,
         }
         Some(())
+    }
+
+    fn remove_child(&mut self, step: &Step) -> Option<Tree> {
+        match (self.open(), step) {
+            (Tree::Doc(fields), Step::Key(key)) => fields.shift_remove(key.as_bytes()),
+            (Tree::List(items), &Step::Index(index)) if index < items.len() => {
+                Some(items.remove(index))
+            }
+            _ => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::{Bson, bson};
+
+    use super::*;
+    use crate::value::Path;
+
+    fn set(value: Bson, path: &str) -> Result<Bson, String> {
+        let mut tree = Tree::from(Value::from_bson(&value).unwrap());
+        tree.set(Path::parse(path)?.parts(), Value::from(1))?;
+        Ok(tree.into_value().view().to_bson())
+    }
+
+    #[test]
+    fn setting_makes_the_parents_that_are_absent_or_null() {
+        let made = set(bson!({ "a": null }), "a.b.c");
+        assert_eq!(made, Ok(bson!({ "a": { "b": { "c": 1 } } })));
+    }
+
+    #[test]
+    fn an_index_may_be_one_past_the_end_and_no_more() {
+        assert_eq!(set(bson!([0]), "1"), Ok(bson!([0, 1])));
+        let refusal = set(bson!([0]), "2").unwrap_err();
+        assert_eq!(refusal, "index 2 is past the end of a list of 1");
+    }
+
+    #[test]
+    fn an_edit_does_not_apply_to_another_shape() {
+        let mut tree = Tree::from(View::EMPTY_DOC);
+        let insertion = Edit::new(vec![Step::Index(0)], None, Some(View::NULL));
+        let removal = Edit::new(vec![Step::Key("a".into())], Some(View::NULL), None);
+        assert_eq!(tree.apply(&insertion), None);
+        assert_eq!(tree.apply(&removal), None);
     }
 }
