@@ -71,5 +71,6 @@ async fn compare(site: Site, quick_cut: u64) -> TestResult {
     }
     println!("{tally}");
     assert_eq!(tally.differences(), 0);
+    assert_eq!(tally.rarely_answered(), [""; 0], "too few real answers");
     Ok(())
 }

@@ -1,13 +1,43 @@
 //! The server's own answers, with none of our code in between.
 
-use coconut::bson::{Bson, Document, doc};
+use std::fmt;
+
+use coconut::bson::{Document, doc};
 use coconut::mongodb::{self, error::ErrorKind};
 
 use super::generate::GeneratedUpdate;
 use crate::support::TestResult;
 
 /// The results, or why the server refused.
-pub type Answer<T = Vec<Document>> = Result<T, String>;
+pub type Answer<T = Vec<Document>> = Result<T, Refusal>;
+
+/// An error in the server's reply.
+#[derive(Debug)]
+pub struct Refusal {
+    pub code: i32,
+    pub message: String,
+}
+
+impl Refusal {
+    /// Any other failure, such as a lost connection, says nothing about `request` and ends the test.
+    fn of(error: mongodb::error::Error, request: &Document) -> Refusal {
+        match *error.kind {
+            ErrorKind::Command(refusal) => Refusal {
+                code: refusal.code,
+                message: refusal.message,
+            },
+            failure => panic!("{failure} on {request}"),
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (code {})", self.message, self.code)
+    }
+}
+
+impl std::error::Error for Refusal {}
 
 pub struct Oracle {
     db: mongodb::Database,
@@ -26,14 +56,16 @@ impl Oracle {
             .db
             .run_command(command.clone())
             .await
-            .map_err(|error| match *error.kind {
-                ErrorKind::Command(refusal) => refusal.message,
-                failure => panic!("{failure} on {command}"),
-            })?;
-        reply
-            .get("writeErrors")
-            .map(Bson::to_string)
-            .map_or(Ok(reply), Err)
+            .map_err(|error| Refusal::of(error, &command))?;
+
+        let Ok(errors) = reply.get_array("writeErrors") else {
+            return Ok(reply);
+        };
+        let first = errors[0].as_document().unwrap();
+        Err(Refusal {
+            code: first.get_i32("code").unwrap(),
+            message: first.get_str("errmsg").unwrap().to_owned(),
+        })
     }
 
     pub async fn rows(&self, command: Document) -> Answer {
@@ -68,11 +100,11 @@ impl Oracle {
         let count = self
             .db
             .collection::<Document>(collection)
-            .count_documents(filter)
+            .count_documents(filter.clone())
             .await;
         count
             .map(|count| vec![doc! { "n": count as i32 }])
-            .map_err(|error| error.to_string())
+            .map_err(|error| Refusal::of(error, &filter))
     }
 
     pub async fn fill(&self, collection: &str, documents: &[Document]) -> Answer<()> {
