@@ -1,14 +1,18 @@
 //! The plain data that passes between the runtime and a store.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use crate::Error;
-use crate::revision::{Head, KeyRange, Lineage, OperationId, Redaction, RevisionKey, fingerprint};
-use crate::schema::{Concerns, IndexSpec};
-use crate::value::{Builder, Collation, Collator, Edit, Path, Value, View};
-use crate::words::words;
+use crate::codec::json;
+use crate::revision::{
+    Head, KeyRange, Lineage, OperationId, Redaction, RevisionKey, Token, fingerprint,
+};
+use crate::schema::Concerns;
+use crate::value::{Collation, Collator, Edit, Path, Value, View};
 
+/// A collection, and how its schema or handle asks MongoDB to read and write it.
 #[derive(Debug, Clone)]
 pub(crate) struct Target {
     pub name: Arc<str>,
@@ -39,6 +43,7 @@ pub(crate) struct StoredDocument {
 }
 
 impl StoredDocument {
+    /// A live document with this `body`, or else a tombstone.
     pub fn new(id: View<'_>, body: Option<Value>, head: Head) -> StoredDocument {
         let is_live = body.is_some();
         let fields = body.unwrap_or_else(|| Value::from_entries([("_id", id)]));
@@ -55,10 +60,12 @@ impl StoredDocument {
         self.fields.view().get("_id").unwrap_or(View::NULL)
     }
 
+    /// The fields, unless the document is deleted.
     pub fn body(&self) -> Option<View<'_>> {
         self.is_live.then(|| self.fields.view())
     }
 
+    /// Zero if it has no history yet.
     pub fn version(&self) -> u64 {
         self.head.map_or(0, |head| head.version)
     }
@@ -70,6 +77,8 @@ impl StoredDocument {
     }
 }
 
+/// A revision that lies in its document on MongoDB, waiting to be copied out. The writer and the
+/// copier share it, so that each learns how far the other has come.
 #[derive(Debug)]
 #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
 pub(crate) struct PendingRevision {
@@ -84,6 +93,7 @@ pub(crate) struct PendingRevision {
     pub is_copied: AtomicBool,
 }
 
+/// A query, on paths as they are stored.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Select {
     pub filter: Option<Value>,
@@ -100,11 +110,11 @@ pub(crate) struct Select {
 
 impl Select {
     pub fn collator(&self) -> crate::Result<Option<Arc<Collator>>> {
-        self.collation
-            .as_ref()
-            .map(|collation| collation.collator().map(Arc::new))
-            .transpose()
-            .map_err(Error::Usage)
+        let Some(collation) = &self.collation else {
+            return Ok(None);
+        };
+        let collator = collation.collator().map_err(Error::Usage)?;
+        Ok(Some(Arc::new(collator)))
     }
 }
 
@@ -123,6 +133,7 @@ pub(crate) struct DocumentWrite {
     pub is_whole: bool,
 }
 
+/// What became of one [`DocumentWrite`].
 #[derive(Debug)]
 pub(crate) enum Outcome {
     /// With the document's pending revisions.
@@ -134,12 +145,20 @@ pub(crate) enum Outcome {
     Failed(Error),
 }
 
+impl Outcome {
+    /// Whether the writes that follow this one in a commit are left untried.
+    pub fn stops_the_commit(&self) -> bool {
+        matches!(self, Outcome::Duplicate(_) | Outcome::Failed(_))
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Order {
     OldestFirst,
     NewestFirst,
 }
 
+/// Which revisions the log lists. Each part that is given must hold.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct LogFilter {
     pub keys: Option<KeyRange>,
@@ -150,34 +169,60 @@ pub(crate) struct LogFilter {
 }
 
 impl LogFilter {
-    pub fn accepts(&self, revision: View<'_>) -> bool {
-        let (date, _) = log_position(revision);
+    pub fn key_range(&self) -> KeyRange {
         self.keys
-            .as_ref()
-            .is_none_or(|keys| RevisionKey::of(revision).is_some_and(|key| keys.contains(&key)))
-            && (self.since.unwrap_or(i64::MIN)..=self.until.unwrap_or(i64::MAX)).contains(&date)
-            && self
-                .author
-                .as_deref()
-                .is_none_or(|author| revision.get("author").and_then(View::as_str) == Some(author))
-            && self.operation.is_none_or(|operation| {
-                revision.get("operation").and_then(View::as_object_id) == Some(operation.0)
-            })
+            .clone()
+            .unwrap_or_else(|| RevisionKey::with_prefix(&[]))
+    }
+
+    pub fn dates(&self) -> RangeInclusive<i64> {
+        self.since.unwrap_or(i64::MIN)..=self.until.unwrap_or(i64::MAX)
+    }
+
+    pub fn accepts(&self, revision: View<'_>) -> bool {
+        if let Some(keys) = &self.keys
+            && !RevisionKey::of(revision).is_some_and(|key| keys.contains(&key))
+        {
+            return false;
+        }
+        if let Some(author) = &self.author
+            && revision.get("author").and_then(View::as_str) != Some(author)
+        {
+            return false;
+        }
+        if let Some(operation) = self.operation
+            && revision.get("operation").and_then(View::as_object_id) != Some(operation.0)
+        {
+            return false;
+        }
+        self.dates().contains(&LogPosition::of(revision).date)
     }
 }
 
-/// An encoded revision's date and token, which order the log.
-pub(crate) fn log_position(revision: View<'_>) -> (i64, [u8; 12]) {
-    let date = revision.get("date").and_then(View::as_millis);
-    (
-        date.unwrap_or_default(),
-        revision
-            .get("token")
-            .and_then(View::fixed)
-            .unwrap_or_default(),
-    )
+/// Where a revision stands in the log, which is ordered by date and then by token.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct LogPosition {
+    pub date: i64,
+    pub token: Token,
 }
 
+impl LogPosition {
+    pub fn of(revision: View<'_>) -> LogPosition {
+        let date = revision.get("date").and_then(View::as_millis);
+        LogPosition {
+            date: date.unwrap_or_default(),
+            token: token_of(revision),
+        }
+    }
+}
+
+/// An encoded revision's token. A damaged one gives zeros here, and an error when it is decoded.
+pub(crate) fn token_of(revision: View<'_>) -> Token {
+    let bytes = revision.get("token").and_then(View::fixed);
+    Token::from_bytes(bytes.unwrap_or_default())
+}
+
+/// What to remove from the history of one life of a document.
 #[derive(Debug)]
 pub(crate) struct Erasure {
     pub id: Value,
@@ -197,82 +242,17 @@ pub(crate) enum ErasureKind {
     },
 }
 
+/// How a transaction ends.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Ending {
     Commit,
     Abort,
 }
 
-/// How a store would answer a query.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Explanation {
-    /// The index that it would use. `None` if it would read every document.
-    pub index: Option<String>,
-    /// Whether it would have to sort the matches itself.
-    pub sorts_in_memory: bool,
-}
-
-/// An index that is declared, or exists, or both.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct IndexStatus {
-    /// Its name in the store.
-    pub name: String,
-    /// How it stands against the schema.
-    pub state: IndexState,
-}
-
-words! {
-    /// How an index stands against the schema.
-    #[non_exhaustive]
-    pub enum IndexState {
-        /// Declared, and there.
-        Present = "present",
-        /// Declared, and not there yet.
-        Missing = "missing",
-        /// There, but not declared.
-        Undeclared = "undeclared",
-        /// A plain unique index from another program. It would refuse a second deleted document.
-        Obstructing = "obstructing",
-    }
-}
-
-impl IndexSpec {
-    /// The documents that a unique index counts: those with a value, not null, at each of its paths.
-    pub fn unique_filter(&self) -> Value {
-        // Every type but undefined (6) and null (10). A list (4) counts by its items.
-        let types: Vec<Value> = [
-            -1, 1, 2, 3, 5, 7, 8, 9, 11, 12, 13, 14, 15, 16, 17, 18, 19, 127,
-        ]
-        .map(Value::from)
-        .into();
-        let has_value = Builder::doc()
-            .with("$type", Value::list(types.iter().map(Value::view)))
-            .finish();
-        Value::from_entries(
-            self.keys
-                .iter()
-                .map(|(path, _)| (path.to_string(), has_value.view())),
-        )
-    }
-
-    pub fn cannot_build(&self, collection: &str) -> Error {
-        Error::Refused(format!(
-            "cannot build the unique index `{}`: documents in {collection} already share a value; mend them under a schema without it",
-            self.name()
-        ))
-    }
-}
-
 /// Two different revisions claim one version of a document.
 pub(crate) fn rival_revision(revision: View<'_>) -> Error {
-    let [collection, id, version] = ["collection", "id", "version"].map(|key| {
-        revision
-            .get(key)
-            .map(crate::codec::json::show)
-            .unwrap_or_default()
-    });
+    let [collection, id, version] = ["collection", "id", "version"]
+        .map(|key| revision.get(key).map(json::show).unwrap_or_default());
     Error::corrupt(format!(
         "version {version} of {id} in {collection} is taken by another revision; run `verify --repair`"
     ))

@@ -1,6 +1,9 @@
 //! What the runtime asks of a store. A store knows bytes, ids, versions and indexes, but no schema.
+//!
+//! Any future of these traits may be dropped at any await. Its work is then done whole or not at all.
 
 mod data;
+mod index;
 #[cfg(feature = "mongodb")]
 pub(crate) mod mongo;
 pub(crate) mod sqlite;
@@ -10,34 +13,44 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bson::oid::ObjectId;
 pub(crate) use data::*;
-pub use data::{Explanation, IndexState, IndexStatus};
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
+pub use index::{Explanation, IndexState, IndexStatus};
 
 use crate::Result;
 use crate::revision::KeyRange;
 use crate::schema::IndexSpec;
 use crate::value::{Path, Value, View};
 
+/// An answer that arrives in parts, so that a long one is never held whole.
 pub(crate) type Batches<T> = BoxStream<'static, Result<Vec<T>>>;
 
 pub(crate) async fn gather<T>(batches: Batches<T>) -> Result<Vec<T>> {
     batches.try_concat().await
 }
 
-/// Every future may be dropped at any await: the work is then done whole or not at all.
+/// Reads documents as they are now.
 #[async_trait]
-pub(crate) trait Store: Send + Sync {
+pub(crate) trait Reads {
     /// The documents with these ids, tombstones too, in any order, as the newest write left them.
     async fn fetch(&self, target: &Target, ids: Vec<Value>) -> Result<Vec<StoredDocument>>;
+
     async fn select(&self, target: &Target, select: Select) -> Result<Batches<StoredDocument>>;
+
     async fn count(&self, target: &Target, select: Select) -> Result<u64>;
+
     /// The values at `path`, in any order, perhaps with repeats.
     async fn distinct(&self, target: &Target, select: Select, path: Path) -> Result<Vec<Value>>;
+
     async fn explain(&self, target: &Target, select: Select) -> Result<Explanation>;
+
     /// Runs over live documents without reserved keys.
     async fn aggregate(&self, target: &Target, stages: Vec<Value>) -> Result<Batches<Value>>;
+}
 
+/// Changes documents.
+#[async_trait]
+pub(crate) trait Writes {
     /// Stores each change with its revision, or neither. Goes in order and stops at the first
     /// write that is neither stored nor stale, so there may be fewer outcomes than writes.
     async fn commit(
@@ -46,6 +59,13 @@ pub(crate) trait Store: Send + Sync {
         writes: Arc<Vec<DocumentWrite>>,
     ) -> Result<Vec<Outcome>>;
 
+    /// Stores documents as they are, heads included, in place of any with the same id.
+    async fn graft_documents(&self, target: &Target, documents: Vec<StoredDocument>) -> Result<()>;
+}
+
+/// Reads and erases history. New revisions come in through [`Writes::commit`].
+#[async_trait]
+pub(crate) trait Revisions {
     /// Encoded revisions in key order. Those still pending in their documents may be missing.
     async fn revisions(
         &self,
@@ -53,41 +73,67 @@ pub(crate) trait Store: Send + Sync {
         order: Order,
         limit: Option<u64>,
     ) -> Result<Batches<Value>>;
+
     /// Encoded revisions, pending ones too, newest first by date and then token.
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>>;
+
     /// Python Coconut's records of a document, oldest first.
     async fn python_revisions(&self, _target: &Target, _id: View<'_>) -> Result<Vec<Value>> {
         Ok(Vec::new())
     }
+
     /// Adds revisions that were made elsewhere. One that is here already is left alone.
     async fn graft_revisions(&self, revisions: Vec<Value>) -> Result<()>;
-    /// Stores documents as they are, heads included, in place of any with the same id.
-    async fn graft_documents(&self, target: &Target, documents: Vec<StoredDocument>) -> Result<()>;
-    async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()>;
 
+    async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()>;
+}
+
+/// Keeps collections and their indexes.
+#[async_trait]
+pub(crate) trait Catalog {
     /// Makes a collection ready for writes, creating those of `indexes` that it lacks.
     async fn prepare(&self, target: &Target, indexes: &[IndexSpec]) -> Result<()>;
+
+    /// How each declared index, and each other that exists, stands.
     async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>>;
+
     async fn drop_index(&self, target: &Target, name: &str) -> Result<()>;
+
     /// The collections that were ever prepared.
     async fn collections(&self) -> Result<Vec<String>>;
+}
 
+/// Keeps attachments. A file is its numbered chunks, and a description that is written last.
+#[async_trait]
+pub(crate) trait Files {
     async fn put_chunk(&self, file: ObjectId, number: u32, data: Vec<u8>) -> Result<()>;
+
     async fn chunk(&self, file: ObjectId, number: u32) -> Result<Option<Vec<u8>>>;
+
     /// Makes a file visible. `description` is a document of GridFS's `fs.files`.
     async fn put_file(&self, file: ObjectId, description: Value) -> Result<()>;
+
     /// The descriptions of these files, or of all.
     async fn files(&self, ids: Option<Vec<ObjectId>>) -> Result<Vec<Value>>;
-    async fn delete_file(&self, file: ObjectId) -> Result<()>;
 
+    async fn delete_file(&self, file: ObjectId) -> Result<()>;
+}
+
+/// All of the above, with transactions and the store's own upkeep.
+#[async_trait]
+pub(crate) trait Store: Reads + Writes + Revisions + Catalog + Files + Send + Sync {
     /// A store whose work is one transaction, or `None` where there are no transactions. Dropped
     /// unfinished, it rolls back; once finished, it acts as this store does.
     async fn begin(&self) -> Result<Option<Arc<dyn Store>>>;
+
+    /// Ends the transaction that [`begin`](Self::begin) gave. Outside one it does nothing.
     async fn finish(&self, ending: Ending) -> Result<()>;
 
     /// Damage below the level of documents.
     async fn check(&self) -> Result<Vec<String>>;
+
     /// Waits until no revision that this store wrote is pending.
     async fn flush(&self) -> Result<()>;
+
     async fn close(&self) -> Result<()>;
 }

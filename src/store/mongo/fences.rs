@@ -1,398 +1,299 @@
-//! Erasure on MongoDB, where it takes several writes and a copier may be running late.
+//! Fences, which keep erased revisions erased.
 //!
-//! A fence holds no values. It says below which version a lineage has no revisions, and, until
-//! the rewrite is done, which paths are redacted. Readers and copiers honour it, and the next
-//! writable open finishes the work of one that is marked unfinished.
+//! An erasure takes several writes, and a copier in another program may hold a revision in memory
+//! and insert it afterwards. So before it removes anything, an eraser raises a fence: a record, with
+//! no values in it, of what one lineage no longer has. Three parties honour it:
+//!
+//! - A reader applies it to what it reads, so the erasure looks done from the moment it is raised.
+//! - A copier looks for it after inserting, and takes back what lies below its floor. The eraser
+//!   raises and then deletes, so whichever of the two comes second removes the revision.
+//! - The next writable open finishes the work of a fence that is still open.
+//!
+//! A fence is never removed, since nothing bounds how late a copier can be.
 
-use futures_util::TryStreamExt;
+use std::collections::BTreeSet;
 
-use super::layout::{
-    self, FENCES, HEAD, REVISIONS, among, bytes, delete, find, in_batches, list, object, update,
-    upsert,
+use foldhash::HashMap;
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::command::{
+    among, between, bytes, delete, empty_list, find, in_batches, list, object, update_one, upsert,
 };
-use super::revisions::{key_range, unfenced};
-use super::server::Server;
+use super::layout::{FENCES, REVISIONS};
+use super::revisions::key_range;
+use super::server::{Reading, Server};
 use crate::revision::{
-    FORMAT, Lineage, Redaction, RevisionKey, RevisionRecord, mark_path, newer_format, redact,
-    without_marks,
+    FORMAT, Head, Lineage, Redaction, RevisionKey, RevisionRecord, newer_format, redact,
 };
-use crate::store::{Erasure, ErasureKind, Order, gather, log_position};
+use crate::store::Batches;
 use crate::value::{Builder, Path, Value, View};
 use crate::{Error, Result};
 
-struct Fence {
-    lineage: Lineage,
-    floor: u64,
-    redactions: Vec<Redaction>,
-    /// As stored, so that finishing takes away only the work that was seen.
+/// The floor of a lineage that has lost no revisions.
+pub(super) const NO_FLOOR: u64 = 0;
+/// How many fences are worth reading as one range, in the hope that there are no more.
+const FEW_FENCES: usize = 16;
+
+pub(super) struct Fence {
+    pub lineage: Lineage,
+    /// There are no revisions below this version.
+    pub floor: u64,
+    /// The work that is not known to be done.
+    pub redactions: Vec<Redaction>,
+    pub tombstones: Vec<Tombstone>,
+    /// That work as it is stored, so that closing takes away only what was seen.
     unfinished: Value,
 }
 
-fn read(fence: View<'_>) -> Result<Fence> {
-    let number = |value: View<'_>, key| {
-        value
-            .get(key)
-            .and_then(View::as_int)
-            .map(|number| number as u64)
-    };
-    if let Some(format) = number(fence, "format").filter(|&format| format > FORMAT.into()) {
-        return Err(newer_format("a fence", format as i64));
-    }
-    let redaction = |work: View<'_>| {
-        let path: Option<Path> = work.get("path")?.items().map(View::as_str).collect();
-        Some(Redaction {
-            path: path?,
-            versions: number(work, "from")?..=number(work, "through")?,
-        })
-    };
-    let lineage = fence
-        .get("_id")
-        .and_then(|id| id.as_binary()?.1.try_into().ok())
-        .ok_or_else(|| Error::corrupt("a fence is damaged"))?;
-    let unfinished = fence.get("unfinished").unwrap_or(View::EMPTY_LIST);
-    let redactions = unfinished.items().filter_map(redaction).collect();
-    Ok(Fence {
-        lineage: Lineage(lineage),
-        floor: number(fence, "floor").unwrap_or(0),
-        redactions,
-        unfinished: unfinished.to_value(),
+/// A purged document's tombstone, which is to be removed if it still has this head.
+pub(super) struct Tombstone {
+    pub collection: String,
+    pub id: Value,
+    pub head: Value,
+}
+
+/// An item of a fence's unfinished work, as it is stored.
+pub(super) fn redaction_work(redaction: &Redaction) -> Value {
+    let path = list(redaction.path.parts().iter().map(String::as_str));
+    Builder::doc()
+        .with("path", path)
+        .with("from", *redaction.versions.start() as i64)
+        .with("through", *redaction.versions.end() as i64)
+        .finish()
+}
+
+fn read_redaction(work: View<'_>) -> Option<Redaction> {
+    let path: Option<Path> = work.get("path")?.items().map(View::as_str).collect();
+    Some(Redaction {
+        path: path?,
+        versions: number(work, "from")?..=number(work, "through")?,
     })
 }
 
-async fn around(
+/// The other kind of item.
+pub(super) fn tombstone_work(collection: &str, id: View<'_>, head: Head) -> Value {
+    Builder::doc()
+        .with("collection", collection)
+        .with_view("id", id)
+        .with("tombstone", bytes(&head.to_bytes()))
+        .finish()
+}
+
+fn read_tombstone(work: View<'_>) -> Option<Tombstone> {
+    let collection = work.get("collection")?.as_str().unwrap_or_default();
+    Some(Tombstone {
+        collection: collection.to_owned(),
+        id: work.get("id")?.to_value(),
+        head: work.get("tombstone")?.to_value(),
+    })
+}
+
+fn number(record: View<'_>, key: &str) -> Option<u64> {
+    Some(record.get(key)?.as_int()? as u64)
+}
+
+impl Fence {
+    fn read(fence: View<'_>) -> Result<Fence> {
+        if let Some(format) = number(fence, "format")
+            && format > FORMAT.into()
+        {
+            return Err(newer_format("a fence", format as i64));
+        }
+        let id = fence.get("_id").and_then(View::as_binary);
+        let Some(lineage) = id.and_then(|(_subtype, bytes)| bytes.try_into().ok()) else {
+            return Err(Error::corrupt("a fence is damaged"));
+        };
+
+        let unfinished = fence.get("unfinished").unwrap_or(View::EMPTY_LIST);
+        Ok(Fence {
+            lineage: Lineage(lineage),
+            floor: number(fence, "floor").unwrap_or(NO_FLOOR),
+            redactions: unfinished.items().filter_map(read_redaction).collect(),
+            tombstones: unfinished.items().filter_map(read_tombstone).collect(),
+            unfinished: unfinished.to_value(),
+        })
+    }
+
+    /// `record` with the unfinished redactions applied. `None` if they find nothing to erase.
+    pub fn redacted(&self, record: &Value) -> Result<Option<Value>> {
+        if self.redactions.is_empty() {
+            return Ok(None);
+        }
+        let mut decoded = RevisionRecord::decode(record.view())?;
+        let has_changed = redact(&mut decoded, &self.redactions);
+        Ok(has_changed.then(|| decoded.encode()))
+    }
+}
+
+fn of_lineage(lineage: Lineage) -> Builder {
+    Builder::doc().with("_id", bytes(&lineage.0))
+}
+
+async fn read_all(server: &Server, command: Builder) -> Result<Vec<Fence>> {
+    server.all(command, Reading::Newest, Fence::read).await
+}
+
+/// Makes or opens a lineage's fence, and returns it as it then stands. A floor only ever rises, and
+/// work is only added, so two erasers at once both have their way.
+pub(super) async fn raise(
     server: &Server,
-    keys: impl Iterator<Item = RevisionKey>,
-) -> Result<foldhash::HashMap<Lineage, Fence>> {
-    let lineages: Vec<Lineage> = keys
-        .map(|key| key.lineage())
-        .collect::<std::collections::BTreeSet<_>>()
-        .into_iter()
-        .collect();
+    lineage: Lineage,
+    floor: u64,
+    work: Vec<Value>,
+) -> Result<Option<Fence>> {
+    let state = Builder::doc()
+        .with("format", i32::from(FORMAT))
+        .with("open", true);
+    let change = Builder::doc()
+        .with("$max", object("floor", floor as i64))
+        .with("$set", state)
+        .with(
+            "$addToSet",
+            object("unfinished", object("$each", list(work))),
+        );
+    let command = upsert(FENCES, of_lineage(lineage), change);
+    server.write(command).await?;
+
+    let mut found = read_all(server, find(FENCES, of_lineage(lineage))).await?;
+    Ok(found.pop())
+}
+
+/// The fences whose work is not known to be done.
+pub(super) async fn still_open(server: &Server) -> Result<Vec<Fence>> {
+    read_all(server, find(FENCES, object("open", true))).await
+}
+
+/// Notes that the work which `fence` lists is done. It stays open if more was added meanwhile.
+pub(super) async fn close(server: &Server, fence: Fence) -> Result<()> {
+    let done = object("$pullAll", object("unfinished", fence.unfinished));
+    let command = update_one(FENCES, of_lineage(fence.lineage), done);
+    server.write(command).await?;
+
+    let if_finished = of_lineage(fence.lineage).with("unfinished", empty_list());
+    let command = update_one(FENCES, if_finished, object("$unset", object("open", true)));
+    server.write(command).await?;
+    Ok(())
+}
+
+/// The fences of the lineages of `keys`, and perhaps a few more.
+async fn around(server: &Server, keys: &[RevisionKey]) -> Result<HashMap<Lineage, Fence>> {
+    let lineages: BTreeSet<Lineage> = keys.iter().map(RevisionKey::lineage).collect();
+    let lineages: Vec<Lineage> = lineages.into_iter().collect();
+
     // Most databases have few fences or none, and one range then costs less than a lookup for each.
     if let [first, _, .., last] = &lineages[..] {
-        const FEW: usize = 16;
-        let range = Builder::doc()
-            .with("$gte", bytes(&first.0))
-            .with("$lte", bytes(&last.0));
-        let command = find(FENCES, object("_id", range)).with("limit", FEW as i32);
-        let found = gather(server.cursor(command, None, read).await?).await?;
-        if found.len() < FEW {
-            return Ok(found
-                .into_iter()
-                .map(|fence| (fence.lineage, fence))
-                .collect());
+        let filter = object("_id", between(bytes(&first.0), bytes(&last.0)));
+        let command = find(FENCES, filter).with("limit", FEW_FENCES as i32);
+        let found = read_all(server, command).await?;
+        if found.len() < FEW_FENCES {
+            return Ok(by_lineage(found));
         }
     }
-    let mut fences = foldhash::HashMap::default();
-    for batch in in_batches(&lineages, |_| 32).collect::<Vec<_>>() {
-        let command = find(
-            FENCES,
-            object("_id", among(batch.iter().map(|lineage| bytes(&lineage.0)))),
-        );
-        fences.extend(
-            gather(server.cursor(command, None, read).await?)
-                .await?
-                .into_iter()
-                .map(|fence| (fence.lineage, fence)),
-        );
+
+    let mut found = Vec::new();
+    for batch in in_batches(&lineages, |lineage| lineage.0.len()) {
+        let ids = among(batch.iter().map(|lineage| bytes(&lineage.0)));
+        found.extend(read_all(server, find(FENCES, object("_id", ids))).await?);
     }
-    Ok(fences)
+    Ok(by_lineage(found))
+}
+
+fn by_lineage(fences: Vec<Fence>) -> HashMap<Lineage, Fence> {
+    let keyed = fences.into_iter().map(|fence| (fence.lineage, fence));
+    keyed.collect()
 }
 
 /// `records` as they will be once every erasure under way is done.
-pub(super) async fn apply(server: Server, records: Vec<Value>) -> Result<Vec<Value>> {
-    let keys: Vec<Option<RevisionKey>> = records
+pub(super) async fn apply(server: &Server, records: Vec<Value>) -> Result<Vec<Value>> {
+    let keys: Vec<RevisionKey> = records
         .iter()
-        .map(|record| RevisionKey::of(record.view()))
+        .filter_map(|record| RevisionKey::of(record.view()))
         .collect();
-    let fences = around(&server, keys.clone().into_iter().flatten()).await?;
+    let fences = around(server, &keys).await?;
+
     let mut kept = Vec::with_capacity(records.len());
-    for (record, key) in records.into_iter().zip(keys) {
-        match key.and_then(|key| Some((key.version(), fences.get(&key.lineage())?))) {
-            Some((version, fence)) if version < fence.floor => {}
-            Some((_, fence)) if !fence.redactions.is_empty() => {
-                kept.push(redacted(&record, fence)?.unwrap_or(record))
+    for record in records {
+        if let Some(key) = RevisionKey::of(record.view())
+            && let Some(fence) = fences.get(&key.lineage())
+        {
+            if key.version() >= fence.floor {
+                kept.push(fence.redacted(&record)?.unwrap_or(record));
             }
-            _ => kept.push(record),
+        } else {
+            kept.push(record);
         }
     }
     Ok(kept)
 }
 
-fn redacted(record: &Value, fence: &Fence) -> Result<Option<Value>> {
-    let mut entry = RevisionRecord::decode(record.view())?;
-    Ok(redact(&mut entry, &fence.redactions).then(|| entry.encode()))
+/// The same for each batch of a stream.
+pub(super) fn applied_to(server: &Server, batches: Batches<Value>) -> Batches<Value> {
+    let server = server.clone();
+    let fenced = batches.and_then(move |batch| {
+        let server = server.clone();
+        async move { apply(&server, batch).await }
+    });
+    fenced.boxed()
 }
 
 /// Takes back those of a copier's inserts that lie below a floor. A redacted revision needs no
 /// such care: it keeps its key, so the late insert fails. Returns the floors that were crossed.
 pub(super) async fn enforce(
     server: &Server,
-    inserted: Vec<RevisionKey>,
-) -> Result<foldhash::HashMap<Lineage, u64>> {
-    let mut fences = around(server, inserted.iter().copied()).await?;
-    let crossed = inserted.iter().filter_map(|key| {
-        fences
-            .get(&key.lineage())
-            .filter(|fence| key.version() < fence.floor)?;
-        fences.remove(&key.lineage())
-    });
-    let crossed: Vec<Fence> = crossed.collect();
-    clear_below_floors(server, &crossed).await?;
-    Ok(crossed
-        .iter()
-        .map(|fence| (fence.lineage, fence.floor))
-        .collect())
-}
-
-async fn clear_below_floors(server: &Server, fences: &[Fence]) -> Result<()> {
-    for batch in in_batches(fences, |_| 160).collect::<Vec<_>>() {
-        let deletions = batch.iter().map(|fence| {
-            let below = key_range(&fence.lineage.versions(0..=fence.floor.saturating_sub(1)));
-            Builder::doc()
-                .with("q", object("_id", below))
-                .with("limit", 0)
-        });
-        server
-            .write(
-                Builder::doc()
-                    .with("delete", REVISIONS)
-                    .with("deletes", list(deletions)),
-            )
-            .await?;
-    }
-    Ok(())
-}
-
-/// Finishes every erasure that was cut short.
-pub(super) async fn resume(server: &Server) -> Result<()> {
-    finish(server, object("open", true)).await
-}
-
-async fn finish(server: &Server, filter: Value) -> Result<()> {
-    for fence in gather(server.cursor(find(FENCES, filter), None, read).await?).await? {
-        clear_below_floors(server, std::slice::from_ref(&fence)).await?;
-        for work in fence.unfinished.view().items() {
-            if let [Some(collection), Some(id), Some(head)] =
-                ["collection", "id", "tombstone"].map(|key| work.get(key))
-            {
-                let filter = Builder::doc()
-                    .with("_id", Builder::doc().with_view("$eq", id))
-                    .with_view(HEAD, head);
-                server
-                    .write(delete(collection.as_str().unwrap_or_default(), filter))
-                    .await?;
-            }
-        }
-        let through = fence
-            .redactions
-            .iter()
-            .map(|redaction| *redaction.versions.end())
-            .max()
-            .unwrap_or(0);
-        let mut batches = unfenced(
-            server,
-            &fence.lineage.versions(0..=through),
-            Order::OldestFirst,
-            None,
-        )
-        .await?;
-        while let Some(batch) = batches.try_next().await? {
-            for record in batch {
-                rewrite(server, record, |record| redacted(record, &fence)).await?;
-            }
-        }
-        let id = Builder::doc().with("_id", bytes(&fence.lineage.0));
-        server
-            .write(update(
-                FENCES,
-                Builder::doc().with("q", id.clone()).with(
-                    "u",
-                    object("$pullAll", object("unfinished", fence.unfinished)),
-                ),
-            ))
-            .await?;
-        server
-            .write(update(
-                FENCES,
-                Builder::doc()
-                    .with("q", id.with("unfinished", list([0; 0])))
-                    .with("u", object("$unset", object("open", true))),
-            ))
-            .await?;
-    }
-    Ok(())
-}
-
-/// Replaces a revision with what `change` makes of it. A count of rewrites keeps two erasers from
-/// putting back each other's values.
-async fn rewrite(
-    server: &Server,
-    mut record: Value,
-    change: impl Fn(&Value) -> Result<Option<Value>>,
-) -> Result<()> {
-    while let Some(changed) = change(&record)? {
-        let (id, rewrites) = (
-            record.view().get("_id").unwrap_or(View::NULL),
-            record.view().get("rewrites"),
-        );
-        let filter = Builder::doc()
-            .with_view("_id", id)
-            .with_view("rewrites", rewrites.unwrap_or(View::NULL));
-        let count = Value::from(rewrites.and_then(View::as_int).unwrap_or(0) + 1);
-        let replacement = Value::from_entries(
-            changed
-                .view()
-                .entries()
-                .filter(|(key, _)| *key != b"rewrites")
-                .chain([(&b"rewrites"[..], count.view())]),
-        );
-        if server
-            .write(update(
-                REVISIONS,
-                Builder::doc().with("q", filter).with("u", replacement),
-            ))
-            .await?
-            .get_i32("n")
-            .is_ok_and(|count| count > 0)
+    inserted: &[RevisionKey],
+) -> Result<HashMap<Lineage, u64>> {
+    let fences = around(server, inserted).await?;
+    let mut crossed = HashMap::default();
+    for key in inserted {
+        if let Some(fence) = fences.get(&key.lineage())
+            && key.version() < fence.floor
         {
-            break;
+            crossed.insert(fence.lineage, fence.floor);
         }
-        let again = server
-            .cursor(
-                find(REVISIONS, Value::from_entries([("_id", id)])),
-                None,
-                layout::plain,
-            )
-            .await?;
-        let Some(newer) = gather(again).await?.pop() else {
-            break;
-        };
-        record = newer;
+    }
+
+    let floors: Vec<RevisionKey> = crossed
+        .iter()
+        .map(|(lineage, &floor)| lineage.at(floor))
+        .collect();
+    clear_below(server, &floors).await?;
+    Ok(crossed)
+}
+
+/// Deletes the revisions that come before each of `floors` in its lineage.
+pub(super) async fn clear_below(server: &Server, floors: &[RevisionKey]) -> Result<()> {
+    const STATEMENT_BYTES: usize = 160;
+    for batch in in_batches(floors, |_| STATEMENT_BYTES) {
+        let filters = batch.iter().map(|floor| {
+            let below = 0..=floor.version().saturating_sub(1);
+            object("_id", key_range(&floor.lineage().versions(below)))
+        });
+        let command = delete(REVISIONS, filters);
+        server.write(command).await?;
     }
     Ok(())
 }
 
-/// The document's pending list must have been drained. Python's records go before the fence is
-/// raised: after that the erasure looks done to every reader, and nothing would come back for them.
-pub(super) async fn erase(
-    server: &Server,
-    collection: &str,
-    Erasure { id, lineage, kind }: Erasure,
-) -> Result<()> {
-    let fence = object("_id", bytes(&lineage.0));
-    let raise = |floor: u64, work: Vec<Value>| {
-        let change = Builder::doc()
-            .with("$max", object("floor", floor as i64))
-            .with(
-                "$set",
-                Builder::doc()
-                    .with("format", i32::from(FORMAT))
-                    .with("open", true),
-            );
-        server.write(upsert(
-            FENCES,
-            fence.clone(),
-            change.with(
-                "$addToSet",
-                object("unfinished", object("$each", list(work))),
-            ),
-        ))
-    };
-    let python = python_filter(collection, id.view());
-    match kind {
-        ErasureKind::Redact(redactions) => {
-            let work = redactions.iter().map(|Redaction { path, versions }| {
-                let path = list(path.parts().iter().map(String::as_str));
-                Builder::doc()
-                    .with("path", path)
-                    .with("from", *versions.start() as i64)
-                    .with("through", *versions.end() as i64)
-                    .finish()
-            });
-            for record in python_records(server, collection, id.view()).await? {
-                rewrite(server, record, |record| {
-                    Ok(redacted_python(record, &redactions))
-                })
-                .await?;
-            }
-            raise(0, work.collect()).await?;
-        }
-        ErasureKind::Prune(baseline) => {
-            let floor = RevisionKey::of(baseline.view()).map_or(0, |key| key.version());
-            for record in gather(
-                unfenced(
-                    server,
-                    &lineage.versions(floor..=floor),
-                    Order::OldestFirst,
-                    None,
-                )
-                .await?,
-            )
-            .await?
-            {
-                rewrite(server, record, |_| Ok(Some(baseline.clone()))).await?;
-            }
-            let until = log_position(baseline.view()).0.saturating_add(1) as f64 / 1000.0;
-            if let Some(filter) = python {
-                server
-                    .write(delete(REVISIONS, filter.with("date", object("$lt", until))))
-                    .await?;
-            }
-            raise(floor, Vec::new()).await?;
-        }
-        ErasureKind::Purge { through, tombstone } => {
-            if let Some(filter) = python {
-                server.write(delete(REVISIONS, filter)).await?;
-            }
-            let work = tombstone.map(|head| {
-                let place = Builder::doc()
-                    .with("collection", collection)
-                    .with_view("id", id.view());
-                place.with("tombstone", bytes(&head.to_bytes())).finish()
-            });
-            raise(through + 1, Vec::from_iter(work)).await?;
-        }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fence_gives_back_the_work_that_was_put_in_it() {
+        let redaction = Redaction {
+            path: Path::from_iter(["a.b", "c"]),
+            versions: 2..=9,
+        };
+        let stored = of_lineage(Lineage([7; 32]))
+            .with("floor", 4_i64)
+            .with("unfinished", list([redaction_work(&redaction)]))
+            .finish();
+
+        let fence = Fence::read(stored.view()).unwrap();
+
+        assert_eq!(fence.lineage, Lineage([7; 32]));
+        assert_eq!(fence.floor, 4);
+        assert_eq!(fence.redactions, [redaction]);
+        assert!(fence.tombstones.is_empty());
     }
-    finish(server, fence).await
-}
-
-/// Python Coconut names a document by a DBRef whose id is hex text.
-fn python_filter(collection: &str, id: View<'_>) -> Option<Builder> {
-    let item = Builder::doc()
-        .with("$ref", collection)
-        .with("$id", id.as_object_id()?.to_hex().as_str());
-    Some(Builder::doc().with("item", object("$eq", item)))
-}
-
-pub(super) async fn python_records(
-    server: &Server,
-    collection: &str,
-    id: View<'_>,
-) -> Result<Vec<Value>> {
-    let Some(filter) = python_filter(collection, id) else {
-        return Ok(Vec::new());
-    };
-    gather(
-        server
-            .cursor(
-                find(REVISIONS, filter).with("sort", Builder::doc().with("date", 1).with("_id", 1)),
-                None,
-                layout::plain,
-            )
-            .await?,
-    )
-    .await
-}
-
-fn redacted_python(record: &Value, redactions: &[Redaction]) -> Option<Value> {
-    let marked = redactions
-        .iter()
-        .fold(record.clone(), |record, Redaction { path, .. }| {
-            mark_path(
-                record.view(),
-                &[&["changes".to_owned(), "set".to_owned()], path.parts()].concat(),
-            )
-        });
-    without_marks(marked.view(), None).filter(|cleaned| cleaned != record)
 }

@@ -1,89 +1,69 @@
 //! How a document, its head and its pending revisions lie in MongoDB.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
+use super::command::bytes;
 use crate::limits::MAX_STORED_DEPTH;
-use crate::revision::{Attribution, Head, RevisionKind, RevisionRecord, fingerprint};
-use crate::store::{PendingRevision, StoredDocument, log_position};
-use crate::value::{Builder, Edit, Encode, Utf8, Value, View, check};
+use crate::revision::{Attribution, Head, RevisionKind, RevisionRecord, Token, fingerprint};
+use crate::store::{PendingRevision, StoredDocument, token_of};
+use crate::value::{Builder, Edit, Utf8, Value, View, check};
 use crate::{Error, Result};
 
+/// Repeats the head's version for people and other programs. We never read it.
 pub(super) const VERSION: &str = "__version__";
 pub(super) const HEAD: &str = "__head__";
+/// The revisions that may not be in `Revision` yet, oldest first.
 pub(super) const PENDING: &str = "__pending__";
 /// True while there are pending revisions. A partial index on it finds them after a crash.
 pub(super) const QUEUED: &str = "__queued__";
+/// False on a tombstone. Only Python Coconut writes it as true.
 pub(super) const ACTIVE: &str = "__active__";
 pub(super) const RESERVED: [&str; 5] = [VERSION, HEAD, PENDING, QUEUED, ACTIVE];
+
+/// Marks a pending revision that leaves out its copy of the document.
+const LEAN: &str = "lean";
 
 pub(super) const REVISIONS: &str = "Revision";
 pub(super) const FENCES: &str = "Revision.fences";
 pub(super) const COLLECTIONS: &str = "Revision.collections";
 
-/// How many bytes of documents or statements one command carries, unless it has only one.
-pub(super) const BATCH_BYTES: usize = 4 << 20;
+/// A pending revision goes from written to settled to copied, and never back.
+impl PendingRevision {
+    /// One that this process is about to write.
+    pub(super) fn written(revision: Value, is_lean: bool) -> Self {
+        PendingRevision {
+            revision,
+            is_lean,
+            was_read: false,
+            is_settled: false.into(),
+            is_copied: false.into(),
+        }
+    }
 
-pub(super) fn object(key: &str, value: impl Encode) -> Value {
-    Builder::doc().with(key, value).finish()
-}
+    /// One that was found in a document. A read does not say whether what it saw is durable.
+    fn found(revision: Value, is_lean: bool) -> Self {
+        PendingRevision {
+            was_read: true,
+            ..Self::written(revision, is_lean)
+        }
+    }
 
-pub(super) fn list(items: impl IntoIterator<Item = impl Into<Value>>) -> Value {
-    let mut list = Builder::list();
-    items
-        .into_iter()
-        .for_each(|item| list.push(item.into().view()));
-    list.finish()
-}
+    pub(super) fn is_settled(&self) -> bool {
+        self.is_settled.load(SeqCst)
+    }
 
-pub(super) fn among(values: impl IntoIterator<Item = impl Into<Value>>) -> Value {
-    object("$in", list(values))
-}
+    pub(super) fn mark_settled(&self) {
+        self.is_settled.store(true, SeqCst);
+    }
 
-pub(super) fn bytes(bytes: &[u8]) -> Value {
-    Value::binary(0, bytes)
-}
+    pub(super) fn is_copied(&self) -> bool {
+        self.is_copied.load(SeqCst)
+    }
 
-pub(super) fn find(collection: &str, filter: impl Encode) -> Builder {
-    Builder::doc()
-        .with("find", collection)
-        .with("filter", filter)
-}
-
-pub(super) fn update(collection: &str, statement: Builder) -> Builder {
-    Builder::doc()
-        .with("update", collection)
-        .with("updates", list([statement]))
-}
-
-pub(super) fn upsert(collection: &str, filter: Value, change: impl Encode) -> Builder {
-    update(
-        collection,
-        Builder::doc()
-            .with("q", filter)
-            .with("u", change)
-            .with("upsert", true),
-    )
-}
-
-pub(super) fn delete(collection: &str, filter: impl Encode) -> Builder {
-    Builder::doc().with("delete", collection).with(
-        "deletes",
-        list([Builder::doc().with("q", filter).with("limit", 0)]),
-    )
-}
-
-/// Splits `items` into runs that each fit one command.
-pub(super) fn in_batches<T>(items: &[T], size: impl Fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
-    let mut rest = items;
-    std::iter::from_fn(move || {
-        let mut total = 0;
-        let fits = |item: &&T| {
-            total += size(item) + 64;
-            total <= BATCH_BYTES
-        };
-        let count = rest.iter().take_while(fits).count().max(1);
-        rest.split_off(..count)
-    })
+    pub(super) fn mark_copied(&self) {
+        self.is_copied.store(true, SeqCst);
+    }
 }
 
 fn checked(document: View<'_>) -> Result<View<'_>> {
@@ -92,59 +72,64 @@ fn checked(document: View<'_>) -> Result<View<'_>> {
     Ok(document)
 }
 
+/// Reads a document that has no keys of ours.
 pub(super) fn plain(document: View<'_>) -> Result<Value> {
     checked(document).map(View::to_value)
 }
 
 fn read_head(head: View<'_>) -> Result<Head> {
-    Head::from_bytes(head.as_binary().unwrap_or_default().1)
+    let (_subtype, bytes) = head.as_binary().unwrap_or_default();
+    Head::from_bytes(bytes)
 }
 
-/// The tokens of a document's head and pending revisions.
-pub(super) fn tokens(document: View<'_>) -> Result<Vec<[u8; 12]>> {
-    let head = document.get(HEAD).map(read_head).transpose()?;
-    let pending = document.get(PENDING).into_iter().flat_map(View::items);
-    Ok(pending
-        .map(|revision| log_position(revision).1)
-        .chain(head.map(|head| head.token.bytes()))
-        .collect())
+/// The tokens of a document's pending revisions and of its head.
+pub(super) fn tokens(document: View<'_>) -> Result<Vec<Token>> {
+    let pending = document.get(PENDING).unwrap_or(View::EMPTY_LIST);
+    let mut tokens: Vec<Token> = pending.items().map(token_of).collect();
+    if let Some(head) = document.get(HEAD) {
+        tokens.push(read_head(head)?.token);
+    }
+    Ok(tokens)
+}
+
+/// The reserved key that `key` is, if any.
+fn as_reserved(key: &[u8]) -> Option<&'static str> {
+    // Every field of every document comes by here, and nearly all leave at once.
+    if !key.starts_with(b"__") {
+        return None;
+    }
+    RESERVED.into_iter().find(|name| name.as_bytes() == key)
 }
 
 /// Parts the user's fields from ours.
 pub(super) fn read(document: View<'_>) -> Result<StoredDocument> {
     let document = checked(document)?;
-    let (mut fields, mut head, mut active, mut pending) =
-        (Builder::like(document), None, None, View::EMPTY_LIST);
+    let mut fields = Builder::like(document);
+    let mut head = None;
+    let mut active = None;
+    let mut entries = View::EMPTY_LIST;
     for (key, value) in document.entries() {
-        match if key.starts_with(b"__") {
-            std::str::from_utf8(key).unwrap_or_default()
-        } else {
-            ""
-        } {
-            HEAD => head = Some(read_head(value)?),
-            ACTIVE => active = Some(value.as_bool() != Some(false)),
-            PENDING => pending = value,
-            VERSION | QUEUED => {}
-            _ => fields.put(key, value),
+        match as_reserved(key) {
+            None => fields.put(key, value),
+            Some(HEAD) => head = Some(read_head(value)?),
+            Some(ACTIVE) => active = Some(value.as_bool() != Some(false)),
+            Some(PENDING) => entries = value,
+            Some(_) => {}
         }
     }
     let fields = fields.finish();
-    let pending = pending.items().map(|revision| {
-        let is_lean = revision.get("lean").is_some();
+
+    let mut pending = Vec::new();
+    for entry in entries.items() {
+        let is_lean = entry.get(LEAN).is_some();
         let revision = if is_lean {
-            with_first_snapshot(revision, fields.view(), head)?
+            with_first_snapshot(entry, fields.view(), head)?
         } else {
-            revision.to_value()
+            entry.to_value()
         };
-        Ok(Arc::new(PendingRevision {
-            revision,
-            is_lean,
-            was_read: true,
-            is_settled: false.into(),
-            is_copied: false.into(),
-        }))
-    });
-    let pending = pending.collect::<Result<_>>()?;
+        pending.push(Arc::new(PendingRevision::found(revision, is_lean)));
+    }
+
     Ok(StoredDocument {
         fields,
         is_live: active != Some(false),
@@ -157,52 +142,88 @@ pub(super) fn read(document: View<'_>) -> Result<StoredDocument> {
 /// A revision that creates a document, without its copy of that document.
 pub(super) fn lean(revision: View<'_>) -> Value {
     let mut lean = Builder::with_capacity(revision.tag, 384);
-    revision.entries().for_each(|(key, value)| {
-        lean.put(
-            key,
-            if key == b"changes" {
-                View::EMPTY_LIST
-            } else {
-                value
-            },
-        )
-    });
-    lean.with("lean", true).finish()
+    for (key, value) in revision.entries() {
+        if key == b"changes" {
+            lean.put(key, View::EMPTY_LIST);
+        } else {
+            lean.put(key, value);
+        }
+    }
+    lean.with(LEAN, true).finish()
 }
 
+/// Makes a [`lean`] revision whole again, from the fields of the document that holds it.
 fn with_first_snapshot(lean: View<'_>, fields: View<'_>, head: Option<Head>) -> Result<Value> {
-    let mut entry = RevisionRecord {
-        edits: vec![Edit::new(Vec::new(), None, Some(fields))],
-        ..RevisionRecord::decode(lean)?
-    };
+    let mut record = RevisionRecord::decode(lean)?;
+    record.edits = vec![Edit::new(Vec::new(), None, Some(fields))];
+
     // Another program has edited the only copy, so these are not the fields that the creator wrote.
     if head.is_some_and(|head| head.fingerprint != fingerprint(Some(fields))) {
-        (entry.kind, entry.attribution) = (RevisionKind::Adopt, Attribution::default());
+        record.kind = RevisionKind::Adopt;
+        record.attribution = Attribution::default();
     }
-    Ok(entry.encode())
+    Ok(record.encode())
 }
 
 /// Adds the keys that say what state a document is in.
-pub(super) fn with_state(document: Builder, stored: &StoredDocument) -> Builder {
-    let document = if stored.is_live {
-        document
-    } else {
-        document.with(ACTIVE, false)
-    };
-    stored.head.into_iter().fold(document, |document, head| {
-        document
+pub(super) fn with_state(mut document: Builder, stored: &StoredDocument) -> Builder {
+    if !stored.is_live {
+        document = document.with(ACTIVE, false);
+    }
+    if let Some(head) = stored.head {
+        document = document
             .with(VERSION, head.version as i64)
-            .with(HEAD, bytes(&head.to_bytes()))
-    })
+            .with(HEAD, bytes(&head.to_bytes()));
+    }
+    document
 }
 
 /// The whole document, but for pending revisions.
 pub(super) fn whole(stored: &StoredDocument) -> Builder {
     let mut document = Builder::with_capacity(stored.fields.tag, stored.fields.bytes.len() + 512);
-    stored
-        .fields
-        .view()
-        .entries()
-        .for_each(|(key, value)| document.put(key, value));
+    for (key, value) in stored.fields.view().entries() {
+        document.put(key, value);
+    }
     with_state(document, stored)
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::bson;
+
+    use super::*;
+
+    const HEAD_AT_3: Head = Head {
+        version: 3,
+        token: Token::from_bytes([3; 12]),
+        incarnation: Token::from_bytes([1; 12]),
+        date: 0,
+        schema: 1,
+        fingerprint: 0,
+        base: 1,
+        weight: 0,
+    };
+
+    #[test]
+    fn a_document_and_a_tombstone_read_back_without_our_keys() {
+        let id = Value::from(7);
+        let fields = Value::from_bson(&bson!({ "_id": 7, "__v": 1, "name": "Ann" })).unwrap();
+
+        for body in [Some(fields), None] {
+            let stored = StoredDocument::new(id.view(), body, HEAD_AT_3);
+            let back = read(whole(&stored).finish().view()).unwrap();
+
+            assert_eq!(back.fields, stored.fields);
+            assert_eq!(back.is_live, stored.is_live);
+            assert_eq!(back.head, Some(HEAD_AT_3));
+            assert!(!back.is_from_python);
+        }
+    }
+
+    #[test]
+    fn an_active_flag_without_a_head_is_pythons() {
+        let document = Value::from_bson(&bson!({ "_id": 7, "__active__": true })).unwrap();
+        let stored = read(document.view()).unwrap();
+        assert!(stored.is_from_python && stored.is_live);
+    }
 }

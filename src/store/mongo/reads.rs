@@ -1,18 +1,134 @@
-//! The commands that answer queries, narrowed to live documents and without our own keys.
+//! Answers queries, narrowed to live documents and without our own keys.
 
+use async_trait::async_trait;
 use bson::{Bson, Document};
+use futures_util::{StreamExt, stream};
 
-use super::layout::{self, ACTIVE, HEAD, RESERVED, list, object};
+use super::command::{self, among, in_batches, list, object};
+use super::layout::{self, ACTIVE, HEAD};
+use super::server::Reading;
+use super::{Mongo, pipeline};
+use crate::Result;
 use crate::query::Projection;
-use crate::schema::Concerns;
-use crate::store::{Explanation, Select, Target};
-use crate::value::{Builder, Value, View};
+use crate::store::index::ID_INDEX;
+use crate::store::{Batches, Explanation, Reads, Select, StoredDocument, Target};
+use crate::value::{Builder, Path, Tag, Value, View};
 
-fn live() -> Value {
+#[async_trait]
+impl Reads for Mongo {
+    async fn fetch(&self, target: &Target, mut ids: Vec<Value>) -> Result<Vec<StoredDocument>> {
+        ids.retain(|id| can_be_id(id.view()));
+        self.fetch_newest(target, &ids).await
+    }
+
+    async fn select(&self, target: &Target, select: Select) -> Result<Batches<StoredDocument>> {
+        // The server takes a limit of zero for none.
+        if select.limit == Some(0) {
+            return Ok(stream::empty().boxed());
+        }
+        let command = find(target, &select);
+        let reading = reading(target, &select);
+        self.server.cursor(command, reading, layout::read).await
+    }
+
+    async fn count(&self, target: &Target, select: Select) -> Result<u64> {
+        fn total(answer: View<'_>) -> Result<u64> {
+            Ok(answer.get("n").and_then(View::as_int).unwrap_or(0) as u64)
+        }
+
+        if select.limit == Some(0) {
+            return Ok(0);
+        }
+        let command = count(target, &select);
+        let reading = reading(target, &select);
+        // With no matches there is no answer at all.
+        let mut totals = self.server.all(command, reading, total).await?;
+        Ok(totals.pop().unwrap_or(0))
+    }
+
+    async fn distinct(&self, target: &Target, select: Select, path: Path) -> Result<Vec<Value>> {
+        let command = Builder::doc()
+            .with("distinct", &*target.name)
+            .with("key", path.parts().join(".").as_str())
+            .with("query", filter(&select));
+        let command = with_collation(command, &select);
+        let reading = Reading::Asked(target.concerns);
+        let reply = self.server.ask(command, reading).await?;
+
+        let mut values = Vec::new();
+        for value in reply.get_array("values").into_iter().flatten() {
+            values.push(Value::from_stored_bson(value)?);
+        }
+        Ok(values)
+    }
+
+    async fn explain(&self, target: &Target, select: Select) -> Result<Explanation> {
+        let command = Builder::doc()
+            .with("explain", find(target, &select))
+            .with("verbosity", "queryPlanner");
+        let reply = self.direct().ask_about(command, target.concerns).await?;
+        Ok(explanation(&reply))
+    }
+
+    async fn aggregate(&self, target: &Target, stages: Vec<Value>) -> Result<Batches<Value>> {
+        let stages = pipeline::hiding_graph_keys(&stages);
+        let stages = pipeline::over_live(stages.iter().map(Value::view).collect());
+        let command = aggregate(target, stages);
+        let reading = Reading::Asked(target.concerns);
+        self.server.cursor(command, reading, layout::plain).await
+    }
+}
+
+impl Mongo {
+    /// The documents with these ids, tombstones too, as the newest write left them.
+    pub(super) async fn fetch_newest(
+        &self,
+        target: &Target,
+        ids: &[Value],
+    ) -> Result<Vec<StoredDocument>> {
+        let server = &self.server;
+        let mut found = Vec::with_capacity(ids.len());
+        for batch in in_batches(ids, |id| id.bytes.len()) {
+            let command = find_by_ids(target, batch);
+            found.extend(server.all(command, Reading::Newest, layout::read).await?);
+        }
+        Ok(found)
+    }
+}
+
+/// The server stores no such id, and `$in` would take it for a pattern or an operator.
+fn can_be_id(value: View<'_>) -> bool {
+    let first = value.entries().next();
+    let is_operator = first.is_some_and(|(key, _)| key.starts_with(b"$") && key != b"$ref");
+    !is_operator && !matches!(value.tag, Tag::RegularExpression | Tag::Undefined)
+}
+
+fn find_by_ids(target: &Target, ids: &[Value]) -> Builder {
+    // A bare value takes the server's shortest path, but a document might be read as operators.
+    if let [id] = ids
+        && !id.view().is_container()
+    {
+        return command::find(&target.name, object("_id", id.clone()));
+    }
+    // With room for one more, the first reply also says that there are no more.
+    command::find(&target.name, object("_id", among(ids.iter().cloned())))
+        .with("batchSize", ids.len() as i32 + 1)
+}
+
+fn reading(target: &Target, select: &Select) -> Reading {
+    if select.needs_primary {
+        Reading::Newest
+    } else {
+        Reading::Asked(target.concerns)
+    }
+}
+
+/// The filter that leaves out tombstones.
+pub(super) fn live() -> Value {
     object(ACTIVE, object("$ne", false))
 }
 
-pub(super) fn filter(select: &Select) -> Value {
+fn filter(select: &Select) -> Value {
     let given = select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view);
     if select.with_tombstones {
         given.to_value()
@@ -21,217 +137,102 @@ pub(super) fn filter(select: &Select) -> Value {
     }
 }
 
-pub(super) fn concerns(target: &Target, select: &Select) -> Option<Concerns> {
-    (!select.needs_primary).then_some(target.concerns)
+fn with_collation(command: Builder, select: &Select) -> Builder {
+    match &select.collation {
+        Some(collation) => command.with("collation", collation.to_command()),
+        None => command,
+    }
 }
 
-pub(super) fn with_collation(command: Builder, select: &Select) -> Builder {
-    select.collation.iter().fold(command, |command, collation| {
-        command.with("collation", collation.to_command())
-    })
+/// The server counts in signed numbers.
+fn signed(number: u64) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
 }
 
-pub(super) fn find(target: &Target, select: &Select) -> Builder {
-    let projection = select.projection.as_ref().map(|projection| {
-        let is_inclusive =
-            Projection::parse(projection.view()).is_ok_and(|parsed| parsed.is_inclusion);
-        let head = Value::from(true);
-        Value::from_entries(
-            projection
-                .view()
-                .entries()
-                .chain(is_inclusive.then_some((HEAD.as_bytes(), head.view()))),
-        )
-    });
-    let number = |number: u64| Value::from(i64::try_from(number).unwrap_or(i64::MAX));
-    let command = layout::find(&target.name, filter(select))
-        .with_some("sort", select.sort.as_ref().map(Value::view))
-        .with_some("projection", projection.as_ref().map(Value::view))
-        .with_some(
-            "skip",
-            (select.skip > 0)
-                .then(|| number(select.skip))
-                .as_ref()
-                .map(Value::view),
-        )
-        .with_some("limit", select.limit.map(number).as_ref().map(Value::view));
+/// A projection that lists what to keep must keep the head too, which holds the version.
+fn with_head(projection: View<'_>) -> Builder {
+    let mut extended = Builder::like(projection);
+    for (path, rule) in projection.entries() {
+        extended.put(path, rule);
+    }
+    if Projection::parse(projection).is_ok_and(|parsed| parsed.is_inclusion) {
+        extended = extended.with(HEAD, true);
+    }
+    extended
+}
+
+fn find(target: &Target, select: &Select) -> Builder {
+    let mut command = command::find(&target.name, filter(select));
+    if let Some(sort) = &select.sort {
+        command = command.with_view("sort", sort.view());
+    }
+    if let Some(projection) = &select.projection {
+        command = command.with("projection", with_head(projection.view()));
+    }
+    if select.skip > 0 {
+        command = command.with("skip", signed(select.skip));
+    }
+    if let Some(limit) = select.limit {
+        command = command.with("limit", signed(limit));
+    }
     with_collation(command, select)
 }
 
-pub(super) fn aggregate(target: &Target, stages: Value) -> Builder {
+fn aggregate(target: &Target, stages: Value) -> Builder {
     Builder::doc()
         .with("aggregate", &*target.name)
         .with("pipeline", stages)
         .with("cursor", Builder::doc())
 }
 
-pub(super) fn count(target: &Target, select: &Select) -> Builder {
-    let number = |number: u64| i64::try_from(number).unwrap_or(i64::MAX);
-    let narrowing = [
-        ("$skip", Some(select.skip).filter(|&skip| skip > 0)),
-        ("$limit", select.limit),
-    ];
-    let narrowing = narrowing
-        .into_iter()
-        .filter_map(|(stage, count)| Some(object(stage, number(count?))));
-    let stages = [object("$match", filter(select))]
-        .into_iter()
-        .chain(narrowing)
-        .chain([object("$count", "n")]);
+/// A pipeline, since a transaction does not allow the `count` command.
+fn count(target: &Target, select: &Select) -> Builder {
+    let mut stages = vec![object("$match", filter(select))];
+    if select.skip > 0 {
+        stages.push(object("$skip", signed(select.skip)));
+    }
+    if let Some(limit) = select.limit {
+        stages.push(object("$limit", signed(limit)));
+    }
+    stages.push(object("$count", "n"));
     with_collation(aggregate(target, list(stages)), select)
 }
 
-/// `stages`, reading only the user's fields of live documents.
-pub(super) fn over_live(stages: Vec<View<'_>>) -> Value {
-    let leading = usize::from(stages.first().is_some_and(|first| must_lead(*first)));
-    let (first, rest) = stages.split_at(leading);
-    // A sort that follows `$unset` gets no index, and the server may drop values that it sorts by.
-    let (selecting, rest) = rest.split_at(
-        rest.iter()
-            .take_while(|stage| only_selects(**stage))
-            .count(),
-    );
-    list(
-        (first.iter().map(|stage| joining_live(*stage)))
-            .chain([object("$match", live())])
-            .chain(selecting.iter().map(|stage| stage.to_value()))
-            .chain([object("$unset", list(RESERVED))])
-            .chain(rest.iter().map(|stage| joining_live(*stage))),
-    )
-}
-
-/// Whether `stage` picks or orders documents, and does so the same with our keys as without.
-fn only_selects(stage: View<'_>) -> bool {
-    const WHOLE_DOCUMENT_READERS: [&str; 4] = ["$$ROOT", "$$CURRENT", "$getField", "$jsonSchema"];
-    fn may_see_our_keys(value: View<'_>) -> bool {
-        let reaches = |text: &str| {
-            RESERVED
-                .iter()
-                .chain(&WHOLE_DOCUMENT_READERS)
-                .any(|name| text.contains(name))
-        };
-        value.as_str().is_some_and(reaches)
-            || value
-                .fields()
-                .any(|(key, inner)| reaches(&key) || may_see_our_keys(inner))
-    }
-    ["$match", "$sort", "$skip", "$limit"]
-        .iter()
-        .any(|name| stage.get(name).is_some())
-        && !may_see_our_keys(stage)
-}
-
-/// Whether the server takes `stage` only as the first of a pipeline.
-fn must_lead(stage: View<'_>) -> bool {
-    fn searches_text(filter: View<'_>) -> bool {
-        filter
-            .entries()
-            .any(|(key, inner)| key == b"$text" || searches_text(inner))
-    }
-    ["$geoNear", "$search", "$vectorSearch", "$documents"]
-        .iter()
-        .any(|name| stage.get(name).is_some())
-        || stage.get("$match").is_some_and(searches_text)
-}
-
-/// The same for the other collections that a stage reads.
-fn joining_live(stage: View<'_>) -> Value {
-    let Some((name, options)) = stage.fields().next() else {
-        return stage.to_value();
-    };
-    let with = |key: &str, value: Value| {
-        let kept = options
-            .entries()
-            .filter(|(other, _)| *other != key.as_bytes());
-        object(
-            &name,
-            Value::from_entries(kept.chain([(key.as_bytes(), value.view())])),
-        )
-    };
-    let inner = || {
-        over_live(
-            options
-                .get("pipeline")
-                .iter()
-                .flat_map(|stages| stages.items())
-                .collect(),
-        )
-    };
-    match &*name {
-        "$lookup" | "$unionWith" if options.is_doc() => with("pipeline", inner()),
-        "$unionWith" => object(
-            &name,
-            Builder::doc()
-                .with_view("coll", options)
-                .with("pipeline", inner()),
-        ),
-        "$graphLookup" => {
-            let given = options
-                .get("restrictSearchWithMatch")
-                .unwrap_or(View::EMPTY_DOC);
-            with(
-                "restrictSearchWithMatch",
-                object("$and", Value::list([given, live().view()])),
-            )
-        }
-        "$facet" => {
-            let facets = options
-                .fields()
-                .fold(Builder::doc(), |facets, (key, stages)| {
-                    facets.with(&key, list(stages.items().map(joining_live)))
-                });
-            object(&name, facets)
-        }
-        _ => stage.to_value(),
-    }
-}
-
-/// `$graphLookup` takes no pipeline, so its results lose our keys in a stage after it.
-pub(super) fn hiding_graph_keys(stages: &[Value]) -> Vec<Value> {
-    let with_hiding = |stage: &Value| {
-        let output = stage
-            .view()
-            .get("$graphLookup")
-            .and_then(|options| options.get("as")?.as_str());
-        [
-            Some(stage.clone()),
-            output.map(|output| {
-                object(
-                    "$unset",
-                    list(RESERVED.map(|key| Value::from(format!("{output}.{key}").as_str()))),
-                )
-            }),
-        ]
-    };
-    stages.iter().flat_map(with_hiding).flatten().collect()
-}
-
-pub(super) fn explanation(reply: &Document) -> Explanation {
-    fn visit(stage: &Document, found: &mut Explanation) {
-        let name = stage.get_str("stage").unwrap_or_default();
-        found.sorts_in_memory |= name == "SORT";
-        found.index = found.index.take().or(stage
-            .get_str("indexName")
-            .ok()
-            .or((name == "IDHACK").then_some("_id_"))
-            .map(str::to_owned));
-        let inner = stage.values().flat_map(|value| {
-            value
-                .as_array()
-                .map_or(std::slice::from_ref(value), Vec::as_slice)
-        });
-        inner
-            .filter_map(Bson::as_document)
-            .for_each(|inner| visit(inner, found));
-    }
+fn explanation(reply: &Document) -> Explanation {
     let mut found = Explanation {
         index: None,
         sorts_in_memory: false,
     };
-    reply
-        .get_document("queryPlanner")
-        .and_then(|planner| planner.get_document("winningPlan"))
-        .into_iter()
-        .for_each(|plan| visit(plan, &mut found));
+    if let Ok(planner) = reply.get_document("queryPlanner")
+        && let Ok(plan) = planner.get_document("winningPlan")
+    {
+        note_stage(plan, &mut found);
+    }
     found
+}
+
+/// Notes the first index and any sort in a stage of a plan, or in those that feed it.
+fn note_stage(stage: &Document, found: &mut Explanation) {
+    let name = stage.get_str("stage").unwrap_or_default();
+    if name == "SORT" {
+        found.sorts_in_memory = true;
+    }
+    if found.index.is_none() {
+        if let Ok(index) = stage.get_str("indexName") {
+            found.index = Some(index.to_owned());
+        } else if name == "IDHACK" {
+            found.index = Some(ID_INDEX.to_owned());
+        }
+    }
+
+    // The key under which a stage holds its inputs differs between stages and between versions.
+    for value in stage.values() {
+        let inputs = match value {
+            Bson::Array(items) => items.as_slice(),
+            single => std::slice::from_ref(single),
+        };
+        for input in inputs.iter().filter_map(Bson::as_document) {
+            note_stage(input, found);
+        }
+    }
 }

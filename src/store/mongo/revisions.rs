@@ -1,31 +1,73 @@
 //! The collection `Revision`. Ours have a binary `_id`, which keeps them apart from Python Coconut's.
 
-use std::collections::VecDeque;
+use async_trait::async_trait;
+use foldhash::{HashMap, HashSet};
+use futures_util::{StreamExt, stream};
 
-use futures_util::{StreamExt, TryStreamExt, stream};
-
-use super::fences;
-use super::layout::{self, QUEUED, REVISIONS, among, bytes, find, in_batches, object};
-use super::server::{Refusal, Server, write_errors};
-use crate::Result;
-use crate::revision::{KeyRange, RevisionKey};
-use crate::schema::Concerns;
-use crate::store::{Batches, LogFilter, Order, gather, log_position, rival_revision};
+use super::command::{self, among, between, bytes, changing, find, in_batches, list, object};
+use super::layout::REVISIONS;
+use super::server::{Reading, Refusal, Server, refused_place, uncancellable, write_errors};
+use super::{Mongo, erase, fences, log, python};
+use crate::revision::{KeyRange, RevisionKey, Token};
+use crate::store::{
+    Batches, Catalog, Erasure, LogFilter, Order, Revisions, Target, gather, rival_revision,
+    token_of,
+};
 use crate::value::{Builder, Value, View};
+use crate::{Error, Result};
 
+/// How many times as many revisions to ask for, after erased ones have used up a limit.
+const LIMIT_GROWTH: u64 = 32;
+
+#[async_trait]
+impl Revisions for Mongo {
+    async fn revisions(
+        &self,
+        keys: KeyRange,
+        order: Order,
+        limit: Option<u64>,
+    ) -> Result<Batches<Value>> {
+        let Some(limit) = limit else {
+            let stored = unfenced(&self.server, &keys, order, None).await?;
+            return Ok(fences::applied_to(&self.server, stored));
+        };
+        let first = read_first(&self.server, &keys, order, limit).await?;
+        Ok(stream::iter([Ok(first)]).boxed())
+    }
+
+    async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {
+        log::read(&self.server, &self.collections().await?, &filter).await
+    }
+
+    async fn python_revisions(&self, target: &Target, id: View<'_>) -> Result<Vec<Value>> {
+        let server = self.direct();
+        self.ensure_python_index(&server).await?;
+        python::records(&server, &target.name, id).await
+    }
+
+    async fn graft_revisions(&self, records: Vec<Value>) -> Result<()> {
+        let records: Vec<_> = records.iter().map(Value::view).collect();
+        insert(&self.direct(), &records).await
+    }
+
+    async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()> {
+        let store = self.clone();
+        let collection = target.name.clone();
+        uncancellable(async move { erase::run(&store, &collection, erasure).await }).await
+    }
+}
+
+/// The condition that an `_id` lies in `keys`.
 pub(super) fn key_range(keys: &KeyRange) -> Value {
-    Builder::doc()
-        .with("$gte", bytes(&keys.start().0))
-        .with("$lte", bytes(&keys.end().0))
-        .finish()
+    between(bytes(&keys.start().0), bytes(&keys.end().0))
 }
 
 /// The same revision again is no fault; another under its key is.
 pub(super) async fn insert(server: &Server, records: &[View<'_>]) -> Result<()> {
-    insert_up_to_rivals(server, records)
-        .await?
-        .first()
-        .map_or(Ok(()), |record| Err(rival_revision(*record)))
+    match insert_up_to_rivals(server, records).await?.first() {
+        Some(record) => Err(rival_revision(*record)),
+        None => Ok(()),
+    }
 }
 
 /// Each document's revisions must come oldest first. Returns those that were left out: one whose key
@@ -34,76 +76,118 @@ pub(super) async fn insert_up_to_rivals<'a>(
     server: &Server,
     records: &[View<'a>],
 ) -> Result<Vec<View<'a>>> {
-    let (mut refused, mut forked) = (Vec::new(), foldhash::HashSet::default());
-    for batch in in_batches(records, |record| record.bytes.len()).collect::<Vec<_>>() {
-        let (mut left, mut tokens) = (batch.to_vec(), foldhash::HashMap::default());
-        loop {
-            left.retain(|record| {
-                let Some(key) = RevisionKey::of(*record) else {
-                    return true;
-                };
-                let taken_by = tokens.get(&key);
-                if taken_by.is_some_and(|token| *token != log_position(*record).1) {
-                    forked.insert(key.lineage());
-                }
-                let is_refused = forked.contains(&key.lineage());
-                refused.extend(is_refused.then_some(*record));
-                !is_refused && taken_by.is_none()
-            });
-            if left.is_empty() {
-                break;
-            }
-            let command = Builder::doc()
-                .with("insert", REVISIONS)
-                .with("documents", Value::list(left.iter().copied()));
-            let reply = server.write(command).await?;
+    let mut forks = Forks::default();
+    for batch in in_batches(records, |record| record.bytes.len()) {
+        let mut left = forks.sift(batch, &HashMap::default());
+
+        // Nearly always one round. The server stops at a key that is taken; we then ask who holds
+        // the keys that are left, and go on with those that are free.
+        while !left.is_empty() {
+            let documents = Value::list(left.iter().copied());
+            let reply = server.write(command::insert(REVISIONS, documents)).await?;
             let Some(error) = write_errors(&reply).next() else {
                 break;
             };
-            if !error
-                .get_document("keyPattern")
-                .is_ok_and(|keys| keys.contains_key("_id"))
-            {
-                let cause = Refusal::from_reply(error).message;
-                return Err(crate::Error::store(format!(
-                    "an index that is not ours refuses a revision: {cause}"
-                )));
-            }
-            left.drain(..(error.get_i32("index").unwrap_or(0) as usize).min(left.len() - 1));
+            ensure_clash_on_key(error)?;
+
+            let rest = &left[refused_place(error, left.len())..];
             // The failed insert has ended the transaction, and its versions are new.
             if server.is_in_transaction().await {
-                return Ok(left);
+                return Ok(rest.to_vec());
             }
-            let keys = left
-                .iter()
-                .filter_map(|record| RevisionKey::of(*record))
-                .collect();
-            tokens = tokens_of(server, keys, server.durable_read()).await?;
+            // Only a durable copy counts, since the original will be trimmed on the strength of it.
+            let keys: Vec<_> = rest.iter().copied().filter_map(RevisionKey::of).collect();
+            let holders = tokens_of(server, &keys, Reading::Durable).await?;
+            left = forks.sift(rest, &holders);
         }
     }
-    Ok(refused)
+    Ok(forks.refused)
+}
+
+fn ensure_clash_on_key(error: &bson::Document) -> Result<()> {
+    let index = error.get_document("keyPattern");
+    if index.is_ok_and(|keys| keys.contains_key("_id")) {
+        return Ok(());
+    }
+    let cause = Refusal::from_reply(error).message;
+    Err(Error::store(format!(
+        "an index that is not ours refuses a revision: {cause}"
+    )))
+}
+
+/// The documents whose revisions have met a rival, and the revisions that are left out for it.
+#[derive(Default)]
+struct Forks<'a> {
+    lineages: HashSet<crate::revision::Lineage>,
+    refused: Vec<View<'a>>,
+}
+
+impl<'a> Forks<'a> {
+    /// Those of `records` that are still to be inserted, given the tokens that hold some of the keys.
+    fn sift(
+        &mut self,
+        records: &[View<'a>],
+        holders: &HashMap<RevisionKey, Token>,
+    ) -> Vec<View<'a>> {
+        let mut left = Vec::with_capacity(records.len());
+        for &record in records {
+            let Some(key) = RevisionKey::of(record) else {
+                left.push(record);
+                continue;
+            };
+
+            let holder = holders.get(&key);
+            if holder.is_some_and(|&token| token != token_of(record)) {
+                self.lineages.insert(key.lineage());
+            }
+            if self.lineages.contains(&key.lineage()) {
+                self.refused.push(record);
+            } else if holder.is_none() {
+                left.push(record);
+            }
+        }
+        left
+    }
+}
+
+/// For a transaction, where a copier may have been first and a failed insert would abort it all.
+pub(super) async fn insert_unless_there(server: &Server, records: &[View<'_>]) -> Result<()> {
+    for batch in in_batches(records, |record| record.bytes.len() + 128) {
+        let statements = batch.iter().map(|record| {
+            // A rival has the key but not the token, so it is not matched and the insert fails.
+            let identity = Builder::doc()
+                .with_some("_id", record.get("_id"))
+                .with_some("token", record.get("token"));
+            let change = Builder::doc().with_view("$setOnInsert", *record);
+            changing(identity, change).with("upsert", true)
+        });
+        let command = command::update(REVISIONS, list(statements));
+
+        let reply = server.write(command).await?;
+        if let Some(error) = write_errors(&reply).next() {
+            return Err(rival_revision(batch[refused_place(error, batch.len())]));
+        }
+    }
+    Ok(())
 }
 
 /// The token of each of these revisions that is there.
 pub(super) async fn tokens_of(
     server: &Server,
-    keys: Vec<RevisionKey>,
-    concerns: Option<Concerns>,
-) -> Result<foldhash::HashMap<RevisionKey, [u8; 12]>> {
-    if keys.is_empty() {
-        return Ok(Default::default());
+    keys: &[RevisionKey],
+    reading: Reading,
+) -> Result<HashMap<RevisionKey, Token>> {
+    fn key_and_token(copy: View<'_>) -> Result<Option<(RevisionKey, Token)>> {
+        Ok(RevisionKey::of(copy).map(|key| (key, token_of(copy))))
     }
-    let command = find(
-        REVISIONS,
-        object("_id", among(keys.iter().map(|key| bytes(&key.0)))),
-    )
-    .with("projection", object("token", 1));
-    let read = |copy: View<'_>| Ok(RevisionKey::of(copy).zip(Some(log_position(copy).1)));
-    Ok(gather(server.cursor(command, concerns, read).await?)
-        .await?
-        .into_iter()
-        .flatten()
-        .collect())
+
+    if keys.is_empty() {
+        return Ok(HashMap::default());
+    }
+    let filter = object("_id", among(keys.iter().map(|key| bytes(&key.0))));
+    let command = find(REVISIONS, filter).with("projection", object("token", 1));
+    let found = server.all(command, reading, key_and_token).await?;
+    Ok(found.into_iter().flatten().collect())
 }
 
 /// As they are stored, whatever a fence says.
@@ -113,133 +197,65 @@ pub(super) async fn unfenced(
     order: Order,
     limit: Option<u64>,
 ) -> Result<Batches<Value>> {
-    let command = find(REVISIONS, object("_id", key_range(keys)))
-        .with(
-            "sort",
-            object("_id", if order == Order::OldestFirst { 1 } else { -1 }),
-        )
-        .with_some(
-            "limit",
-            limit
-                .map(|limit| Value::from(limit as i64))
-                .as_ref()
-                .map(Value::view),
-        );
+    let direction = match order {
+        Order::OldestFirst => 1,
+        Order::NewestFirst => -1,
+    };
+    let mut command =
+        find(REVISIONS, object("_id", key_range(keys))).with("sort", object("_id", direction));
+    if let Some(limit) = limit {
+        command = command.with("limit", limit as i64);
+    }
+    // A revision is checked when it is decoded.
     server
-        .cursor(command, None, |record| Ok(record.to_value()))
+        .cursor(command, Reading::Newest, |record| Ok(record.to_value()))
         .await
 }
 
-/// Without those that a fence has erased.
-pub(super) async fn read(
+/// The first `limit` revisions that no fence has erased.
+async fn read_first(
     server: &Server,
     keys: &KeyRange,
     order: Order,
-    limit: Option<u64>,
-) -> Result<Batches<Value>> {
-    let Some(limit) = limit else {
-        return Ok(fenced(server, unfenced(server, keys, order, None).await?));
-    };
+    limit: u64,
+) -> Result<Vec<Value>> {
     // A late copier may have left erased revisions, which must not use up the limit.
     let mut asked = limit;
     loop {
         let found = gather(unfenced(server, keys, order, Some(asked)).await?).await?;
         let is_all = (found.len() as u64) < asked;
-        let mut kept = fences::apply(server.clone(), found).await?;
+
+        let mut kept = fences::apply(server, found).await?;
         if is_all || kept.len() as u64 >= limit {
             kept.truncate(limit as usize);
-            return Ok(stream::iter([Ok(kept)]).boxed());
+            return Ok(kept);
         }
-        asked = asked.saturating_mul(32);
+        asked = asked.saturating_mul(LIMIT_GROWTH);
     }
 }
 
-fn fenced(server: &Server, batches: Batches<Value>) -> Batches<Value> {
-    let server = server.clone();
-    batches
-        .and_then(move |batch| fences::apply(server.clone(), batch))
-        .boxed()
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::revision::Lineage;
 
-/// Pending lists are read first. A revision that moves meanwhile is then seen twice, never missed.
-pub(super) async fn log(
-    server: &Server,
-    collections: Vec<String>,
-    filter: LogFilter,
-) -> Result<Batches<Value>> {
-    let mut pending = Vec::new();
-    for collection in collections {
-        let mut batches = server
-            .cursor(find(&collection, object(QUEUED, true)), None, layout::read)
-            .await?;
-        while let Some(batch) = batches.try_next().await? {
-            let revisions = batch
-                .iter()
-                .flat_map(|stored| &stored.pending)
-                .map(|entry| &entry.revision);
-            pending.extend(
-                revisions
-                    .filter(|revision| filter.accepts(revision.view()))
-                    .cloned(),
-            );
-        }
+    const ANN: Lineage = Lineage([1; 32]);
+    const BOB: Lineage = Lineage([2; 32]);
+    const OURS: Token = Token::from_bytes([1; 12]);
+    const RIVALS: Token = Token::from_bytes([2; 12]);
+
+    #[test]
+    fn a_rival_stops_its_own_documents_later_revisions_and_no_others() {
+        let keys = [ANN.at(1), ANN.at(2), BOB.at(1), ANN.at(3)];
+        let records = keys.map(|key| {
+            let record = Builder::doc().with("_id", bytes(&key.0));
+            record.with("token", OURS).finish()
+        });
+        let records = records.each_ref().map(Value::view);
+        let holders = HashMap::from_iter([(ANN.at(1), OURS), (ANN.at(2), RIVALS)]);
+
+        let mut forks = Forks::default();
+        assert_eq!(forks.sift(&records, &holders), [records[2]]);
+        assert_eq!(forks.refused, [records[1], records[3]]);
     }
-    pending.sort_by_cached_key(|revision| std::cmp::Reverse(log_position(revision.view())));
-
-    let dates = Builder::doc()
-        .with("$gte", Value::date(filter.since.unwrap_or(i64::MIN)))
-        .with("$lte", Value::date(filter.until.unwrap_or(i64::MAX)));
-    let query = Builder::doc()
-        .with("date", dates)
-        .with(
-            "_id",
-            key_range(&filter.keys.unwrap_or_else(|| RevisionKey::with_prefix(&[]))),
-        )
-        .with_some(
-            "author",
-            filter
-                .author
-                .as_deref()
-                .map(Value::from)
-                .as_ref()
-                .map(Value::view),
-        )
-        .with_some(
-            "operation",
-            filter
-                .operation
-                .map(|operation| Value::from(operation.0))
-                .as_ref()
-                .map(Value::view),
-        );
-    let command = find(REVISIONS, query)
-        .with("sort", Builder::doc().with("date", -1).with("token", -1))
-        .with("allowDiskUse", true);
-    let copied = server
-        .cursor(command, None, |record| Ok(record.to_value()))
-        .await?;
-
-    let merged = stream::try_unfold(
-        (Some(copied), VecDeque::from(pending)),
-        |(copied, mut pending)| async move {
-            let Some(mut copied) = copied else {
-                return Ok(None);
-            };
-            let Some(batch) = copied.try_next().await? else {
-                return Ok(Some((pending.into(), (None, VecDeque::new()))));
-            };
-            let mut merged = Vec::with_capacity(batch.len());
-            for record in batch {
-                let position = log_position(record.view());
-                while let Some(newer) =
-                    pending.pop_front_if(|revision| log_position(revision.view()) >= position)
-                {
-                    merged.extend((log_position(newer.view()) != position).then_some(newer));
-                }
-                merged.push(record);
-            }
-            Ok(Some((merged, (Some(copied), pending))))
-        },
-    );
-    Ok(fenced(server, merged.boxed()))
 }

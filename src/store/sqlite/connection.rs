@@ -33,6 +33,15 @@ const TABLES: &str = "
     CREATE TABLE chunks (file BLOB NOT NULL, number INTEGER NOT NULL, data BLOB NOT NULL, UNIQUE (file, number));
     CREATE TABLE chores (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE);";
 
+/// `fullfsync` is what makes a sync real on macOS. With `trusted_schema` off, a file from elsewhere
+/// cannot have its views or triggers call functions. The cache is 16 MB, and the log shrinks to 64 MiB.
+const SETTINGS: &str = "
+    PRAGMA synchronous = FULL;
+    PRAGMA fullfsync = ON;
+    PRAGMA trusted_schema = OFF;
+    PRAGMA cache_size = -16000;
+    PRAGMA journal_size_limit = 67108864";
+
 #[derive(Debug, Clone)]
 pub(crate) struct Location {
     /// `None` for a database in memory.
@@ -48,45 +57,73 @@ pub(super) enum Failure {
 
 pub(super) type Attempt<T> = std::result::Result<T, Failure>;
 
-macro_rules! failure_from {
-    ($($source:ty => $variant:ident),*) => {$(
-        impl From<$source> for Failure {
-            fn from(error: $source) -> Self {
-                Failure::$variant(error.into())
-            }
-        }
-    )*};
+impl From<rusqlite::Error> for Failure {
+    fn from(error: rusqlite::Error) -> Self {
+        Failure::Sql(error)
+    }
 }
 
-failure_from!(rusqlite::Error => Sql, rusqlite::types::FromSqlError => Sql, Error => Ours, crate::query::QueryError => Ours);
+impl From<rusqlite::types::FromSqlError> for Failure {
+    fn from(error: rusqlite::types::FromSqlError) -> Self {
+        Failure::Sql(error.into())
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Failure::Ours(error)
+    }
+}
+
+impl From<crate::query::QueryError> for Failure {
+    fn from(error: crate::query::QueryError) -> Self {
+        Failure::Ours(error.into())
+    }
+}
 
 impl Location {
     pub(super) fn name(&self) -> String {
-        self.path
-            .as_ref()
-            .map_or(":memory:".into(), |path| path.display().to_string())
+        match &self.path {
+            Some(path) => path.display().to_string(),
+            None => ":memory:".into(),
+        }
     }
 
     pub(super) fn explain(&self, failure: Failure) -> Error {
-        let (name, error) = match failure {
-            Failure::Ours(error) => return error,
-            Failure::Sql(error) => (self.name(), error),
-        };
-        let detail = error.sqlite_error().map(|error| error.extended_code.get());
-        match error.sqlite_error_code() {
-            _ if detail == Some(ffi::SQLITE_IOERR_FSYNC) => {
+        match failure {
+            Failure::Ours(error) => error,
+            Failure::Sql(error) => self
+                .explain_extended_code(&error)
+                .unwrap_or_else(|| self.explain_code(&error)),
+        }
+    }
+
+    /// The few extended codes that mean something else to a user than their primary code does.
+    fn explain_extended_code(&self, error: &rusqlite::Error) -> Option<Error> {
+        let name = self.name();
+        Some(match error.sqlite_error()?.extended_code.get() {
+            // The commit is in the log, and may or may not have reached the disk.
+            ffi::SQLITE_IOERR_FSYNC => {
                 Error::unknown_outcome(format!("the disk failed to sync {name}"))
             }
-            _ if detail == Some(ffi::SQLITE_IOERR_WRITE) => Error::store(format!(
+            ffi::SQLITE_IOERR_WRITE => Error::store(format!(
                 "cannot write to {name}: the disk failed, or a quota or size limit is reached"
             )),
-            _ if detail == Some(ffi::SQLITE_IOERR_SHMSIZE) => {
+            ffi::SQLITE_IOERR_SHMSIZE => {
                 Error::store(format!("cannot write to {name}: the disk is full"))
             }
-            _ if detail == Some(ffi::SQLITE_READONLY_DIRECTORY) => Error::store(format!(
+            ffi::SQLITE_READONLY_DIRECTORY => Error::store(format!(
                 "cannot open {name}: its folder is read-only; to read it there, make the file read-only too"
             )),
+            _ => return None,
+        })
+    }
+
+    fn explain_code(&self, error: &rusqlite::Error) -> Error {
+        let name = self.name();
+        match error.sqlite_error_code() {
             Some(ErrorCode::NotADatabase) => self.foreign(),
+            // Without a code, a column held what we never write there.
             Some(ErrorCode::DatabaseCorrupt) | None => Error::corrupt(format!(
                 "{name} is damaged or cut off ({error}); restore it from a backup"
             )),
@@ -124,98 +161,119 @@ impl Location {
             Some(path) => Connection::open_with_flags(Path::new(".").join(path), flags)?,
             None => Connection::open_in_memory()?,
         };
-        if let Some(path) = self
-            .path
-            .as_ref()
-            .filter(|_| connection.is_readonly(MAIN_DB) == Ok(true))
+        if let Some(path) = &self.path
+            && connection.is_readonly(MAIN_DB) == Ok(true)
         {
             connection = self.without_write_access(path, connection)?;
         }
+
         // SQLite's own handler backs off to 100 ms, and a busy rival would starve it.
         connection.busy_handler(Some(|tries| {
             std::thread::sleep(Duration::from_millis(1));
             tries < LOCK_TIMEOUT.as_millis() as i32
         }))?;
         connection.set_prepared_statement_cache_capacity(64);
-        connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA trusted_schema = OFF; PRAGMA cache_size = -16000; PRAGMA journal_size_limit = 67108864")?;
+        connection.execute_batch(SETTINGS)?;
         Ok(connection)
     }
 
     /// A reader would make the log's files under its own name, and so lock the owner out. It may share
     /// those of a program that has the file open, or do without if nobody can write.
     fn without_write_access(&self, path: &Path, connection: Connection) -> Attempt<Connection> {
-        let mut log = path.canonicalize().unwrap_or(path.into()).into_os_string();
-        let address = url::Url::from_file_path(&log);
+        let real_path = path.canonicalize().unwrap_or(path.into());
+        let mut log = real_path.clone().into_os_string();
         log.push("-wal");
         if Path::new(&log).exists() {
             return Ok(connection);
         }
-        let opened = std::fs::OpenOptions::new().write(true).open(path);
-        let is_frozen = path
-            .metadata()
-            .is_ok_and(|file| file.permissions().readonly())
-            || opened.is_err_and(|error| error.kind() == std::io::ErrorKind::ReadOnlyFilesystem);
-        let address = address.ok().filter(|_| is_frozen).ok_or_else(|| {
-            Error::store(format!(
-                "cannot open {}: while others may write it, a reader needs permission to write too",
-                self.name()
-            ))
-        })?;
+
+        let address = match url::Url::from_file_path(&real_path) {
+            Ok(address) if nobody_can_write(path) => address,
+            _ => {
+                return Err(Error::store(format!(
+                    "cannot open {}: while others may write it, a reader needs permission to write too",
+                    self.name()
+                ))
+                .into());
+            }
+        };
         let flags = OpenFlags::SQLITE_OPEN_READ_ONLY
             | OpenFlags::SQLITE_OPEN_URI
             | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        Ok(Connection::open_with_flags(
-            format!("{address}?immutable=1"),
-            flags,
-        )?)
+        let immutable = format!("{address}?immutable=1");
+        Ok(Connection::open_with_flags(immutable, flags)?)
     }
 
     /// The first connection, which checks the file and makes its tables if it is new.
     pub(super) fn open(&self) -> Result<Connection> {
-        let attempt = || -> Attempt<Connection> {
-            // SQLite takes a file of one byte for an empty database, and would overwrite it.
-            if self
-                .path
-                .as_ref()
-                .and_then(|path| path.metadata().ok())
-                .is_some_and(|file| file.is_file() && file.len() == 1)
-            {
-                return Err(self.foreign().into());
-            }
-            let connection = self.connect()?;
-            if self.is_blank(&connection)? {
-                if self.is_read_only && self.path.is_some() {
-                    return Err(self.foreign().into());
-                }
-                use_write_ahead_log(&connection)?;
-                connection.execute_batch("BEGIN IMMEDIATE")?;
-                if self.is_blank(&connection)? {
-                    connection.execute_batch(&format!(
-                        "{TABLES} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}"
-                    ))?;
-                }
-                connection.execute_batch("COMMIT")?;
-            } else if !self.is_read_only && !connection.is_readonly(MAIN_DB)? {
-                // A backup by `VACUUM INTO` is not in that mode.
-                use_write_ahead_log(&connection)?;
-            }
-            connection.pragma_update(None, "query_only", self.is_read_only)?;
-            Ok(connection)
-        };
-        attempt().map_err(|failure| self.explain(failure))
+        self.try_open().map_err(|failure| self.explain(failure))
     }
 
-    fn is_blank(&self, connection: &Connection) -> Attempt<bool> {
-        let query = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
-        match connection.query_row(query, [], |row| <(i32, i64, i64)>::try_from(row))? {
-            (0, 0, 0) => Ok(true),
-            (APPLICATION_ID, format, _) if format > FORMAT.into() => {
-                Err(newer_format(&self.name(), format).into())
-            }
-            (APPLICATION_ID, ..) => Ok(false),
-            _ => Err(self.foreign().into()),
+    fn try_open(&self) -> Attempt<Connection> {
+        // SQLite takes a file of one byte for an empty database, and would overwrite it.
+        if let Some(path) = &self.path
+            && let Ok(file) = path.metadata()
+            && file.is_file()
+            && file.len() == 1
+        {
+            return Err(self.foreign().into());
         }
+
+        let connection = self.connect()?;
+        if self.is_blank(&connection)? {
+            if self.is_read_only && self.path.is_some() {
+                return Err(self.foreign().into());
+            }
+            self.create_tables(&connection)?;
+        } else if !self.is_read_only && !connection.is_readonly(MAIN_DB)? {
+            // A backup by `VACUUM INTO` is not in that mode.
+            use_write_ahead_log(&connection)?;
+        }
+
+        connection.pragma_update(None, "query_only", self.is_read_only)?;
+        Ok(connection)
     }
+
+    fn create_tables(&self, connection: &Connection) -> Attempt<()> {
+        use_write_ahead_log(connection)?;
+        connection.execute_batch("BEGIN IMMEDIATE")?;
+        // Another process may have made them while we waited for the lock.
+        if self.is_blank(connection)? {
+            connection.execute_batch(&format!(
+                "{TABLES} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}"
+            ))?;
+        }
+        connection.execute_batch("COMMIT")?;
+        Ok(())
+    }
+
+    /// Whether the database has nothing in it yet. It is an error if it is not ours, or is too new.
+    fn is_blank(&self, connection: &Connection) -> Attempt<bool> {
+        let query = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+                     FROM pragma_application_id, pragma_user_version";
+        let (application, format, objects): (i32, i64, i64) =
+            connection.query_row(query, [], |row| row.try_into())?;
+
+        if application == 0 && format == 0 && objects == 0 {
+            return Ok(true);
+        }
+        if application != APPLICATION_ID {
+            return Err(self.foreign().into());
+        }
+        if format > FORMAT.into() {
+            return Err(newer_format(&self.name(), format).into());
+        }
+        Ok(false)
+    }
+}
+
+/// Whether the file is read-only for everyone, by its permissions or by its file system.
+fn nobody_can_write(path: &Path) -> bool {
+    let opened = std::fs::OpenOptions::new().write(true).open(path);
+    let is_on_read_only_disk =
+        opened.is_err_and(|error| error.kind() == std::io::ErrorKind::ReadOnlyFilesystem);
+    let metadata = path.metadata();
+    is_on_read_only_disk || metadata.is_ok_and(|file| file.permissions().readonly())
 }
 
 /// When two processes create the file at once, SQLite fails one without calling the busy handler.

@@ -1,19 +1,41 @@
-//! Reads documents by id, and writes them with their index entries.
+//! Reads documents by id, and writes them with their index entries and their revisions.
 
+use std::sync::Arc;
+
+use async_trait::async_trait;
 use rusqlite::{Connection, Row, params};
 
 use super::catalog::Table;
 use super::connection::Attempt;
-use super::revisions;
-use crate::Error;
+use super::{Sqlite, revisions};
 use crate::limits::MAX_STORED_DEPTH;
 use crate::revision::Head;
-use crate::store::{DocumentWrite, Outcome, StoredDocument};
+use crate::store::{DocumentWrite, Outcome, StoredDocument, Target, Writes};
 use crate::value::{Utf8, Value, View, check, key_of};
+use crate::{Error, Result};
 
-pub(super) const COLUMNS: &str = "row, live, head, fields";
+#[async_trait]
+impl Writes for Sqlite {
+    async fn commit(
+        &self,
+        target: &Target,
+        writes: Arc<Vec<DocumentWrite>>,
+    ) -> Result<Vec<Outcome>> {
+        let name = target.name.clone();
+        self.worker
+            .write(move |connection| commit(connection, &name, &writes))
+            .await
+    }
 
-/// A row of [`COLUMNS`], borrowed.
+    async fn graft_documents(&self, target: &Target, documents: Vec<StoredDocument>) -> Result<()> {
+        let name = target.name.clone();
+        self.worker
+            .write(move |connection| graft(connection, &name, &documents))
+            .await
+    }
+}
+
+/// A row that starts with the columns `row, live, head, fields`, borrowed.
 pub(super) struct Found<'a> {
     pub row: i64,
     pub is_live: bool,
@@ -21,7 +43,7 @@ pub(super) struct Found<'a> {
     pub fields: View<'a>,
 }
 
-pub(super) fn checked(fields: &[u8]) -> crate::Result<View<'_>> {
+pub(super) fn checked(fields: &[u8]) -> Result<View<'_>> {
     let fields = View::doc(fields);
     check(fields, MAX_STORED_DEPTH, Utf8::Unchecked)
         .map_err(|flaw| Error::corrupt(format!("a stored document is damaged: {flaw}")))?;
@@ -38,6 +60,7 @@ impl<'a> Found<'a> {
         })
     }
 
+    /// The document, with `fields` as its fields. They are its own, or a projection of them.
     pub fn with_fields(&self, fields: Value) -> Attempt<StoredDocument> {
         let head = self.head.map(Head::from_bytes).transpose()?;
         Ok(StoredDocument {
@@ -50,11 +73,17 @@ impl<'a> Found<'a> {
     }
 }
 
+/// A document as it is now, and the row that holds it.
+pub(super) struct Current {
+    pub row: i64,
+    pub document: StoredDocument,
+}
+
 pub(super) fn by_id(
     connection: &Connection,
     collection: i64,
     id: View<'_>,
-) -> Attempt<Option<(i64, StoredDocument)>> {
+) -> Attempt<Option<Current>> {
     let mut statement = connection.prepare_cached(
         "SELECT row, live, head, fields FROM documents WHERE collection = ? AND key = ?",
     )?;
@@ -62,14 +91,17 @@ pub(super) fn by_id(
     let Some(row) = rows.next()? else {
         return Ok(None);
     };
+
     let found = Found::read(row)?;
-    Ok(Some((
-        found.row,
-        found.with_fields(found.fields.to_value())?,
-    )))
+    Ok(Some(Current {
+        row: found.row,
+        document: found.with_fields(found.fields.to_value())?,
+    }))
 }
 
-pub(super) fn commit(
+/// Runs in one transaction that holds the write lock. So nothing comes between a check and its
+/// write, nor between a change and its revision.
+fn commit(
     connection: &Connection,
     collection: &str,
     writes: &[DocumentWrite],
@@ -78,73 +110,95 @@ pub(super) fn commit(
     let mut outcomes = Vec::with_capacity(writes.len());
     for write in writes {
         let current = by_id(connection, table.id, write.next.id())?;
-        let is_current = match (&current, &write.prior) {
-            (Some((_, current)), Some(prior)) => {
-                current.head == prior.head && current.fields == prior.fields
-            }
-            (current, prior) => current.is_none() && prior.is_none(),
-        };
-        match outcomes.push_mut(if is_current {
-            put(connection, &mut table, current, &write.next)?
-        } else {
-            Outcome::Stale
-        }) {
-            Outcome::Stored(_) => revisions::insert(connection, write.revision.view())?,
-            Outcome::Stale => {}
-            Outcome::Duplicate(_) | Outcome::Failed(_) => break,
+        if !was_made_on(write, current.as_ref()) {
+            outcomes.push(Outcome::Stale);
+            continue;
         }
+
+        let outcome = put(connection, &mut table, current, &write.next)?;
+        if outcome.stops_the_commit() {
+            outcomes.push(outcome);
+            break;
+        }
+        revisions::insert(connection, write.revision.view())?;
+        outcomes.push(outcome);
     }
     Ok(outcomes)
 }
 
-/// Checks every index before it writes anything.
-pub(super) fn put(
+fn was_made_on(write: &DocumentWrite, current: Option<&Current>) -> bool {
+    match (current, &write.prior) {
+        // Another program's edit leaves the head as it was, so the fields are compared too.
+        (Some(Current { document, .. }), Some(prior)) => {
+            document.head == prior.head && document.fields == prior.fields
+        }
+        (None, None) => true,
+        _ => false,
+    }
+}
+
+fn graft(connection: &Connection, collection: &str, documents: &[StoredDocument]) -> Attempt<()> {
+    let mut table = Table::find_or_create(connection, collection)?;
+    for document in documents {
+        let current = by_id(connection, table.id, document.id())?;
+        match put(connection, &mut table, current, document)? {
+            Outcome::Failed(error) => return Err(error.into()),
+            Outcome::Duplicate(_) => {
+                let refusal = format!("a document breaks a unique index of {collection}");
+                return Err(Error::Refused(refusal).into());
+            }
+            Outcome::Stored(_) | Outcome::Stale => {}
+        }
+    }
+    Ok(())
+}
+
+/// Puts `next` in place of `current`, unless an index refuses it.
+fn put(
     connection: &Connection,
     table: &mut Table,
-    current: Option<(i64, StoredDocument)>,
+    current: Option<Current>,
     next: &StoredDocument,
 ) -> Attempt<Outcome> {
-    let row = current.as_ref().map_or_else(
-        || table.rows(connection).map(|rows| rows.end),
-        |(row, _)| Ok(*row),
-    )?;
+    let row = match &current {
+        Some(current) => current.row,
+        None => table.rows(connection)?.end,
+    };
+
+    // Every index is checked before any is written, since the earlier writes of a commit stay when
+    // this one is refused, and there is then nothing to roll back.
+    let old_body = current.as_ref().and_then(|current| current.document.body());
     let mut changes = Vec::new();
     for index in &mut table.indexes {
-        let old = index.entries(current.as_ref().and_then(|(_, current)| current.body()))?;
-        match index.entries(next.body()) {
-            Ok(new) if new == old => {}
-            Ok(new) if index.is_taken(connection, row, &new)? => {
-                return Ok(Outcome::Duplicate(
-                    index
-                        .spec
-                        .keys
-                        .iter()
-                        .map(|(path, _)| path.clone())
-                        .collect(),
-                ));
-            }
-            Ok(new) => changes.push((index, old, new)),
+        let old = index.keys_of(old_body)?;
+        let new = match index.keys_of(next.body()) {
+            Ok(new) => new,
             Err(error) => return Ok(Outcome::Failed(error)),
+        };
+        if new == old {
+            continue;
         }
+        if index.is_taken(connection, row, &new)? {
+            let paths = index.spec.keys.iter().map(|(path, _)| path.clone());
+            return Ok(Outcome::Duplicate(paths.collect()));
+        }
+        changes.push((index, old, new));
     }
     for (index, old, new) in changes {
         index.replace(connection, row, &old, &new)?;
     }
+
     let head = next.head.map(Head::to_bytes);
-    match current {
-        Some(_) => connection
+    let fields = &next.fields.bytes;
+    if current.is_some() {
+        connection
             .prepare_cached("UPDATE documents SET live = ?, head = ?, fields = ? WHERE row = ?")?
-            .execute(params![next.is_live, head, next.fields.bytes, row])?,
-        None => connection
+            .execute(params![next.is_live, head, fields, row])?;
+    } else {
+        let key = key_of(next.id());
+        connection
             .prepare_cached("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?)")?
-            .execute(params![
-                row,
-                table.id,
-                key_of(next.id()),
-                next.is_live,
-                head,
-                next.fields.bytes
-            ])?,
-    };
+            .execute(params![row, table.id, key, next.is_live, head, fields])?;
+    }
     Ok(Outcome::Stored(Vec::new()))
 }

@@ -1,227 +1,206 @@
-//! The table of revisions: appending, paging and erasing.
+//! The table of revisions: appending to it, and reading it by key or as the log.
 
-use rusqlite::{Connection, OptionalExtension, Row, params};
+use async_trait::async_trait;
+use rusqlite::{Connection, Row, params};
 
-use super::catalog::Table;
 use super::connection::Attempt;
-use super::documents;
-use crate::revision::{KeyRange, RevisionKey, RevisionRecord, redact};
-use crate::store::{Erasure, ErasureKind, LogFilter, Order, log_position, rival_revision};
+use super::{PAGE_BYTES, Page, Sqlite, erase};
+use crate::revision::{KeyRange, RevisionKey, Token};
+use crate::store::{
+    Batches, Erasure, LogFilter, LogPosition, Order, Revisions, Target, rival_revision,
+};
 use crate::value::{Value, View};
+use crate::{Error, Result};
 
-pub(super) const PAGE_BYTES: usize = 1 << 20;
+/// A reader of the log most often wants only its start.
+const LOG_PAGE_BYTES: usize = PAGE_BYTES / 4;
 
-fn key(revision: View<'_>) -> Attempt<RevisionKey> {
-    Ok(RevisionKey::of(revision).ok_or_else(|| crate::Error::corrupt("a revision has no key"))?)
+#[async_trait]
+impl Revisions for Sqlite {
+    async fn revisions(
+        &self,
+        keys: KeyRange,
+        order: Order,
+        limit: Option<u64>,
+    ) -> Result<Batches<Value>> {
+        Ok(self.paged(Stretch::new(keys, order, limit), Stretch::page))
+    }
+
+    async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {
+        let from = LogPosition {
+            date: *filter.dates().end(),
+            token: Token::from_bytes([0xFF; 12]),
+        };
+        Ok(self.paged(LogReader { filter, from }, LogReader::page))
+    }
+
+    async fn graft_revisions(&self, records: Vec<Value>) -> Result<()> {
+        self.worker
+            .write(move |connection| {
+                for record in &records {
+                    insert(connection, record.view())?;
+                }
+                Ok(())
+            })
+            .await
+    }
+
+    async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()> {
+        let name = target.name.clone();
+        self.worker
+            .write(move |connection| erase::run(connection, &name, erasure))
+            .await
+    }
 }
 
+pub(super) fn key(revision: View<'_>) -> Result<RevisionKey> {
+    RevisionKey::of(revision).ok_or_else(|| Error::corrupt("a revision has no key"))
+}
+
+/// SQLite has no checksums of its own, and a flipped bit in history would otherwise go unseen.
 fn checksum(record: &[u8]) -> i64 {
     xxhash_rust::xxh3::xxh3_64(record) as i64
 }
 
-/// The record in a row that starts with its checksum and itself. SQLite has no checksums of its own.
+/// The record in a row that starts with the columns `checksum, record`.
 fn record<'r>(row: &'r Row<'_>) -> Attempt<View<'r>> {
     let record = row.get_ref(1)?.as_blob()?;
     if row.get::<_, i64>(0)? != checksum(record) {
-        return Err(
-            crate::Error::corrupt("a revision is damaged; restore the file from a backup").into(),
-        );
+        return Err(Error::corrupt("a revision is damaged; restore the file from a backup").into());
     }
     Ok(View::doc(record))
 }
 
 /// The same revision again is no fault; another under its key is.
 pub(super) fn insert(connection: &Connection, revision: View<'_>) -> Attempt<()> {
-    let (key, (date, token), operation) = (
-        key(revision)?.0,
-        log_position(revision),
-        revision.get("operation").map(|id| id.bytes),
-    );
+    let key = key(revision)?.0;
+    let position = LogPosition::of(revision);
+    let token = position.token.bytes();
+    let operation = revision.get("operation").map(|id| id.bytes);
+    let sum = checksum(revision.bytes);
+
     let mut statement = connection.prepare_cached(
         "INSERT INTO revisions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO NOTHING",
     )?;
-    if statement.execute(params![
-        key,
-        date,
-        token,
-        operation,
-        checksum(revision.bytes),
-        revision.bytes
-    ])? == 0
-    {
-        let same = connection.query_row(
-            "SELECT 1 FROM revisions WHERE key = ? AND token = ?",
-            params![key, token],
-            |_| Ok(()),
-        );
-        same.optional()?.ok_or_else(|| rival_revision(revision))?;
+    let row = params![key, position.date, token, operation, sum, revision.bytes];
+    if statement.execute(row)? > 0 {
+        return Ok(());
+    }
+
+    let mut same = connection.prepare("SELECT 1 FROM revisions WHERE key = ? AND token = ?")?;
+    if !same.exists(params![key, token])? {
+        return Err(rival_revision(revision).into());
     }
     Ok(())
 }
 
-/// Up to `limit` revisions, and the keys that are left after them.
-pub(super) fn page(
-    connection: &Connection,
-    keys: &KeyRange,
+/// Puts `revision` in place of the one that has its key.
+pub(super) fn rewrite(connection: &Connection, revision: View<'_>) -> Attempt<()> {
+    let key = key(revision)?.0;
+    connection
+        .prepare_cached("UPDATE revisions SET checksum = ?, record = ? WHERE key = ?")?
+        .execute(params![checksum(revision.bytes), revision.bytes, key])?;
+    Ok(())
+}
+
+/// What is still to be read of a range of keys.
+pub(super) struct Stretch {
+    keys: KeyRange,
     order: Order,
     limit: u64,
-) -> Attempt<(Vec<Value>, Option<KeyRange>)> {
-    let mut statement = connection.prepare_cached(match order {
-        Order::OldestFirst => {
-            "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key"
-        }
-        Order::NewestFirst => {
-            "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key DESC"
-        }
-    })?;
-    let (mut rows, mut records, mut size) = (
-        statement.query([keys.start().0, keys.end().0])?,
-        Vec::new(),
-        0,
-    );
-    while let Some(row) = rows.next()? {
-        if records.len() as u64 >= limit || size > PAGE_BYTES {
-            let next = RevisionKey(row.get(2)?);
-            return Ok((
-                records,
-                Some(if order == Order::OldestFirst {
-                    next..=*keys.end()
-                } else {
-                    *keys.start()..=next
-                }),
-            ));
-        }
-        size += records.push_mut(record(row)?.to_value()).bytes.len();
-    }
-    Ok((records, None))
 }
 
-pub(super) type LogPosition = (i64, Vec<u8>);
+impl Stretch {
+    pub fn new(keys: KeyRange, order: Order, limit: Option<u64>) -> Stretch {
+        let limit = limit.unwrap_or(u64::MAX);
+        Stretch { keys, order, limit }
+    }
 
-/// A page of the log from `from` downwards, and where the next page starts.
-pub(super) fn log_page(
-    connection: &Connection,
-    filter: &LogFilter,
+    pub fn page(mut self, connection: &Connection) -> Attempt<Page<Value, Stretch>> {
+        let mut statement = connection.prepare_cached(match self.order {
+            Order::OldestFirst => {
+                "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key"
+            }
+            Order::NewestFirst => {
+                "SELECT checksum, record, key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key DESC"
+            }
+        })?;
+        let first = *self.keys.start();
+        let last = *self.keys.end();
+        let mut rows = statement.query([first.0, last.0])?;
+
+        let mut items = Vec::new();
+        let mut size = 0;
+        while self.limit > 0
+            && let Some(row) = rows.next()?
+        {
+            if size > PAGE_BYTES {
+                let unread = RevisionKey(row.get(2)?);
+                self.keys = match self.order {
+                    Order::OldestFirst => unread..=last,
+                    Order::NewestFirst => first..=unread,
+                };
+                let next = Some(self);
+                return Ok(Page { items, next });
+            }
+
+            let record = record(row)?;
+            size += record.bytes.len();
+            self.limit -= 1;
+            items.push(record.to_value());
+        }
+        Ok(Page { items, next: None })
+    }
+}
+
+/// Reads the log downwards.
+struct LogReader {
+    filter: LogFilter,
+    /// The newest position that is still to be read.
     from: LogPosition,
-) -> Attempt<(Vec<Value>, Option<LogPosition>)> {
-    let narrowing = if filter.operation.is_some() {
-        "operation = ?4"
-    } else {
-        "?4 IS NULL"
-    };
-    let mut statement = connection.prepare_cached(&format!(
-        "SELECT checksum, record, date, token FROM revisions WHERE (date, token) <= (?1, ?2) AND date >= ?3 AND {narrowing}
-         AND +key BETWEEN ?5 AND ?6 ORDER BY date DESC, token DESC"
-    ))?;
-    let keys = filter
-        .keys
-        .clone()
-        .unwrap_or_else(|| RevisionKey::with_prefix(&[]));
-    let (since, operation) = (
-        filter.since.unwrap_or(i64::MIN),
-        filter.operation.map(|operation| operation.0.bytes()),
-    );
-    let mut rows = statement.query(params![
-        from.0,
-        from.1,
-        since,
-        operation,
-        keys.start().0,
-        keys.end().0
-    ])?;
-    let (mut records, mut size) = (Vec::new(), 0);
-    while let Some(row) = rows.next()? {
-        if size > PAGE_BYTES / 4 {
-            return Ok((records, Some((row.get(2)?, row.get(3)?))));
-        }
-        let record = record(row)?;
-        if filter.accepts(record) {
-            size += records.push_mut(record.to_value()).bytes.len();
-        }
-    }
-    Ok((records, None))
 }
 
-/// All in one transaction, so no fence is needed.
-pub(super) fn erase(
-    connection: &Connection,
-    collection: &str,
-    Erasure { id, lineage, kind }: Erasure,
-) -> Attempt<()> {
-    let rewrite = |revision: &Value| -> Attempt<usize> {
-        Ok(connection
-            .prepare_cached("UPDATE revisions SET checksum = ?, record = ? WHERE key = ?")?
-            .execute(params![
-                checksum(&revision.bytes),
-                revision.bytes,
-                key(revision.view())?.0
-            ])?)
-    };
-    let remove = |through: u64| {
-        connection.execute(
-            "DELETE FROM revisions WHERE key BETWEEN ? AND ?",
-            [lineage.at(0).0, lineage.at(through).0],
-        )
-    };
-    match kind {
-        ErasureKind::Redact(redactions) => {
-            let mut left = Some(lineage.versions(0..=u64::MAX));
-            while let Some(keys) = left {
-                let records;
-                (records, left) = page(connection, &keys, Order::OldestFirst, u64::MAX)?;
-                for record in records {
-                    let mut entry = RevisionRecord::decode(record.view())?;
-                    if redact(&mut entry, &redactions) {
-                        rewrite(&entry.encode())?;
-                    }
-                }
+impl LogReader {
+    fn page(mut self, connection: &Connection) -> Attempt<Page<Value, LogReader>> {
+        // Two statements, so that each is planned for its own index. The `+` keeps SQLite from
+        // choosing the index on `key`, after which it would have to sort.
+        let narrowing = match self.filter.operation {
+            Some(_) => "operation = ?4",
+            None => "?4 IS NULL",
+        };
+        let mut statement = connection.prepare_cached(&format!(
+            "SELECT checksum, record, date, token FROM revisions
+             WHERE (date, token) <= (?1, ?2) AND date >= ?3 AND {narrowing} AND +key BETWEEN ?5 AND ?6
+             ORDER BY date DESC, token DESC"
+        ))?;
+        let keys = self.filter.key_range();
+        let mut rows = statement.query(params![
+            self.from.date,
+            self.from.token.bytes(),
+            self.filter.dates().start(),
+            self.filter.operation.map(|operation| operation.0.bytes()),
+            keys.start().0,
+            keys.end().0
+        ])?;
+
+        let mut items = Vec::new();
+        let mut size = 0;
+        while let Some(row) = rows.next()? {
+            if size > LOG_PAGE_BYTES {
+                self.from = LogPosition {
+                    date: row.get(2)?,
+                    token: Token::from_bytes(row.get(3)?),
+                };
+                let next = Some(self);
+                return Ok(Page { items, next });
+            }
+
+            let record = record(row)?;
+            if self.filter.accepts(record) {
+                size += record.bytes.len();
+                items.push(record.to_value());
             }
         }
-        ErasureKind::Prune(baseline) => {
-            rewrite(&baseline)?;
-            remove(key(baseline.view())?.version() - 1)?;
-        }
-        ErasureKind::Purge { through, tombstone } => {
-            let table = Table::find_or_create(connection, collection)?;
-            if let Some((row, _)) = documents::by_id(connection, table.id, id.view())?
-                .filter(|(_, found)| !found.is_live && found.head == tombstone)
-            {
-                connection.execute("DELETE FROM documents WHERE row = ?", [row])?;
-            }
-            remove(through)?;
-        }
+        Ok(Page { items, next: None })
     }
-    request_scrub(connection)
-}
-
-/// Noted in the file, so that the next clean close scrubs even if this process dies. Each request
-/// has a new id, so a scrub that is under way does not take a later one for its own.
-pub(super) fn request_scrub(connection: &Connection) -> Attempt<()> {
-    Ok(connection
-        .execute("INSERT OR REPLACE INTO chores (name) VALUES ('scrub')", [])
-        .map(drop)?)
-}
-
-/// Erased bytes linger in free pages, in the slack of live pages and in the log. Only rewriting
-/// the file is sure to remove them all.
-pub(super) fn scrub(connection: &Connection) -> Attempt<()> {
-    let request = connection.query_row("SELECT id FROM chores WHERE name = 'scrub'", [], |row| {
-        row.get::<_, i64>(0)
-    });
-    if let Some(request) = request
-        .optional()?
-        .filter(|_| connection.is_readonly(rusqlite::MAIN_DB) == Ok(false))
-    {
-        connection.execute_batch("VACUUM")?;
-        if connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| {
-            row.get::<_, bool>(0)
-        })? {
-            return Err(crate::Error::store(
-                "erased values may remain in the write-ahead log, which another process is reading",
-            )
-            .into());
-        }
-        connection.execute("DELETE FROM chores WHERE id = ?", [request])?;
-    }
-    Ok(())
 }

@@ -1,388 +1,293 @@
 //! Keeps SQLite off the async executor.
 //!
-//! One thread owns the writing connection, and commits the jobs that are waiting together, so that
-//! concurrent savers share one sync to disk. Reads take a pooled connection on a blocking thread.
+//! Writes go as jobs to the one [`Writer`] thread. Reads take a pooled connection on a blocking
+//! thread, unless they must see an open transaction, or the database is in memory and has only one.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use rusqlite::Connection;
 use tokio::sync::{Semaphore, oneshot};
 
-use super::connection::{Attempt, Failure, LOCK_TIMEOUT, Location};
+use super::connection::{Attempt, LOCK_TIMEOUT, Location};
+use super::writer::{Job, Message, Writer};
 use crate::store::Ending;
 use crate::{Error, Result};
 
-const MAX_GROUP: usize = 256;
 const MAX_READERS: usize = 16;
+/// How long a job waits for the writer before it is withdrawn. A transaction that waits on itself
+/// then ends in an error, and does not hang.
+const QUEUE_TIMEOUT: Duration = LOCK_TIMEOUT.saturating_mul(3);
 
-/// Tells the caller how the job ended, once it is known whether its transaction committed.
-type Reply = Box<dyn FnOnce(Result<()>) + Send>;
-/// Returns whether to keep what it wrote.
-type Job = Box<dyn FnOnce(Result<&Connection>) -> (bool, Reply) + Send>;
+/// What a caller wants done on a connection.
+pub(super) trait Work<T>: FnOnce(&Connection) -> Attempt<T> + Send + 'static {}
 
-enum Message {
-    Write(Job),
-    /// Runs outside any transaction of its own.
-    Run(Job),
-    /// Starts a transaction, and serves only the receiver until that ends.
-    Begin(Receiver<Message>, Job),
-    End(Ending, Job),
-    Close(Job),
-}
+impl<T, F: FnOnce(&Connection) -> Attempt<T> + Send + 'static> Work<T> for F {}
+
+/// A way to the writer: the common one, or one that a transaction has to itself.
+type Lane = Sender<Message>;
 
 struct Shared {
     location: Location,
-    writer: Sender<Message>,
-    /// `None` once closed.
-    readers: Mutex<Option<Vec<Connection>>>,
+    common_lane: Lane,
+    /// The reading connections that are not in use. `None` once closed.
+    idle_readers: Mutex<Option<Vec<Connection>>>,
     reader_permits: Arc<Semaphore>,
 }
 
 #[derive(Clone)]
 pub(super) struct Worker {
     shared: Arc<Shared>,
-    transaction: Option<Arc<Mutex<Option<Sender<Message>>>>>,
+    /// If this is a transaction: its lane, until it ends.
+    transaction: Option<Arc<Mutex<Option<Lane>>>>,
 }
 
-pub(super) fn locked<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The right to decide a job's fate. The writer takes it to start the job, and the caller to withdraw
+/// it. Only one of them can, so a job that is reported as withdrawn never runs.
+#[derive(Clone, Default)]
+struct Claim(Arc<AtomicBool>);
+
+impl Claim {
+    fn take(&self) -> bool {
+        !self.0.swap(true, SeqCst)
+    }
+}
+
+struct Request<T, W> {
+    /// `None` once it has run.
+    work: Option<W>,
+    /// `None` until then, and for good if it was withdrawn.
+    outcome: Option<Result<T>>,
+    claim: Claim,
+    caller: oneshot::Sender<Result<T>>,
+    location: Location,
+}
+
+impl<T: Send, W: Work<T>> Job for Request<T, W> {
+    fn run(&mut self, connection: &Connection) -> bool {
+        if self.claim.take()
+            && let Some(work) = self.work.take()
+        {
+            let outcome = work(connection).map_err(|failure| self.location.explain(failure));
+            self.outcome = Some(outcome);
+        }
+        matches!(self.outcome, Some(Ok(_)))
+    }
+
+    fn refuse(&mut self, error: Error) {
+        if self.claim.take() {
+            self.outcome = Some(Err(error));
+        }
+    }
+
+    fn reply(self: Box<Self>, ended: Result<()>) {
+        let answer = match (self.outcome, ended) {
+            (None, _) => return,
+            (Some(Ok(_)), Err(error)) => Err(error),
+            (Some(outcome), _) => outcome,
+        };
+        // The caller may have been cancelled. The work is done whole all the same.
+        let _ = self.caller.send(answer);
+    }
+}
+
+/// The body of the writer's thread.
+fn open_and_serve(
+    location: Location,
+    opener: oneshot::Sender<Result<()>>,
+    messages: &Receiver<Message>,
+) {
+    let connection = match location.open() {
+        Ok(connection) => connection,
+        Err(error) => {
+            let _ = opener.send(Err(error));
+            return;
+        }
+    };
+    // If the opener has been cancelled, nobody will ever send a message.
+    if opener.send(Ok(())).is_ok() {
+        let writer = Writer {
+            connection,
+            location,
+        };
+        writer.serve(messages);
+    }
 }
 
 impl Worker {
     pub async fn start(location: Location) -> Result<Worker> {
-        let ((writer, messages), (report, opened)) = (channel(), oneshot::channel());
-        let theirs = location.clone();
-        let thread = std::thread::Builder::new()
+        let (common_lane, messages) = channel();
+        let (opener, opened) = oneshot::channel();
+        let writers_location = location.clone();
+        let spawned = std::thread::Builder::new()
             .name("coconut-writer".into())
-            .spawn(move || match theirs.open() {
-                Ok(connection) if report.is_closed() => drop(connection),
-                Ok(connection) => {
-                    let _ = report.send(Ok(()));
-                    Writer {
-                        connection,
-                        location: theirs,
-                    }
-                    .serve(&messages);
-                }
-                Err(error) => drop(report.send(Err(error))),
-            });
-        thread.map_err(|error| {
-            Error::store(format!(
-                "cannot start a thread for {}: {error}",
-                location.name()
-            ))
-        })?;
+            .spawn(move || open_and_serve(writers_location, opener, &messages));
+        if let Err(error) = spawned {
+            let name = location.name();
+            return Err(Error::store(format!(
+                "cannot start a thread for {name}: {error}"
+            )));
+        }
+
         let shared = Shared {
             location,
-            writer,
-            readers: Mutex::new(Some(Vec::new())),
+            common_lane,
+            idle_readers: Mutex::new(Some(Vec::new())),
             reader_permits: Arc::new(Semaphore::new(MAX_READERS)),
         };
         let worker = Worker {
             shared: Arc::new(shared),
             transaction: None,
         };
-        opened.await.map_err(|_| worker.closed())?.map(|()| worker)
+        opened.await.map_err(|_| worker.closed())??;
+        Ok(worker)
     }
 
     fn closed(&self) -> Error {
         Error::store(format!("{} is closed", self.shared.location.name()))
     }
 
-    fn open_transaction(&self) -> Option<Sender<Message>> {
+    fn transaction_lane(&self) -> Option<Lane> {
         locked(self.transaction.as_ref()?).clone()
     }
 
+    /// Has the writer do `work`, in the way that `as_message` says. Without a `lane` it takes the common one.
     async fn send<T: Send + 'static>(
         &self,
-        lane: Option<Sender<Message>>,
-        wrap: impl FnOnce(Job) -> Message,
-        work: impl FnOnce(&Connection) -> Attempt<T> + Send + 'static,
+        lane: Option<Lane>,
+        as_message: impl FnOnce(Box<dyn Job>) -> Message,
+        work: impl Work<T>,
     ) -> Result<T> {
-        let ((report, mut answer), claim) = (oneshot::channel(), Arc::new(AtomicBool::new(false)));
-        let (location, their_claim) = (self.shared.location.clone(), claim.clone());
-        let job: Job = Box::new(move |connection| {
-            if their_claim.swap(true, SeqCst) {
-                return (false, Box::new(drop));
-            }
-            let outcome = connection.and_then(|connection| {
-                work(connection).map_err(|failure| location.explain(failure))
-            });
-            (
-                outcome.is_ok(),
-                Box::new(move |committed| {
-                    drop(report.send(outcome.and_then(|value| committed.map(|()| value))))
-                }),
-            )
-        });
-        let message = wrap(job);
+        let (caller, mut answer) = oneshot::channel();
+        let claim = Claim::default();
+        let message = as_message(Box::new(Request {
+            work: Some(work),
+            outcome: None,
+            claim: claim.clone(),
+            caller,
+            location: self.shared.location.clone(),
+        }));
+        // A transaction ends whether or not its job runs, so the caller must hear how.
         let may_withdraw = !matches!(message, Message::End(..));
-        lane.as_ref()
-            .unwrap_or(&self.shared.writer)
-            .send(message)
-            .map_err(|_| self.closed())?;
-        // A job that has not started in time is withdrawn, so a transaction that waits on itself ends in an error.
-        let answer = match tokio::time::timeout(3 * LOCK_TIMEOUT, &mut answer).await {
-            Err(_) if may_withdraw && !claim.swap(true, SeqCst) => {
+        let lane = lane.as_ref().unwrap_or(&self.shared.common_lane);
+        lane.send(message).map_err(|_| self.closed())?;
+
+        let answer = match tokio::time::timeout(QUEUE_TIMEOUT, &mut answer).await {
+            Ok(answer) => answer,
+            Err(_) if may_withdraw && claim.take() => {
                 let name = self.shared.location.name();
                 return Err(Error::store(format!(
                     "{name} is busy with a long transaction; inside one, use only the handle that it gives"
                 )));
             }
+            // It has started, and is only slow.
             Err(_) => answer.await,
-            Ok(answer) => answer,
         };
         answer.map_err(|_| self.closed())?
     }
 
     /// Runs `work` atomically and durably.
-    pub async fn write<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Connection) -> Attempt<T> + Send + 'static,
-    ) -> Result<T> {
-        self.send(self.open_transaction(), Message::Write, work)
+    pub async fn write<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
+        self.send(self.transaction_lane(), Message::Write, work)
             .await
     }
 
     /// Runs `work` on one consistent view.
-    pub async fn read<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Connection) -> Attempt<T> + Send + 'static,
-    ) -> Result<T> {
-        let lane = self.open_transaction();
-        if lane.is_some() || self.shared.location.path.is_none() {
+    pub async fn read<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
+        let lane = self.transaction_lane();
+        let is_in_memory = self.shared.location.path.is_none();
+        if lane.is_some() || is_in_memory {
             return self.send(lane, Message::Run, work).await;
         }
-        let permit = self
-            .shared
-            .reader_permits
-            .clone()
-            .acquire_owned()
-            .await
-            .map_err(|_| self.closed())?;
-        let pooled = locked(&self.shared.readers)
-            .as_mut()
-            .ok_or_else(|| self.closed())?
-            .pop();
+
+        let permits = self.shared.reader_permits.clone();
+        let permit = permits.acquire_owned().await.map_err(|_| self.closed())?;
+        let idle = match locked(&self.shared.idle_readers).as_mut() {
+            Some(readers) => readers.pop(),
+            None => return Err(self.closed()),
+        };
+
         let shared = self.shared.clone();
         let reading = tokio::task::spawn_blocking(move || {
-            let attempt = || {
-                let connection = pooled.map_or_else(
-                    || {
-                        Location {
-                            is_read_only: true,
-                            ..shared.location.clone()
-                        }
-                        .connect()
-                    },
-                    Ok,
-                )?;
-                connection.prepare_cached("BEGIN")?.execute([])?;
-                let value = work(&connection)?;
-                connection.prepare_cached("COMMIT")?.execute([])?;
-                if let Some(pool) = locked(&shared.readers).as_mut() {
-                    pool.push(connection);
-                }
-                Ok(value)
-            };
-            let outcome = attempt().map_err(|failure| shared.location.explain(failure));
+            let outcome = shared.read_on(idle, work);
+            // The permit stays with the read and not its caller, so that closing waits for the read.
             drop(permit);
-            outcome
+            outcome.map_err(|failure| shared.location.explain(failure))
         });
         reading
             .await
             .map_err(|error| Error::store(format!("a read was cut short: {error}")))?
     }
 
+    /// A worker whose work is one transaction. All other writes wait until it ends.
     pub async fn begin(&self) -> Result<Worker> {
-        let (sender, receiver) = channel();
-        self.send(None, |job| Message::Begin(receiver, job), |_| Ok(()))
+        let (lane, messages) = channel();
+        self.send(None, |job| Message::Begin(messages, job), |_| Ok(()))
             .await?;
         Ok(Worker {
             shared: self.shared.clone(),
-            transaction: Some(Arc::new(Mutex::new(Some(sender)))),
+            transaction: Some(Arc::new(Mutex::new(Some(lane)))),
         })
     }
 
     pub async fn finish(&self, ending: Ending) -> Result<()> {
-        match self
-            .transaction
-            .as_ref()
-            .and_then(|lane| locked(lane).take())
-        {
-            Some(lane) => {
-                self.send(Some(lane), |job| Message::End(ending, job), |_| Ok(()))
-                    .await
-            }
-            None => Ok(()),
-        }
+        let Some(transaction) = &self.transaction else {
+            return Ok(());
+        };
+        let Some(lane) = locked(transaction).take() else {
+            return Ok(());
+        };
+        self.send(Some(lane), |job| Message::End(ending, job), |_| Ok(()))
+            .await
     }
 
     /// Runs `last` once the readers are gone, and closes the file. Closing twice does nothing.
-    pub async fn close(
-        &self,
-        last: impl FnOnce(&Connection) -> Attempt<()> + Send + 'static,
-    ) -> Result<()> {
-        let Ok(_all_readers) = self
-            .shared
-            .reader_permits
-            .acquire_many(MAX_READERS as u32)
-            .await
-        else {
+    pub async fn close(&self, last: impl Work<()>) -> Result<()> {
+        let permits = &self.shared.reader_permits;
+        let Ok(_all_permits) = permits.acquire_many(MAX_READERS as u32).await else {
             return Ok(());
         };
-        self.shared.reader_permits.close();
-        let (readers, is_read_only) = (
-            locked(&self.shared.readers).take(),
-            self.shared.location.is_read_only,
-        );
-        let work = move |connection: &Connection| {
+        permits.close();
+
+        let readers = locked(&self.shared.idle_readers).take();
+        let is_read_only = self.shared.location.is_read_only;
+        self.send(None, Message::Close, move |connection| {
+            // Closing a connection blocks, so it too is done on the writer's thread.
             drop(readers);
             if is_read_only {
-                Ok(())
-            } else {
-                last(connection)
+                return Ok(());
             }
-        };
-        self.send(None, Message::Close, work).await
+            last(connection)
+        })
+        .await
     }
 }
 
-struct Writer {
-    connection: Connection,
-    location: Location,
-}
-
-impl Writer {
-    fn sql(&self, statement: &str) -> Result<()> {
-        let executed = self
-            .connection
-            .prepare_cached(statement)
-            .and_then(|mut statement| statement.execute([]));
-        executed
-            .map(drop)
-            .map_err(|error| self.location.explain(Failure::Sql(error)))
-    }
-
-    fn run(&self, job: Job, outcome: Result<()>) {
-        job(Ok(&self.connection)).1(outcome);
-    }
-
-    fn serve(self, messages: &Receiver<Message>) {
-        let mut next = None;
-        while let Some(message) = next.take().or_else(|| messages.recv().ok()) {
-            match message {
-                Message::Write(job) => {
-                    let mut group = vec![job];
-                    while group.len() < MAX_GROUP && next.is_none() {
-                        match messages.try_recv() {
-                            Ok(Message::Write(job)) => group.push(job),
-                            Ok(other) => next = Some(other),
-                            Err(_) => break,
-                        }
-                    }
-                    self.commit_group(group);
-                }
-                Message::Run(job) | Message::End(_, job) => self.run(job, Ok(())),
-                Message::Begin(lane, job) => {
-                    let begun = self.sql("BEGIN IMMEDIATE");
-                    self.run(job, begun.clone());
-                    if begun.is_ok() {
-                        self.serve_transaction(&lane);
-                    }
-                }
-                Message::Close(job) => {
-                    let (_, reply) = job(Ok(&self.connection));
-                    let Writer {
-                        connection,
-                        location,
-                    } = self;
-                    return reply(
-                        connection
-                            .close()
-                            .map_err(|(_, error)| location.explain(Failure::Sql(error))),
-                    );
-                }
+impl Shared {
+    /// Reads on an idle connection, or else a new one. One whose read failed is not used again.
+    fn read_on<T>(&self, idle: Option<Connection>, work: impl Work<T>) -> Attempt<T> {
+        let connection = match idle {
+            Some(connection) => connection,
+            None => {
+                let mut location = self.location.clone();
+                location.is_read_only = true;
+                location.connect()?
             }
-        }
-    }
-
-    /// A full disk can make SQLite roll the whole transaction back by itself.
-    fn still_open(&self) -> Result<()> {
-        match self.connection.is_autocommit() {
-            true => Err(Error::store(format!(
-                "a failed write rolled back this transaction on {}; the disk may be full",
-                self.location.name()
-            ))),
-            false => Ok(()),
-        }
-    }
-
-    fn end(&self, ending: Ending) -> Result<()> {
-        let ended = if ending == Ending::Commit {
-            self.still_open().and_then(|()| self.sql("COMMIT"))
-        } else {
-            Ok(())
         };
-        if !self.connection.is_autocommit() {
-            self.sql("ROLLBACK")?;
-        }
-        ended
-    }
 
-    /// Runs one of several jobs in a transaction, taking back its writes if it fails.
-    fn isolated(&self, job: Job) -> Reply {
-        let started = self.still_open().and_then(|()| self.sql("SAVEPOINT job"));
-        let (keeps, reply) = job(started.clone().map(|()| &self.connection));
-        let undone = if keeps {
-            Ok(())
-        } else {
-            started.and_then(|()| self.sql("ROLLBACK TO job"))
-        };
-        if undone.and_then(|()| self.sql("RELEASE job")).is_err() {
-            let _ = self.end(Ending::Abort);
-        }
-        reply
-    }
+        connection.prepare_cached("BEGIN")?.execute([])?;
+        let value = work(&connection)?;
+        connection.prepare_cached("COMMIT")?.execute([])?;
 
-    fn commit_group(&self, mut group: Vec<Job>) {
-        if let Err(error) = self.sql("BEGIN IMMEDIATE") {
-            return group
-                .into_iter()
-                .for_each(|job| job(Err(error.clone())).1(Ok(())));
+        if let Some(readers) = locked(&self.idle_readers).as_mut() {
+            readers.push(connection);
         }
-        let (keeps, replies) = match group.pop() {
-            Some(only) if group.is_empty() => {
-                let (keeps, reply) = only(Ok(&self.connection));
-                (keeps, vec![reply])
-            }
-            last => (
-                true,
-                group
-                    .into_iter()
-                    .chain(last)
-                    .map(|job| self.isolated(job))
-                    .collect(),
-            ),
-        };
-        let committed = self.end(if keeps { Ending::Commit } else { Ending::Abort });
-        replies
-            .into_iter()
-            .for_each(|reply| reply(committed.clone()));
-    }
-
-    fn serve_transaction(&self, lane: &Receiver<Message>) {
-        for message in lane {
-            match message {
-                Message::Write(job) => self.isolated(job)(self.still_open()),
-                Message::End(ending, job) => return self.run(job, self.end(ending)),
-                Message::Run(job) | Message::Begin(_, job) | Message::Close(job) => {
-                    self.run(job, self.still_open())
-                }
-            }
-        }
-        let _ = self.end(Ending::Abort);
+        Ok(value)
     }
 }

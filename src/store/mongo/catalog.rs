@@ -1,0 +1,157 @@
+//! Makes collections ready for writes, the user's and our own.
+
+use async_trait::async_trait;
+
+use super::Mongo;
+use super::command::{find, list, object, upsert};
+use super::files::{CHUNKS, FILES};
+use super::indexes::{self, QUEUE_INDEX, create, definition, existing, name_of};
+use super::layout::{COLLECTIONS, FENCES, QUEUED, REVISIONS};
+use super::server::{Reading, Server, codes};
+use crate::schema::IndexSpec;
+use crate::store::index::ID_INDEX;
+use crate::store::{Catalog, IndexStatus, Target};
+use crate::value::{Builder, Value, View};
+use crate::{Error, Result};
+
+#[async_trait]
+impl Catalog for Mongo {
+    async fn prepare(&self, target: &Target, declared: &[IndexSpec]) -> Result<()> {
+        let server = self.direct();
+        let collection = &*target.name;
+        self.ensure_revision_indexes(&server).await?;
+
+        let present = existing(&server, collection).await?;
+        ensure_writable(collection, &present)?;
+
+        // Listed before its first write, so that recovery knows where to look.
+        let entry = object("_id", collection);
+        let listing = upsert(COLLECTIONS, entry.clone(), entry);
+        server.write(listing).await?;
+        if !present
+            .iter()
+            .any(|index| name_of(index.view()) == QUEUE_INDEX)
+        {
+            let queued = definition(QUEUE_INDEX, object(QUEUED, 1))
+                .with("partialFilterExpression", object(QUEUED, true));
+            server.write(create(&server, collection, [queued])).await?;
+        }
+
+        for spec in declared {
+            indexes::build_missing(&server, collection, spec, &present).await?;
+        }
+        Ok(())
+    }
+
+    async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>> {
+        let present = existing(&self.direct(), &target.name).await?;
+        Ok(indexes::statuses(&present, declared))
+    }
+
+    async fn drop_index(&self, target: &Target, name: &str) -> Result<()> {
+        // In a list, the name `*` is a name and not every index.
+        let command = Builder::doc()
+            .with("dropIndexes", &*target.name)
+            .with("index", list([name]));
+        self.direct().write(command).await?;
+        Ok(())
+    }
+
+    async fn collections(&self) -> Result<Vec<String>> {
+        fn name(entry: View<'_>) -> Result<String> {
+            let name = entry.get("_id").and_then(View::as_str);
+            Ok(name.unwrap_or_default().to_owned())
+        }
+
+        let command = find(COLLECTIONS, Builder::doc());
+        self.direct().all(command, Reading::Newest, name).await
+    }
+}
+
+fn ensure_writable(collection: &str, indexes: &[Value]) -> Result<()> {
+    // Ids, unique values and the conditions of a commit would all be compared under it.
+    let has_default_collation = indexes
+        .iter()
+        .map(Value::view)
+        .any(|index| name_of(index) == ID_INDEX && index.get("collation").is_some());
+    if has_default_collation {
+        return Err(Error::Unsupported(format!(
+            "the collection {collection} has a default collation, so it can be read but not written; `copy` moves it to one without"
+        )));
+    }
+    Ok(())
+}
+
+impl Mongo {
+    async fn ensure_revision_indexes(&self, server: &Server) -> Result<()> {
+        let once = &self.own_indexes.revisions;
+        once.get_or_try_init(|| index_revisions(server)).await?;
+        Ok(())
+    }
+
+    pub(super) async fn ensure_python_index(&self, server: &Server) -> Result<()> {
+        let once = &self.own_indexes.python;
+        once.get_or_try_init(|| index_python(server)).await?;
+        Ok(())
+    }
+
+    pub(super) async fn ensure_file_indexes(&self, server: &Server) -> Result<()> {
+        let once = &self.own_indexes.files;
+        once.get_or_try_init(|| index_files(server)).await?;
+        Ok(())
+    }
+}
+
+fn sparse(name: &str, key: &str) -> Builder {
+    definition(name, object(key, 1)).with("sparse", true)
+}
+
+async fn index_revisions(server: &Server) -> Result<()> {
+    let log_order = Builder::doc().with("date", 1).with("token", 1);
+    let of_log = [
+        definition("coconut_date", log_order),
+        definition("coconut_operation", object("operation", 1)),
+    ];
+    server.write(create(server, REVISIONS, of_log)).await?;
+
+    let open_fences = sparse("coconut_open", "open");
+    server.write(create(server, FENCES, [open_fences])).await?;
+    Ok(())
+}
+
+/// Python Coconut's records are looked up by `item`, which it may not have indexed.
+async fn index_python(server: &Server) -> Result<()> {
+    let present = existing(server, REVISIONS).await?;
+    let is_indexed = present
+        .iter()
+        .filter_map(|index| index.view().get("key"))
+        .any(|keys| keys.get("item").is_some());
+    if !is_indexed {
+        let by_item = sparse("coconut_python", "item");
+        server.write(create(server, REVISIONS, [by_item])).await?;
+    }
+    Ok(())
+}
+
+/// The indexes that GridFS specifies.
+async fn index_files(server: &Server) -> Result<()> {
+    let by_file = Builder::doc().with("files_id", 1).with("n", 1);
+    let by_file = definition("files_id_1_n_1", by_file).with("unique", true);
+    let by_name = Builder::doc().with("filename", 1).with("uploadDate", 1);
+    let by_name = definition("filename_1_uploadDate_1", by_name);
+
+    for (collection, index) in [(CHUNKS, by_file), (FILES, by_name)] {
+        let command = create(server, collection, [index]);
+        if let Err(refusal) = server.write_repeatably(command).await {
+            // Another driver's index on the same keys has another name or other options, and serves as well.
+            let has_equivalent = matches!(
+                refusal.code,
+                Some(codes::INDEX_OPTIONS_CONFLICT | codes::INDEX_KEY_SPECS_CONFLICT)
+            );
+            if !has_equivalent {
+                return Err(server.explain(refusal));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,351 @@
+//! Sends one command's worth of writes until the outcome of each is known.
+//!
+//! Two things stand in the way. A try may be interrupted, after which it may or may not have run.
+//! And a reply gives only a count of matches, not which statements they were.
+//!
+//! An interrupted try is sent again unchanged. A statement that did run then matches nothing, which
+//! looks just like a stale one. So once any try is in doubt, or when a count leaves open which
+//! statements matched, the [`evidence`] decides, and not the reply.
+
+use std::time::{Duration, Instant};
+
+use bson::Document;
+
+use super::evidence::{self, Fate};
+use super::outgoing::Outgoing;
+use super::refused;
+use crate::store::mongo::server::{Acknowledgement, Refusal, write_errors, written_count};
+use crate::store::mongo::{Mongo, statement};
+use crate::store::{Outcome, Target};
+use crate::{Error, Result};
+
+/// How long to go on resending after interruptions; an election takes about 12 seconds.
+const PATIENCE: Duration = Duration::from_secs(30);
+const RESEND_DELAY: Duration = Duration::from_millis(100);
+/// How often to resend after an unmet write concern, each of which has had its own timeout.
+const MAX_UNCONFIRMED: usize = 2;
+
+/// The outcomes, in order, up to the first that stops the commit.
+pub(super) async fn deliver(
+    store: &Mongo,
+    target: &Target,
+    batch: &[Outgoing<'_>],
+    is_in_transaction: bool,
+) -> Vec<Outcome> {
+    let mut delivery = Delivery {
+        store,
+        target,
+        acknowledgement: store.server.acknowledgement(target.concerns.write),
+        tries: Tries::new(is_in_transaction),
+        batch,
+        outcomes: batch.iter().map(|_| None).collect(),
+    };
+    if let Err(error) = delivery.resolve().await {
+        delivery.give_up(error);
+    }
+
+    let mut outcomes = Vec::with_capacity(batch.len());
+    for outcome in delivery.outcomes {
+        let Some(outcome) = outcome else { break };
+        let is_last = outcome.stops_the_commit();
+        outcomes.push(outcome);
+        if is_last {
+            break;
+        }
+    }
+    outcomes
+}
+
+struct Delivery<'a> {
+    store: &'a Mongo,
+    target: &'a Target,
+    acknowledgement: Acknowledgement,
+    tries: Tries,
+    batch: &'a [Outgoing<'a>],
+    /// One for each of the batch. `None` while it is open.
+    outcomes: Vec<Option<Outcome>>,
+}
+
+impl<'a> Delivery<'a> {
+    /// The places in the batch that have no outcome yet.
+    fn open_places(&self) -> Vec<usize> {
+        let places = 0..self.batch.len();
+        places
+            .filter(|&place| self.outcomes[place].is_none())
+            .collect()
+    }
+
+    /// Goes on until every write has an outcome, or one is refused.
+    ///
+    /// The server stops at a statement that fails. If that only shows the write to be stale, as an
+    /// insert of a taken id does, the writes after it are still open and go in another round.
+    async fn resolve(&mut self) -> Result<()> {
+        loop {
+            let open = self.open_places();
+            let is_stopped = self
+                .outcomes
+                .iter()
+                .flatten()
+                .any(Outcome::stops_the_commit);
+            if open.is_empty() || is_stopped {
+                return Ok(());
+            }
+
+            let sent: Vec<&Outgoing<'_>> = open.iter().map(|&place| &self.batch[place]).collect();
+            let reply = self.send_until_answered(&sent).await?;
+            let error = write_errors(&reply).next();
+            let tally = Tally::of(&reply, sent.len());
+            let is_stored = self.which_are_stored(&sent, tally).await?;
+
+            for (position, &place) in open.iter().enumerate() {
+                // Being stored comes first: an insert that ran in an earlier try fails in this one.
+                if is_stored[position] {
+                    self.outcomes[place] = Some(self.stored(sent[position]));
+                } else if position < tally.tried {
+                    self.outcomes[place] = Some(Outcome::Stale);
+                } else if position == tally.tried
+                    && let Some(error) = error
+                {
+                    self.outcomes[place] = Some(self.refused(error));
+                }
+            }
+        }
+    }
+
+    /// Returns a reply that was not interrupted, and whose write concern was met.
+    async fn send_until_answered(&mut self, sent: &[&Outgoing<'_>]) -> Result<Document> {
+        let server = &self.store.server;
+        loop {
+            let statements: Vec<_> = sent.iter().map(|write| &write.statement).collect();
+            let command = statement::command(&self.target.name, &statements);
+            let refusal = match server.write_once(command, &self.acknowledgement).await {
+                Ok(reply) => match self.tries.interruption_in(&reply) {
+                    Some(interruption) => interruption,
+                    None => return Ok(reply),
+                },
+                Err(refusal) => refusal,
+            };
+
+            match self.tries.after(&refusal) {
+                Next::Resend(delay) => tokio::time::sleep(delay).await,
+                Next::Fail => return Err(server.explain(refusal)),
+                Next::Unknown => return Err(server.unknown_outcome(&refusal)),
+            }
+        }
+    }
+
+    /// One answer for each of `sent`. A `false` is certain, or this fails.
+    async fn which_are_stored(&self, sent: &[&Outgoing<'_>], tally: Tally) -> Result<Vec<bool>> {
+        if self.tries.can_trust(tally) {
+            let positions = 0..sent.len();
+            return Ok(positions.map(|position| position < tally.matched).collect());
+        }
+
+        let fates = evidence::look_up(self.store, self.target, sent)
+            .await
+            .map_err(|error| Error::unknown_outcome(error.to_string()))?;
+        let is_stored: Vec<bool> = fates.iter().map(|&fate| fate == Fate::Stored).collect();
+
+        // If the writes that were found make up the whole count, none of the others can be stored.
+        let found = is_stored.iter().filter(|&&is_stored| is_stored).count();
+        let is_accounted_for = !self.tries.is_in_doubt && found == tally.matched;
+        if !is_accounted_for && fates.contains(&Fate::Untraceable) {
+            return Err(Error::unknown_outcome(
+                "its revision would have been erased since",
+            ));
+        }
+        Ok(is_stored)
+    }
+
+    fn stored(&self, write: &Outgoing<'_>) -> Outcome {
+        // An acknowledgement covers every earlier write too, and so the whole list.
+        if self.acknowledgement.is_settling {
+            for entry in &write.pending {
+                entry.mark_settled();
+            }
+        }
+        Outcome::Stored(write.pending.clone())
+    }
+
+    fn refused(&self, error: &Document) -> Outcome {
+        let server = &self.store.server;
+        refused::outcome(server, self.target, error, self.tries.is_in_transaction)
+    }
+
+    /// Gives `error` to the first open write.
+    fn give_up(&mut self, error: Error) {
+        // Any open write may be stored after all, and have left a revision for the copier.
+        let open = self.open_places();
+        let ids = open.iter().map(|&place| self.batch[place].write.next.id());
+        self.store.copier.revisit(&self.target.name, ids);
+
+        if let Some(&first) = open.first() {
+            self.outcomes[first] = Some(Outcome::Failed(error));
+        }
+    }
+}
+
+/// What a reply says of its statements.
+#[derive(Debug, Clone, Copy)]
+struct Tally {
+    sent: usize,
+    /// How many ran without an error. If that is not all, the next one failed.
+    tried: usize,
+    /// How many of those found their document as they expected it, and changed it.
+    matched: usize,
+}
+
+impl Tally {
+    fn of(reply: &Document, sent: usize) -> Tally {
+        let error = write_errors(reply).next();
+        let failed_at = error.and_then(|error| error.get_i32("index").ok());
+        Tally {
+            sent,
+            tried: failed_at.map_or(sent, |position| position as usize),
+            matched: written_count(reply),
+        }
+    }
+}
+
+/// What to do after a try that gave no usable reply.
+#[derive(Debug, PartialEq)]
+enum Next {
+    Resend(Duration),
+    /// Nothing that is open was stored.
+    Fail,
+    /// Something may have been stored, and there is no way to find out now.
+    Unknown,
+}
+
+/// What the tries so far leave in doubt.
+struct Tries {
+    is_in_transaction: bool,
+    started: Instant,
+    /// An earlier try may have run.
+    is_in_doubt: bool,
+    /// How many tries ran, but did not reach the members that the write concern asks for.
+    unconfirmed: usize,
+}
+
+impl Tries {
+    fn new(is_in_transaction: bool) -> Tries {
+        Tries {
+            is_in_transaction,
+            started: Instant::now(),
+            is_in_doubt: false,
+            unconfirmed: 0,
+        }
+    }
+
+    /// Why a reply that did arrive settles nothing, if that is so.
+    fn interruption_in(&mut self, reply: &Document) -> Option<Refusal> {
+        let mut unmet = None;
+        if let Ok(error) = reply.get_document("writeConcernError") {
+            self.unconfirmed += 1;
+            // The writes ran, but may yet be rolled back. Another try waits for the members again.
+            unmet = Some(Refusal {
+                is_interruption: true,
+                ..Refusal::from_reply(error)
+            });
+        }
+
+        let mut errors = write_errors(reply).map(Refusal::from_reply);
+        errors.find(|error| error.is_interruption).or(unmet)
+    }
+
+    fn after(&mut self, refusal: &Refusal) -> Next {
+        // The transaction is aborted, and takes with it whatever did run.
+        if self.is_in_transaction {
+            return Next::Fail;
+        }
+        // This try did not run, which says nothing of an earlier one.
+        if !refusal.is_interruption {
+            return if self.is_in_doubt {
+                Next::Unknown
+            } else {
+                Next::Fail
+            };
+        }
+        if self.unconfirmed > MAX_UNCONFIRMED || self.started.elapsed() > PATIENCE {
+            return Next::Unknown;
+        }
+
+        // Most often one connection was lost, and the next works at once.
+        let delay = if self.is_in_doubt {
+            RESEND_DELAY
+        } else {
+            Duration::ZERO
+        };
+        self.is_in_doubt = true;
+        Next::Resend(delay)
+    }
+
+    /// Whether the first `matched` statements can be taken as stored, and the others as not.
+    fn can_trust(&self, tally: Tally) -> bool {
+        let is_all_or_none = tally.matched == tally.tried || tally.matched == 0;
+        // Nothing can be looked up in an aborted transaction, and none of its writes will stay.
+        let is_aborted = self.is_in_transaction && tally.tried < tally.sent;
+        !self.is_in_doubt && (is_all_or_none || is_aborted)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::doc;
+
+    use super::*;
+
+    fn interruption() -> Refusal {
+        Refusal {
+            is_interruption: true,
+            ..Refusal::lasting("the connection was lost")
+        }
+    }
+
+    #[test]
+    fn a_refusal_is_a_failure_only_if_no_earlier_try_may_have_run() {
+        let refusal = Refusal::lasting("not authorized");
+        assert_eq!(Tries::new(false).after(&refusal), Next::Fail);
+
+        let mut tries = Tries::new(false);
+        assert_eq!(tries.after(&interruption()), Next::Resend(Duration::ZERO));
+        assert_eq!(tries.after(&interruption()), Next::Resend(RESEND_DELAY));
+        assert_eq!(tries.after(&refusal), Next::Unknown);
+    }
+
+    #[test]
+    fn a_transaction_resends_nothing() {
+        assert_eq!(Tries::new(true).after(&interruption()), Next::Fail);
+    }
+
+    #[test]
+    fn a_write_concern_that_stays_unmet_leaves_the_outcome_unknown() {
+        let reply = doc! { "n": 1, "writeConcernError": { "code": 64, "errmsg": "timed out" } };
+        let mut tries = Tries::new(false);
+
+        for _ in 0..MAX_UNCONFIRMED {
+            let unmet = tries.interruption_in(&reply).unwrap();
+            assert!(matches!(tries.after(&unmet), Next::Resend(_)));
+        }
+        let unmet = tries.interruption_in(&reply).unwrap();
+        assert_eq!(tries.after(&unmet), Next::Unknown);
+    }
+
+    #[test]
+    fn a_count_is_trusted_only_if_it_is_all_or_none_and_nothing_is_in_doubt() {
+        let all = Tally::of(&doc! { "n": 3 }, 3);
+        let none = Tally::of(&doc! { "n": 0 }, 3);
+        let some = Tally::of(&doc! { "n": 2 }, 3);
+        let all_before_an_error = Tally::of(&doc! { "n": 2, "writeErrors": [{ "index": 2 }] }, 3);
+
+        let mut tries = Tries::new(false);
+        assert!(tries.can_trust(all));
+        assert!(tries.can_trust(none));
+        assert!(tries.can_trust(all_before_an_error));
+        assert!(!tries.can_trust(some));
+
+        tries.after(&interruption());
+        assert!(!tries.can_trust(all));
+        assert!(!tries.can_trust(none));
+    }
+}

@@ -1,0 +1,51 @@
+//! The error codes of the server that we act on, by the names that it gives them where it has any.
+
+pub const BAD_VALUE: i32 = 2;
+pub const FAILED_TO_PARSE: i32 = 9;
+pub const TYPE_MISMATCH: i32 = 14;
+/// An update's path runs through a value that is no container.
+pub const PATH_NOT_VIABLE: i32 = 28;
+pub const INDEX_OPTIONS_CONFLICT: i32 = 85;
+pub const INDEX_KEY_SPECS_CONFLICT: i32 = 86;
+pub const DOCUMENT_VALIDATION_FAILURE: i32 = 121;
+pub const INVALID_PIPELINE_OPERATOR: i32 = 168;
+pub const CANNOT_INDEX_PARALLEL_ARRAYS: i32 = 171;
+pub const TRANSACTION_TOO_LARGE_FOR_CACHE: i32 = 388;
+pub const DUPLICATE_KEY: i32 = 11000;
+/// A geo index cannot take the geometry.
+pub const CANNOT_EXTRACT_GEO_KEYS: i32 = 16755;
+
+/// The server stepped down, shut down or lost touch with its peers. The command may have run.
+pub const INTERRUPTIONS: [i32; 14] = [
+    6,     // HostUnreachable
+    7,     // HostNotFound
+    89,    // NetworkTimeout
+    91,    // ShutdownInProgress
+    134,   // ReadConcernMajorityNotAvailableYet
+    189,   // PrimarySteppedDown
+    262,   // ExceededTimeLimit
+    9001,  // SocketException
+    10107, // NotWritablePrimary
+    11600, // InterruptedAtShutdown
+    11601, // Interrupted
+    11602, // InterruptedDueToReplStateChange
+    13435, // NotPrimaryNoSecondaryOk
+    13436, // NotPrimaryOrSecondary
+];
+
+/// Faults of the server itself, which are numbered among the checks of a query.
+const SERVER_FAULTS: [i32; 4] = [46841, 56846, 91331, 10045600];
+
+/// Whether the code says that the user's filter, update or pipeline makes no sense.
+pub fn blames_the_query(code: i32) -> bool {
+    match code {
+        BAD_VALUE | FAILED_TO_PARSE | TYPE_MISMATCH | INVALID_PIPELINE_OPERATOR => true,
+        // Most single checks of a query have no name, only a number of their own in these ranges.
+        15_000..=99_999 | 1_000_000.. => !is_server_fault(code),
+        _ => false,
+    }
+}
+
+pub fn is_server_fault(code: i32) -> bool {
+    SERVER_FAULTS.contains(&code)
+}
