@@ -54,8 +54,8 @@ pub use error::{Error, Result};
 pub use mongodb;
 pub use revision::{OperationId, RevisionKind};
 pub use runtime::{
-    Action, Attachment, Blame, Blocking, Change, Collection, Copied, CsvWriter, Database, Document,
-    Fault, FaultKind, History, HistoryEntry, Hooks, ImageInfo, Imported, IndexesApplied, Link, Log,
+    Action, Attachment, Blame, Blocking, Change, Collection, Copied, Database, Document, Fault,
+    FaultKind, History, HistoryEntry, Hooks, ImageInfo, Imported, IndexesApplied, Link, Log,
     Migrated, MigrationFailure, Open, Progress, Pruned, Purged, Query, Reject, Revision, Stream,
     Verification, Written, options,
 };
@@ -64,7 +64,9 @@ pub use schema::{
     WriteConcern,
 };
 pub use store::{Explanation, IndexState, IndexStatus};
-pub use validate::{Schema, SchemaLoader, Schemas, Violation, ViolationCode, Violations};
+pub use validate::{
+    CsvWriter, Schema, SchemaLoader, Schemas, Violation, ViolationCode, Violations,
+};
 pub use value::{Collation, Step};
 
 /// Compiles and runs the README's examples.

@@ -1,82 +1,30 @@
-//! Databases, collections and documents. Every write goes through `stage` and `commit`.
+//! Databases, collections and documents, and all that they do.
+//!
+//! Each room uses only those before it, and `tests/offline/layout.rs` holds them to that:
+//! `context`, `past`, `read`, `write`, `edit`, `upkeep`, `api`.
 
-mod action;
-mod adopt;
-mod aggregate;
-mod as_of;
-mod attachment;
-mod attribution;
-mod batch;
-mod blame;
-mod blocking;
-mod catch_up;
-mod collection;
-mod commit;
-mod copy;
-mod create;
-mod csv_writer;
-mod database;
-mod delete;
-mod document;
-mod erase;
-mod fork;
-mod history;
-mod hooks;
-mod import;
-mod indexes;
-mod ledger;
-mod link;
-mod loaded;
-mod log;
-mod migrate;
-mod operation;
-mod query;
-mod redact;
-mod revert;
-mod save;
-mod stage;
-mod stream;
-mod transaction;
-mod undo;
-mod update;
-mod verify;
+mod api;
+mod context;
+mod edit;
+mod past;
+mod read;
+mod upkeep;
+mod write;
 
-pub use action::{Action, Written};
-pub use attachment::{Attachment, ImageInfo};
-pub use blame::Blame;
-pub use blocking::Blocking;
-pub use collection::Collection;
-pub use copy::Copied;
-pub use csv_writer::CsvWriter;
-pub use database::{Database, Open};
-pub use document::Document;
-pub use erase::{Pruned, Purged};
-pub use history::{History, HistoryEntry};
-pub use hooks::Hooks;
-pub use import::{Imported, Progress, Reject};
-pub use indexes::IndexesApplied;
-pub use link::Link;
-pub use log::{Change, Log, Revision};
-pub use migrate::{Migrated, MigrationFailure};
-pub use query::Query;
-pub use stream::Stream;
-pub use verify::{Fault, FaultKind, Verification};
-
-/// The types that tell one kind of [`Action`] from another, and so which options it takes.
-pub mod options {
-    pub use super::adopt::Adopt;
-    pub use super::collection::Modify;
-    pub use super::create::Create;
-    pub use super::delete::Delete;
-    pub use super::erase::{Prune, Purge};
-    pub use super::import::Import;
-    pub use super::indexes::ApplyIndexes;
-    pub use super::migrate::Migrate;
-    pub use super::redact::Redact;
-    pub use super::revert::{Restore, Revert};
-    pub use super::save::Save;
-    pub use super::transaction::Transaction;
-    pub use super::undo::Undo;
-    pub use super::update::Update;
-    pub use super::verify::Verify;
-}
+pub use api::{
+    Action, Attachment, Blocking, Collection, Database, Document, History, Hooks, Link, Log, Open,
+    Query, Stream, options,
+};
+pub use context::Written;
+pub use edit::import::options::{Imported, Progress, Reject};
+pub use past::blame::Blame;
+pub use past::change::Change;
+pub use past::entry::HistoryEntry;
+pub use past::log::Revision;
+pub use read::attachments::ImageInfo;
+pub use upkeep::copy::Copied;
+pub use upkeep::indexes::IndexesApplied;
+pub use upkeep::migrate::{Migrated, MigrationFailure};
+pub use upkeep::prune::Pruned;
+pub use upkeep::purge::Purged;
+pub use upkeep::verify::report::{Fault, FaultKind, Verification};

@@ -1,0 +1,106 @@
+//! A collection's calls that read its past, put it back, and erase it.
+
+use bson::Bson;
+
+use super::Collection;
+use crate::Result;
+use crate::runtime::api::options::{Adopt, Prune, Purge, Redact, Restore, Revert};
+use crate::runtime::api::{Action, Document, History};
+use crate::runtime::context::{Origin, Written};
+use crate::runtime::edit::revert::{Goal, put_back};
+use crate::runtime::past::as_of::load_at_version;
+use crate::runtime::past::blame::{Blame, blame};
+use crate::runtime::past::change::{Change, diff_versions};
+use crate::runtime::past::history::HistoryRequest;
+use crate::runtime::upkeep::adopt::adopt;
+use crate::runtime::upkeep::prune::{Pruned, prune};
+use crate::runtime::upkeep::purge::{Purged, purge};
+use crate::runtime::upkeep::redact::redact;
+
+impl Collection {
+    /// The history of a dot path, or with `""` of the whole document, which may be deleted.
+    pub fn history(&self, id: impl Into<Bson>, path: &str) -> History {
+        History::new(HistoryRequest::new(&self.context, Some(id.into()), path))
+    }
+
+    /// A document as it was at a version, without migrations and without what was redacted since.
+    /// It is read-only, and its references lead to their targets as of that version's date.
+    pub async fn get_at_version(&self, id: impl Into<Bson>, version: u64) -> Result<Document> {
+        let id = id.into();
+        let (view, loaded) = load_at_version(&self.context, &id, version).await?;
+        Ok(Document::of(view, Origin::Past(loaded)))
+    }
+
+    /// The changes that lead from one version of a document to another, in either direction.
+    /// Version 0 is the document before it existed.
+    pub async fn diff(&self, id: impl Into<Bson>, from: u64, to: u64) -> Result<Vec<Change>> {
+        let id = id.into();
+        diff_versions(&self.context, &id, from, to).await
+    }
+
+    /// For each leaf of a live document, the revision that gave it its value. A list's item keeps
+    /// its blame when others shift it.
+    pub async fn blame(&self, id: impl Into<Bson>) -> Result<Vec<Blame>> {
+        let id = id.into();
+        blame(&self.context, &id).await
+    }
+
+    /// Makes a document what it was at `version`, carried through any migrations since. It is
+    /// validated, and a redacted path keeps the value that it has now.
+    pub fn revert(&self, id: impl Into<Bson>, version: u64) -> Action<'static, Document, Revert> {
+        let id = id.into();
+        Action::on(
+            &self.context,
+            move |collection, options: Revert| async move {
+                let only = options.path.as_deref();
+                let goal = Goal::Version { version, only };
+                put_back(&collection, &id, goal).await.map(Document::new)
+            },
+        )
+    }
+
+    /// Brings a deleted document back as it last was.
+    pub fn restore(&self, id: impl Into<Bson>) -> Action<'static, Document, Restore> {
+        let id = id.into();
+        Action::on(&self.context, |collection, Restore| async move {
+            let restored = put_back(&collection, &id, Goal::LastAlive).await;
+            restored.map(Document::new)
+        })
+    }
+
+    /// Starts the history of each document that another program wrote, carrying over any that
+    /// Python Coconut kept. Running it again changes nothing.
+    pub fn adopt(&self) -> Action<'static, Written, Adopt> {
+        Action::on(&self.context, |collection, Adopt| async move {
+            adopt(&collection).await
+        })
+    }
+
+    /// Removes the value at a dot path from a document and from all its history, under its old
+    /// names too, and records that it did. The path runs through every item of a list.
+    ///
+    /// If it is interrupted, [`verify`](crate::Database::verify) says so, and calling it again finishes it.
+    pub fn redact(&self, id: impl Into<Bson>, path: &str) -> Action<'static, Written, Redact> {
+        let id = id.into();
+        let path = path.to_owned();
+        Action::on(&self.context, |collection, Redact| async move {
+            redact(&collection, &id, &path).await
+        })
+    }
+
+    /// Removes old revisions, [by age](Action::before), [by count](Action::keep) or both. The
+    /// oldest one that is kept becomes a baseline, which holds the whole document.
+    pub fn prune(&self) -> Action<'static, Pruned, Prune> {
+        Action::on(&self.context, |collection, options| async move {
+            prune(&collection, options).await
+        })
+    }
+
+    /// Removes a document and all its history. A live one is deleted first, under its delete rules.
+    pub fn purge(&self, id: impl Into<Bson>) -> Action<'static, Purged, Purge> {
+        let id = id.into();
+        Action::on(&self.context, |collection, Purge| async move {
+            purge(&collection, &id).await
+        })
+    }
+}

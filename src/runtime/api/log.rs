@@ -1,0 +1,74 @@
+//! A query on revisions.
+
+use std::future::IntoFuture;
+
+use bson::Bson;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::Stream;
+use crate::runtime::past::log::{LogRequest, Revision, revisions};
+use crate::{OperationId, Result};
+
+/// A query on revisions, which come newest first. Narrow it, then `.await` or stream it.
+#[derive(Debug, Clone)]
+#[must_use = "nothing is read until this is awaited"]
+pub struct Log(pub(super) LogRequest);
+
+impl Log {
+    /// Only those of a type, or of one that extends it.
+    pub fn of_type(mut self, type_name: &str) -> Self {
+        self.0.type_name = Some(type_name.into());
+        self
+    }
+
+    /// Only those of one document.
+    pub fn of_document(mut self, type_name: &str, id: impl Into<Bson>) -> Self {
+        self.0.id = Some(id.into());
+        self.of_type(type_name)
+    }
+
+    /// Only those dated `moment` or later.
+    pub fn since(mut self, moment: impl Into<bson::DateTime>) -> Self {
+        self.0.filter.since = Some(moment.into().timestamp_millis());
+        self
+    }
+
+    /// Only those dated `moment` or earlier.
+    pub fn until(mut self, moment: impl Into<bson::DateTime>) -> Self {
+        self.0.set_until(moment.into().timestamp_millis());
+        self
+    }
+
+    /// Only those by `author`.
+    pub fn author(mut self, author: impl Into<String>) -> Self {
+        self.0.filter.author = Some(author.into());
+        self
+    }
+
+    /// Only those of one operation.
+    pub fn operation(mut self, operation: OperationId) -> Self {
+        self.0.filter.operation = Some(operation);
+        self
+    }
+
+    /// Only the newest so many.
+    pub fn limit(mut self, count: u64) -> Self {
+        self.0.limit = Some(count);
+        self
+    }
+
+    /// The revisions, as they are read.
+    pub fn stream(self) -> Stream<Revision> {
+        Stream::new(revisions(self.0))
+    }
+}
+
+impl IntoFuture for Log {
+    type Output = Result<Vec<Revision>>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        self.stream().all().boxed()
+    }
+}

@@ -1,0 +1,26 @@
+//! The public handles. They carry the documentation and forward; the machinery is in the other rooms.
+
+mod action;
+mod attachment;
+mod blocking;
+mod collection;
+mod database;
+mod document;
+mod history;
+mod hooks;
+mod log;
+pub mod options;
+mod query;
+mod stream;
+
+pub use action::Action;
+pub use attachment::Attachment;
+pub use blocking::Blocking;
+pub use collection::Collection;
+pub use database::{Database, Open};
+pub use document::{Document, Link};
+pub use history::History;
+pub use hooks::Hooks;
+pub use log::Log;
+pub use query::Query;
+pub use stream::Stream;

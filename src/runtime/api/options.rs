@@ -1,0 +1,199 @@
+//! The types that tell one kind of [`Action`] from another, and so which options it takes.
+
+use bson::Bson;
+
+use super::Action;
+pub use crate::runtime::edit::import::options::Import;
+use crate::runtime::edit::import::options::{Progress, Reject};
+pub use crate::runtime::edit::revert::Revert;
+pub use crate::runtime::edit::update::Update;
+pub use crate::runtime::upkeep::indexes::ApplyIndexes;
+pub use crate::runtime::upkeep::migrate::Migrate;
+pub use crate::runtime::upkeep::prune::Prune;
+pub use crate::runtime::upkeep::verify::Verify;
+
+/// The options of [`Collection::adopt`](crate::Collection::adopt).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Adopt;
+
+/// The options of [`Collection::create`](crate::Collection::create) and [`Collection::create_many`](crate::Collection::create_many).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Create;
+
+/// The options of [`Collection::delete`](crate::Collection::delete) and the other calls that delete.
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Delete;
+
+/// The options of [`Collection::modify`](crate::Collection::modify).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Modify;
+
+/// The options of [`Collection::purge`](crate::Collection::purge).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Purge;
+
+/// The options of [`Collection::redact`](crate::Collection::redact).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Redact;
+
+/// The options of [`Collection::restore`](crate::Collection::restore).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Restore;
+
+/// The options of [`Database::transaction`](crate::Database::transaction).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Transaction;
+
+/// The options of [`Database::undo`](crate::Database::undo).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Undo;
+
+/// The options of [`Document::save`](crate::Document::save).
+#[derive(Debug, Default)]
+pub struct Save {
+    pub(super) include_targets: bool,
+}
+
+impl<T> Action<'_, T, Save> {
+    /// First saves the changes to the documents that [`Document::populate`](crate::Document::populate)
+    /// loaded, under the same operation.
+    pub fn include_targets(mut self) -> Self {
+        self.options.include_targets = true;
+        self
+    }
+}
+
+impl<T> Action<'_, T, Update> {
+    /// Creates a document from the filter and the update if nothing matches.
+    pub fn upsert(mut self) -> Self {
+        self.options.upserts = true;
+        self
+    }
+
+    /// The conditions for the `$[name]` parts of the update's paths.
+    pub fn array_filters(mut self, filters: impl IntoIterator<Item = bson::Document>) -> Self {
+        self.options.array_filters = filters.into_iter().collect();
+        self
+    }
+
+    /// Does not check paths against the schema. The changed documents are validated all the same.
+    pub fn raw(mut self) -> Self {
+        self.options.is_raw = true;
+        self
+    }
+}
+
+impl<T> Action<'_, T, Revert> {
+    /// Puts back only the value at this dot path.
+    pub fn path(mut self, path: impl Into<String>) -> Self {
+        self.options.path = Some(path.into());
+        self
+    }
+}
+
+impl<T> Action<'_, T, Import> {
+    /// Matches records with documents by this dot path, not by id.
+    pub fn key(mut self, path: impl Into<String>) -> Self {
+        self.options.key = Some(path.into());
+        self
+    }
+
+    /// Deletes the documents that the input lacks, unless that is more than half of them.
+    pub fn sync(mut self) -> Self {
+        self.options.syncs = true;
+        self
+    }
+
+    /// Lets [`sync`](Self::sync) delete any number.
+    pub fn allow_mass_delete(mut self) -> Self {
+        self.options.allows_mass_delete = true;
+        self
+    }
+
+    /// Reports what would happen, and writes nothing.
+    pub fn dry_run(mut self) -> Self {
+        self.options.is_dry_run = true;
+        self
+    }
+
+    /// Loads the good records even if there are bad ones.
+    pub fn skip_invalid(mut self) -> Self {
+        self.options.rejects.are_skipped = true;
+        self
+    }
+
+    /// Is told of every bad record, whether or not they are skipped.
+    pub fn on_reject(mut self, notice: impl FnMut(&Reject) + Send + 'static) -> Self {
+        self.options.rejects.notice = Some(Box::new(notice));
+        self
+    }
+
+    /// Is told, while writing, how far it is.
+    pub fn on_progress(mut self, notice: impl FnMut(Progress) + Send + 'static) -> Self {
+        self.options.on_progress = Some(Box::new(notice));
+        self
+    }
+}
+
+impl<T> Action<'_, T, Prune> {
+    /// Keeps all that is needed to read `moment` and later.
+    pub fn before(mut self, moment: impl Into<bson::DateTime>) -> Self {
+        self.options.before = Some(moment.into().timestamp_millis());
+        self
+    }
+
+    /// Keeps at least the newest `count` revisions of each document.
+    pub fn keep(mut self, count: u64) -> Self {
+        self.options.keep = Some(count.max(1));
+        self
+    }
+
+    /// Prunes only this document.
+    pub fn id(mut self, id: impl Into<Bson>) -> Self {
+        self.options.id = Some(id.into());
+        self
+    }
+}
+
+impl<T> Action<'_, T, Migrate> {
+    /// Reports what would happen, and writes nothing.
+    pub fn dry_run(mut self) -> Self {
+        self.options.is_dry_run = true;
+        self
+    }
+}
+
+impl<T> Action<'_, T, ApplyIndexes> {
+    /// Also drops the indexes that the schema does not declare.
+    pub fn drop_undeclared(mut self) -> Self {
+        self.options.drops_undeclared = true;
+        self
+    }
+}
+
+impl<T> Action<'_, T, Verify> {
+    /// Records other programs' edits, creations and deletions as revisions, and finishes
+    /// redactions that were interrupted.
+    pub fn repair(mut self) -> Self {
+        self.options.repairs = true;
+        self
+    }
+}

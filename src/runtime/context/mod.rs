@@ -1,0 +1,24 @@
+//! What a call runs with: store, schemas, moment, attribution, operation and open transaction.
+//!
+//! The rooms above take a [`DatabaseContext`] or a [`CollectionContext`], never a public handle.
+
+mod attribution;
+pub(super) mod batch;
+mod collection;
+mod database;
+pub(super) mod fetch;
+mod loaded;
+mod open;
+mod operation;
+mod retries;
+mod transaction;
+
+pub(super) use attribution::Call;
+pub(super) use collection::CollectionContext;
+pub(super) use database::{DatabaseContext, WriteHooks};
+pub(super) use loaded::{LoadedDocument, Origin};
+pub(super) use open::{OpenRequest, Place};
+pub(super) use operation::Operation;
+pub use operation::Written;
+pub(super) use retries::Retries;
+pub(super) use transaction::OpenTransaction;

@@ -1,0 +1,107 @@
+//! Committing a plan of changes, in order, across collections.
+
+use std::iter::Peekable;
+
+use super::delete_rules::{PlannedChange, has_delete_rules};
+use crate::runtime::context::batch::is_full;
+use crate::runtime::context::{CollectionContext, Operation};
+use crate::runtime::read::referrers::Among;
+use crate::runtime::write::commit::commit;
+use crate::runtime::write::send::Attempt;
+use crate::runtime::write::stage::StagedChange;
+use crate::validate::Address;
+use crate::value::key_of;
+use crate::{Error, Result};
+
+pub(super) enum Applied {
+    Whole,
+    /// A document had changed since the plan was made, so the rest must be planned again.
+    UpToConflict(Error),
+}
+
+/// Stops after the first batch in which a document had changed.
+pub(super) async fn apply_plan(
+    operation: &mut Operation,
+    plan: Vec<PlannedChange>,
+) -> Result<Applied> {
+    let mut plan = plan.into_iter().peekable();
+
+    while let Some(mut batch) = Batch::take(&mut plan) {
+        let outcomes = commit(&batch.collection, operation, &mut batch.changes).await?;
+
+        // A refusal anywhere in the batch outranks a conflict.
+        let mut conflict = None;
+        for (change, outcome) in batch.changes.iter().zip(outcomes) {
+            if let Attempt::Stale = outcome.or_refusal()?
+                && let Some(prior) = &change.prior
+            {
+                conflict.get_or_insert_with(|| batch.collection.conflict(&prior.stored));
+            }
+        }
+        if let Some(conflict) = conflict {
+            return Ok(Applied::UpToConflict(conflict));
+        }
+    }
+    Ok(Applied::Whole)
+}
+
+/// Neighbours in a plan that can be committed together.
+struct Batch {
+    collection: CollectionContext,
+    are_deletions: bool,
+    changes: Vec<StagedChange>,
+    bytes: usize,
+    /// The documents that those in the batch refer to under a rule, where that matters.
+    ///
+    /// Without a transaction the rest of a batch is stored even if one change conflicts. So a
+    /// document is deleted only in a batch after those that refer to it.
+    referred_to: Option<foldhash::HashSet<Address>>,
+}
+
+impl Batch {
+    fn take(plan: &mut Peekable<impl Iterator<Item = PlannedChange>>) -> Option<Batch> {
+        let PlannedChange { collection, change } = plan.next()?;
+        let keeps_order = change.is_deletion()
+            && !collection.db().is_in_transaction()
+            && has_delete_rules(&collection);
+
+        let mut batch = Batch {
+            collection,
+            are_deletions: change.is_deletion(),
+            changes: Vec::new(),
+            bytes: 0,
+            referred_to: keeps_order.then(Default::default),
+        };
+        batch.add(change);
+        while let Some(next) = plan.next_if(|next| batch.admits(next)) {
+            batch.add(next.change);
+        }
+        Some(batch)
+    }
+
+    fn admits(&self, next: &PlannedChange) -> bool {
+        let must_wait = self.referred_to.as_ref().is_some_and(|referred_to| {
+            referred_to.contains(&(self.collection.family(), key_of(next.change.id.view())))
+        });
+        !is_full(self.changes.len(), self.bytes)
+            && next.collection.name() == self.collection.name()
+            && next.change.is_deletion() == self.are_deletions
+            && !must_wait
+    }
+
+    fn add(&mut self, change: StagedChange) {
+        if let Some(prior) = &change.prior {
+            self.bytes += prior.stored.fields.bytes.len();
+
+            if let Some(referred_to) = &mut self.referred_to {
+                let model = self.collection.model();
+                for reference in model.references(self.collection.root(), prior.view()) {
+                    if Among::ThoseWithDeleteRules.includes(reference.on_delete) {
+                        referred_to.extend(reference.addresses());
+                    }
+                }
+            }
+        }
+        self.changes.push(change);
+    }
+}

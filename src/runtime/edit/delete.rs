@@ -1,0 +1,144 @@
+//! Deleting documents, under their delete rules.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bson::Bson;
+
+use super::apply::{Applied, apply_plan};
+use super::delete_rules::{has_delete_rules, plan_deletion};
+use super::working_copy::WorkingCopy;
+use crate::revision::RevisionKind;
+use crate::runtime::context::{
+    CollectionContext, LoadedDocument, Operation, Origin, Retries, Written, fetch,
+};
+use crate::runtime::read::query::QuerySpec;
+use crate::runtime::write::rewrite::rewrite_matches;
+use crate::runtime::write::stage::stage_deletion;
+use crate::runtime::write::transaction::atomically_if_possible;
+use crate::store::{Select, gather};
+use crate::value::key_of;
+use crate::{Error, Result};
+
+/// What a call is to delete. It is read again whenever a rival gets in between.
+enum Selection<'a> {
+    Id(&'a Bson),
+    /// This document, as long as it has no newer revision.
+    Unchanged {
+        known: &'a LoadedDocument,
+        /// Without rules the first try needs no read, since the write's own condition checks it.
+        skips_read: AtomicBool,
+    },
+    Matches(&'a Select),
+}
+
+impl Selection<'_> {
+    async fn read(&self, collection: &CollectionContext) -> Result<Vec<LoadedDocument>> {
+        match self {
+            Selection::Id(id) => Ok(vec![fetch::load_live(collection, id).await?]),
+            Selection::Unchanged { known, skips_read } => {
+                if skips_read.swap(false, Relaxed) {
+                    return Ok(vec![LoadedDocument::clone(known)]);
+                }
+                Ok(vec![fetch::reread(collection, known).await?])
+            }
+            Selection::Matches(select) => {
+                let store = collection.store();
+                let batches = store.select(collection.target(), Select::clone(select));
+                let matches = gather(batches.await?).await?.into_iter();
+                matches.map(|stored| collection.load(stored)).collect()
+            }
+        }
+    }
+}
+
+pub(crate) async fn delete_by_id(collection: &CollectionContext, id: &Bson) -> Result<Written> {
+    delete_selection(collection, &Selection::Id(id)).await
+}
+
+/// Deletes the document that `copy` stands for, unless that has changed since it was read.
+pub(crate) async fn delete_copy(
+    collection: &CollectionContext,
+    copy: &mut WorkingCopy,
+) -> Result<Written> {
+    let loaded = match &copy.origin {
+        Origin::Whole(loaded) => loaded.clone(),
+        Origin::Partial(part) => fetch::reread(collection, part).await?,
+        Origin::Past(_) => {
+            return Err(Error::Usage("an earlier version cannot be deleted".into()));
+        }
+        Origin::Unsaved | Origin::Deleted(_) => return Err(collection.not_found(copy.id())),
+    };
+
+    let selection = Selection::Unchanged {
+        known: &loaded,
+        skips_read: AtomicBool::new(!has_delete_rules(collection)),
+    };
+    let written = delete_selection(collection, &selection).await?;
+    copy.settle(Origin::Deleted(loaded), Some(written.operation));
+    Ok(written)
+}
+
+pub(crate) async fn delete_matches(query: QuerySpec) -> Result<Written> {
+    let collection = &query.collection;
+    let mut select = query.select()?;
+    select.needs_primary = true;
+    if has_delete_rules(collection) {
+        return delete_selection(collection, &Selection::Matches(&select)).await;
+    }
+
+    // Without rules nothing need be known beforehand, so the matches stream.
+    let mut operation = Operation::begin(collection.db())?;
+    let matched = rewrite_matches(collection, &mut operation, select, |doomed| {
+        stage_deletion(collection, doomed, RevisionKind::Delete).map(Some)
+    })
+    .await;
+    operation.conclude(collection.db(), matched)
+}
+
+async fn delete_selection(
+    collection: &CollectionContext,
+    selection: &Selection<'_>,
+) -> Result<Written> {
+    if !has_delete_rules(collection) {
+        return delete_as_one_operation(collection.clone(), selection).await;
+    }
+    atomically_if_possible(collection.db(), |db| {
+        delete_as_one_operation(collection.through(db), selection)
+    })
+    .await
+}
+
+async fn delete_as_one_operation(
+    collection: CollectionContext,
+    selection: &Selection<'_>,
+) -> Result<Written> {
+    let mut operation = Operation::begin(collection.db())?;
+    let matched = plan_and_apply(&collection, &mut operation, selection).await;
+    operation.conclude(collection.db(), matched)
+}
+
+/// Returns how many documents the selection named.
+async fn plan_and_apply(
+    collection: &CollectionContext,
+    operation: &mut Operation,
+    selection: &Selection<'_>,
+) -> Result<u64> {
+    let mut retries = Retries::new();
+    let mut chosen = foldhash::HashSet::default();
+
+    loop {
+        let mut doomed = selection.read(collection).await?;
+        if operation.written == 0 {
+            chosen = doomed.iter().map(|old| key_of(old.stored.id())).collect();
+        } else {
+            // With some gone, a query with a limit would reach further than it was meant to.
+            doomed.retain(|old| chosen.contains(&key_of(old.stored.id())));
+        }
+
+        let plan = plan_deletion(collection, doomed).await?;
+        match apply_plan(operation, plan).await? {
+            Applied::Whole => return Ok(chosen.len() as u64),
+            Applied::UpToConflict(conflict) => retries.after(conflict).await?,
+        }
+    }
+}

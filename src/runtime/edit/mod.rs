@@ -1,0 +1,15 @@
+//! The calls that change documents. Each works out what its documents should become, and hands
+//! that to `write/`.
+
+mod apply;
+pub(super) mod create;
+pub(super) mod delete;
+mod delete_rules;
+pub(super) mod import;
+mod reversal;
+pub(super) mod revert;
+pub(super) mod save;
+pub(super) mod undo;
+pub(super) mod update;
+pub(super) mod upload;
+pub(super) mod working_copy;

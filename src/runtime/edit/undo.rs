@@ -1,0 +1,176 @@
+//! Taking back a whole operation, as new revisions.
+//!
+//! Every document is planned before any is written, so an undo that is refused changes nothing.
+//! Each of its revisions names the operation that it undoes. A document that has one is passed
+//! over, so an undo that was interrupted can be run again.
+
+use std::ops::RangeInclusive;
+
+use futures_util::TryStreamExt;
+use indexmap::IndexMap;
+
+use super::apply::{Applied, apply_plan};
+use super::delete_rules::PlannedChange;
+use super::reversal::{Reversal, reverse};
+use crate::codec::json;
+use crate::revision::{Lineage, RevisionKind, RevisionRecord};
+use crate::runtime::context::batch::BATCH_DOCUMENTS;
+use crate::runtime::context::{
+    CollectionContext, DatabaseContext, Operation, Retries, Written, fetch,
+};
+use crate::runtime::write::transaction::atomically_if_possible;
+use crate::store::LogFilter;
+use crate::value::{Value, key_of};
+use crate::{Error, OperationId, Result};
+
+/// How many of the documents that are in the way a refusal names.
+const MOST_NAMED: usize = 20;
+
+/// What an operation did to one document.
+struct Touched {
+    collection: String,
+    type_name: String,
+    id: Value,
+    /// From the first version that it made to the last.
+    versions: RangeInclusive<u64>,
+}
+
+pub(crate) async fn undo(db: DatabaseContext, undone: OperationId) -> Result<Written> {
+    atomically_if_possible(&db, |db| undo_as_one_operation(db, undone)).await
+}
+
+async fn undo_as_one_operation(db: DatabaseContext, undone: OperationId) -> Result<Written> {
+    let mut operation = Operation::begin(&db)?;
+    operation.undoes = Some(undone);
+
+    let touched = touched_by(&db, undone).await?;
+    let outcome = plan_and_apply(&db, &mut operation, undone, &touched).await;
+    operation.conclude(&db, outcome.map(|()| touched.len() as u64))
+}
+
+async fn plan_and_apply(
+    db: &DatabaseContext,
+    operation: &mut Operation,
+    undone: OperationId,
+    touched: &[Touched],
+) -> Result<()> {
+    let mut retries = Retries::new();
+    loop {
+        let plan = plan_undo(db, undone, touched).await?;
+        match apply_plan(operation, plan).await? {
+            Applied::Whole => return Ok(()),
+            Applied::UpToConflict(conflict) => retries.after(conflict).await?,
+        }
+    }
+}
+
+/// Newest first, so that unique values are given up before they are taken back.
+async fn touched_by(db: &DatabaseContext, operation: OperationId) -> Result<Vec<Touched>> {
+    let filter = LogFilter {
+        operation: Some(operation),
+        ..LogFilter::default()
+    };
+    let mut touched: IndexMap<Lineage, Touched> = IndexMap::new();
+
+    let mut batches = db.store.log(filter).await?;
+    while let Some(batch) = batches.try_next().await? {
+        for record in batch {
+            let revision = RevisionRecord::decode(record.view())?;
+            check_undoable(&revision)?;
+
+            let version = revision.version();
+            let known = touched.entry(revision.key.lineage()).or_insert(Touched {
+                collection: revision.collection,
+                type_name: revision.type_name,
+                id: revision.id,
+                versions: version..=version,
+            });
+            let first = version.min(*known.versions.start());
+            let last = version.max(*known.versions.end());
+            known.versions = first..=last;
+        }
+    }
+
+    if touched.is_empty() {
+        return Err(Error::no_history(format!(
+            "no revision belongs to operation {operation}"
+        )));
+    }
+    Ok(touched.into_values().collect())
+}
+
+/// What came before these is erased, no longer fits the schema, or was never seen.
+fn check_undoable(revision: &RevisionRecord) -> Result<()> {
+    match revision.kind {
+        RevisionKind::Redact | RevisionKind::Migrate | RevisionKind::Adopt => {
+            Err(Error::Refused(format!(
+                "operation {} is of the kind `{}`, which cannot be undone",
+                revision.operation,
+                revision.kind.as_str()
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+async fn plan_undo(
+    db: &DatabaseContext,
+    undone: OperationId,
+    touched: &[Touched],
+) -> Result<Vec<PlannedChange>> {
+    let mut plan = Vec::new();
+    let mut obstacles = Vec::new();
+
+    for batch in batches_of_one_collection(touched) {
+        let collection = collection_of(db, &batch[0])?;
+        let ids = batch.iter().map(|document| document.id.clone()).collect();
+        let found = fetch::load_many(&collection, ids).await?;
+
+        for document in batch {
+            let id = document.id.view();
+            let Some(current) = found.get(&key_of(id)) else {
+                return Err(collection.not_found(&id.to_bson()));
+            };
+            match reverse(&collection, undone, current, &document.versions).await? {
+                Reversal::Unneeded => {}
+                Reversal::Change(change) => plan.push(PlannedChange {
+                    collection: collection.clone(),
+                    change: *change,
+                }),
+                Reversal::Blocked(why) => {
+                    obstacles.push(format!("{} {} ({why})", document.type_name, json::show(id)));
+                }
+            }
+        }
+    }
+
+    if obstacles.is_empty() {
+        return Ok(plan);
+    }
+    Err(Error::Refused(format!(
+        "cannot undo {undone}: later edits are in the way in {}",
+        first_few(&obstacles)
+    )))
+}
+
+fn batches_of_one_collection(touched: &[Touched]) -> Vec<&[Touched]> {
+    touched
+        .chunk_by(|a, b| a.collection == b.collection)
+        .flat_map(|run| run.chunks(BATCH_DOCUMENTS))
+        .collect()
+}
+
+/// The collection that the revision was written to, which may not be the one that its schema names.
+fn collection_of(db: &DatabaseContext, document: &Touched) -> Result<CollectionContext> {
+    let class = db.schemas().get(&document.type_name)?;
+    let family = db.schemas().model().family_of(class.id);
+    db.collection_of(family).with_name(&document.collection)
+}
+
+fn first_few(obstacles: &[String]) -> String {
+    if obstacles.len() <= MOST_NAMED {
+        return obstacles.join(", ");
+    }
+    let (named, others) = obstacles.split_at(MOST_NAMED);
+    format!("{}, and {} more", named.join(", "), others.len())
+}

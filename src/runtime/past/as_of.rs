@@ -1,0 +1,182 @@
+//! Documents as they were, at a version or at a moment: without migrations, and without what was
+//! redacted since.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bson::Bson;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::ledger::Ledger;
+use crate::query::{Filter, QueryError, Sort};
+use crate::revision::{Head, RevisionRecord, without_marks};
+use crate::runtime::context::{CollectionContext, LoadedDocument, fetch};
+use crate::store::{Batches, Select, StoredDocument};
+use crate::value::{Value, View};
+use crate::{Error, Result};
+
+const REBUILDS_AT_ONCE: usize = 8;
+const DOCUMENTS_IN_A_BATCH: usize = 256;
+
+type Documents = BoxStream<'static, Result<StoredDocument>>;
+
+/// The document at `version`, and the view of that version's date in which its references are followed.
+pub(crate) async fn load_at_version(
+    collection: &CollectionContext,
+    id: &Bson,
+    version: u64,
+) -> Result<(CollectionContext, LoadedDocument)> {
+    let ledger = Ledger::of_id(collection, id).await?;
+    let revision = ledger.revision(version).await?;
+    let Some(stored) = stored_after(&ledger, &revision).await? else {
+        return Err(collection.not_found(id));
+    };
+
+    let loaded = LoadedDocument::as_it_was(collection.schema(), Arc::new(stored))?;
+    let view = collection.through(collection.db().at_moment(revision.date));
+    Ok((view, loaded))
+}
+
+/// `None` if the document was not there at `moment`, or was of another type.
+pub(crate) async fn load_as_of(
+    collection: &CollectionContext,
+    present: Arc<StoredDocument>,
+    moment: i64,
+) -> Result<Option<LoadedDocument>> {
+    match stored_as_of(collection, present, moment).await? {
+        Some(then) if collection.includes(then.fields.view()) => {
+            LoadedDocument::as_it_was(collection.schema(), Arc::new(then)).map(Some)
+        }
+        _ => Ok(None),
+    }
+}
+
+async fn stored_as_of(
+    collection: &CollectionContext,
+    present: Arc<StoredDocument>,
+    moment: i64,
+) -> Result<Option<StoredDocument>> {
+    let has_no_later_revision = present.head.is_some_and(|head| head.date <= moment);
+    if has_no_later_revision && present.is_as_we_left_it() {
+        return Ok(present.is_live.then(|| Arc::unwrap_or_clone(present)));
+    }
+
+    let Some(ledger) = Ledger::open(collection, present.clone()).await? else {
+        return Err(Error::no_history(format!(
+            "the history of {} has not begun: another program wrote it",
+            collection.label(present.id())
+        )));
+    };
+    match ledger.revision_at(moment).await? {
+        Some(revision) => stored_after(&ledger, &revision).await,
+        None => Ok(None),
+    }
+}
+
+/// The document after `revision`, unless that deleted it.
+async fn stored_after(
+    ledger: &Ledger,
+    revision: &RevisionRecord,
+) -> Result<Option<StoredDocument>> {
+    let state = ledger.state_after(revision).await?;
+    let Some(fields) = state.and_then(|fields| without_marks(fields.view(), None)) else {
+        return Ok(None);
+    };
+    let id = ledger.document().id();
+    let head = Head::after(revision, None);
+    Ok(Some(StoredDocument::new(id, Some(fields), head)))
+}
+
+/// Indexes know only the present, so every document is rebuilt and matched here, on both stores.
+pub(crate) async fn select_as_of(
+    collection: &CollectionContext,
+    moment: i64,
+    select: Select,
+) -> Result<Batches<StoredDocument>> {
+    let collator = select.collator()?;
+    let conditions = select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view);
+    let filter = Filter::parse(conditions, collator.clone()).map_err(unsupported_in_the_past)?;
+    let sort = match &select.sort {
+        Some(sort) => Some(Sort::parse(sort.view(), collator).map_err(unsupported_in_the_past)?),
+        None => None,
+    };
+    let skip = usize::try_from(select.skip).unwrap_or(usize::MAX);
+    let limit = select.limit.and_then(|limit| usize::try_from(limit).ok());
+    let limit = limit.unwrap_or(usize::MAX);
+
+    let mut matches = matches_as_of(collection, moment, filter).await?;
+    if let Some(sort) = sort {
+        matches = first_in_order(matches, &sort, skip.saturating_add(limit)).await?;
+    }
+
+    // Not `skip`, which would pass over an error too.
+    let mut seen = 0;
+    let after_skipped = matches.try_skip_while(move |_| {
+        seen += 1;
+        std::future::ready(Ok(seen <= skip))
+    });
+    Ok(after_skipped
+        .take(limit)
+        .ready_chunks(DOCUMENTS_IN_A_BATCH)
+        .map(|chunk| chunk.into_iter().collect())
+        .boxed())
+}
+
+fn unsupported_in_the_past(error: QueryError) -> Error {
+    match error {
+        QueryError::Unsupported(operator) => {
+            Error::Unsupported(format!("a view of the past does not support `{operator}`"))
+        }
+        other => other.into(),
+    }
+}
+
+async fn matches_as_of(
+    collection: &CollectionContext,
+    moment: i64,
+    filter: Filter,
+) -> Result<Documents> {
+    // An id never changes, so there the present does narrow the past.
+    let candidates = match filter.pinned_ids() {
+        Some(ids) => {
+            let found = collection.store().fetch(collection.target(), ids).await;
+            stream::iter([found]).boxed()
+        }
+        None => fetch::everything(collection).await?,
+    };
+
+    let collection = collection.clone();
+    let rebuilt = candidates
+        .map_ok(|batch| stream::iter(batch).map(Ok))
+        .try_flatten()
+        .map_ok(move |present| {
+            let collection = collection.clone();
+            async move { stored_as_of(&collection, Arc::new(present), moment).await }
+        })
+        .try_buffered(REBUILDS_AT_ONCE);
+    Ok(rebuilt
+        .try_filter_map(move |then| std::future::ready(if_matching(&filter, then)))
+        .boxed())
+}
+
+fn if_matching(filter: &Filter, then: Option<StoredDocument>) -> Result<Option<StoredDocument>> {
+    match then {
+        Some(then) if filter.matches(then.fields.view())? => Ok(Some(then)),
+        _ => Ok(None),
+    }
+}
+
+/// Sorts, and holds no more than `count` documents meanwhile. Ties stay in the order that they came.
+async fn first_in_order(mut documents: Documents, sort: &Sort, count: usize) -> Result<Documents> {
+    let mut best = BTreeMap::new();
+    let mut arrival = 0_u64;
+    while let Some(document) = documents.try_next().await? {
+        best.insert((sort.key(document.fields.view())?, arrival), document);
+        arrival += 1;
+        if best.len() > count {
+            best.pop_last();
+        }
+    }
+    Ok(stream::iter(best.into_values().map(Ok)).boxed())
+}

@@ -1,0 +1,262 @@
+//! The values that a path has had.
+//!
+//! A revision says what changed, not what a path then held. So a walk keeps the whole document,
+//! moves it from version to version, reads the path at each, and reports where that differs.
+
+use bson::Bson;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryFutureExt};
+
+use super::entry::HistoryEntry;
+use super::ledger::Ledger;
+use super::names::{shown, stored_path};
+use super::walk::RevisionWalk;
+use crate::revision::{RevisionRecord, State, has_mark, is_mark};
+use crate::runtime::context::{CollectionContext, fetch};
+use crate::schema::NodeId;
+use crate::store::Order;
+use crate::value::{Edit, Path, Value, same};
+use crate::{Result, RevisionKind};
+
+#[derive(Debug, Clone)]
+pub(crate) struct HistoryRequest {
+    pub collection: CollectionContext,
+    /// `None` for a document that was never saved.
+    pub id: Option<Bson>,
+    pub path: String,
+    pub order: Order,
+    /// Where history ends, if not at the moment that the collection is a view of.
+    pub newest_version: Option<u64>,
+}
+
+impl HistoryRequest {
+    pub fn new(collection: &CollectionContext, id: Option<Bson>, path: &str) -> Self {
+        HistoryRequest {
+            collection: collection.clone(),
+            id,
+            path: path.to_owned(),
+            order: Order::NewestFirst,
+            newest_version: None,
+        }
+    }
+}
+
+pub(crate) fn entries(request: HistoryRequest) -> BoxStream<'static, Result<HistoryEntry>> {
+    PathWalk::start(request)
+        .map_ok(|walk| stream::try_unfold(walk.map(Box::new), step))
+        .try_flatten_stream()
+        .boxed()
+}
+
+/// No walk stands for an empty history.
+async fn step(
+    walk: Option<Box<PathWalk>>,
+) -> Result<Option<(HistoryEntry, Option<Box<PathWalk>>)>> {
+    let Some(mut walk) = walk else {
+        return Ok(None);
+    };
+    let entry = match walk.order {
+        Order::NewestFirst => walk.next_older().await?,
+        Order::OldestFirst => walk.next_newer().await?,
+    };
+    Ok(entry.map(|entry| (entry, Some(walk))))
+}
+
+/// A revision, and the value at the path after it.
+struct Visited {
+    revision: RevisionRecord,
+    value: Option<Value>,
+}
+
+struct PathWalk {
+    collection: CollectionContext,
+    /// Under today's stored names.
+    path: Path,
+    node: NodeId,
+    order: Order,
+    revisions: RevisionWalk,
+    /// The document after the revision that was visited last.
+    state: State,
+    last: Option<Visited>,
+    /// The path under the name that it had at that revision.
+    path_then: Path,
+}
+
+impl PathWalk {
+    async fn start(request: HistoryRequest) -> Result<Option<PathWalk>> {
+        let collection = request.collection;
+        let (path, node) = stored_path(&collection, &request.path)?;
+        let Some(id) = request.id else {
+            return Ok(None);
+        };
+        let Some(stored) = fetch::find_stored(&collection, &id).await? else {
+            return Err(collection.not_found(&id));
+        };
+        let Some(ledger) = Ledger::open(&collection, stored).await? else {
+            return Ok(None);
+        };
+
+        let newest = match (request.newest_version, collection.db().as_of()) {
+            (Some(version), _) => version.min(ledger.head.version),
+            (None, Some(moment)) => match ledger.revision_at(moment).await? {
+                Some(revision) => revision.version(),
+                None => return Ok(None),
+            },
+            (None, None) => ledger.head.version,
+        };
+        if newest == 0 {
+            return Ok(None);
+        }
+
+        let first_state = match request.order {
+            Order::NewestFirst => ledger.state_at(newest).await?,
+            Order::OldestFirst => None,
+        };
+        Ok(Some(PathWalk {
+            revisions: ledger.walk(1..=newest, request.order),
+            path_then: path.clone(),
+            collection,
+            path,
+            node,
+            order: request.order,
+            state: State::new(first_state),
+            last: None,
+        }))
+    }
+
+    /// Going back, whether a revision changed the value shows only at the one before it. So each is
+    /// reported a step late.
+    async fn next_older(&mut self) -> Result<Option<HistoryEntry>> {
+        loop {
+            let later = self.last.take();
+            let Some(revision) = self.revisions.next().await? else {
+                // Before the oldest revision there was no value.
+                return Ok(later.and_then(|oldest| self.entry_if_changed(None, &oldest)));
+            };
+
+            if let Some(later) = &later {
+                self.state.retreat(&later.revision)?;
+            }
+            let crossed = later
+                .as_ref()
+                .map_or(&[][..], |later| &later.revision.edits);
+            let value = self.read_value(revision.schema, later.as_ref(), crossed);
+
+            let entry = later.and_then(|later| self.entry_if_changed(value.as_ref(), &later));
+            self.last = Some(Visited { revision, value });
+            if entry.is_some() {
+                return Ok(entry);
+            }
+        }
+    }
+
+    async fn next_newer(&mut self) -> Result<Option<HistoryEntry>> {
+        while let Some(revision) = self.revisions.next().await? {
+            let earlier = self.last.take();
+            if earlier.is_none() && !revision.is_first() {
+                return Err(self.revisions.gap_before(&revision));
+            }
+
+            self.state.advance(&revision)?;
+            let value = self.read_value(revision.schema, earlier.as_ref(), &revision.edits);
+
+            let visited = Visited { revision, value };
+            let before = earlier.and_then(|earlier| earlier.value);
+            let entry = self.entry_if_changed(before.as_ref(), &visited);
+            self.last = Some(visited);
+            if entry.is_some() {
+                return Ok(entry);
+            }
+        }
+        Ok(None)
+    }
+
+    /// The value in the present state, which is of `type_version` and which the `crossed` edits
+    /// separate from `neighbour`.
+    fn read_value(
+        &mut self,
+        type_version: u32,
+        neighbour: Option<&Visited>,
+        crossed: &[Edit],
+    ) -> Option<Value> {
+        match neighbour {
+            Some(neighbour) if neighbour.revision.schema == type_version => {
+                // Most revisions are about other paths, and reading a large value is not free.
+                if !crossed.iter().any(|edit| may_touch(edit, &self.path_then)) {
+                    return neighbour.value.clone();
+                }
+            }
+            _ => {
+                let def = self.collection.schema().def();
+                self.path_then = def.path_at_version(&self.path, type_version);
+            }
+        }
+        self.state.read(&self.path_then)
+    }
+
+    fn entry_if_changed(&self, before: Option<&Value>, visited: &Visited) -> Option<HistoryEntry> {
+        let after = visited.value.as_ref().map(Value::view);
+        let is_redacted = after.is_some_and(has_mark);
+        let is_same = match (before, after) {
+            (Some(before), Some(after)) => same(before.view(), after),
+            (None, None) => true,
+            _ => false,
+        };
+
+        // Two erased values look alike, but the revision still says that it changed one.
+        if is_same && !(is_redacted && self.wrote_an_erased_value(&visited.revision)) {
+            return None;
+        }
+        let value = after.and_then(|after| shown(&self.collection, self.node, after));
+        Some(HistoryEntry::new(&visited.revision, value, is_redacted))
+    }
+
+    fn wrote_an_erased_value(&self, revision: &RevisionRecord) -> bool {
+        // A migration only moves it.
+        if revision.kind == RevisionKind::Migrate {
+            return false;
+        }
+        revision.edits.iter().any(|edit| {
+            let after = edit.after.as_ref().map(Value::view);
+            may_touch(edit, &self.path_then) && after.is_some_and(is_mark)
+        })
+    }
+}
+
+/// Whether `edit` could change the value at `path`: it is at, above or below it, or shifts a list
+/// on the way.
+fn may_touch(edit: &Edit, path: &Path) -> bool {
+    let reach = match edit.path.split_last() {
+        Some((_, list)) if edit.shifts_a_list() => list,
+        _ => &edit.path,
+    };
+    reach
+        .iter()
+        .zip(path.parts())
+        .all(|(step, part)| step.is_named_by(part))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::value::Step;
+
+    #[test]
+    fn an_insertion_may_touch_every_item_and_a_replacement_only_its_own() {
+        let one = Value::from(1);
+        let place = vec![Step::Key("tags".into()), Step::Index(0)];
+        let insertion = Edit::new(place.clone(), None, Some(one.view()));
+        let replacement = Edit::new(place, Some(one.view()), Some(one.view()));
+
+        for (path, by_insertion, by_replacement) in [
+            ("tags", true, true),
+            ("tags.0.name", true, true),
+            ("tags.1", true, false),
+            ("name", false, false),
+        ] {
+            let parsed = Path::parse(path).unwrap();
+            assert_eq!(may_touch(&insertion, &parsed), by_insertion, "{path}");
+            assert_eq!(may_touch(&replacement, &parsed), by_replacement, "{path}");
+        }
+    }
+}

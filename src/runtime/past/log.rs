@@ -1,0 +1,222 @@
+//! Revisions across documents.
+
+use bson::Bson;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+
+use super::change::{Change, edits_between};
+use super::ledger::{ALL_VERSIONS, Ledger};
+use crate::revision::{RevisionKey, RevisionRecord};
+use crate::runtime::context::{CollectionContext, DatabaseContext};
+use crate::store::{LogFilter, Order};
+use crate::value::{Value, unpack};
+use crate::{OperationId, Result, RevisionKind, Schema};
+
+type Records = BoxStream<'static, Result<RevisionRecord>>;
+
+/// One revision of one document.
+#[derive(Debug, Clone)]
+pub struct Revision {
+    record: RevisionRecord,
+    id: Bson,
+    changes: Vec<Change>,
+}
+
+impl Revision {
+    fn new(db: &DatabaseContext, mut record: RevisionRecord) -> Revision {
+        let mut edits = Vec::new();
+        for edit in unpack(&std::mem::take(&mut record.edits)) {
+            if edit.path.is_empty() {
+                edits.extend(edits_between(edit.before.as_ref(), edit.after.as_ref()));
+            } else {
+                edits.push(edit);
+            }
+        }
+
+        // The schemas may no longer have the type.
+        let changes = match db.schemas().get(&record.type_name) {
+            Ok(schema) => {
+                let collection = db.collection_of(schema.id);
+                edits
+                    .iter()
+                    .map(|edit| Change::from_stored_edit(&collection, edit))
+                    .collect()
+            }
+            Err(_) => edits.iter().map(Change::from_edit).collect(),
+        };
+
+        // Callers keep many of these, and never see a snapshot.
+        record.snapshot = None;
+        Revision {
+            id: record.id.view().to_bson(),
+            record,
+            changes,
+        }
+    }
+
+    /// The document's type when the revision was made.
+    pub fn type_name(&self) -> &str {
+        &self.record.type_name
+    }
+
+    /// The document's id.
+    pub fn id(&self) -> &Bson {
+        &self.id
+    }
+
+    /// The version that it made.
+    pub fn version(&self) -> u64 {
+        self.record.version()
+    }
+
+    /// What made it.
+    pub fn kind(&self) -> RevisionKind {
+        self.record.kind
+    }
+
+    /// The operation that it was part of.
+    pub fn operation(&self) -> OperationId {
+        self.record.operation
+    }
+
+    /// When it was made, by its writer's clock.
+    pub fn date(&self) -> bson::DateTime {
+        bson::DateTime::from_millis(self.record.date)
+    }
+
+    /// Who made it.
+    pub fn author(&self) -> Option<&str> {
+        self.record.attribution.author.as_deref()
+    }
+
+    /// Why.
+    pub fn message(&self) -> Option<&str> {
+        self.record.attribution.message.as_deref()
+    }
+
+    /// What else was recorded with it.
+    pub fn metadata(&self) -> Option<bson::Document> {
+        self.record
+            .attribution
+            .metadata
+            .as_ref()
+            .map(|metadata| metadata.view().to_document())
+    }
+
+    /// The stored paths that it erased, if it is a redaction.
+    pub fn redacted_paths(&self) -> Vec<String> {
+        self.record
+            .redacted
+            .iter()
+            .map(ToString::to_string)
+            .collect()
+    }
+
+    /// What it changed. A creation or deletion lists every top-level field.
+    pub fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+}
+
+/// Which revisions a caller wants.
+#[derive(Debug, Clone)]
+pub(crate) struct LogRequest {
+    pub db: DatabaseContext,
+    pub type_name: Option<String>,
+    /// Only with a `type_name`.
+    pub id: Option<Bson>,
+    pub filter: LogFilter,
+    pub limit: Option<u64>,
+}
+
+impl LogRequest {
+    /// Every revision that `db` can see.
+    pub fn all(db: &DatabaseContext) -> LogRequest {
+        LogRequest {
+            db: db.clone(),
+            type_name: None,
+            id: None,
+            filter: LogFilter {
+                until: db.as_of(),
+                ..LogFilter::default()
+            },
+            limit: None,
+        }
+    }
+
+    /// A view of the past never shows what came after its moment.
+    pub fn set_until(&mut self, moment: i64) {
+        self.filter.until = Some(self.db.as_of().map_or(moment, |view| moment.min(view)));
+    }
+}
+
+/// The revisions, newest first.
+pub(crate) fn revisions(request: LogRequest) -> BoxStream<'static, Result<Revision>> {
+    let db = request.db.clone();
+    let limit = request.limit.and_then(|limit| usize::try_from(limit).ok());
+
+    records(request)
+        .try_flatten_stream()
+        .take(limit.unwrap_or(usize::MAX))
+        .map_ok(move |record| Revision::new(&db, record))
+        .boxed()
+}
+
+async fn records(request: LogRequest) -> Result<Records> {
+    let mut filter = request.filter;
+    let Some(type_name) = &request.type_name else {
+        return of_many_documents(&request.db, filter, None).await;
+    };
+
+    let collection = request.db.collection(type_name)?;
+    if let Some(id) = &request.id {
+        return of_one_document(&collection, id, filter).await;
+    }
+
+    filter.keys = Some(RevisionKey::of_collection(collection.name()));
+    let schema = collection.schema();
+    let child_type = schema.parent_name().map(|_| schema.clone());
+    of_many_documents(&request.db, filter, child_type).await
+}
+
+async fn of_one_document(
+    collection: &CollectionContext,
+    id: &Bson,
+    filter: LogFilter,
+) -> Result<Records> {
+    let ledger = Ledger::of_id(collection, id).await?;
+    let walk = ledger.walk(ALL_VERSIONS, Order::NewestFirst);
+
+    let all = stream::try_unfold(walk, async |mut walk| {
+        Ok(walk.next().await?.map(|record| (record, walk)))
+    });
+    Ok(all
+        .try_filter(move |record| std::future::ready(filter.accepts(record.encode().view())))
+        .boxed())
+}
+
+/// A `child_type` shares its collection with its family, so the store cannot narrow to it.
+async fn of_many_documents(
+    db: &DatabaseContext,
+    filter: LogFilter,
+    child_type: Option<Schema>,
+) -> Result<Records> {
+    let batches = db.store.log(filter).await?;
+    Ok(batches
+        .map(move |batch| decode_batch(&batch?, child_type.as_ref()))
+        .map_ok(|records| stream::iter(records).map(Ok))
+        .try_flatten()
+        .boxed())
+}
+
+fn decode_batch(batch: &[Value], child_type: Option<&Schema>) -> Result<Vec<RevisionRecord>> {
+    let mut records = Vec::with_capacity(batch.len());
+    for encoded in batch {
+        let record = RevisionRecord::decode(encoded.view())?;
+        let type_name = record.type_name.as_bytes();
+        if child_type.is_none_or(|child| child.model().class_named(child.id, type_name).is_some()) {
+            records.push(record);
+        }
+    }
+    Ok(records)
+}

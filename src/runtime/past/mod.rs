@@ -1,0 +1,14 @@
+//! Reading history: one document's revisions, the log, blame, and documents as they were.
+//! Nothing here writes.
+
+pub(super) mod as_of;
+pub(super) mod blame;
+pub(super) mod change;
+pub(super) mod entry;
+pub(super) mod fork;
+pub(super) mod history;
+pub(super) mod ledger;
+pub(super) mod log;
+pub(super) mod names;
+pub(super) mod python;
+pub(super) mod walk;

@@ -1,0 +1,94 @@
+//! Aggregation pipelines.
+
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::query::family_filter;
+use crate::query::refuse_code_in_expression;
+use crate::runtime::context::CollectionContext;
+use crate::store::Batches;
+use crate::value::{Builder, Value, View};
+use crate::{Error, Result};
+
+pub(crate) async fn aggregate(
+    collection: CollectionContext,
+    pipeline: Vec<bson::Document>,
+) -> Result<Batches<bson::Document>> {
+    if collection.db().as_of().is_some() {
+        return Err(Error::Unsupported(
+            "a view of the past cannot aggregate".into(),
+        ));
+    }
+
+    let mut stages = Vec::with_capacity(pipeline.len() + 1);
+    for stage in &pipeline {
+        stages.push(Value::from_document(stage)?);
+    }
+    for stage in &stages {
+        check_stage(stage.view())?;
+    }
+
+    if let Some(family) = family_filter(&collection) {
+        let position = usize::from(stages.first().is_some_and(must_stay_first));
+        stages.insert(position, Builder::doc().with("$match", family).finish());
+    }
+
+    let store = collection.store();
+    let batches = store.aggregate(collection.target(), stages).await?;
+    Ok(batches.map_ok(|batch| decode_all(&batch)).boxed())
+}
+
+/// MongoDB takes `$geoNear`, and a `$match` with `$text`, only as the first stage.
+fn must_stay_first(stage: &Value) -> bool {
+    stage.view().get("$match").is_some() || stage.view().get("$geoNear").is_some()
+}
+
+fn decode_all(results: &[Value]) -> Vec<bson::Document> {
+    results
+        .iter()
+        .map(|result| result.view().to_document())
+        .collect()
+}
+
+/// Refuses what must reach no store, in the stage and in any pipeline inside it.
+fn check_stage(stage: View<'_>) -> Result<()> {
+    refuse_code_in_expression(stage)?;
+
+    for (name, options) in stage.fields() {
+        match &*name {
+            "$out" | "$merge" => {
+                return Err(Error::Usage(format!(
+                    "`{name}` would write without history, and is refused"
+                )));
+            }
+            // MongoDB 6.0 crashes on this.
+            "$unwind" if index_is_above_path(options) => {
+                return Err(Error::Usage(
+                    "`includeArrayIndex` cannot name a parent of the unwound path".into(),
+                ));
+            }
+            "$facet" => {
+                for pipeline in options.items() {
+                    check_pipeline(pipeline)?;
+                }
+            }
+            _ => check_pipeline(options.get("pipeline").unwrap_or(View::EMPTY_LIST))?,
+        }
+    }
+    Ok(())
+}
+
+fn check_pipeline(stages: View<'_>) -> Result<()> {
+    stages.items().try_for_each(check_stage)
+}
+
+fn index_is_above_path(unwind: View<'_>) -> bool {
+    let path = unwind.get("path").and_then(View::as_str);
+    let index = unwind.get("includeArrayIndex").and_then(View::as_str);
+    let (Some(path), Some(index)) = (path, index) else {
+        return false;
+    };
+
+    path.trim_start_matches('$')
+        .strip_prefix(index.trim_start_matches('$'))
+        .is_some_and(|rest| rest.starts_with('.'))
+}

@@ -1,0 +1,205 @@
+//! A query as its caller put it, and its translation for a store.
+
+use bson::Bson;
+
+use crate::query::{Checker, Projection, QueryError, refuse_code};
+use crate::runtime::context::CollectionContext;
+use crate::schema::{CLASS_KEY, Naming};
+use crate::store::Select;
+use crate::value::{Builder, Value, View};
+use crate::{Collation, Error, Result};
+
+#[derive(Debug, Clone)]
+pub(crate) struct QuerySpec {
+    pub collection: CollectionContext,
+    /// A builder's call cannot fail, so a bad filter waits here until the query runs.
+    pub filters: Vec<Result<Value>>,
+    pub sort: bson::Document,
+    pub is_reversed: bool,
+    pub projection: bson::Document,
+    pub skip: u64,
+    pub limit: Option<u64>,
+    pub collation: Option<Collation>,
+    /// Paths are stored keys, and are not checked.
+    pub is_raw: bool,
+}
+
+/// Who leaves out the fields that a query does not want.
+pub(crate) enum Projecting {
+    Nobody,
+    Store(Value),
+    /// The store sends whole documents.
+    Runtime(Projection),
+}
+
+impl QuerySpec {
+    pub fn all(collection: &CollectionContext) -> QuerySpec {
+        QuerySpec {
+            collection: collection.clone(),
+            filters: Vec::new(),
+            sort: bson::Document::new(),
+            is_reversed: false,
+            projection: bson::Document::new(),
+            skip: 0,
+            limit: None,
+            collation: None,
+            is_raw: false,
+        }
+    }
+
+    pub fn add_filter(&mut self, filter: &bson::Document) {
+        let encoded = Value::from_document(filter);
+        self.filters
+            .push(encoded.map_err(|flaw| Error::Usage(format!("the filter is {flaw}"))));
+    }
+
+    /// Checks paths against the schema, and gives them under `naming`.
+    pub fn checker(&self, naming: Naming) -> Checker<'_> {
+        Checker {
+            model: self.collection.model(),
+            root: self.collection.root(),
+            naming,
+            is_raw: self.is_raw,
+        }
+    }
+
+    /// The caller's filters as one.
+    pub fn conditions(&self, naming: Naming) -> Result<Value> {
+        let checker = self.checker(naming);
+        let mut checked = Vec::with_capacity(self.filters.len());
+        for filter in &self.filters {
+            let filter = filter.as_ref().map_err(Error::clone)?.view();
+            refuse_code(filter)?;
+            checked.push(checker.filter(filter)?);
+        }
+        Ok(all_of(checked))
+    }
+
+    /// All of it but the projection, for the store.
+    pub fn select(&self) -> Result<Select> {
+        let mut filters = vec![self.conditions(Naming::Stored)?];
+        filters.extend(family_filter(&self.collection));
+
+        Ok(Select {
+            filter: Some(all_of(filters)),
+            sort: self.stored_sort()?,
+            skip: self.skip,
+            limit: self.limit,
+            collation: self.collation.clone(),
+            ..Select::default()
+        })
+    }
+
+    fn stored_sort(&self) -> Result<Option<Value>> {
+        let sort = if self.is_reversed {
+            reversed(&self.sort)?
+        } else {
+            self.sort.clone()
+        };
+        if sort.is_empty() {
+            return Ok(None);
+        }
+
+        let sort = Value::from_document(&sort)?;
+        let checker = self.checker(Naming::Stored);
+        Ok(Some(checker.keyed_by_path(sort.view())?))
+    }
+
+    pub fn projecting(&self) -> Result<Projecting> {
+        if self.projection.is_empty() {
+            return Ok(Projecting::Nobody);
+        }
+
+        let given = Value::from_document(&self.projection)?;
+        let stored = self.checker(Naming::Stored).keyed_by_path(given.view())?;
+        let projection = Projection::parse(stored.view()).map_err(|error| match error {
+            QueryError::Unsupported(operator) => Error::Usage(format!(
+                "a document cannot be loaded through `{operator}`; use `aggregate` to compute fields"
+            )),
+            invalid => invalid.into(),
+        })?;
+
+        // Migrations, `_cls` and replay need the whole document, and a handle needs its id.
+        let def = self.collection.schema().def();
+        let needs_whole = def.version > 1
+            || def.parent.is_some()
+            || !def.descendants.is_empty()
+            || self.collection.db().as_of().is_some();
+        let touches_id = stored
+            .view()
+            .fields()
+            .any(|(path, _)| path == "_id" || path.starts_with("_id."));
+
+        if needs_whole || touches_id {
+            Ok(Projecting::Runtime(projection))
+        } else {
+            Ok(Projecting::Store(stored))
+        }
+    }
+}
+
+/// The opposite order. That of no order is descending `_id`.
+fn reversed(sort: &bson::Document) -> Result<bson::Document> {
+    if sort.is_empty() {
+        return Ok(bson::doc! { "_id": -1.0 });
+    }
+
+    let mut reversed = sort.clone();
+    for (_, direction) in reversed.iter_mut() {
+        if let Some(number) = Value::from_bson(direction)?.view().as_number() {
+            *direction = Bson::Double(-number.to_f64());
+        }
+    }
+    Ok(reversed)
+}
+
+/// What narrows the stored collection to this type, if it is a child.
+pub(crate) fn family_filter(collection: &CollectionContext) -> Option<Value> {
+    let schema = collection.schema();
+    schema.def().parent?;
+
+    let mut names = Builder::list();
+    for &id in std::iter::once(&schema.id).chain(&schema.def().descendants) {
+        names.push(Value::from(schema.model().types[id].name.as_str()).view());
+    }
+    let is_among = Builder::doc().with("$in", names);
+    Some(Builder::doc().with(CLASS_KEY, is_among).finish())
+}
+
+fn all_of(mut filters: Vec<Value>) -> Value {
+    filters.retain(|filter| !filter.view().is_empty());
+    if filters.len() > 1 {
+        let all = Value::list(filters.iter().map(Value::view));
+        return Builder::doc().with("$and", all).finish();
+    }
+    filters.pop().unwrap_or_else(|| View::EMPTY_DOC.to_value())
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::doc;
+
+    use super::*;
+
+    #[test]
+    fn reversing_turns_only_numbers() {
+        let sort = doc! { "age": 1, "score": { "$meta": "textScore" } };
+        let expected = doc! { "age": -1.0, "score": { "$meta": "textScore" } };
+        assert_eq!(reversed(&sort).unwrap(), expected);
+    }
+
+    #[test]
+    fn a_lone_filter_needs_no_and() {
+        let filters = [doc! {}, doc! { "a": 1 }, doc! { "b": 2 }];
+        let filters = filters.map(|filter| Value::from_document(&filter).unwrap());
+
+        for (count, expected) in [
+            (1, doc! {}),
+            (2, doc! { "a": 1 }),
+            (3, doc! { "$and": [{ "a": 1 }, { "b": 2 }] }),
+        ] {
+            let joined = all_of(filters[..count].to_vec());
+            assert_eq!(joined.view().to_document(), expected);
+        }
+    }
+}

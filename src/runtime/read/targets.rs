@@ -1,0 +1,55 @@
+//! Following references forwards.
+
+use indexmap::IndexMap;
+
+use super::find::Found;
+use crate::Result;
+use crate::runtime::context::{DatabaseContext, Origin, fetch};
+use crate::runtime::past::as_of::load_as_of;
+use crate::schema::TypeId;
+use crate::validate::{Address, Reference};
+use crate::value::{Key, Value, key_of};
+
+/// The ids that some references name, each once, by the type that they lead to.
+#[derive(Default)]
+pub(crate) struct WantedTargets(IndexMap<TypeId, IndexMap<Key, Value>>);
+
+impl WantedTargets {
+    pub fn of<'a>(references: impl IntoIterator<Item = &'a Reference>) -> Self {
+        let mut wanted = WantedTargets::default();
+        for reference in references {
+            let Some(target) = reference.target else {
+                continue;
+            };
+            let ids = wanted.0.entry(target).or_default();
+            for id in reference.ids() {
+                ids.insert(key_of(id.view()), id);
+            }
+        }
+        wanted
+    }
+}
+
+/// Those of the targets that are live, or were at `db`'s moment, with one query for each type.
+pub(crate) async fn load_targets(
+    db: &DatabaseContext,
+    wanted: WantedTargets,
+) -> Result<foldhash::HashMap<Address, Found>> {
+    let mut found = foldhash::HashMap::default();
+    for (target, ids) in wanted.0 {
+        let collection = db.collection_of(target);
+        for (key, present) in fetch::load_many(&collection, ids.into_values().collect()).await? {
+            let origin = match db.as_of() {
+                Some(moment) => load_as_of(&collection, present.stored, moment)
+                    .await?
+                    .map(Origin::Past),
+                None => present.stored.is_live.then_some(Origin::Whole(present)),
+            };
+            if let Some(origin) = origin {
+                let collection = collection.clone();
+                found.insert((target, key), Found { collection, origin });
+            }
+        }
+    }
+    Ok(found)
+}

@@ -1,0 +1,13 @@
+//! Looking after a database: erasing history, checking it, and moving it on.
+
+pub(super) mod adopt;
+pub(super) mod copy;
+mod erase;
+pub(super) mod indexes;
+pub(super) mod migrate;
+pub(super) mod prune;
+pub(super) mod purge;
+pub(super) mod redact;
+mod redact_history;
+mod unused_files;
+pub(super) mod verify;

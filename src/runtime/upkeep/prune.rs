@@ -1,0 +1,146 @@
+//! Removing old revisions. The oldest one that is kept becomes a baseline, which holds the whole document.
+
+use std::sync::Arc;
+
+use bson::Bson;
+use futures_util::TryStreamExt;
+
+use super::erase::{check_erasable, erase};
+use super::redact_history::repeat_redactions_from;
+use super::unused_files::ErasedFiles;
+use crate::revision::{RevisionKind, RevisionRecord};
+use crate::runtime::context::{CollectionContext, fetch};
+use crate::runtime::past::ledger::Ledger;
+use crate::store::{ErasureKind, StoredDocument};
+use crate::value::{Edit, Value};
+use crate::{Error, Result};
+
+/// The options of [`Collection::prune`](crate::Collection::prune).
+#[derive(Debug, Default)]
+pub struct Prune {
+    pub(crate) before: Option<i64>,
+    pub(crate) keep: Option<u64>,
+    pub(crate) id: Option<Bson>,
+}
+
+/// What [`Collection::prune`](crate::Collection::prune) removed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Pruned {
+    /// How many documents lost revisions.
+    pub documents: u64,
+    /// How many revisions went.
+    pub revisions: u64,
+}
+
+pub(crate) async fn prune(collection: &CollectionContext, options: Prune) -> Result<Pruned> {
+    check_erasable(collection.db())?;
+    if options.before.is_none() && options.keep.is_none() {
+        return Err(Error::Usage(
+            "say what to prune: revisions before a date, or all but the newest few".into(),
+        ));
+    }
+
+    let mut pruner = Pruner {
+        collection,
+        options: &options,
+        pruned: Pruned::default(),
+        files: ErasedFiles::default(),
+    };
+    match &options.id {
+        Some(id) => {
+            let document = fetch::load_any(collection, id).await?;
+            pruner.prune_one(document.stored).await?;
+        }
+        None => pruner.prune_all().await?,
+    }
+
+    pruner.files.delete_unused(collection.db()).await?;
+    Ok(pruner.pruned)
+}
+
+struct Pruner<'a> {
+    collection: &'a CollectionContext,
+    options: &'a Prune,
+    pruned: Pruned,
+    files: ErasedFiles,
+}
+
+impl Pruner<'_> {
+    async fn prune_all(&mut self) -> Result<()> {
+        let mut batches = fetch::everything(self.collection).await?;
+        while let Some(batch) = batches.try_next().await? {
+            for stored in batch {
+                // A tombstone does not say its type, so it goes only with the whole family.
+                let is_of_type = match stored.body() {
+                    Some(body) => self.collection.includes(body),
+                    None => self.collection.schema().parent_name().is_none(),
+                };
+                if is_of_type {
+                    self.prune_one(Arc::new(stored)).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn prune_one(&mut self, stored: Arc<StoredDocument>) -> Result<()> {
+        let Some(head) = stored.head.filter(|head| head.version > 1) else {
+            return Ok(());
+        };
+        let ledger = Ledger::at(self.collection, stored, head);
+        let oldest = ledger.oldest().await?;
+        let floor = self.oldest_to_keep(&ledger, &oldest).await?;
+        if floor <= oldest.version() {
+            return Ok(());
+        }
+
+        let kind = ErasureKind::Prune(baseline(&ledger, floor, &oldest).await?.encode());
+        erase(self.collection, &ledger, floor, kind, &mut self.files).await?;
+        // The baseline was built from values that a rival may have redacted meanwhile.
+        repeat_redactions_from(self.collection, &ledger, floor, &mut self.files).await?;
+
+        self.pruned.documents += 1;
+        self.pruned.revisions += floor - oldest.version();
+        Ok(())
+    }
+
+    /// Each option names something to keep, so with both the older version wins.
+    async fn oldest_to_keep(&self, ledger: &Ledger, oldest: &RevisionRecord) -> Result<u64> {
+        let by_count = (ledger.head.version + 1).saturating_sub(self.options.keep.unwrap_or(1));
+        let Some(moment) = self.options.before else {
+            return Ok(by_count);
+        };
+
+        let in_force = if moment < oldest.date {
+            None
+        } else {
+            ledger.revision_at(moment).await?
+        };
+        Ok(by_count.min(in_force.as_ref().unwrap_or(oldest).version()))
+    }
+}
+
+/// The revision of `version`, made to stand for all before it too.
+async fn baseline(
+    ledger: &Ledger,
+    version: u64,
+    oldest: &RevisionRecord,
+) -> Result<RevisionRecord> {
+    let revision = ledger.revision(version).await?;
+    let state = ledger.state_after(&revision).await?;
+
+    // Before its creation a document is known to have been absent. Before an adoption nothing is known.
+    let unknown_since = match oldest.pruned_since {
+        Some(since) => since,
+        None if oldest.kind == RevisionKind::Create => oldest.date,
+        None => i64::MIN,
+    };
+    Ok(RevisionRecord {
+        edits: vec![Edit::new(Vec::new(), None, state.as_ref().map(Value::view))],
+        snapshot: None,
+        base: version,
+        pruned_since: Some(unknown_since),
+        ..revision
+    })
+}

@@ -1,0 +1,142 @@
+//! The second step of a redaction: rewriting the revisions that came before it.
+
+use std::sync::Arc;
+
+use super::erase::erase;
+use super::unused_files::ErasedFiles;
+use crate::Result;
+use crate::revision::{Redaction, RevisionRecord, redact};
+use crate::runtime::context::{CollectionContext, fetch};
+use crate::runtime::past::ledger::Ledger;
+use crate::store::{ErasureKind, Order, StoredDocument};
+use crate::value::Path;
+
+/// What one redaction covers.
+pub(super) struct RedactionExtent {
+    pub paths: Vec<Path>,
+    /// The version of the type whose names the paths have.
+    pub schema_version: u32,
+    /// The version of the document that it made. Values that were set later stay.
+    pub through: u64,
+}
+
+impl RedactionExtent {
+    /// `None` unless `revision` records a redaction.
+    pub fn of(revision: &RevisionRecord) -> Option<RedactionExtent> {
+        if revision.redacted.is_empty() {
+            return None;
+        }
+        Some(RedactionExtent {
+            paths: revision.redacted.clone(),
+            schema_version: revision.schema,
+            through: revision.version(),
+        })
+    }
+}
+
+/// Reaches every life of the document's id. Running it again does no harm.
+pub(super) async fn redact_history(
+    collection: &CollectionContext,
+    stored: &Arc<StoredDocument>,
+    extent: &RedactionExtent,
+    files: &mut ErasedFiles,
+) -> Result<()> {
+    // The document's own history goes last: it is the one in which `verify` looks for unfinished work.
+    let mut ledgers = Ledger::of_every_life(collection, stored.id(), Some(stored)).await?;
+    while let Some(ledger) = ledgers.pop() {
+        let is_own = Some(ledger.head) == stored.head;
+        let through = if is_own {
+            extent.through
+        } else {
+            ledger.head.version
+        };
+
+        let redactions = under_every_name(collection, &ledger, extent, through).await?;
+        let kind = ErasureKind::Redact(redactions);
+        erase(collection, &ledger, through, kind, files).await?;
+    }
+    Ok(())
+}
+
+/// Finishes any redaction, from version `first` on, that has missed a value in the history of
+/// `earlier`'s document. That is read again, to see those made since.
+pub(super) async fn repeat_redactions_from(
+    collection: &CollectionContext,
+    earlier: &Ledger,
+    first: u64,
+    files: &mut ErasedFiles,
+) -> Result<()> {
+    let Some(stored) = fetch::stored_by_id(collection, earlier.document().id()).await? else {
+        return Ok(());
+    };
+    let Some(head) = stored.head else {
+        return Ok(());
+    };
+
+    let ledger = Ledger::at(collection, stored.clone(), head);
+    let mut walk = ledger.walk(first..=u64::MAX, Order::OldestFirst);
+    while let Some(revision) = walk.next_despite_gaps().await? {
+        if let Some(extent) = RedactionExtent::of(&revision)
+            && is_unfinished(collection, &ledger, &extent).await?
+        {
+            redact_history(collection, &stored, &extent, files).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether a revision still holds a value that the redaction should have erased.
+pub(super) async fn is_unfinished(
+    collection: &CollectionContext,
+    ledger: &Ledger,
+    extent: &RedactionExtent,
+) -> Result<bool> {
+    let redactions = under_every_name(collection, ledger, extent, extent.through).await?;
+
+    let mut walk = ledger.walk(1..=extent.through, Order::OldestFirst);
+    while let Some(mut revision) = walk.next_despite_gaps().await? {
+        if redact(&mut revision, &redactions) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Consecutive versions of a document that are in one version of its type.
+struct Era {
+    schema_version: u32,
+    first: u64,
+}
+
+/// The names that the paths had in each era, up to version `through`.
+async fn under_every_name(
+    collection: &CollectionContext,
+    ledger: &Ledger,
+    extent: &RedactionExtent,
+    through: u64,
+) -> Result<Vec<Redaction>> {
+    let mut eras: Vec<Era> = Vec::new();
+    let mut walk = ledger.walk(1..=through, Order::OldestFirst);
+    while let Some(revision) = walk.next_despite_gaps().await? {
+        if eras.last().map(|era| era.schema_version) != Some(revision.schema) {
+            eras.push(Era {
+                schema_version: revision.schema,
+                first: revision.version(),
+            });
+        }
+    }
+
+    let schema = collection.schema();
+    let mut redactions = Vec::new();
+    for (index, era) in eras.iter().enumerate() {
+        // The migration that starts the next era holds the values under both names.
+        let last = eras.get(index + 1).map_or(through, |next| next.first);
+        for path in &extent.paths {
+            for path in schema.former_paths(path, extent.schema_version, era.schema_version) {
+                let versions = era.first..=last;
+                redactions.push(Redaction { path, versions });
+            }
+        }
+    }
+    Ok(redactions)
+}

@@ -1,0 +1,177 @@
+//! Replaying one document's history, and holding it against the document.
+
+use std::sync::Arc;
+
+use super::report::{Fault, FaultKind};
+use crate::revision::{Head, RevisionRecord, State};
+use crate::runtime::context::CollectionContext;
+use crate::runtime::past::fork::find_fork;
+use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
+use crate::runtime::upkeep::redact_history::{RedactionExtent, is_unfinished};
+use crate::store::{Order, StoredDocument};
+use crate::value::{diff, show_steps};
+use crate::{Error, Result};
+
+/// How many of the paths that another program changed a fault names.
+const MOST_PATHS_NAMED: usize = 10;
+
+/// What replaying one document showed.
+#[derive(Default)]
+pub(super) struct Replayed {
+    pub revisions: u64,
+    pub faults: Vec<Fault>,
+    pub unfinished_redactions: Vec<RedactionExtent>,
+}
+
+pub(super) async fn replay(
+    collection: &CollectionContext,
+    stored: Arc<StoredDocument>,
+) -> Result<Replayed> {
+    let mut replay = Replay::new(collection, &stored);
+
+    let Some(ledger) = Ledger::open(collection, stored.clone()).await? else {
+        let message = "another program created it, and it has no history";
+        return Ok(replay.end_with(FaultKind::Unadopted, message));
+    };
+    if let Some(fork) = find_fork(collection, &stored).await? {
+        let message = format!(
+            "its history goes on to version {}: an earlier copy was put back, or a `copy` to here must be run again",
+            fork.newest.version()
+        );
+        return Ok(replay.end_with(FaultKind::Fork, message));
+    }
+
+    let mut walk = ledger.walk(ALL_VERSIONS, Order::OldestFirst);
+    loop {
+        match walk.next_despite_gaps().await {
+            Ok(Some(revision)) => replay.step(revision),
+            Ok(None) => break,
+            Err(Error::Corrupt { message, .. }) => {
+                return Ok(replay.end_with(FaultKind::Mismatch, message));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    replay.check_leads_to(ledger.head);
+    replay.check_for_outside_edit();
+
+    let mut found = replay.found;
+    for extent in replay.redactions {
+        if is_unfinished(collection, &ledger, &extent).await? {
+            found.unfinished_redactions.push(extent);
+        }
+    }
+    Ok(found)
+}
+
+struct Replay<'a> {
+    collection: &'a CollectionContext,
+    document: &'a StoredDocument,
+    found: Replayed,
+    state: State,
+    /// Whether `state` is what the document really was. After a fault it is not, until a revision
+    /// holds the whole document again; meanwhile the same fault is not reported over and over.
+    is_state_known: bool,
+    last: Option<RevisionRecord>,
+    redactions: Vec<RedactionExtent>,
+}
+
+impl<'a> Replay<'a> {
+    fn new(collection: &'a CollectionContext, document: &'a StoredDocument) -> Self {
+        Replay {
+            collection,
+            document,
+            found: Replayed::default(),
+            state: State::default(),
+            is_state_known: true,
+            last: None,
+            redactions: Vec::new(),
+        }
+    }
+
+    fn note(&mut self, kind: FaultKind, message: impl Into<String>) {
+        let fault = Fault::of_document(self.collection, self.document.id(), kind, message);
+        self.found.faults.push(fault);
+    }
+
+    /// For a fault that hides all others.
+    fn end_with(mut self, kind: FaultKind, message: impl Into<String>) -> Replayed {
+        self.found.faults.clear();
+        self.note(kind, message);
+        self.found
+    }
+
+    fn step(&mut self, revision: RevisionRecord) {
+        self.check_is_next(&revision);
+        self.check_follows(&revision);
+
+        self.is_state_known |= revision.whole().is_some();
+        self.redactions.extend(RedactionExtent::of(&revision));
+        self.found.revisions += 1;
+        self.last = Some(revision);
+    }
+
+    fn check_is_next(&mut self, revision: &RevisionRecord) {
+        let expected = self.last.as_ref().map_or(1, |last| last.version() + 1);
+        if revision.pruned_since.is_some() {
+            // History starts here. What an interrupted prune left before it does not count.
+            self.found.faults.clear();
+            self.is_state_known = false;
+        } else if revision.version() != expected {
+            let last_missing = revision.version() - 1;
+            let message = format!("revisions {expected} to {last_missing} are missing");
+            self.note(FaultKind::Gap, message);
+            self.is_state_known = false;
+        }
+    }
+
+    fn check_follows(&mut self, revision: &RevisionRecord) {
+        let edits_apply = self.state.advance_checking(revision);
+        let last_date = self.last.as_ref().map_or(i64::MIN, |last| last.date);
+
+        if self.is_state_known && (!edits_apply || revision.date < last_date) {
+            let version = revision.version();
+            let message = format!("revision {version} does not follow from the one before it");
+            self.note(FaultKind::Mismatch, message);
+            self.is_state_known = false;
+        }
+    }
+
+    fn check_leads_to(&mut self, head: Head) {
+        let version = head.version;
+        let Some(last) = self.last.as_ref().filter(|last| last.version() == version) else {
+            let message = format!("its newest revision, {version}, is missing");
+            return self.note(FaultKind::Gap, message);
+        };
+
+        if last.token != head.token || last.date != head.date || last.schema != head.schema {
+            let message = format!("revision {version} is not the one that made it");
+            self.note(FaultKind::Mismatch, message);
+        } else if self.is_state_known
+            && self.document.is_as_we_left_it()
+            && !self.state.is(self.document.body())
+        {
+            self.note(FaultKind::Mismatch, "its history does not lead to it");
+        }
+    }
+
+    fn check_for_outside_edit(&mut self) {
+        if self.document.is_as_we_left_it() {
+            return;
+        }
+
+        let mut paths = Vec::new();
+        if let (Some(recorded), Some(now)) = (self.state.to_value(), self.document.body()) {
+            for edit in diff(recorded.view(), now).iter().take(MOST_PATHS_NAMED) {
+                paths.push(format!("`{}`", show_steps(&edit.path)));
+            }
+        }
+        let what = if paths.is_empty() {
+            "it".to_owned()
+        } else {
+            paths.join(", ")
+        };
+        let message = format!("another program changed {what}");
+        self.note(FaultKind::OutsideEdit, message);
+    }
+}

@@ -1,0 +1,133 @@
+//! Before a change is recorded, so is all that happened to its document unrecorded: another
+//! program's writes, Python Coconut's history, a migration that so far was only applied on reading.
+//! So every revision starts exactly where the one before it ended.
+
+use std::sync::Arc;
+
+use super::outside::write_as_found;
+use super::revision::{RevisionDraft, build_write};
+use super::send::{Attempt, send};
+use super::stage::StagedChange;
+use crate::Result;
+use crate::revision::{Redaction, RevisionKind};
+use crate::runtime::context::{CollectionContext, Operation};
+use crate::store::{DocumentWrite, StoredDocument};
+use crate::value::View;
+
+/// Whether a change can go ahead.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Standing {
+    Current,
+    /// A rival wrote to its document while we were catching up.
+    Stale,
+}
+
+/// Brings each change's `prior` up to date, and gives each change's standing.
+pub(super) async fn catch_up(
+    collection: &CollectionContext,
+    callers: &Operation,
+    changes: &mut [StagedChange],
+) -> Result<Vec<Standing>> {
+    let standings = vec![Standing::Current; changes.len()];
+    if !changes.iter().any(is_behind) {
+        return Ok(standings);
+    }
+
+    // These are not the caller's doing, and undoing the caller's operation leaves them.
+    let mut operation = Operation::unattributed(collection.db());
+    let mut batch = Batch {
+        collection,
+        changes,
+        standings,
+    };
+
+    // Outside edits first: a migration must start from a recorded state.
+    batch.record_outside_edits(&operation).await?;
+    operation.attribution = callers.attribution.clone();
+    batch.record_due_migrations(&operation).await?;
+    Ok(batch.standings)
+}
+
+fn is_behind(change: &StagedChange) -> bool {
+    let prior = change.prior.as_ref();
+    prior.is_some_and(|prior| prior.upgraded().is_some() || !prior.stored.is_as_we_left_it())
+}
+
+struct Batch<'a> {
+    collection: &'a CollectionContext,
+    changes: &'a mut [StagedChange],
+    standings: Vec<Standing>,
+}
+
+impl Batch<'_> {
+    async fn record_outside_edits(&mut self, operation: &Operation) -> Result<()> {
+        let mut writes = Vec::new();
+        for (place, change) in self.changes.iter().enumerate() {
+            if let Some(prior) = &change.prior
+                && !prior.stored.is_as_we_left_it()
+            {
+                let redactions = &change.redactions;
+                let write = write_as_found(self.collection, operation, &prior.stored, redactions);
+                writes.push((place, write.await?));
+            }
+        }
+        self.send(writes).await
+    }
+
+    async fn record_due_migrations(&mut self, operation: &Operation) -> Result<()> {
+        let mut writes = Vec::new();
+        for (place, change) in self.changes.iter().enumerate() {
+            if self.standings[place] == Standing::Current
+                && let Some(prior) = &change.prior
+                && let Some(upgraded) = prior.upgraded()
+            {
+                let write = migration_write(
+                    self.collection,
+                    operation,
+                    &prior.stored,
+                    upgraded.view(),
+                    &change.redactions,
+                )?;
+                writes.push((place, write));
+            }
+        }
+        self.send(writes).await
+    }
+
+    /// Each write comes with the place of the change that waits for it.
+    async fn send(&mut self, writes: Vec<(usize, DocumentWrite)>) -> Result<()> {
+        let (places, writes): (Vec<usize>, Vec<DocumentWrite>) = writes.into_iter().unzip();
+        let outcomes = send(self.collection, writes).await?;
+
+        for (place, outcome) in places.into_iter().zip(outcomes) {
+            match outcome.or_refusal()? {
+                Attempt::Stored(stored) => {
+                    self.changes[place].prior = Some(self.collection.load(stored)?);
+                }
+                Attempt::Stale => self.standings[place] = Standing::Stale,
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The write that carries `stored`, which is as we left it, to today's version of its type.
+pub(crate) fn migration_write(
+    collection: &CollectionContext,
+    operation: &Operation,
+    stored: &Arc<StoredDocument>,
+    upgraded: View<'_>,
+    redactions: &[Redaction],
+) -> Result<DocumentWrite> {
+    let draft = RevisionDraft {
+        class: &collection.schema().class_of(upgraded),
+        id: stored.id(),
+        prior: Some(stored),
+        history_end: None,
+        body: Some(upgraded),
+        kind: RevisionKind::Migrate,
+        schema_version: collection.type_version(),
+        redactions,
+    };
+    build_write(collection, operation, draft)
+}
