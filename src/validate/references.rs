@@ -128,7 +128,7 @@ mod tests {
 
     #[test]
     fn a_path_finds_references_in_lists_with_or_without_an_index() {
-        let yaml = "Part: any\nKit: {rows: [{part: {id: Part}}], spare: {id: Part}}";
+        let yaml = "Part: any\nKit: {rows: {list: [{dict: {part: {id: Part}}}], range: all}, spare: {id: Part}}";
         let kit = Schemas::from_yaml(yaml).unwrap().get("Kit").unwrap();
         let fields = doc! { "rows": [{ "part": 1 }, { "part": 2 }], "spare": 3 };
         let fields = Value::from_document(&fields).unwrap();
