@@ -28,7 +28,7 @@ pub enum Error {
     },
 
     /// There is no such document, or it is deleted.
-    #[error("{type_name} {} was not found", id.as_deref().map_or("matching the query".into(), show))]
+    #[error("{type_name} {} was not found", sought(id.as_deref()))]
     #[non_exhaustive]
     NotFound {
         /// The type that was asked for.
@@ -201,18 +201,25 @@ impl From<crate::value::Flaw> for Error {
 }
 
 fn show(value: &Bson) -> String {
-    Value::from_stored_bson(value)
-        .map(|value| json::show(value.view()))
-        .unwrap_or_default()
+    match Value::from_stored_bson(value) {
+        Ok(value) => json::show(value.view()),
+        // The error that is being shown matters more than one value in it.
+        Err(_) => String::new(),
+    }
 }
 
+fn sought(id: Option<&Bson>) -> String {
+    match id {
+        Some(id) => show(id),
+        None => "matching the query".to_owned(),
+    }
+}
+
+/// The end of a sentence, such as `: 1, "a"`, or nothing if there are no values.
 fn listed(values: &[Bson]) -> String {
     if values.is_empty() {
-        String::new()
-    } else {
-        format!(
-            ": {}",
-            values.iter().map(show).collect::<Vec<_>>().join(", ")
-        )
+        return String::new();
     }
+    let shown: Vec<String> = values.iter().map(show).collect();
+    format!(": {}", shown.join(", "))
 }

@@ -9,6 +9,7 @@ use crate::failure::{Failure, Result};
 use crate::output::Output;
 use crate::{messages, render};
 
+// One document. A doc comment here would become the help of each command that takes it.
 #[derive(clap::Args)]
 pub struct Target {
     /// The document's type
@@ -33,14 +34,14 @@ impl Target {
         document: &coconut::Document,
         before: Option<u64>,
     ) -> Result {
-        let (id, version): (Bson, _) = (document.id().into(), document.version());
+        let id: Bson = document.id().into();
+        let version = document.version();
         let is_changed = before != Some(version);
+
+        let name = render::named(out, &self.type_name, &id)?;
         let state = if is_changed { "now" } else { "unchanged" };
         out.report_write(
-            format!(
-                "{} is {state} at version {version}",
-                render::named(out, &self.type_name, &id)?
-            ),
+            format!("{name} is {state} at version {version}"),
             doc! { "type": &self.type_name, "id": id, "version": render::number(version) },
             document.last_operation().filter(|_| is_changed),
         )
@@ -55,6 +56,7 @@ pub struct Consent {
 }
 
 impl Consent {
+    /// Goes on only if the user has agreed to `action`, by the flag or at the terminal.
     pub fn require(&self, action: &str) -> Result {
         if self.yes {
             Ok(())
@@ -80,24 +82,31 @@ pub fn documents(codec: &Codec, name: &str, text: &str) -> Result<Vec<Document>>
         Bson::Array(items) => items,
         one => vec![one],
     };
-    let document = |item| match item {
-        Bson::Document(document) => Ok(document),
-        _ => Err(Failure::usage(format!(
-            "{name} must be a list of documents"
-        ))),
-    };
-    items.into_iter().map(document).collect()
+
+    let mut documents = Vec::new();
+    for item in items {
+        let Bson::Document(document) = item else {
+            return Err(Failure::usage(format!(
+                "{name} must be a list of documents"
+            )));
+        };
+        documents.push(document);
+    }
+    Ok(documents)
 }
 
 /// Reads a time, written plainly or as it is printed inside a document.
 pub fn time(codec: &Codec, name: &str, text: Option<&str>) -> Result<Option<DateTime>> {
-    let read = |text| match codec.parse_json(text, JsonSyntax::Lenient) {
-        Ok(Bson::DateTime(time)) => Ok(time),
-        _ => codec
-            .parse_datetime(text)
-            .map_err(|error| Failure::usage(error).within(name)),
+    let Some(text) = text else {
+        return Ok(None);
     };
-    text.map(read).transpose()
+    if let Ok(Bson::DateTime(time)) = codec.parse_json(text, JsonSyntax::Lenient) {
+        return Ok(Some(time));
+    }
+    match codec.parse_datetime(text) {
+        Ok(time) => Ok(Some(time)),
+        Err(error) => Err(Failure::usage(error).within(name)),
+    }
 }
 
 fn json(codec: &Codec, name: &str, text: &str) -> Result<Bson> {

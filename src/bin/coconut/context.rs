@@ -88,13 +88,13 @@ impl Context {
                 "name a file or folder with --schemas; `coconut infer` writes a schema from your data",
             ));
         }
-        let loader = Schemas::loader().codec(self.out.codec.clone());
-        let schemas = if self.options.skip_unregistered {
-            loader.skip_unregistered()
-        } else {
-            loader
+
+        let mut loader = Schemas::loader().codec(self.out.codec.clone());
+        if self.options.skip_unregistered {
+            loader = loader.skip_unregistered();
         }
-        .load(path)?;
+        let schemas = loader.load(path)?;
+
         if !schemas.skipped().is_empty() {
             messages::warning(format!(
                 "going on without: {}",
@@ -114,10 +114,10 @@ impl Context {
     pub async fn collection(&mut self, type_name: &str, access: Access) -> Result<Collection> {
         let schemas = self.schemas()?;
         schemas.get(type_name)?;
-        Ok(self
-            .open_at(&self.options.db.clone(), schemas, access)
-            .await?
-            .collection(type_name)?)
+
+        let location = self.options.db.clone();
+        let database = self.open_at(&location, schemas, access).await?;
+        Ok(database.collection(type_name)?)
     }
 
     /// Opens it to read one type, now or as of the time given.
@@ -125,13 +125,11 @@ impl Context {
         let Some(time) = arguments::time(&self.out.codec, "--as-of", as_of)? else {
             return self.collection(type_name, Access::Read).await;
         };
-        Ok(self
-            .open(Access::Read)
-            .await?
-            .as_of(time)
-            .collection(type_name)?)
+        let database = self.open(Access::Read).await?;
+        Ok(database.as_of(time).collection(type_name)?)
     }
 
+    /// Opens any database, with the author and message that its writes are to carry.
     pub async fn open_at(
         &mut self,
         location: &Path,
@@ -143,19 +141,14 @@ impl Context {
             return Err(Failure::io(location.display(), &missing)
                 .hint("name a file or URL with --db; `coconut import` creates a database"));
         }
-        let opening = Database::open(location, schemas);
-        let mut database = if access == Access::Read {
-            opening.read_only().await
-        } else {
-            opening.await
-        }?;
+
+        let mut opening = Database::open(location, schemas);
+        if access == Access::Read {
+            opening = opening.read_only();
+        }
+        let mut database = opening.await?;
         self.opened.push(database.clone());
-        // Not left to the argument parser, or it would narrow every `log` too.
-        let usual_author = || {
-            std::env::var("COCONUT_AUTHOR")
-                .ok()
-                .filter(|name| !name.is_empty())
-        };
+
         if let Some(author) = self.options.author.clone().or_else(usual_author) {
             database = database.with_author(author);
         }
@@ -165,6 +158,7 @@ impl Context {
         Ok(database)
     }
 
+    /// Closes every database, even after one has failed to.
     pub async fn close(self) -> Result {
         let mut outcome = Ok(());
         for database in self.opened {
@@ -172,6 +166,12 @@ impl Context {
         }
         Ok(outcome?)
     }
+}
+
+/// Not left to the argument parser, or the variable would narrow every `log` too.
+fn usual_author() -> Option<String> {
+    let name = std::env::var("COCONUT_AUTHOR").ok()?;
+    (!name.is_empty()).then_some(name)
 }
 
 pub fn is_missing_file(location: &Path) -> bool {
@@ -184,16 +184,22 @@ pub fn collections(database: &Database, name: Option<&str>) -> Result<Vec<Collec
     if let Some(name) = name {
         return Ok(vec![database.collection(name)?]);
     }
+
     let schemas = database.schemas();
-    let is_stored = |name: &str| {
-        schemas
-            .get(name)
-            .is_ok_and(|schema| schema.collection_name().is_some())
-    };
-    let roots = schemas
-        .iter()
-        .filter(|schema| is_stored(schema.name()) && !schema.parent_name().is_some_and(is_stored));
-    roots
-        .map(|schema| Ok(database.collection(schema.name())?))
-        .collect()
+    let mut collections = Vec::new();
+    for schema in schemas.iter() {
+        let is_covered = schema
+            .parent_name()
+            .is_some_and(|parent| is_stored(schemas, parent));
+        if schema.collection_name().is_some() && !is_covered {
+            collections.push(database.collection(schema.name())?);
+        }
+    }
+    Ok(collections)
+}
+
+fn is_stored(schemas: &Schemas, name: &str) -> bool {
+    schemas
+        .get(name)
+        .is_ok_and(|schema| schema.collection_name().is_some())
 }

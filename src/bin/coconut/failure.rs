@@ -85,7 +85,9 @@ impl Failure {
         match self {
             Failure::Message { exit, text, hint } => {
                 messages::error(text);
-                hint.into_iter().for_each(messages::hint);
+                if let Some(hint) = hint {
+                    messages::hint(hint);
+                }
                 exit
             }
             Failure::Schemas(faults) => {
@@ -114,6 +116,7 @@ impl From<Error> for Failure {
             Error::Usage(_) | Error::Unsupported(_) => Exit::Usage,
             _ => Exit::Store,
         };
+
         let failure = Failure::new(exit, &error);
         match error {
             Error::Partial { operation, .. } => failure.hint(format!(

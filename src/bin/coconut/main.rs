@@ -47,18 +47,22 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Cli::try_parse() {
-        Ok(cli) => run(cli),
+    let exit = match Cli::try_parse() {
+        Ok(cli) => match run(cli) {
+            Ok(()) => Exit::Done,
+            Err(failure) => failure.report(),
+        },
+        // The parser also answers `--help` and `--version` with an error, meant for standard output.
         Err(error) => {
             messages::usage(&error);
             if error.use_stderr() {
-                Err(Failure::Quiet(Exit::Usage))
+                Exit::Usage
             } else {
-                Ok(())
+                Exit::Done
             }
         }
     };
-    ExitCode::from(outcome.map_or_else(Failure::report, |()| Exit::Done) as u8)
+    ExitCode::from(exit as u8)
 }
 
 fn run(cli: Cli) -> Result {
@@ -69,9 +73,12 @@ fn run(cli: Cli) -> Result {
         .map_err(|error| Failure::io("cannot start", &error))?;
     // After a failure the driver may have tasks left, and those panic when their runtime is dropped.
     let runtime = std::mem::ManuallyDrop::new(runtime);
+
     let mut context = Context::new(cli.options)?;
     runtime.block_on(async {
         let outcome = cli.command.run(&mut context).await;
+
+        // A command that failed may still have output to show and revisions to copy.
         let flushed = context.out.flush();
         let closed = context.close().await;
         match (outcome.and(flushed), closed) {

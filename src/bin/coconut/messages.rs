@@ -47,10 +47,13 @@ pub fn styled(text: &str) {
 /// Prints help, or a complaint about the arguments, which may quote any of them.
 pub fn usage(error: &clap::Error) {
     let plain = error.render().to_string();
-    let safe: String = hide_passwords(plain.clone())
-        .lines()
-        .map(|line| format!("{}\n", printable(line)))
-        .collect();
+    let mut safe = String::new();
+    for line in hide_passwords(plain.clone()).lines() {
+        safe += &printable(line);
+        safe.push('\n');
+    }
+
+    // The parser's own printing has colours, but can serve only where there is nothing to hide.
     if error.use_stderr() && safe != plain {
         styled(&safe);
     } else {
@@ -67,6 +70,7 @@ pub fn confirm(action: &str) -> Result {
     if !can_ask() {
         return Err(Failure::usage(format!("this would {action}")).hint("pass --yes to go ahead"));
     }
+
     styled(&format!(
         "This will {}. Go ahead? [y/N] ",
         printable(action)
@@ -75,6 +79,7 @@ pub fn confirm(action: &str) -> Result {
     io::stdin()
         .read_line(&mut answer)
         .map_err(|error| Failure::io("cannot read the answer", &error))?;
+
     match answer.trim().to_lowercase().as_str() {
         "y" | "yes" => Ok(()),
         _ => Err(Failure::data("cancelled; nothing was changed")),
@@ -82,26 +87,26 @@ pub fn confirm(action: &str) -> Result {
 }
 
 /// A URL can land in the place of any argument by mistake, so every message passes through here.
-pub fn hide_passwords(text: String) -> String {
-    let given = std::env::args_os().chain(
-        ["COCONUT_DB", "COCONUT_SCHEMAS"]
-            .into_iter()
-            .filter_map(std::env::var_os),
-    );
-    given.fold(text, |text, argument| {
-        hide_passwords_of(&argument.to_string_lossy(), text)
-    })
+pub fn hide_passwords(mut text: String) -> String {
+    let variables = ["COCONUT_DB", "COCONUT_SCHEMAS"]
+        .into_iter()
+        .filter_map(std::env::var_os);
+    for argument in std::env::args_os().chain(variables) {
+        text = hide_passwords_of(&argument.to_string_lossy(), text);
+    }
+    text
 }
 
 fn hide_passwords_of(argument: &str, mut text: String) -> String {
     let Some((_, url)) = argument.split_once("://") else {
         return text;
     };
+
     // The last `@`, because a password with an unescaped one is still a password.
-    if let Some((_, password)) = url
-        .rsplit_once('@')
-        .and_then(|(user, _)| user.split_once(':'))
+    if let Some((login, _)) = url.rsplit_once('@')
+        && let Some((_, password)) = login.split_once(':')
     {
+        // A message may have escaped it already, in our way or in Rust's.
         for spelling in [
             password,
             &printable(password),
@@ -110,10 +115,10 @@ fn hide_passwords_of(argument: &str, mut text: String) -> String {
             text = text.replace(&format!(":{spelling}@"), ":***@");
         }
     }
+
     for option in url.split(['?', '&']).skip(1) {
-        if let Some((name, _)) = option
-            .split_once('=')
-            .filter(|(name, _)| is_secret_option(name))
+        if let Some((name, _)) = option.split_once('=')
+            && is_secret_option(name)
         {
             text = text.replace(option, &format!("{name}=***"));
         }

@@ -12,6 +12,8 @@ use coconut::codec::{Codec, JsonFormat, printable};
 use crate::failure::{Failure, Result};
 use crate::{messages, render};
 
+const BUFFER_BYTES: usize = 64 * 1024;
+
 pub struct Output {
     writer: BufWriter<Box<dyn Write>>,
     pub codec: Codec,
@@ -25,6 +27,7 @@ impl Output {
         let stdout = io::stdout();
         let is_terminal = stdout.is_terminal();
         let is_coloured = !is_json && AutoStream::choice(&stdout) != ColorChoice::Never;
+
         // Off a terminal nothing may filter the bytes: they can be BSON.
         let stream: Box<dyn Write> = if is_terminal && is_coloured {
             Box::new(AutoStream::auto(stdout))
@@ -32,7 +35,7 @@ impl Output {
             Box::new(stdout)
         };
         Output {
-            writer: BufWriter::with_capacity(64 * 1024, stream),
+            writer: BufWriter::with_capacity(BUFFER_BYTES, stream),
             codec,
             is_json,
             is_terminal,
@@ -59,10 +62,9 @@ impl Output {
     pub fn line(&mut self, line: impl Display) -> Result {
         writeln!(self.writer, "{line}").map_err(write_failure)?;
         if self.is_terminal {
-            self.flush()
-        } else {
-            Ok(())
+            self.flush()?;
         }
+        Ok(())
     }
 
     /// Writes a line of a file's text: as it is, unless a terminal would act on it.
@@ -96,9 +98,10 @@ impl Output {
 
     /// Writes a stored document, without decoding it unless it is to be laid out.
     pub fn document(&mut self, document: &coconut::Document) -> Result {
-        match self.is_for_people() {
-            true => self.value(document.to_document()?),
-            false => self.line(document.to_json(JsonFormat::Relaxed)?),
+        if self.is_for_people() {
+            self.value(document.to_document()?)
+        } else {
+            self.line(document.to_json(JsonFormat::Relaxed)?)
         }
     }
 
@@ -123,7 +126,11 @@ impl Output {
             operation.map(|operation| operation.to_string()),
         );
         let reported = self.report(sentence, fields).and_then(|()| self.flush());
-        operation.into_iter().for_each(messages::operation);
+
+        // The write is stored even if the report was not, and this id is the way to take it back.
+        if let Some(operation) = operation {
+            messages::operation(operation);
+        }
         reported
     }
 

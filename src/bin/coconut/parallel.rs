@@ -13,35 +13,55 @@ use crate::failure::{Failure, Result};
 pub fn map_in_order<T: Send, U: Send>(
     items: impl Iterator<Item = T> + Send,
     work: impl Fn(T) -> U + Sync,
-    consume: impl FnMut(U) -> Result,
+    mut consume: impl FnMut(U) -> Result,
 ) -> Result {
-    let builder = || thread::Builder::new().stack_size(STACK_BYTES);
-    let no_thread = |error| Failure::io("cannot start a thread", &error);
+    let work = &work;
+    // A thread ends when either of its channels closes, so a failure here stops them all.
     thread::scope(|scope| {
-        let (mut inboxes, mut outboxes) = (Vec::new(), Vec::new());
+        let mut inboxes = Vec::new();
+        let mut outboxes = Vec::new();
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
-            let ((inbox, jobs), (results, outbox)) = (sync_channel(1), sync_channel(1));
-            let work = &work;
-            let serve = move || {
-                jobs.into_iter()
-                    .all(|item| results.send(work(item)).is_ok())
-            };
-            builder().spawn_scoped(scope, serve).map_err(no_thread)?;
+            let (inbox, jobs) = sync_channel(1);
+            let (results, outbox) = sync_channel(1);
+            spawn(scope, move || {
+                for item in jobs {
+                    if results.send(work(item)).is_err() {
+                        break;
+                    }
+                }
+            })?;
             inboxes.push(inbox);
             outboxes.push(outbox);
         }
-        let deal = move || {
-            items
-                .zip(inboxes.iter().cycle())
-                .all(|(item, inbox)| inbox.send(item).is_ok())
-        };
-        builder().spawn_scoped(scope, deal).map_err(no_thread)?;
-        outboxes
-            .iter()
-            .cycle()
-            .map_while(|outbox| outbox.recv().ok())
-            .try_for_each(consume)
+
+        spawn(scope, move || {
+            for (item, inbox) in items.zip(inboxes.iter().cycle()) {
+                if inbox.send(item).is_err() {
+                    break;
+                }
+            }
+        })?;
+
+        // The first worker to run dry is the one that the next item would have gone to.
+        for outbox in outboxes.iter().cycle() {
+            let Ok(result) = outbox.recv() else {
+                break;
+            };
+            consume(result)?;
+        }
+        Ok(())
     })
+}
+
+fn spawn<'scope>(
+    scope: &'scope thread::Scope<'scope, '_>,
+    task: impl FnOnce() + Send + 'scope,
+) -> Result {
+    let builder = thread::Builder::new().stack_size(STACK_BYTES);
+    match builder.spawn_scoped(scope, task) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(Failure::io("cannot start a thread", &error)),
+    }
 }
 
 #[cfg(test)]

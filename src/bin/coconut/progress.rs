@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+const SPINNER_TICK: Duration = Duration::from_millis(120);
+
 /// For reading an input, whose size a pipe does not tell.
 pub fn bytes(verb: &'static str, total: Option<u64>) -> ProgressBar {
     match total {
@@ -41,7 +43,7 @@ pub fn show_written(bar: &ProgressBar, done: u64, total: u64) {
 pub async fn during<T>(verb: &'static str, work: impl IntoFuture<Output = T>) -> T {
     let bar = start(None, verb, "{spinner} {msg}, {elapsed}");
     if !bar.is_hidden() {
-        bar.enable_steady_tick(Duration::from_millis(120));
+        bar.enable_steady_tick(SPINNER_TICK);
     }
     let outcome = work.await;
     bar.finish_and_clear();
@@ -49,10 +51,11 @@ pub async fn during<T>(verb: &'static str, work: impl IntoFuture<Output = T>) ->
 }
 
 fn start(total: Option<u64>, verb: &'static str, template: &str) -> ProgressBar {
-    total
-        .map_or_else(ProgressBar::no_length, ProgressBar::new)
-        .with_style(style(template))
-        .with_message(verb)
+    let bar = match total {
+        Some(total) => ProgressBar::new(total),
+        None => ProgressBar::no_length(),
+    };
+    bar.with_style(style(template)).with_message(verb)
 }
 
 fn style(template: &str) -> ProgressStyle {

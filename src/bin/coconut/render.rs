@@ -16,7 +16,8 @@ pub const REDACTED: &str = "(redacted)";
 
 /// Such as `1 document` or `2 documents`.
 pub fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{count} {noun}{plural}")
 }
 
 /// A count for `--json`. BSON has no unsigned integer.
@@ -38,6 +39,7 @@ pub fn named(out: &Output, type_name: &str, id: &Bson) -> Result<String> {
     Ok(format!("{type_name} {}", plain(out, id)?))
 }
 
+/// A path as it is shown. The empty one is the whole document.
 pub fn path(path: &str) -> &str {
     if path.is_empty() { "(document)" } else { path }
 }
@@ -64,10 +66,8 @@ pub fn change_lines(
         ('+', ADDED, change.after()),
     ] {
         if let Some(value) = value {
-            lines.push(out.paint(
-                style,
-                &format!("{sign} {path}: {}", fit(plain(out, value)?)),
-            ));
+            let value = fit(plain(out, value)?);
+            lines.push(out.paint(style, &format!("{sign} {path}: {value}")));
         }
     }
     if change.is_redacted() {
@@ -79,16 +79,12 @@ pub fn change_lines(
 /// A change for `--json`. A side with no value has no key, since null is a value.
 pub fn change_fields(change: &Change) -> Document {
     let mut fields = doc! { "path": change.path() };
-    fields.extend(
-        change
-            .before()
-            .map(|value| ("before".to_owned(), value.clone())),
-    );
-    fields.extend(
-        change
-            .after()
-            .map(|value| ("after".to_owned(), value.clone())),
-    );
+    if let Some(value) = change.before() {
+        fields.insert("before", value.clone());
+    }
+    if let Some(value) = change.after() {
+        fields.insert("after", value.clone());
+    }
     if change.is_redacted() {
         fields.insert("redacted", true);
     }
@@ -102,35 +98,37 @@ pub fn indented(out: &Output, value: &Bson) -> Result<String> {
 
 fn indented_at(out: &Output, value: &Bson, depth: usize) -> Result<String> {
     const MAX_INLINE_BYTES: usize = 60;
+
+    // At the top, only what is empty stays on one line.
+    let room = if depth == 0 {
+        "{}".len()
+    } else {
+        MAX_INLINE_BYTES
+    };
     let inline = out.to_json(value)?;
-    if inline.len()
-        <= if depth == 0 {
-            "{}".len()
-        } else {
-            MAX_INLINE_BYTES
-        }
-    {
+    if inline.len() <= room {
         return Ok(inline);
     }
-    let field = |(key, value): (&String, &Bson)| {
-        let key = out.paint(KEY, &out.to_json(&key.as_str().into())?);
-        Ok(format!("{key}: {}", indented_at(out, value, depth + 1)?))
-    };
-    let (open, lines, close): (_, Result<Vec<String>>, _) = match value {
-        Bson::Document(fields) => ('{', fields.iter().map(field).collect(), '}'),
-        Bson::Array(items) => (
-            '[',
-            items
-                .iter()
-                .map(|item| indented_at(out, item, depth + 1))
-                .collect(),
-            ']',
-        ),
+
+    let mut lines = Vec::new();
+    let (open, close) = match value {
+        Bson::Document(fields) => {
+            for (key, value) in fields {
+                let key = out.paint(KEY, &out.to_json(&key.as_str().into())?);
+                lines.push(format!("{key}: {}", indented_at(out, value, depth + 1)?));
+            }
+            ('{', '}')
+        }
+        Bson::Array(items) => {
+            for item in items {
+                lines.push(indented_at(out, item, depth + 1)?);
+            }
+            ('[', ']')
+        }
         _ => return Ok(inline),
     };
+
     let margin = "  ".repeat(depth);
-    Ok(format!(
-        "{open}\n{margin}  {}\n{margin}{close}",
-        lines?.join(&format!(",\n{margin}  "))
-    ))
+    let body = lines.join(&format!(",\n{margin}  "));
+    Ok(format!("{open}\n{margin}  {body}\n{margin}{close}"))
 }

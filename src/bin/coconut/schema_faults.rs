@@ -33,31 +33,51 @@ fn picture(fault: &SchemaFault) -> Group<'_> {
         }
         None => title.element(Origin::path(file)),
     };
-    group.elements(
-        fault
-            .suggestion()
-            .map(|suggestion| Level::HELP.message(printable(suggestion))),
-    )
+
+    match fault.suggestion() {
+        Some(suggestion) => group.element(Level::HELP.message(printable(suggestion))),
+        None => group,
+    }
 }
 
 /// The line made safe to show, and the bytes of the word that starts at `column`.
 fn marked(line: &str, column: usize) -> (String, Range<usize>) {
-    // One character for another, so that the column stays true.
-    let safe = |character: char| match character {
-        '\t' => ' ',
-        _ if printable(character.encode_utf8(&mut [0; 4])).len() != character.len_utf8() => {
-            '\u{fffd}'
-        }
-        _ => character,
-    };
-    let line: String = line.chars().map(safe).collect();
+    let line: String = line.chars().map(stand_in).collect();
     let start = line
         .char_indices()
         .nth(column.saturating_sub(1))
         .map_or(line.len(), |(at, _)| at);
-    let ends_word = |character: char| character.is_whitespace() || ":,{}[]".contains(character);
     let end = line[start..]
         .find(ends_word)
         .map_or(line.len(), |length| start + length);
     (line, start..end)
+}
+
+/// One safe character for each that is not, so that columns stay true.
+fn stand_in(character: char) -> char {
+    let mut buffer = [0; 4];
+    let text = &*character.encode_utf8(&mut buffer);
+    if character == '\t' {
+        ' '
+    } else if printable(text) == text {
+        character
+    } else {
+        char::REPLACEMENT_CHARACTER
+    }
+}
+
+fn ends_word(character: char) -> bool {
+    character.is_whitespace() || ":,{}[]".contains(character)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::marked;
+
+    #[test]
+    fn the_mark_stays_on_its_word_after_unsafe_and_wide_characters() {
+        let (line, word) = marked("\tå\u{1b}: {requird: true}", 7);
+        assert_eq!(line, " å\u{fffd}: {requird: true}");
+        assert_eq!(&line[word], "requird");
+    }
 }

@@ -32,12 +32,12 @@ impl Table {
         if !out.is_terminal {
             return out.line(cells.collect::<Vec<_>>().join("\t"));
         }
+
         self.rows.push(cells.map(render::shortened).collect());
-        if self.rows.len() < PAGE_ROWS {
-            Ok(())
-        } else {
-            self.finish(out)
+        if self.rows.len() >= PAGE_ROWS {
+            self.finish(out)?;
         }
+        Ok(())
     }
 
     /// Draws the rows that are waiting.
@@ -45,6 +45,7 @@ impl Table {
         if self.rows.is_empty() {
             return Ok(());
         }
+
         let mut table = comfy_table::Table::new();
         table.load_style(presets::UTF8_FULL_CONDENSED);
         // A terminal that does not know its size reports no columns at all.

@@ -1,4 +1,3 @@
-use coconut::Written;
 use coconut::bson::doc;
 
 use crate::context::{self, Access, Context};
@@ -19,18 +18,18 @@ pub struct Adopt {
 impl Adopt {
     pub async fn run(self, context: &mut Context) -> Result {
         let database = context.open(Access::Write).await?;
+
         let mut reported = Ok(());
         for collection in context::collections(&database, self.type_name.as_deref())? {
-            let Written {
-                operation, written, ..
-            } = progress::during("adopting", collection.adopt()).await?;
+            let done = progress::during("adopting", collection.adopt()).await?;
             let name = collection.schema().name();
+            let report = context.out.report_write(
+                format!("{name}: {} adopted", done.written),
+                doc! { "type": name, "adopted": render::number(done.written) },
+                (done.written > 0).then_some(done.operation),
+            );
             // A closed pipe must not stop the work halfway through the types.
-            reported = reported.and(context.out.report_write(
-                format!("{name}: {written} adopted"),
-                doc! { "type": name, "adopted": render::number(written) },
-                (written > 0).then_some(operation),
-            ));
+            reported = reported.and(report);
         }
         reported
     }

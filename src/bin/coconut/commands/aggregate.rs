@@ -17,10 +17,9 @@ pub struct Aggregate {
 impl Aggregate {
     pub async fn run(self, context: &mut Context) -> Result {
         let stages = arguments::documents(&context.out.codec, "PIPELINE", &self.pipeline)?;
-        let mut results = context
-            .collection(&self.type_name, Access::Read)
-            .await?
-            .aggregate(stages);
+        let collection = context.collection(&self.type_name, Access::Read).await?;
+
+        let mut results = collection.aggregate(stages);
         while let Some(result) = results.next().await {
             context.out.value(result?)?;
         }

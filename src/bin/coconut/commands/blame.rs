@@ -1,4 +1,3 @@
-use coconut::Blame as Line;
 use coconut::bson::doc;
 
 use super::history;
@@ -19,20 +18,19 @@ pub struct Blame {
 impl Blame {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Read).await?;
-        let (out, mut table) = (
-            &mut context.out,
-            Table::new(&[&["path"], &history::COLUMNS[..]].concat()),
-        );
-        for Line { path, entry, .. } in collection.blame(id).await? {
+        let lines = collection.blame(id).await?;
+
+        let out = &mut context.out;
+        let mut table = Table::new(&[&["path"], &history::COLUMNS[..]].concat());
+        for line in lines {
             if out.is_json {
-                let mut fields = doc! { "path": path };
-                fields.extend(history::fields(out, &entry));
+                let mut fields = doc! { "path": line.path };
+                fields.extend(history::fields(out, &line.entry));
                 out.value(fields)?;
             } else {
-                table.row(
-                    out,
-                    std::iter::once(path).chain(history::cells(out, &entry)?),
-                )?;
+                let mut cells = vec![line.path];
+                cells.extend(history::cells(out, &line.entry)?);
+                table.row(out, cells)?;
             }
         }
         table.finish(out)

@@ -1,7 +1,6 @@
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use coconut::Copied;
 use coconut::bson::doc;
 
 use crate::context::{Access, Context};
@@ -21,28 +20,34 @@ pub struct Copy {
 
 impl Copy {
     pub async fn run(self, context: &mut Context) -> Result {
-        let real = |path: &PathBuf| fs::canonicalize(path).unwrap_or_else(|_| path.clone());
-        if real(&self.target) == real(&context.options.db) {
+        if resolved(&self.target) == resolved(&context.options.db) {
             return Err(Failure::usage("the target is the database itself"));
         }
+
         let source = context.open(Access::Read).await?;
+        let schemas = source.schemas().clone();
         let target = context
-            .open_at(&self.target, source.schemas().clone(), Access::Create)
+            .open_at(&self.target, schemas, Access::Create)
             .await?;
-        let Copied {
-            documents,
-            revisions,
-            attachments,
-            ..
-        } = progress::during("copying", source.copy_to(&target)).await?;
+        let copied = progress::during("copying", source.copy_to(&target)).await?;
+
         let counts = [
-            counted(documents, "document"),
-            counted(revisions, "revision"),
-            counted(attachments, "attachment"),
+            counted(copied.documents, "document"),
+            counted(copied.revisions, "revision"),
+            counted(copied.attachments, "attachment"),
         ];
-        context.out.report(
-            format!("copied {}", counts.join(", ")),
-            doc! { "documents": number(documents), "revisions": number(revisions), "attachments": number(attachments) },
-        )
+        let fields = doc! {
+            "documents": number(copied.documents),
+            "revisions": number(copied.revisions),
+            "attachments": number(copied.attachments),
+        };
+        context
+            .out
+            .report(format!("copied {}", counts.join(", ")), fields)
     }
+}
+
+/// The file behind any links. A URL, or a file that is yet to be made, stays as it is.
+fn resolved(location: &Path) -> PathBuf {
+    fs::canonicalize(location).unwrap_or_else(|_| location.to_owned())
 }

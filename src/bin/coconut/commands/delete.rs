@@ -1,4 +1,3 @@
-use coconut::Written;
 use coconut::bson::doc;
 
 use crate::arguments::Target;
@@ -18,23 +17,24 @@ pub struct Delete {
 impl Delete {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
-        let Written {
-            operation, written, ..
-        } = collection.delete(id.clone()).await?;
-        let mut sentence = format!(
-            "deleted {}",
-            render::named(&context.out, &self.target.type_name, &id)?
-        );
-        if written > 1 {
-            sentence += &format!(
-                "; delete rules reached {}",
-                render::counted(written - 1, "other document")
-            );
+        let done = collection.delete(id.clone()).await?;
+
+        let out = &mut context.out;
+        let name = render::named(out, &self.target.type_name, &id)?;
+        let mut sentence = format!("deleted {name}");
+        if done.written > 1 {
+            let others = render::counted(done.written - 1, "other document");
+            sentence += &format!("; delete rules reached {others}");
         }
-        let fields =
-            doc! { "type": self.target.type_name, "id": id, "written": render::number(written) };
-        context
-            .out
-            .report_write(sentence, fields, (written > 0).then_some(operation))
+        let fields = doc! {
+            "type": self.target.type_name,
+            "id": id,
+            "written": render::number(done.written),
+        };
+        out.report_write(
+            sentence,
+            fields,
+            (done.written > 0).then_some(done.operation),
+        )
     }
 }

@@ -19,16 +19,18 @@ pub struct Diff {
 impl Diff {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Read).await?;
+        let changes = collection.diff(id, self.from, self.to).await?;
+
         let out = &mut context.out;
-        collection
-            .diff(id, self.from, self.to)
-            .await?
-            .iter()
-            .try_for_each(|change| match out.is_json {
-                true => out.value(render::change_fields(change)),
-                false => render::change_lines(out, change, std::convert::identity)?
-                    .iter()
-                    .try_for_each(|line| out.line(line)),
-            })
+        for change in &changes {
+            if out.is_json {
+                out.value(render::change_fields(change))?;
+            } else {
+                for line in render::change_lines(out, change, std::convert::identity)? {
+                    out.line(line)?;
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -1,5 +1,5 @@
 use coconut::bson::{Bson, doc};
-use coconut::{Collation, Document, Query};
+use coconut::{Collation, Document, Explanation, Query};
 
 use crate::context::Context;
 use crate::failure::Result;
@@ -61,40 +61,32 @@ impl Find {
         let query = self.query(context).await?;
         let out = &mut context.out;
         if self.count {
-            return out.line(query.count().await?);
+            out.line(query.count().await?)
+        } else if self.explain {
+            report_plan(out, query.explain().await?)
+        } else {
+            self.list(out, query).await
         }
-        if self.explain {
-            let plan = query.explain().await?;
-            let reads = plan
-                .index
-                .as_ref()
-                .map_or("reads every document".into(), |name| {
-                    format!("uses the index {name}")
-                });
-            let sorts = if plan.sorts_in_memory {
-                ", and sorts in memory"
-            } else {
-                ""
-            };
-            let fields = doc! { "index": plan.index, "sorts_in_memory": plan.sorts_in_memory };
-            return out.report(format!("{reads}{sorts}"), fields);
-        }
+    }
+
+    async fn list(&self, out: &mut Output, query: Query) -> Result {
         let mut columns = self.fields.clone();
         if !columns.iter().any(|path| path == "_id") {
             columns.insert(0, "_id".into());
         }
         let mut table = Table::new(&columns);
+
         let mut documents = query.stream();
         while let Some(document) = documents.next().await {
             let document = document?;
             if !self.populate.is_empty() {
                 out.value(document.to_populated()?)?;
             } else if !self.fields.is_empty() && out.is_for_people() {
-                let cells: Result<Vec<_>> = columns
-                    .iter()
-                    .map(|path| cell(out, &document, path))
-                    .collect();
-                table.row(out, cells?)?;
+                let mut cells = Vec::new();
+                for path in &columns {
+                    cells.push(cell(out, &document, path)?);
+                }
+                table.row(out, cells)?;
             } else {
                 out.document(&document)?;
             }
@@ -105,15 +97,13 @@ impl Find {
     async fn query(&self, context: &mut Context) -> Result<Query> {
         let codec = &context.out.codec;
         let filter = arguments::document(codec, "FILTER", &self.filter)?;
-        let sort = self
-            .sort
-            .as_ref()
-            .map(|sort| arguments::document(codec, "--sort", sort))
-            .transpose()?;
-        let mut query = context
-            .view(&self.type_name, self.as_of.as_deref())
-            .await?
-            .find(filter);
+        let sort = match &self.sort {
+            Some(sort) => Some(arguments::document(codec, "--sort", sort)?),
+            None => None,
+        };
+        let collection = context.view(&self.type_name, self.as_of.as_deref()).await?;
+
+        let mut query = collection.find(filter);
         if self.raw {
             query = query.raw();
         }
@@ -129,36 +119,55 @@ impl Find {
         if !self.fields.is_empty() {
             query = query.only(self.fields.iter().map(String::as_str));
         }
-        match (
-            self.collation.as_ref().map(Collation::new),
-            self.ignore_case,
-        ) {
-            (Some(collation), true) => query = query.collation(collation.ignore_case()),
-            (Some(collation), false) => query = query.collation(collation),
-            (None, true) => query = query.collation(Collation::case_insensitive()),
-            (None, false) => {}
+        if let Some(collation) = self.collation() {
+            query = query.collation(collation);
         }
-        Ok(self
-            .populate
-            .iter()
-            .fold(query, |query, path| query.populate(path)))
+        for path in &self.populate {
+            query = query.populate(path);
+        }
+        Ok(query)
     }
+
+    fn collation(&self) -> Option<Collation> {
+        match &self.collation {
+            Some(locale) if self.ignore_case => Some(Collation::new(locale).ignore_case()),
+            Some(locale) => Some(Collation::new(locale)),
+            None => self.ignore_case.then(Collation::case_insensitive),
+        }
+    }
+}
+
+fn report_plan(out: &mut Output, plan: Explanation) -> Result {
+    let mut sentence = match &plan.index {
+        Some(name) => format!("uses the index {name}"),
+        None => "reads every document".to_owned(),
+    };
+    if plan.sorts_in_memory {
+        sentence += ", and sorts in memory";
+    }
+    let fields = doc! { "index": plan.index, "sorts_in_memory": plan.sorts_in_memory };
+    out.report(sentence, fields)
 }
 
 fn cell(out: &Output, document: &Document, path: &str) -> Result<String> {
     let id: Bson = document.id().into();
-    // A path through a list has no one value, so the cell shows what was kept of the list.
-    let mut parents = path
-        .rmatch_indices('.')
-        .filter_map(|(end, _)| document.get_path(&path[..end]));
     let value = if path == "_id" {
         Some(&id)
     } else {
         document.get_path(path)
     };
-    match value.or_else(|| parents.find(|parent| matches!(parent, Bson::Array(_)))) {
+
+    // A path through a list has no one value, so the cell shows what was kept of the list.
+    match value.or_else(|| enclosing_list(document, path)) {
         Some(Bson::String(text)) => Ok(text.clone()),
         Some(value) => render::plain(out, value),
         None => Ok(String::new()),
     }
+}
+
+/// The innermost list that `path` runs through.
+fn enclosing_list<'a>(document: &'a Document, path: &str) -> Option<&'a Bson> {
+    path.rmatch_indices('.')
+        .filter_map(|(end, _)| document.get_path(&path[..end]))
+        .find(|parent| matches!(parent, Bson::Array(_)))
 }

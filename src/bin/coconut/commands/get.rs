@@ -32,16 +32,15 @@ impl Get {
             Some(version) => collection.get_at_version(id.clone(), version).await?,
             None => collection.get(id.clone()).await?,
         };
+
         let out = &mut context.out;
         let Some(path) = self.path.filter(|path| !path.is_empty()) else {
             return out.document(&document);
         };
-        match document.get_path(&path) {
-            Some(value) => out.value(value.clone()),
-            None => Err(Failure::data(format!(
-                "{} has nothing at `{path}`",
-                render::named(out, &self.target.type_name, &id)?
-            ))),
-        }
+        let Some(value) = document.get_path(&path) else {
+            let name = render::named(out, &self.target.type_name, &id)?;
+            return Err(Failure::data(format!("{name} has nothing at `{path}`")));
+        };
+        out.value(value.clone())
     }
 }

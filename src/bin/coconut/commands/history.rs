@@ -29,27 +29,36 @@ pub struct History {
 impl History {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Read).await?;
-        let history = collection.history(id, self.path.as_deref().unwrap_or_default());
-        let mut history = if self.oldest_first {
-            history.oldest_first()
-        } else {
-            history
-        };
-        let (out, mut table) = (&mut context.out, Table::new(&COLUMNS));
-        let listed = async {
-            for _ in 0..self.limit.unwrap_or(u64::MAX) {
-                let Some(entry) = history.next().await.transpose()? else {
-                    break;
-                };
-                match out.is_json {
-                    true => out.value(fields(out, &entry))?,
-                    false => table.row(out, cells(out, &entry)?)?,
-                }
-            }
-            Ok(())
-        };
+        let mut history = collection.history(id, self.path.as_deref().unwrap_or_default());
+        if self.oldest_first {
+            history = history.oldest_first();
+        }
+
+        let out = &mut context.out;
+        let mut table = Table::new(&COLUMNS);
+        let listed = self.list(out, &mut table, history).await;
         // What was read before a failure is still worth showing.
-        listed.await.and(table.finish(out))
+        listed.and(table.finish(out))
+    }
+
+    async fn list(
+        &self,
+        out: &mut Output,
+        table: &mut Table,
+        mut history: coconut::History,
+    ) -> Result {
+        for _ in 0..self.limit.unwrap_or(u64::MAX) {
+            let Some(entry) = history.next().await else {
+                break;
+            };
+            let entry = entry?;
+            if out.is_json {
+                out.value(fields(out, &entry))?;
+            } else {
+                table.row(out, cells(out, &entry)?)?;
+            }
+        }
+        Ok(())
     }
 }
 

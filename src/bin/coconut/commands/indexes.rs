@@ -1,8 +1,9 @@
-use coconut::IndexState;
 use coconut::bson::doc;
+use coconut::{Collection, IndexState};
 
 use crate::context::{self, Access, Context};
 use crate::failure::Result;
+use crate::output::Output;
 use crate::table::Table;
 use crate::{messages, progress};
 
@@ -25,47 +26,47 @@ pub struct Indexes {
 
 impl Indexes {
     pub async fn run(self, context: &mut Context) -> Result {
-        let database = context
-            .open(if self.apply {
-                Access::Create
-            } else {
-                Access::Read
-            })
-            .await?;
+        let access = if self.apply {
+            Access::Create
+        } else {
+            Access::Read
+        };
+        let database = context.open(access).await?;
         let collections = context::collections(&database, self.type_name.as_deref())?;
-        for collection in collections.iter().filter(|_| self.apply) {
-            let apply = collection.apply_indexes();
-            progress::during(
-                "indexing",
+
+        if self.apply {
+            for collection in &collections {
+                let mut apply = collection.apply_indexes();
                 if self.drop_undeclared {
-                    apply.drop_undeclared()
-                } else {
-                    apply
-                },
-            )
-            .await?;
-        }
-        let (out, mut table) = (&mut context.out, Table::new(&["type", "index", "state"]));
-        let mut needs_applying = false;
-        for collection in &collections {
-            let name = collection.schema().name();
-            for index in collection.indexes().await? {
-                needs_applying |=
-                    matches!(index.state, IndexState::Missing | IndexState::Obstructing);
-                let state = index.state.as_str();
-                match out.is_json {
-                    true => {
-                        out.value(doc! { "type": name, "index": index.name, "state": state })?
-                    }
-                    false => table.row(out, [name.to_owned(), index.name, state.to_owned()])?,
+                    apply = apply.drop_undeclared();
                 }
+                progress::during("indexing", apply).await?;
             }
         }
-        table.finish(out)?;
-        if needs_applying {
-            out.flush()?;
-            messages::hint("--apply builds the missing indexes and replaces those that obstruct");
-        }
-        Ok(())
+        list(&mut context.out, &collections).await
     }
+}
+
+async fn list(out: &mut Output, collections: &[Collection]) -> Result {
+    let mut table = Table::new(&["type", "index", "state"]);
+    let mut needs_applying = false;
+    for collection in collections {
+        let name = collection.schema().name();
+        for index in collection.indexes().await? {
+            needs_applying |= matches!(index.state, IndexState::Missing | IndexState::Obstructing);
+            let state = index.state.as_str();
+            if out.is_json {
+                out.value(doc! { "type": name, "index": index.name, "state": state })?;
+            } else {
+                table.row(out, [name.to_owned(), index.name, state.to_owned()])?;
+            }
+        }
+    }
+    table.finish(out)?;
+
+    if needs_applying {
+        out.flush()?;
+        messages::hint("--apply builds the missing indexes and replaces those that obstruct");
+    }
+    Ok(())
 }

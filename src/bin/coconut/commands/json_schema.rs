@@ -25,15 +25,13 @@ impl JsonSchema {
         } else {
             Dialect::Standard
         };
-        let exported = context
-            .schemas()?
-            .get(&self.type_name)?
-            .json_schema(dialect);
+        let schema = context.schemas()?.get(&self.type_name)?;
+        let exported = schema.json_schema(dialect);
+
         context.out.value(exported.schema)?;
-        exported
-            .omitted
-            .iter()
-            .for_each(|what| messages::warning(format!("not expressed: {what}")));
+        for what in &exported.omitted {
+            messages::warning(format!("not expressed: {what}"));
+        }
         Ok(())
     }
 }

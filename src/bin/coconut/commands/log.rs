@@ -36,20 +36,33 @@ pub struct Log {
 
 impl Log {
     pub async fn run(self, context: &mut Context) -> Result {
+        let mut revisions = self.selection(context).await?.stream();
+        let out = &mut context.out;
+        while let Some(revision) = revisions.next().await {
+            let revision = revision?;
+            if out.is_json {
+                out.value(fields(out, &revision))?;
+            } else {
+                show(out, &revision)?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn selection(&self, context: &mut Context) -> Result<coconut::Log> {
         let since = arguments::time(&context.out.codec, "--since", self.since.as_deref())?;
         let until = arguments::time(&context.out.codec, "--until", self.until.as_deref())?;
-        let operation = self
-            .operation
-            .map(|id| id.parse::<OperationId>())
-            .transpose()?;
+        let operation: Option<OperationId> =
+            self.operation.as_deref().map(str::parse).transpose()?;
         let database = context.open(Access::Read).await?;
-        let mut log = match (&self.type_name, &self.id) {
-            (Some(name), Some(id)) => database
-                .log()
-                .of_document(name, database.collection(name)?.parse_id(id).await?),
-            (Some(name), None) => database.log().of_type(name),
-            (None, _) => database.log(),
-        };
+
+        let mut log = database.log();
+        if let Some(name) = &self.type_name {
+            log = match &self.id {
+                Some(id) => log.of_document(name, database.collection(name)?.parse_id(id).await?),
+                None => log.of_type(name),
+            };
+        }
         if let Some(time) = since {
             log = log.since(time);
         }
@@ -65,16 +78,7 @@ impl Log {
         if let Some(count) = self.limit {
             log = log.limit(count);
         }
-        let (out, mut revisions) = (&mut context.out, log.stream());
-        while let Some(revision) = revisions.next().await {
-            let revision = revision?;
-            if out.is_json {
-                out.value(fields(out, &revision))
-            } else {
-                show(out, &revision)
-            }?;
-        }
-        Ok(())
+        Ok(log)
     }
 }
 
@@ -86,6 +90,7 @@ fn show(out: &mut Output, revision: &Revision) -> Result {
         revision.version()
     );
     out.line(out.paint(render::HEADING, &heading))?;
+
     let date = out.codec.show_datetime(revision.date());
     let author = revision
         .author()
@@ -98,15 +103,16 @@ fn show(out: &mut Output, revision: &Revision) -> Result {
     if let Some(message) = revision.message() {
         out.line(format!("  {}", printable(message)))?;
     }
+
     let fit = if out.is_terminal {
         render::shortened
     } else {
         std::convert::identity
     };
     for change in revision.changes() {
-        render::change_lines(out, change, fit)?
-            .iter()
-            .try_for_each(|line| out.line(format!("  {line}")))?;
+        for line in render::change_lines(out, change, fit)? {
+            out.line(format!("  {line}"))?;
+        }
     }
     out.line("")
 }

@@ -3,6 +3,7 @@ use coconut::bson::doc;
 
 use crate::context::{self, Access, Context};
 use crate::failure::{Exit, Failure, Result};
+use crate::output::Output;
 use crate::render::{self, number};
 use crate::{messages, progress};
 
@@ -22,51 +23,49 @@ pub struct Migrate {
 
 impl Migrate {
     pub async fn run(self, context: &mut Context) -> Result {
-        let database = context
-            .open(if self.dry_run {
-                Access::Read
-            } else {
-                Access::Write
-            })
-            .await?;
-        let (mut reported, mut has_failures) = (Ok(()), false);
-        for collection in context::collections(&database, self.type_name.as_deref())? {
-            let migrate = if self.dry_run {
-                collection.migrate().dry_run()
-            } else {
-                collection.migrate()
-            };
-            let Migrated {
-                operation,
-                migrated,
-                failures,
-                ..
-            } = progress::during("migrating", migrate).await?;
-            let name = collection.schema().name();
-            for coconut::MigrationFailure { id, error, .. } in &failures {
-                messages::error(format!(
-                    "{}: {error}",
-                    render::named(&context.out, name, id)?
-                ));
-            }
-            has_failures |= !failures.is_empty();
-            let failed = failures.len() as u64;
-            let note = if self.dry_run {
-                " (dry run: nothing was written)"
-            } else {
-                ""
-            };
-            // A closed pipe must not stop the work halfway through the types.
-            reported = reported.and(context.out.report_write(
-                format!("{name}: {migrated} migrated, {failed} failed{note}"),
-                doc! { "type": name, "migrated": number(migrated), "failed": number(failed) },
-                (migrated > 0 && !self.dry_run).then_some(operation),
-            ));
-        }
-        if has_failures {
-            Err(Failure::Quiet(Exit::Data))
+        let access = if self.dry_run {
+            Access::Read
         } else {
-            reported
+            Access::Write
+        };
+        let database = context.open(access).await?;
+
+        let mut reported = Ok(());
+        let mut has_failures = false;
+        for collection in context::collections(&database, self.type_name.as_deref())? {
+            let mut migrate = collection.migrate();
+            if self.dry_run {
+                migrate = migrate.dry_run();
+            }
+            let done = progress::during("migrating", migrate).await?;
+
+            let name = collection.schema().name();
+            for failure in &done.failures {
+                let document = render::named(&context.out, name, &failure.id)?;
+                messages::error(format!("{document}: {}", failure.error));
+                has_failures = true;
+            }
+            // A closed pipe must not stop the work halfway through the types.
+            reported = reported.and(self.report(&mut context.out, name, &done));
         }
+
+        if has_failures {
+            return Err(Failure::Quiet(Exit::Data));
+        }
+        reported
+    }
+
+    fn report(&self, out: &mut Output, type_name: &str, done: &Migrated) -> Result {
+        let migrated = done.migrated;
+        let failed = done.failures.len() as u64;
+        let mut sentence = format!("{type_name}: {migrated} migrated, {failed} failed");
+        if self.dry_run {
+            sentence += " (dry run: nothing was written)";
+        }
+        out.report_write(
+            sentence,
+            doc! { "type": type_name, "migrated": number(migrated), "failed": number(failed) },
+            (migrated > 0 && !self.dry_run).then_some(done.operation),
+        )
     }
 }

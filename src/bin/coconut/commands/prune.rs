@@ -34,9 +34,11 @@ impl Prune {
         let before = arguments::time(&context.out.codec, "--before", self.before.as_deref())?;
         let database = context.open(Access::Write).await?;
         let collections = context::collections(&database, self.type_name.as_deref())?;
-        self.consent
-            .require(&self.action(before.map(|time| context.out.codec.show_datetime(time))))?;
-        let (mut documents, mut revisions) = (0, 0);
+        let shown_time = before.map(|time| context.out.codec.show_datetime(time));
+        self.consent.require(&self.action(shown_time))?;
+
+        let mut documents = 0;
+        let mut revisions = 0;
         for collection in collections {
             let mut prune = collection.prune();
             if let Some(id) = &self.id {
@@ -52,6 +54,7 @@ impl Prune {
             documents += pruned.documents;
             revisions += pruned.revisions;
         }
+
         context.out.report(
             format!(
                 "erased {} of {}",
@@ -62,21 +65,21 @@ impl Prune {
         )
     }
 
+    /// What the user is asked to agree to.
     fn action(&self, before: Option<String>) -> String {
         let whose = match (&self.type_name, &self.id) {
             (Some(name), Some(id)) => format!("{name} {id}"),
             (Some(name), None) => format!("every {name}"),
             (None, _) => "every document".to_owned(),
         };
-        let before = before
-            .map(|time| format!(" before {time}"))
-            .unwrap_or_default();
-        let keep = self
-            .keep
-            .map(|count| format!(", keeping the newest {}", counted(count, "revision")));
-        format!(
-            "erase for good the history of {whose}{before}{}",
-            keep.unwrap_or_default()
-        )
+
+        let mut action = format!("erase for good the history of {whose}");
+        if let Some(time) = before {
+            action += &format!(" before {time}");
+        }
+        if let Some(count) = self.keep {
+            action += &format!(", keeping the newest {}", counted(count, "revision"));
+        }
+        action
     }
 }

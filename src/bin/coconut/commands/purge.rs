@@ -19,11 +19,10 @@ pub struct Purge {
 impl Purge {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
-        let what = format!(
-            "{} and its history",
-            render::named(&context.out, &self.target.type_name, &id)?
-        );
+        let document = render::named(&context.out, &self.target.type_name, &id)?;
+        let what = format!("{document} and its history");
         self.consent.require(&format!("erase {what} for good"))?;
+
         progress::during("erasing", collection.purge(id.clone())).await?;
         context.out.report(
             format!("erased {what}"),

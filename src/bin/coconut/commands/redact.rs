@@ -24,6 +24,7 @@ impl Redact {
         let document = render::named(&context.out, &self.target.type_name, &id)?;
         let what = format!("`{}` from {document} and its history", self.path);
         self.consent.require(&format!("erase {what} for good"))?;
+
         let written =
             progress::during("erasing", collection.redact(id.clone(), &self.path)).await?;
         context.out.report_write(

@@ -26,6 +26,7 @@ impl Revert {
             .await
             .ok()
             .map(|document| document.version());
+
         let revert = collection.revert(id, self.version);
         let document = match &self.path {
             Some(path) => revert.path(path).await?,

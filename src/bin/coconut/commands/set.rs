@@ -24,41 +24,46 @@ pub struct Set {
 }
 
 fn assignment(text: &str) -> std::result::Result<(String, String), &'static str> {
-    let (path, value) = text
-        .split_once('=')
-        .filter(|(path, _)| !path.is_empty())
-        .ok_or("expected PATH=VALUE")?;
-    Ok((path.to_owned(), value.to_owned()))
+    match text.split_once('=') {
+        Some((path, value)) if !path.is_empty() => Ok((path.to_owned(), value.to_owned())),
+        _ => Err("expected PATH=VALUE"),
+    }
 }
 
 impl Set {
     pub async fn run(self, context: &mut Context) -> Result {
-        let Set {
-            target,
-            assignments,
-            unset,
-        } = self;
-        let (collection, id) = target.open(context, Access::Write).await?;
+        let (collection, id) = self.target.open(context, Access::Write).await?;
+
+        // The edit runs again after a conflict, so the version before it is the last that it saw.
         let before = Arc::new(AtomicU64::new(0));
         let seen = before.clone();
-        let edit = move |document: &mut Document| {
+        let saving = collection.modify(id, move |document: &mut Document| {
             seen.store(document.version(), Ordering::Relaxed);
-            // The document's own type, which may extend the one that was named.
-            let schema = document.schema();
-            let values = assignments
-                .iter()
-                .map(|(path, text)| Ok((path.as_str(), schema.parse_value(path, text)?)));
-            let values = values.collect::<coconut::Result<Vec<_>>>()?;
-            document.set_many(values)?;
-            unset
-                .iter()
-                .try_for_each(|path| document.unset(path).map(drop))
-        };
-        let document = collection.modify(id, edit).await?;
-        target.report(
-            &mut context.out,
-            &document,
-            Some(before.load(Ordering::Relaxed)),
-        )
+            edit(document, &self.assignments, &self.unset)
+        });
+        let document = saving.await?;
+
+        let before = before.load(Ordering::Relaxed);
+        self.target
+            .report(&mut context.out, &document, Some(before))
     }
+}
+
+fn edit(
+    document: &mut Document,
+    assignments: &[(String, String)],
+    unset: &[String],
+) -> coconut::Result<()> {
+    // The document's own type, which may extend the one that was named.
+    let schema = document.schema();
+    let mut values = Vec::new();
+    for (path, text) in assignments {
+        values.push((path.as_str(), schema.parse_value(path, text)?));
+    }
+    document.set_many(values)?;
+
+    for path in unset {
+        document.unset(path)?;
+    }
+    Ok(())
 }

@@ -1,5 +1,5 @@
+use coconut::OperationId;
 use coconut::bson::doc;
-use coconut::{OperationId, Written};
 
 use crate::context::{Access, Context};
 use crate::failure::Result;
@@ -19,13 +19,12 @@ impl Undo {
     pub async fn run(self, context: &mut Context) -> Result {
         let undone: OperationId = self.operation.parse()?;
         let database = context.open(Access::Write).await?;
-        let Written {
-            operation, written, ..
-        } = progress::during("undoing", database.undo(undone)).await?;
+        let done = progress::during("undoing", database.undo(undone)).await?;
+
         context.out.report_write(
-            format!("put back {}", render::counted(written, "document")),
-            doc! { "written": render::number(written) },
-            (written > 0).then_some(operation),
+            format!("put back {}", render::counted(done.written, "document")),
+            doc! { "written": render::number(done.written) },
+            (done.written > 0).then_some(done.operation),
         )
     }
 }

@@ -1,4 +1,3 @@
-use coconut::Written;
 use coconut::bson::doc;
 
 use crate::context::{Access, Context};
@@ -39,12 +38,14 @@ impl Update {
             .array_filters
             .map(|list| arguments::documents(codec, "--array-filters", &list))
             .transpose()?;
+
         let access = if self.upsert {
             Access::Create
         } else {
             Access::Write
         };
         let collection = context.collection(&self.type_name, access).await?;
+
         let mut action = collection.update_many(filter, update);
         if self.upsert {
             action = action.upsert();
@@ -55,16 +56,12 @@ impl Update {
         if self.raw {
             action = action.raw();
         }
-        let Written {
-            operation,
-            matched,
-            written,
-            ..
-        } = progress::during("updating", action).await?;
+        let done = progress::during("updating", action).await?;
+
         context.out.report_write(
-            format!("{matched} matched, {written} written"),
-            doc! { "matched": number(matched), "written": number(written) },
-            (written > 0).then_some(operation),
+            format!("{} matched, {} written", done.matched, done.written),
+            doc! { "matched": number(done.matched), "written": number(done.written) },
+            (done.written > 0).then_some(done.operation),
         )
     }
 }

@@ -20,26 +20,25 @@ pub struct Verify {
 
 impl Verify {
     pub async fn run(self, context: &mut Context) -> Result {
-        let database = context
-            .open(if self.repair {
-                Access::Write
-            } else {
-                Access::Read
-            })
-            .await?;
-        let verify = if self.repair {
-            database.verify().repair()
+        let access = if self.repair {
+            Access::Write
         } else {
-            database.verify()
+            Access::Read
         };
-        let found = progress::during("verifying", verify).await?;
-        let reported = self.report(&mut context.out, &found);
-        match found.faults.is_empty() {
-            true => reported,
-            false => reported
-                .map_err(Failure::while_listing_faults)
-                .and(Err(Failure::Quiet(Exit::Data))),
+        let database = context.open(access).await?;
+
+        let mut verify = database.verify();
+        if self.repair {
+            verify = verify.repair();
         }
+        let found = progress::during("verifying", verify).await?;
+
+        let reported = self.report(&mut context.out, &found);
+        if found.faults.is_empty() {
+            return reported;
+        }
+        reported.map_err(Failure::while_listing_faults)?;
+        Err(Failure::Quiet(Exit::Data))
     }
 
     fn report(&self, out: &mut Output, found: &Verification) -> Result {
@@ -52,6 +51,7 @@ impl Verify {
             };
             out.report(fault, fields)?;
         }
+
         let Verification {
             documents,
             revisions,
