@@ -1,5 +1,7 @@
 //! The commands that open no database.
 
+use std::collections::BTreeSet;
+
 use super::sandbox::Sandbox;
 
 #[test]
@@ -98,9 +100,49 @@ fn help() {
     sandbox.matches("help");
 }
 
+const REFERENCE: &str = include_str!("../../../docs/cli.md");
+
+/// The text under each heading of the reference that names `topic`, alone or in a list.
+fn section(topic: &str) -> String {
+    let mut text = String::new();
+    let mut is_inside = false;
+    for line in REFERENCE.lines() {
+        if let Some(heading) = line.strip_prefix("##") {
+            let mut topics = heading.trim_start_matches('#').split(',');
+            is_inside = topics.any(|named| named.trim() == topic);
+        } else if is_inside {
+            text += &format!("{line}\n");
+        }
+    }
+    text
+}
+
+/// What the reference says of one command: its section or its row, and the options that it shares.
+fn entry(command: &str) -> String {
+    let mut text = section(command);
+    for line in REFERENCE.lines() {
+        if line.starts_with(&format!("| `{command} ")) {
+            text += &format!("{line}\n");
+        }
+    }
+    assert!(!text.is_empty(), "the reference lacks `{command}`");
+
+    let formats = section("Formats");
+    if formats.contains(&format!("`{command}`")) {
+        text += &formats;
+    }
+    text + &section("Global options")
+}
+
+fn flags(text: &str) -> BTreeSet<&str> {
+    text.split(|character: char| !character.is_alphanumeric() && character != '-')
+        .filter(|word| word.starts_with("--"))
+        .collect()
+}
+
 #[test]
 fn every_command_has_examples_and_every_flag_is_in_the_reference() {
-    let (sandbox, reference) = (Sandbox::new(), include_str!("../../../docs/cli.md"));
+    let sandbox = Sandbox::new();
     let help = sandbox.stdout("--help");
     let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
     let names: Vec<_> = listed
@@ -108,19 +150,25 @@ fn every_command_has_examples_and_every_flag_is_in_the_reference() {
         .filter(|name| *name != "help")
         .collect();
     assert_eq!(names.len(), 28);
+
+    let mut undocumented = Vec::new();
     for name in names {
         let help = sandbox.stdout(&format!("{name} --help"));
         let (options, examples) = help.split_once("Examples:").unwrap();
         assert!(examples.contains(&format!("coconut {name}")), "{name}");
-        assert!(reference.contains(&format!("`{name}`")), "{name}");
-        for flag in options
-            .split_whitespace()
-            .filter(|word| word.starts_with("--"))
-        {
-            assert!(
-                reference.contains(flag.trim_end_matches(':')),
-                "{name} {flag}"
-            );
+        assert!(REFERENCE.contains(&format!("`{name}`")), "{name}");
+
+        let entry = entry(name);
+        for flag in flags(options).difference(&flags(&entry)) {
+            undocumented.push(format!("{name} {flag}"));
         }
     }
+    assert_eq!(undocumented, [""; 0]);
+}
+
+#[test]
+fn a_flag_counts_only_whole_and_under_its_own_command() {
+    assert!(flags(&entry("get")).contains("--at-version"));
+    assert!(!flags(&entry("get")).contains("--at"));
+    assert!(!flags(&entry("blame")).contains("--at-version"));
 }

@@ -2,16 +2,16 @@
 
 use std::fs;
 use std::io::Write;
-use std::path::Path;
 use std::process::Stdio;
 
 use coconut::{Database, Error};
 use rand::RngExt;
+use rand::rngs::StdRng;
 
 use super::audit::{audit, problems};
 use super::writer::{Job, Work, Writer, schemas};
 use super::{Tally, effort, random};
-use crate::support::{Site, StoreKind, run};
+use crate::support::{Site, StoreKind, TestResult, run};
 
 /// `scripts/faults.sh` mounts a file system of a few megabytes for this.
 #[test]
@@ -142,8 +142,9 @@ fn a_read_only_file_is_read_and_never_written() {
     use std::os::unix::process::CommandExt;
 
     const NOBODY: u32 = 65_534;
-    let set_mode =
-        |path: &Path, mode| fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+    let set_mode = |path: &std::path::Path, mode| {
+        fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap()
+    };
     let sandbox = crate::cli::Sandbox::new().filled();
     let (folder, file, binary) = (
         sandbox.path(""),
@@ -193,8 +194,33 @@ fn a_read_only_file_is_read_and_never_written() {
     }
 }
 
-/// Reads everything, then writes. Returns whether anything said that the file is damaged.
-async fn is_reported(location: &Path, whole: &[String]) -> bool {
+#[derive(Debug, Clone, Copy)]
+enum Harm {
+    CutOff,
+    ZeroedPage,
+    FlippedBit,
+}
+
+impl Harm {
+    fn done_to(self, file: &[u8], random: &mut StdRng) -> Vec<u8> {
+        const PAGE: usize = 4096;
+        let mut harmed = file.to_vec();
+        let place = random.random_range(PAGE..file.len());
+        match self {
+            Harm::CutOff => harmed.truncate(place),
+            Harm::ZeroedPage => harmed[place / PAGE * PAGE..][..PAGE].fill(0),
+            Harm::FlippedBit => harmed[place] ^= 1 << random.random_range(0..8),
+        }
+        harmed
+    }
+}
+
+/// Reads everything in a file of these bytes, then writes. Returns whether anything said that it is damaged.
+async fn is_reported(file: &[u8], whole: &[String]) -> TestResult<bool> {
+    let folder = tempfile::tempdir()?;
+    let location = folder.path().join("a.db");
+    fs::write(&location, file)?;
+
     let contents = async {
         let db = Database::open(location, schemas(1)).await?;
         let (faults, contents) = (db.verify().await?.faults, contents(&db).await);
@@ -214,14 +240,14 @@ async fn is_reported(location: &Path, whole: &[String]) -> bool {
                 !faults.is_empty() || contents == whole,
                 "damage changed the data unnoticed"
             );
-            !faults.is_empty()
+            Ok(!faults.is_empty())
         }
         Err(error) => {
             assert!(
                 matches!(error, Error::Corrupt { .. } | Error::Store { .. }),
                 "{error:?}"
             );
-            true
+            Ok(true)
         }
     }
 }
@@ -248,25 +274,27 @@ async fn contents(db: &Database) -> coconut::Result<Vec<String>> {
 #[test]
 fn a_cut_off_or_damaged_file_is_reported() {
     run(StoreKind::Embedded, async |site: Site| {
-        const PAGE: usize = 4096;
         let mut writer = Writer::open(&site.location, &Writer::begin(&site).await?).await?;
         for work in [Work::Import, Work::Cascade, Work::BulkUpdate].repeat(5) {
             writer.run(work).await?;
         }
         let whole = contents(&writer.db).await?;
         writer.db.close().await?;
-        let (bytes, mut random, faults) = (fs::read(&site.location)?, random(), effort(60, 1500));
+        let bytes = fs::read(&site.location)?;
+
+        // The control: if a sound copy were reported too, a report would say nothing of damage.
+        assert!(!is_reported(&bytes, &whole).await?);
+
+        let mut random = random();
+        let faults = effort(60, 1500);
         let mut reported = 0;
-        for round in 0..faults {
-            let (mut harmed, place) = (bytes.clone(), random.random_range(PAGE..bytes.len()));
-            match round % 3 {
-                0 => harmed.truncate(place),
-                1 => harmed[place / PAGE * PAGE..][..PAGE].fill(0),
-                _ => harmed[place] ^= 1 << random.random_range(0..8),
+        for harm in [Harm::CutOff, Harm::ZeroedPage, Harm::FlippedBit] {
+            let before = reported;
+            for _ in 0..faults / 3 {
+                let harmed = harm.done_to(&bytes, &mut random);
+                reported += usize::from(is_reported(&harmed, &whole).await?);
             }
-            let folder = tempfile::tempdir()?;
-            fs::write(folder.path().join("a.db"), harmed)?;
-            reported += usize::from(is_reported(&folder.path().join("a.db"), &whole).await);
+            assert!(reported > before, "{harm:?} was never reported");
         }
         println!(
             "{}; {reported} reported, and the rest changed no data",
