@@ -14,6 +14,13 @@ use crate::value::{Builder, Flaw, Utf8, Value, View, check, repair_utf8};
 
 type Result<T> = std::result::Result<T, CodecError>;
 
+/// Its length and its closing zero.
+const EMPTY_DOCUMENT_BYTES: i32 = 5;
+
+fn cut_off() -> CodecError {
+    CodecError::new("the input is cut off inside a document")
+}
+
 impl Codec {
     /// Encodes a document, keeping the order of its keys.
     pub fn encode(&self, document: &Document) -> Result<Vec<u8>> {
@@ -52,12 +59,18 @@ impl Codec {
         &self,
         mut reader: R,
     ) -> impl Iterator<Item = Result<Document>> + use<R> {
-        let (codec, mut number, mut failed) = (self.clone(), 0, false);
+        let codec = self.clone();
+        let mut number = 0;
+        let mut has_failed = false;
         std::iter::from_fn(move || {
+            // After a bad document there is no telling where the next one starts.
+            if has_failed {
+                return None;
+            }
             number += 1;
-            let bytes = (!failed).then(|| codec.read_document(&mut reader).transpose())??;
+            let bytes = codec.read_document(&mut reader).transpose()?;
             let document = bytes.and_then(|bytes| codec.decode(&bytes));
-            failed = document.is_err();
+            has_failed = document.is_err();
             Some(document.map_err(|error| error.at(Place::Record(number))))
         })
     }
@@ -73,18 +86,23 @@ impl Codec {
         if reader.take(4).read_to_end(&mut bytes)? == 0 {
             return Ok(None);
         }
-        let cut_off = || CodecError::new("the input is cut off inside a document");
-        let length = i32::from_le_bytes(*bytes.first_chunk().ok_or_else(cut_off)?);
-        let length = usize::try_from(length).ok().filter(|&length| length >= 5);
-        let length = length.ok_or(Flaw::Malformed("a document states an impossible length"))?;
+        let Some(&stated) = bytes.first_chunk() else {
+            return Err(cut_off());
+        };
+        let length = i32::from_le_bytes(stated);
+        if length < EMPTY_DOCUMENT_BYTES {
+            return Err(Flaw::Malformed("a document states an impossible length").into());
+        }
+        let length = length as usize;
         self.check_length(length)?;
+
+        // The stated length is only a claim, so most of the room is taken as the bytes arrive.
         bytes.reserve(length.min(1 << 16));
         reader.take(length as u64 - 4).read_to_end(&mut bytes)?;
-        if bytes.len() == length {
-            Ok(Some(bytes))
-        } else {
-            Err(cut_off())
+        if bytes.len() < length {
+            return Err(cut_off());
         }
+        Ok(Some(bytes))
     }
 
     fn check_length(&self, length: usize) -> Result<()> {
@@ -99,12 +117,14 @@ impl Codec {
 
     pub(super) fn decoded<'a>(&self, bytes: &'a [u8]) -> Result<Cow<'a, [u8]>> {
         self.check_length(bytes.len())?;
-        let bytes = self
-            .readable(View::doc(bytes), MAX_DEPTH)?
-            .map_or(Cow::Borrowed(bytes), |value| value.bytes.into());
-        Ok(self
-            .apply_decoding(View::doc(&bytes))?
-            .map_or(bytes, |value| value.bytes.into()))
+        let bytes = match self.readable(View::doc(bytes), MAX_DEPTH)? {
+            Some(repaired) => Cow::Owned(repaired.bytes),
+            None => Cow::Borrowed(bytes),
+        };
+        match self.apply_decoding(View::doc(&bytes))? {
+            Some(changed) => Ok(Cow::Owned(changed.bytes)),
+            None => Ok(bytes),
+        }
     }
 
     /// Checks a value. Returns a repaired copy if it has bad text and the options allow that.
@@ -123,7 +143,10 @@ impl Codec {
         let is_plain = self.uuids == UuidRepresentation::Standard
             && self.out_of_range == OutOfRange::Milliseconds
             && self.on_dbref.is_none();
-        (!is_plain).then(|| self.decode_value(value)).transpose()
+        if is_plain {
+            return Ok(None);
+        }
+        self.decode_value(value).map(Some)
     }
 
     fn decode_value(&self, value: View<'_>) -> Result<Value> {
@@ -131,13 +154,12 @@ impl Codec {
             let mut decoded = Builder::like(value);
             for (key, child) in value.entries() {
                 let child = self.decode_value(child)?;
-                match self
-                    .on_dbref
-                    .as_ref()
-                    .and_then(|callback| Some(callback(DbRef::read(child.view())?)))
+                if let Some(callback) = &self.on_dbref
+                    && let Some(reference) = DbRef::read(child.view())
                 {
-                    Some(replacement) => decoded.put(key, Value::from_bson(&replacement)?.view()),
-                    None => decoded.put(key, child.view()),
+                    decoded.put(key, Value::from_bson(&callback(reference))?.view());
+                } else {
+                    decoded.put(key, child.view());
                 }
             }
             return Ok(decoded.finish());
@@ -194,8 +216,11 @@ impl Codec {
                 .filter(|(key, _)| *key != first.as_bytes());
             document = Value::from_entries(first_field.view().entries().chain(others));
         }
+
         let is_plain = self.uuids == UuidRepresentation::Standard
-            && (self.operator, self.check_keys, self.prefer_numeric) == ('$', false, false)
+            && self.operator == '$'
+            && !self.check_keys
+            && !self.prefer_numeric
             && self.forbidden.is_empty();
         if !is_plain {
             document = self.encode_value(document.view())?;
@@ -213,27 +238,33 @@ impl Codec {
             let uuid = self.read_uuid(value).map(|uuid| self.write_uuid(uuid));
             return Ok(number.or(uuid).unwrap_or_else(|| value.to_value()));
         }
+
+        // A DBRef's keys start with `$` by convention, and a list's are only its indexes.
         let is_checked = value.is_doc() && DbRef::parts(value).is_none();
         let mut encoded = Builder::like(value);
         for (key, child) in value.fields() {
             let key = key
                 .strip_prefix(self.operator)
                 .map_or(key.to_string(), |rest| format!("${rest}"));
-            if let Some(character) = key
-                .chars()
-                .find(|&c| is_checked && self.forbidden.contains(c))
-            {
-                return Err(CodecError::new(format!(
-                    "the key {key:?} contains the forbidden {character:?}"
-                )));
-            }
-            if is_checked && self.check_keys && (key.starts_with('$') || key.contains('.')) {
-                return Err(CodecError::new(format!(
-                    "the key {key:?} starts with `$` or contains a dot"
-                )));
+            if is_checked {
+                self.check_key(&key)?;
             }
             encoded.put(key, self.encode_value(child)?.view());
         }
         Ok(encoded.finish())
+    }
+
+    fn check_key(&self, key: &str) -> Result<()> {
+        if let Some(character) = key.chars().find(|&c| self.forbidden.contains(c)) {
+            return Err(CodecError::new(format!(
+                "the key {key:?} contains the forbidden {character:?}"
+            )));
+        }
+        if self.check_keys && (key.starts_with('$') || key.contains('.')) {
+            return Err(CodecError::new(format!(
+                "the key {key:?} starts with `$` or contains a dot"
+            )));
+        }
+        Ok(())
     }
 }

@@ -39,6 +39,17 @@ impl Spelling {
     }
 }
 
+/// Why text is not a value of the type that was asked for.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub(crate) enum CellError {
+    /// An option decides how it is read. The message names it.
+    #[error("{0}")]
+    NeedsOption(String),
+    /// No option would help.
+    #[error("{0}")]
+    Wrong(String),
+}
+
 /// 192.168.100.200 would pass for a number with points between its thousands.
 pub(crate) fn is_address(text: &str) -> bool {
     text.trim().parse::<std::net::Ipv4Addr>().is_ok()
@@ -118,7 +129,7 @@ pub(crate) fn guess(text: &str, spelling: Spelling, codec: &Codec) -> Option<Val
 
 /// `text` with a point as its decimal mark and no separators between thousands. Text that is not
 /// such a number comes back trimmed.
-pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, String> {
+pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, CellError> {
     let text = text.trim();
     if !text.contains([',', '.', ' ', '\u{a0}', '\u{202f}', '\'', '−']) {
         return Ok(text.to_owned());
@@ -130,9 +141,9 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, St
         (Some(DecimalMark::Comma), _, None)
             if text.contains('.') && text.parse::<f64>().is_ok() =>
         {
-            return Err(format!(
+            return Err(CellError::NeedsOption(format!(
                 "{text:?} has a decimal point, but --decimal-mark comma was given"
-            ));
+            )));
         }
         (Some(DecimalMark::Comma), _, comma) => comma,
         (None, Some(point), Some(comma)) if point != comma => {
@@ -140,9 +151,9 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, St
                 (true, true) => Some(comma),
                 (false, false) => Some(point),
                 _ => {
-                    return Err(format!(
+                    return Err(CellError::NeedsOption(format!(
                         "{text:?} could be {point} or {comma}; say which with --decimal-mark point or --decimal-mark comma"
-                    ));
+                    )));
                 }
             }
         }

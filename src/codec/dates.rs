@@ -7,6 +7,7 @@ use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp, civil};
 
 use super::DateOrder;
+use super::cell::CellError;
 
 /// The years 1 to 9999.
 pub(crate) const RANGE: RangeInclusive<i64> = -62_135_596_800_000..=253_402_300_799_999;
@@ -84,24 +85,25 @@ pub(crate) fn parse_loosely(
     text: &str,
     zone: &TimeZone,
     order: Option<DateOrder>,
-) -> Result<i64, String> {
+) -> Result<i64, CellError> {
     let text = text.trim();
-    parse_iso(text, zone).or_else(|not_iso| {
-        if let Ok(time) = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text) {
-            return Ok(time.as_millisecond());
-        }
-        let (text, offset) = match text
-            .strip_suffix("UTC")
-            .or(text.strip_suffix("GMT"))
-            .or(text.strip_suffix('Z'))
-        {
-            Some(rest) => (rest.trim_end(), Some(Offset::UTC)),
-            None => (text, None),
-        };
-        let (date, time) = split_time(text).ok_or_else(|| not_iso.clone())?;
-        let date = spelled_date(date, order)?.ok_or(not_iso)?;
-        to_millis(date.to_datetime(time), offset, zone)
-    })
+    let not_iso = match parse_iso(text, zone) {
+        Ok(millis) => return Ok(millis),
+        Err(why) => CellError::Wrong(why),
+    };
+    if let Ok(time) = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text) {
+        return Ok(time.as_millisecond());
+    }
+
+    let in_utc = ["UTC", "GMT", "Z"]
+        .iter()
+        .find_map(|name| text.strip_suffix(name));
+    let offset = in_utc.map(|_| Offset::UTC);
+    let Some((date, time)) = split_time(in_utc.map_or(text, str::trim_end)) else {
+        return Err(not_iso);
+    };
+    let date = spelled_date(date, order)?.ok_or(not_iso)?;
+    to_millis(date.to_datetime(time), offset, zone).map_err(CellError::Wrong)
 }
 
 /// Whether `text` is a date, even if its day and month cannot be told apart.
@@ -149,7 +151,7 @@ fn month_named(word: &str) -> Option<i16> {
         .map(|index| index as i16 + 1)
 }
 
-fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Date>, String> {
+fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Date>, CellError> {
     let words: Vec<&str> = text
         .split(['/', '.', '-', ' ', ','])
         .filter(|word| !word.is_empty())
@@ -169,9 +171,9 @@ fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Da
         && number(third).is_some()
         && (number(second).is_some() || month_named(second).is_some())
     {
-        return Err(format!(
+        return Err(CellError::Wrong(format!(
             "{text:?} does not say its century; write the year with four digits"
-        ));
+        )));
     }
     if let Some(named) =
         date(third, month_named(second), first).or(date(third, month_named(first), second))
@@ -183,17 +185,17 @@ fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Da
         date(third, number(second), first),
         date(third, number(first), second),
     ) {
-        (Some(DateOrder::DayFirst), None, Some(_)) => Err(format!(
+        (Some(DateOrder::DayFirst), None, Some(_)) => Err(CellError::NeedsOption(format!(
             "{text:?} has its month first, but --date-order dmy was given"
-        )),
-        (Some(DateOrder::MonthFirst), Some(_), None) => Err(format!(
+        ))),
+        (Some(DateOrder::MonthFirst), Some(_), None) => Err(CellError::NeedsOption(format!(
             "{text:?} has its day first, but --date-order mdy was given"
-        )),
+        ))),
         (Some(DateOrder::DayFirst), day_first, _) => Ok(day_first),
         (Some(DateOrder::MonthFirst), _, month_first) => Ok(month_first),
-        (None, Some(one), Some(other)) if one != other => Err(format!(
+        (None, Some(one), Some(other)) if one != other => Err(CellError::NeedsOption(format!(
             "{text:?} could be {one} or {other}; say which with --date-order dmy or --date-order mdy"
-        )),
+        ))),
         (None, day_first, month_first) => Ok(day_first.or(month_first)),
     }
 }

@@ -35,13 +35,14 @@ impl DbRef {
     pub(super) fn read(value: View<'_>) -> Option<Self> {
         let (collection, id) = Self::parts(value)?;
         let database = value.get("$db").and_then(View::as_str).map(str::to_owned);
-        let is_ours =
-            |key: &str| matches!(key, "$ref" | "$id") || key == "$db" && database.is_some();
-        let extra = value
-            .to_document()
-            .into_iter()
-            .filter(|(key, _)| !is_ours(key))
-            .collect();
+
+        let mut extra = value.to_document();
+        extra.remove("$ref");
+        extra.remove("$id");
+        // A `$db` that is no text names no database, and is kept like any other field.
+        if database.is_some() {
+            extra.remove("$db");
+        }
         Some(DbRef {
             database,
             extra,
@@ -53,11 +54,9 @@ impl DbRef {
 impl From<DbRef> for Bson {
     fn from(reference: DbRef) -> Bson {
         let mut fields = doc! { "$ref": reference.collection, "$id": reference.id };
-        fields.extend(
-            reference
-                .database
-                .map(|name| ("$db".to_owned(), name.into())),
-        );
+        if let Some(name) = reference.database {
+            fields.insert("$db", name);
+        }
         fields.extend(reference.extra);
         fields.into()
     }

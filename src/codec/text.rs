@@ -5,6 +5,9 @@ use std::io::{self, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+/// How much input is decoded at a time.
+const CHUNK_BYTES: usize = 64 * 1024;
+
 /// Whether a terminal would act on a character instead of showing it.
 pub(super) fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
@@ -15,14 +18,15 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.chars().any(is_unprintable) {
         return text.into();
     }
-    let spell = |c: char| {
-        if is_unprintable(c) {
-            c.escape_default().to_string()
+    let mut shown = String::new();
+    for character in text.chars() {
+        if is_unprintable(character) {
+            shown.extend(character.escape_default());
         } else {
-            c.to_string()
+            shown.push(character);
         }
-    };
-    text.chars().map(spell).collect::<String>().into()
+    }
+    shown.into()
 }
 
 /// The encoding that a file marks, or that its zero bytes give away.
@@ -91,18 +95,22 @@ impl<R: Read> TextReader<R> {
     }
 
     fn refill(&mut self) -> io::Result<()> {
-        let mut raw = Vec::with_capacity(1 << 16);
-        let is_last = (&mut self.input).take(1 << 16).read_to_end(&mut raw)? == 0;
-        let mut text = vec![
-            0;
-            self.decoder
-                .max_utf8_buffer_length_without_replacement(raw.len())
-                .unwrap_or(1 << 18)
-        ];
+        let mut raw = Vec::with_capacity(CHUNK_BYTES);
+        let is_last = (&mut self.input)
+            .take(CHUNK_BYTES as u64)
+            .read_to_end(&mut raw)?
+            == 0;
+
+        // With room for the worst case, the decoder stops early only at a bad byte.
+        let room = self
+            .decoder
+            .max_utf8_buffer_length_without_replacement(raw.len());
+        let mut text = vec![0; room.unwrap_or(4 * CHUNK_BYTES)];
         let (result, _, written) = self
             .decoder
             .decode_to_utf8_without_replacement(&raw, &mut text, is_last);
         text.truncate(written);
+
         self.line += memchr::memchr_iter(b'\n', &text).count();
         self.decoded = io::Cursor::new(text);
         self.state = match result {
@@ -121,8 +129,10 @@ impl<R: Read> Read for TextReader<R> {
             if count > 0 || buffer.is_empty() || self.state == State::Ended {
                 return Ok(count);
             }
+            // The text before the bad byte has been handed over, so its records are not lost.
             if self.state == State::Damaged {
-                let (line, name) = (self.line, self.decoder.encoding().name());
+                let line = self.line;
+                let name = self.decoder.encoding().name();
                 let advice =
                     "name the file's encoding with --encoding, such as --encoding windows-1252";
                 return Err(io::Error::new(
@@ -132,5 +142,32 @@ impl<R: Read> Read for TextReader<R> {
             }
             self.refill()?;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_a_terminal_acts_on_is_spelled_out() {
+        assert_eq!(printable("é\u{1b}[0m\u{202e}"), r"é\u{1b}[0m\u{202e}");
+    }
+
+    #[test]
+    fn utf16_is_told_by_its_mark_or_its_zeros() {
+        assert_eq!(detect(b"\xff\xfea\0"), Some(UTF_16LE));
+        assert_eq!(detect(b"\0a\0b"), Some(UTF_16BE));
+        assert_eq!(detect(b"a,b\n"), None);
+    }
+
+    #[test]
+    fn a_schema_in_another_script_is_not_taken_for_a_western_one() {
+        assert_eq!(decode_schema(b"caf\xe9").unwrap(), "café");
+        assert!(
+            decode_schema(b"a\n\xe8\xec\xff")
+                .unwrap_err()
+                .starts_with("line 2")
+        );
     }
 }

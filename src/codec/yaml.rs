@@ -42,6 +42,9 @@ const MAX_ALIAS_BYTES: usize = 32 * 1024 * 1024;
 /// A schema spends up to three levels on each level of a document.
 const MAX_YAML_DEPTH: usize = 3 * MAX_DEPTH + 10;
 
+/// A little under 2^63. Only from here on is it worth looking at how a number was written.
+const NEAR_INTEGER_LIMIT: f64 = 9e18;
+
 /// The parser reports its limits as Rust values, or by the names of its own settings.
 fn in_our_words(message: &str) -> String {
     if message.contains("breached: Depth") || message.contains("recursion limit") {
@@ -55,8 +58,8 @@ fn in_our_words(message: &str) -> String {
     }
 }
 
-/// Each document of a YAML stream. `lines_before` shifts the reported lines.
-pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecError> {
+/// Options under which no value changes, and only aliases and nesting are limited.
+fn parser_options(text_bytes: usize) -> serde_saphyr::Options {
     let mut options = serde_saphyr::options! {
         strict_booleans: true,
         leading_zero_numbers_as_strings: true,
@@ -66,20 +69,28 @@ pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecErr
         with_snippet: false,
     };
     options.alias_limits.max_total_replayed_events = MAX_ALIAS_EVENTS;
+
     let budget = options.budget.get_or_insert_default();
     budget.enforce_alias_anchor_ratio = false;
-    (budget.max_depth, budget.flow_nesting_limit) = (MAX_YAML_DEPTH, MAX_YAML_DEPTH);
-    budget.max_total_scalar_bytes = text.len() + MAX_ALIAS_BYTES;
-    let plenty = 2 * text.len() + MAX_ALIAS_EVENTS;
-    (budget.max_events, budget.max_nodes, budget.max_documents) = (plenty, plenty, plenty);
-    (
-        budget.max_aliases,
-        budget.max_anchors,
-        budget.max_merge_keys,
-    ) = (plenty, plenty, plenty);
+    budget.max_depth = MAX_YAML_DEPTH;
+    budget.flow_nesting_limit = MAX_YAML_DEPTH;
+    budget.max_total_scalar_bytes = text_bytes + MAX_ALIAS_BYTES;
 
+    // More than the text can hold without aliases.
+    let plenty = 2 * text_bytes + MAX_ALIAS_EVENTS;
+    budget.max_events = plenty;
+    budget.max_nodes = plenty;
+    budget.max_documents = plenty;
+    budget.max_aliases = plenty;
+    budget.max_anchors = plenty;
+    budget.max_merge_keys = plenty;
+    options
+}
+
+/// Each document of a YAML stream. `lines_before` shifts the reported lines.
+pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecError> {
     let parsed = stacker::maybe_grow(1 << 20, 8 << 20, || {
-        serde_saphyr::from_multiple_with_options(text, options)
+        serde_saphyr::from_multiple_with_options(text, parser_options(text.len()))
     });
     let mut nodes: Vec<Node> = parsed.map_err(|error| {
         let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
@@ -91,11 +102,25 @@ pub(crate) fn parse(text: &str, lines_before: u64) -> Result<Vec<Node>, CodecErr
             None => cause,
         }
     })?;
+
     let lines: Vec<&str> = text.lines().collect();
-    nodes
-        .iter_mut()
-        .try_for_each(|node| node.settle(&lines, lines_before))?;
+    for node in &mut nodes {
+        node.settle(&lines, lines_before)?;
+    }
     Ok(nodes)
+}
+
+/// The integer that is written at `at`, if it does not fit in 64 bits.
+fn oversized_integer(lines: &[&str], at: Position) -> Option<String> {
+    let line = lines.get((at.line as usize).checked_sub(1)?)?;
+    let word: String = line
+        .chars()
+        .skip((at.column as usize).saturating_sub(1))
+        .take_while(|c| c.is_ascii_alphanumeric() || "+-.".contains(*c))
+        .collect();
+    let digits = word.trim_start_matches(['-', '+']);
+    let is_integer = !word.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    (is_integer && word.parse::<i64>().is_err()).then_some(word)
 }
 
 impl Node {
@@ -103,12 +128,12 @@ impl Node {
     pub fn from_value(value: View<'_>) -> Node {
         let at = Position::default();
         let shape = if value.is_doc() {
-            let entry = |(key, child): (std::borrow::Cow<'_, str>, _)| Entry {
+            let entries = value.fields().map(|(key, child)| Entry {
                 key: key.into(),
                 at,
                 value: Node::from_value(child),
-            };
-            Shape::Map(value.fields().map(entry).collect())
+            });
+            Shape::Map(entries.collect())
         } else if value.is_list() {
             Shape::List(value.items().map(Node::from_value).collect())
         } else {
@@ -119,45 +144,34 @@ impl Node {
 
     /// Shifts lines, and refuses an integer that the parser rounded to a float.
     fn settle(&mut self, lines: &[&str], lines_before: u64) -> Result<(), CodecError> {
-        let Position { line, column } = self.at;
+        let written_at = self.at;
         self.at.line += lines_before;
         match &mut self.shape {
-            Shape::List(items) => items
-                .iter_mut()
-                .try_for_each(|item| item.settle(lines, lines_before)),
-            Shape::Map(entries) => entries.iter_mut().try_for_each(|entry| {
-                entry.at.line += lines_before;
-                entry.value.settle(lines, lines_before)
-            }),
-            Shape::Scalar(value)
-                if value
-                    .view()
-                    .as_number()
-                    .is_some_and(|number| number.to_f64().abs() >= 9e18) =>
-            {
-                let source = lines
-                    .get((line as usize).wrapping_sub(1))
-                    .copied()
-                    .unwrap_or_default();
-                let word = source.chars().skip((column as usize).saturating_sub(1));
-                let word: String = word
-                    .take_while(|c| c.is_ascii_alphanumeric() || "+-.".contains(*c))
-                    .collect();
-                match word.parse::<i64>() {
-                    Err(_)
-                        if word
-                            .trim_start_matches(['-', '+'])
-                            .bytes()
-                            .all(|b| b.is_ascii_digit())
-                            && !word.is_empty() =>
-                    {
-                        Err(CodecError::new(json::too_large(&word)).at_column(self.at.line, column))
-                    }
-                    _ => Ok(()),
+            Shape::List(items) => {
+                for item in items {
+                    item.settle(lines, lines_before)?;
                 }
             }
-            Shape::Scalar(_) => Ok(()),
+            Shape::Map(entries) => {
+                for entry in entries {
+                    entry.at.line += lines_before;
+                    entry.value.settle(lines, lines_before)?;
+                }
+            }
+            Shape::Scalar(value) => {
+                if let Some(number) = value.view().as_number()
+                    && number.to_f64().abs() >= NEAR_INTEGER_LIMIT
+                    && let Some(digits) = oversized_integer(lines, written_at)
+                {
+                    return Err(self.fault(json::too_large(&digits)));
+                }
+            }
         }
+        Ok(())
+    }
+
+    fn fault(&self, message: impl fmt::Display) -> CodecError {
+        CodecError::new(message).at_column(self.at.line, self.at.column)
     }
 
     pub fn scalar(&self) -> Option<View<'_>> {
@@ -199,16 +213,12 @@ impl Node {
     pub fn to_value(&self, codec: &Codec) -> Result<Value, CodecError> {
         let value = self.build(codec)?;
         if crate::value::depth(value.view()) > MAX_DEPTH {
-            return Err(
-                CodecError::from(Flaw::TooDeep(MAX_DEPTH)).at_column(self.at.line, self.at.column)
-            );
+            return Err(self.fault(Flaw::TooDeep(MAX_DEPTH)));
         }
         Ok(value)
     }
 
     fn build(&self, codec: &Codec) -> Result<Value, CodecError> {
-        let fault =
-            |message: String| CodecError::new(message).at_column(self.at.line, self.at.column);
         match &self.shape {
             Shape::Scalar(value) => Ok(value.clone()),
             Shape::List(items) => {
@@ -225,7 +235,7 @@ impl Node {
                 }
                 let document = document.finish();
                 let unwrapped = json::unwrap(document.view(), super::JsonSyntax::Lenient, codec)
-                    .map_err(fault)?;
+                    .map_err(|message| self.fault(message))?;
                 Ok(unwrapped.unwrap_or(document))
             }
         }
@@ -311,9 +321,11 @@ impl<'de> de::Visitor<'de> for ShapeVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Shape, A::Error> {
-        std::iter::from_fn(|| access.next_element().transpose())
-            .collect::<Result<_, _>>()
-            .map(Shape::List)
+        let mut items = Vec::new();
+        while let Some(item) = access.next_element()? {
+            items.push(item);
+        }
+        Ok(Shape::List(items))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Shape, A::Error> {

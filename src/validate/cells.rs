@@ -3,7 +3,7 @@
 use super::report::Trail;
 use super::validator::Validator;
 use super::{Violation, ViolationCode};
-use crate::codec::cell::{self, Spelling};
+use crate::codec::cell::{self, CellError, Spelling};
 use crate::codec::{dates, json};
 use crate::limits::MAX_LIST_PADDING;
 use crate::schema::{ANY, Dict, Kind, Model, NodeId, Scalar};
@@ -91,7 +91,7 @@ impl CellReader<'_> {
 
     /// Text that is not of the type comes back as text, for the validator to report. The error is
     /// for text that needs more explaining than that.
-    pub fn cell(&self, id: NodeId, text: &str) -> Result<Value, String> {
+    pub fn cell(&self, id: NodeId, text: &str) -> Result<Value, CellError> {
         if text == cell::NULL {
             return Ok(Value::null());
         }
@@ -118,22 +118,30 @@ impl CellReader<'_> {
     }
 
     /// If no alternative takes the text, one that found it ambiguous gets to say so.
-    fn union(&self, id: NodeId, nodes: &[NodeId], text: &str) -> Result<Option<Value>, String> {
-        let (walk, mut doubt) = (Validator::new(self.model), None);
-        for (reader, judge) in [(ANY, id)]
-            .into_iter()
-            .chain(nodes.iter().map(|&node| (node, node)))
+    fn union(&self, id: NodeId, nodes: &[NodeId], text: &str) -> Result<Option<Value>, CellError> {
+        let validator = Validator::new(self.model);
+
+        // What the cell plainly is wins over what an alternative could make of it.
+        if let Ok(value) = self.cell(ANY, text)
+            && validator.accepts(id, value.view())
         {
-            match self.cell(reader, text) {
-                Ok(value) if walk.accepts(judge, value.view()) => return Ok(Some(value)),
-                Err(why) if why.contains(" --") => doubt = doubt.or(Some(why)),
+            return Ok(Some(value));
+        }
+
+        let mut doubt = None;
+        for &node in nodes {
+            match self.cell(node, text) {
+                Ok(value) if validator.accepts(node, value.view()) => return Ok(Some(value)),
+                Err(error @ CellError::NeedsOption(_)) => {
+                    doubt.get_or_insert(error);
+                }
                 _ => {}
             }
         }
         doubt.map_or(Ok(None), Err)
     }
 
-    pub fn scalar(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, String> {
+    pub fn scalar(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, CellError> {
         Ok(match scalar {
             Scalar::Bool => cell::boolean(text).map(Value::from),
             Scalar::DateTime => Some(Value::date(dates::parse_loosely(
@@ -148,12 +156,12 @@ impl CellReader<'_> {
         })
     }
 
-    fn number(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, String> {
+    fn number(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, CellError> {
         let digits = text.trim_start_matches(['-', '+']);
         if digits.starts_with('0') && digits[1..].starts_with(|c: char| c.is_ascii_digit()) {
-            return Err(format!(
+            return Err(CellError::Wrong(format!(
                 "{text:?} has a leading zero, which a number would lose"
-            ));
+            )));
         }
         let is_whole = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
         let whole = text
@@ -173,7 +181,9 @@ impl CellReader<'_> {
                         .convert_scalar(scalar, Value::int(int).view())
                         .unwrap_or(Value::int(int)),
                 ),
-                Err(_) if is_whole => return Err(format!("{text} does not fit in 64 bits")),
+                Err(_) if is_whole => {
+                    return Err(CellError::Wrong(format!("{text} does not fit in 64 bits")));
+                }
                 Err(_) => None,
             },
         })

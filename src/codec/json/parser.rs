@@ -8,23 +8,31 @@ use crate::value::{Flaw, Tag, Value, View, depth};
 /// `{"$dbPointer": {"$id": {"$oid": …}}}` nests three levels of JSON in no level of BSON.
 const WRAPPER_LEVELS: usize = 3;
 
-/// A fault at a byte offset.
-pub(crate) struct Fault(Box<(usize, String)>);
+/// A fault at a byte offset. Boxed, so that the result of every step stays small.
+pub(crate) struct Fault(Box<FaultDetails>);
+
+struct FaultDetails {
+    offset: usize,
+    message: String,
+}
 
 impl Fault {
     #[cold]
     pub fn at(offset: usize, message: impl ToString) -> Fault {
-        Fault(Box::new((offset, message.to_string())))
+        Fault(Box::new(FaultDetails {
+            offset,
+            message: message.to_string(),
+        }))
     }
 
     /// The same fault in a text that starts `bytes` later.
     pub fn shifted_back(mut self, bytes: usize) -> Fault {
-        self.0.0 -= bytes;
+        self.0.offset -= bytes;
         self
     }
 
     pub fn offset(&self) -> usize {
-        self.0.0
+        self.0.offset
     }
 
     /// `text` is what was parsed, and starts at `line` and `column`.
@@ -34,7 +42,7 @@ impl Fault {
             .rsplit_once('\n')
             .map_or((column, before), |(_, rest)| (1, rest));
         let line = line + before.matches('\n').count() as u64;
-        CodecError::new(self.0.1).at_column(line, column + in_line.chars().count() as u64)
+        CodecError::new(self.0.message).at_column(line, column + in_line.chars().count() as u64)
     }
 }
 
@@ -199,8 +207,10 @@ impl<'a> Parser<'a> {
     #[inline(never)]
     fn array(&mut self, level: usize) -> Result<Tag> {
         let start = self.enter(level)?;
-        let (mut index, mut has_more) = (0_u32, !self.eat(b']'));
+        let mut index = 0_u32;
+        let mut has_more = !self.eat(b']');
         while has_more {
+            // The tag comes first, but is known only once the value has been read.
             let tag_at = self.out.len();
             match index {
                 0..10 => self.out.extend([0, b'0' + index as u8, 0]),
@@ -223,25 +233,25 @@ impl<'a> Parser<'a> {
         if let Some(tag) = self.common_wrapper() {
             return Ok(tag);
         }
-        let (opened_at, first_key) = (self.offset, self.keys.len());
+
+        let opened_at = self.offset;
+        let first_key = self.keys.len();
         let start = self.enter(level)?;
-        let (mut seen, mut may_repeat, mut has_dollar) = ([0_u64; 4], false, false);
+        let mut seen = KeySieve::default();
+        let mut may_repeat = false;
+        let mut has_dollar = false;
         let mut has_more = !self.eat(b'}');
         while has_more {
             let tag_at = self.out.len();
             self.out.push(0);
             self.key()?;
             let key = &self.out[tag_at + 1..];
-            // One bit for each key: unless two keys share a bit, none is repeated.
-            let [first, middle, last] = [key.first(), key.get(key.len() / 2), key.last()]
-                .map(|b| b.map_or(0, |&b| b as usize));
-            let place = (key.len() * 29 + first * 37 + middle * 11 + last) % 256;
-            may_repeat |= seen[place / 64] & 1 << (place % 64) != 0;
-            seen[place / 64] |= 1 << (place % 64);
-            let is_bare_date = first == b'$' as usize && key == b"$date" && !self.is_lenient();
-            has_dollar |= first == b'$' as usize;
+            may_repeat |= seen.may_have_had(key);
+            has_dollar |= key.first() == Some(&b'$');
+            let is_bare_date = has_dollar && key == b"$date" && !self.is_lenient();
             self.keys.push(tag_at + 1..self.out.len());
             self.out.push(0);
+
             if !self.eat(b':') {
                 return Err(self.expected("`:`"));
             }
@@ -251,7 +261,8 @@ impl<'a> Parser<'a> {
             self.out[tag_at] = self.member(level)? as u8;
             has_more = self.has_more(b'}')?;
         }
-        if let Some(key) = may_repeat.then(|| self.repeated_key(first_key)).flatten() {
+
+        if may_repeat && let Some(key) = self.repeated_key(first_key) {
             return Err(Fault::at(
                 opened_at,
                 format!("the key {key:?} appears twice in this object"),
@@ -259,6 +270,7 @@ impl<'a> Parser<'a> {
         }
         self.keys.truncate(first_key);
         self.close(start, 0);
+
         if has_dollar {
             let unwrapped =
                 wrappers::unwrap(View::doc(&self.out[start..]), self.syntax, self.codec);
@@ -271,37 +283,31 @@ impl<'a> Parser<'a> {
     }
 
     fn repeated_key(&mut self, first_key: usize) -> Option<String> {
-        let (out, keys) = (&self.out, &mut self.keys[first_key..]);
-        let name = |key: &std::ops::Range<usize>| (key.len(), &out[key.clone()]);
-        keys.sort_unstable_by(|a, b| name(a).cmp(&name(b)));
+        let out = &self.out;
+        let keys = &mut self.keys[first_key..];
+        // Lengths tell most keys apart without a look at their bytes.
+        keys.sort_unstable_by_key(|key| (key.len(), &out[key.clone()]));
         let pair = keys
             .windows(2)
-            .find(|pair| name(&pair[0]) == name(&pair[1]))?;
-        Some(String::from_utf8_lossy(name(&pair[0]).1).into_owned())
+            .find(|pair| out[pair[0].clone()] == out[pair[1].clone()])?;
+        Some(String::from_utf8_lossy(&out[pair[0].clone()]).into_owned())
     }
 
     /// The wrappers that fill a canonical export, spelled as exports spell them.
     #[inline]
     fn common_wrapper(&mut self) -> Option<Tag> {
-        let rest = self.rest().strip_prefix("{\"$")?;
-        let inside = |name: &str| {
-            let value = rest.strip_prefix(name)?;
-            let end = value.bytes().take(40).position(|byte| byte == b'"')?;
-            value[end..]
-                .starts_with("\"}")
-                .then(|| (&value[..end], 3 + name.len() + end + 2))
-        };
-        let (tag, length) = if let Some((digits, length)) = inside("numberInt\":\"") {
+        let rest = self.rest().strip_prefix(WRAPPER_OPENING)?;
+        let (tag, length) = if let Some((digits, length)) = wrapped_text(rest, "numberInt\":\"") {
             self.out.extend(digits.parse::<i32>().ok()?.to_le_bytes());
             (Tag::Int32, length)
-        } else if let Some((digits, length)) = inside("numberLong\":\"") {
+        } else if let Some((digits, length)) = wrapped_text(rest, "numberLong\":\"") {
             self.out.extend(digits.parse::<i64>().ok()?.to_le_bytes());
             (Tag::Int64, length)
-        } else if let Some((digits, length)) = inside("numberDouble\":\"") {
+        } else if let Some((digits, length)) = wrapped_text(rest, "numberDouble\":\"") {
             self.out.extend(wrappers::double(digits)?.to_le_bytes());
             (Tag::Double, length)
         } else {
-            let (hex, length) = inside("oid\":\"")?;
+            let (hex, length) = wrapped_text(rest, "oid\":\"")?;
             self.out.extend(wrappers::object_id(hex)?.bytes());
             (Tag::ObjectId, length)
         };
@@ -384,15 +390,8 @@ impl<'a> Parser<'a> {
     }
 
     fn unicode_escape(&mut self) -> Option<char> {
-        let unit = |text: &str| {
-            let hex = text
-                .strip_prefix('u')?
-                .get(..4)
-                .filter(|hex| !hex.starts_with('+'))?;
-            u16::from_str_radix(hex, 16).ok()
-        };
-        let first = unit(self.rest())?;
-        let second = self.rest()[5..].strip_prefix('\\').and_then(unit);
+        let first = utf16_unit(self.rest())?;
+        let second = self.rest()[5..].strip_prefix('\\').and_then(utf16_unit);
         let character = char::decode_utf16([first].into_iter().chain(second))
             .next()?
             .ok()?;
@@ -403,14 +402,8 @@ impl<'a> Parser<'a> {
     fn number(&mut self, level: usize) -> Result<Tag> {
         let rest = self.rest();
         let bytes = rest.as_bytes();
-        let digits_from = |from: usize| {
-            from + bytes[from..]
-                .iter()
-                .take_while(|byte| byte.is_ascii_digit())
-                .count()
-        };
         let first_digit = usize::from(bytes[0] == b'-');
-        let whole_end = digits_from(first_digit);
+        let whole_end = digits_end(bytes, first_digit);
         if whole_end == first_digit {
             return self.word(level);
         }
@@ -420,16 +413,20 @@ impl<'a> Parser<'a> {
                 &rest[..whole_end]
             )));
         }
+
         let mut end = if bytes.get(whole_end) == Some(&b'.') {
-            digits_from(whole_end + 1)
+            digits_end(bytes, whole_end + 1)
         } else {
             whole_end
         };
         let lacks_fraction = end == whole_end + 1;
         if matches!(bytes.get(end), Some(b'e' | b'E')) {
-            end =
-                digits_from(end + 1 + usize::from(matches!(bytes.get(end + 1), Some(b'+' | b'-'))));
+            end = digits_end(
+                bytes,
+                end + 1 + usize::from(matches!(bytes.get(end + 1), Some(b'+' | b'-'))),
+            );
         }
+
         let literal = &rest[..end];
         let tag = if end > whole_end {
             let number = literal
@@ -458,6 +455,73 @@ impl<'a> Parser<'a> {
     }
 }
 
+/// One bit for each key of an object. Unless two keys share a bit, none is repeated, and the keys
+/// need not be sorted to find out.
+#[derive(Default)]
+struct KeySieve([u64; 4]);
+
+impl KeySieve {
+    /// Sets the key's bit, and says whether it was set already.
+    #[inline(always)]
+    fn may_have_had(&mut self, key: &[u8]) -> bool {
+        let [first, middle, last] = [key.first(), key.get(key.len() / 2), key.last()]
+            .map(|byte| byte.map_or(0, |&byte| usize::from(byte)));
+        let place = (key.len() * 29 + first * 37 + middle * 11 + last) % 256;
+        let bit = 1 << (place % 64);
+        let was_set = self.0[place / 64] & bit != 0;
+        self.0[place / 64] |= bit;
+        was_set
+    }
+}
+
+const WRAPPER_OPENING: &str = "{\"$";
+const WRAPPER_CLOSING: &str = "\"}";
+/// More than any number or ObjectId takes.
+const MAX_WRAPPED_BYTES: usize = 40;
+
+/// If `rest`, which follows a wrapper's opening, goes on with `name`: the text inside the wrapper,
+/// and the length of all of it.
+#[inline(always)]
+fn wrapped_text<'t>(rest: &'t str, name: &str) -> Option<(&'t str, usize)> {
+    let value = rest.strip_prefix(name)?;
+    let end = value
+        .bytes()
+        .take(MAX_WRAPPED_BYTES)
+        .position(|byte| byte == b'"')?;
+    let length = WRAPPER_OPENING.len() + name.len() + end + WRAPPER_CLOSING.len();
+    value[end..]
+        .starts_with(WRAPPER_CLOSING)
+        .then(|| (&value[..end], length))
+}
+
+/// The number in `u00e9`.
+fn utf16_unit(text: &str) -> Option<u16> {
+    let hex = text.strip_prefix('u')?.get(..4)?;
+    // `from_str_radix` would take a sign.
+    if hex.starts_with('+') {
+        return None;
+    }
+    u16::from_str_radix(hex, 16).ok()
+}
+
+/// Where the digits that start at `from` end.
+#[inline(always)]
+fn digits_end(bytes: &[u8], from: usize) -> usize {
+    from + bytes[from..]
+        .iter()
+        .take_while(|byte| byte.is_ascii_digit())
+        .count()
+}
+
+/// A word with 1 in each of its bytes.
+const ONES: u64 = 0x0101_0101_0101_0101;
+
+/// Sets the high bit of the first byte of `word` that is less than `limit`, and of none before it.
+#[inline(always)]
+fn below(word: u64, limit: u64) -> u64 {
+    word.wrapping_sub(ONES * limit) & !word & (ONES * 0x80)
+}
+
 #[derive(PartialEq)]
 enum Escapes {
     None,
@@ -467,8 +531,6 @@ enum Escapes {
 /// Copies the bytes before the first quote, backslash or control character, and says how many they were.
 #[inline(always)]
 fn copy_plain_run(bytes: &[u8], quote: u8, out: &mut Vec<u8>) -> usize {
-    const ONES: u64 = 0x0101_0101_0101_0101;
-    let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word & (ONES * 0x80);
     let start = out.len();
     let (words, rest) = bytes.as_chunks::<8>();
     for word in words {
@@ -476,7 +538,7 @@ fn copy_plain_run(bytes: &[u8], quote: u8, out: &mut Vec<u8>) -> usize {
         out.extend_from_slice(word);
         let word = u64::from_le_bytes(*word);
         let stops = below(word ^ (ONES * u64::from(quote)), 1)
-            | below(word ^ (ONES * 0x5C), 1)
+            | below(word ^ (ONES * u64::from(b'\\')), 1)
             | below(word, 0x20);
         if stops != 0 {
             out.truncate(out.len() - 8 + stops.trailing_zeros() as usize / 8);
@@ -488,4 +550,32 @@ fn copy_plain_run(bytes: &[u8], quote: u8, out: &mut Vec<u8>) -> usize {
             .take_while(|&&byte| byte != quote && byte != b'\\' && byte >= 0x20),
     );
     out.len() - start
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plain_run_stops_at_the_same_byte_wherever_that_lies_in_a_word() {
+        for stop in [b'"', b'\\', b'\n'] {
+            for length in 0..20 {
+                let mut bytes = vec![0xc3; length];
+                bytes.push(stop);
+                bytes.extend(b"and more");
+                let mut out = Vec::new();
+                assert_eq!(copy_plain_run(&bytes, b'"', &mut out), length);
+                assert_eq!(out, bytes[..length]);
+            }
+        }
+    }
+
+    #[test]
+    fn the_sieve_never_misses_a_repeated_key() {
+        for key in [&b""[..], b"a", b"name"] {
+            let mut sieve = KeySieve::default();
+            assert!(!sieve.may_have_had(key));
+            assert!(sieve.may_have_had(key));
+        }
+    }
 }

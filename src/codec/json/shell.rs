@@ -25,8 +25,7 @@ impl<'a> Parser<'a> {
 
     fn name(&mut self) -> &'a str {
         let rest = self.rest();
-        let is_part = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '.' | '-');
-        let name = &rest[..rest.find(|c| !is_part(c)).unwrap_or(rest.len())];
+        let name = &rest[..rest.find(|c| !is_part_of_name(c)).unwrap_or(rest.len())];
         self.offset += name.len();
         name
     }
@@ -108,13 +107,7 @@ impl<'a> Parser<'a> {
     }
 
     fn construct(&self, name: &str, arguments: &[View<'_>]) -> std::result::Result<Value, String> {
-        let as_text = |value: View<'_>| -> Value {
-            match (value.as_int(), value.as_number()) {
-                (Some(integer), _) => integer.to_string().as_str().into(),
-                (_, Some(number)) => number.to_f64().to_string().as_str().into(),
-                _ => value.to_value(),
-            }
-        };
+        // Most constructors are another spelling of a wrapper, which then checks the arguments.
         let doc = Builder::doc;
         let wrapper = match (name, arguments) {
             ("MinKey", []) => return Ok(View::unit(Tag::MinKey).to_value()),
@@ -122,7 +115,9 @@ impl<'a> Parser<'a> {
             ("ObjectId" | "ObjectID", &[hex]) => doc().with_view("$oid", hex),
             ("ISODate" | "Date", &[when]) => match when.as_str() {
                 Some(text) => {
-                    return dates::parse_loosely(text, &self.codec.zone, None).map(Value::date);
+                    return dates::parse_loosely(text, &self.codec.zone, None)
+                        .map(Value::date)
+                        .map_err(|error| error.to_string());
                 }
                 None => doc().with_view("$date", when),
             },
@@ -168,23 +163,54 @@ impl<'a> Parser<'a> {
     }
 
     fn regex_literal(&mut self) -> Result<Tag> {
-        let (start, body) = (self.offset, &self.rest()[1..]);
-        let (mut is_escaped, mut in_class) = (false, false);
-        let end = body.find(|character| {
-            match (std::mem::take(&mut is_escaped), character) {
-                (false, '\\') => is_escaped = true,
-                (false, '[' | ']') => in_class = character == '[',
-                (false, '/') => return !in_class,
-                _ => {}
-            }
-            character == '\n'
-        });
-        let end = end
-            .filter(|&end| body[end..].starts_with('/'))
-            .ok_or_else(|| self.fault("a pattern lacks its closing `/`"))?;
+        let start = self.offset;
+        let body = &self.rest()[1..];
+        let end = pattern_end(body).ok_or_else(|| self.fault("a pattern lacks its closing `/`"))?;
         self.offset += end + 2;
         let regex = wrappers::regex(&body[..end], self.name())
             .ok_or_else(|| Fault::at(start, "a pattern contains NUL"))?;
         Ok(self.emit(regex))
+    }
+}
+
+fn is_part_of_name(character: char) -> bool {
+    character.is_alphanumeric() || matches!(character, '_' | '$' | '.' | '-')
+}
+
+/// The shell takes a number where the wrappers take its text.
+fn as_text(value: View<'_>) -> Value {
+    match (value.as_int(), value.as_number()) {
+        (Some(integer), _) => integer.to_string().as_str().into(),
+        (_, Some(number)) => number.to_f64().to_string().as_str().into(),
+        _ => value.to_value(),
+    }
+}
+
+/// The offset of the `/` that closes a pattern on its line.
+fn pattern_end(body: &str) -> Option<usize> {
+    let mut is_escaped = false;
+    let mut is_in_class = false;
+    for (offset, character) in body.char_indices() {
+        match character {
+            '\n' => return None,
+            _ if is_escaped => is_escaped = false,
+            '\\' => is_escaped = true,
+            '[' => is_in_class = true,
+            ']' => is_in_class = false,
+            '/' if !is_in_class => return Some(offset),
+            _ => {}
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slash_that_is_escaped_or_in_a_class_does_not_close_a_pattern() {
+        assert_eq!(pattern_end(r"a\/[/]/i"), Some(6));
+        assert_eq!(pattern_end("a\n/"), None);
     }
 }

@@ -102,6 +102,7 @@ pub(super) fn object_id(hex: &str) -> Option<ObjectId> {
 }
 
 pub(super) fn double(text: &str) -> Option<f64> {
+    // `Infinity` is meant, but `1e999` only overflows to it.
     let is_named = !text.ends_with(|c: char| c.is_ascii_digit());
     text.parse()
         .ok()
@@ -110,7 +111,8 @@ pub(super) fn double(text: &str) -> Option<f64> {
 
 pub(crate) fn decimal(text: &str) -> Option<bson::Decimal128> {
     // The crate's parser slices by bytes and takes `++1`. Rust's grammar of floats is the right one.
-    text.parse::<f64>().is_ok().then(|| text.parse().ok())?
+    text.parse::<f64>().ok()?;
+    text.parse().ok()
 }
 
 pub(super) fn regex(pattern: &str, options: &str) -> Option<Value> {
@@ -141,9 +143,10 @@ fn pattern(object: View<'_>, pattern_key: &str, options_key: &str) -> Option<Val
 }
 
 fn uuid(text: &str, is_lenient: bool) -> Option<bson::Uuid> {
-    (text.len() == 36 || is_lenient)
-        .then(|| uuid::Uuid::try_parse(text).ok())?
-        .map(Into::into)
+    if text.len() != uuid::fmt::Hyphenated::LENGTH && !is_lenient {
+        return None;
+    }
+    uuid::Uuid::try_parse(text).ok().map(Into::into)
 }
 
 fn binary(object: View<'_>, inner: View<'_>, is_lenient: bool) -> Option<Value> {

@@ -105,6 +105,7 @@ impl Writer<'_> {
         self.out.write_char(if value.is_doc() { '}' } else { ']' })
     }
 
+    /// `None` if the bytes are not what their tag says.
     fn compound(&mut self, value: View<'_>) -> Option<fmt::Result> {
         Some(match (value.tag, self.format) {
             (Tag::ObjectId, _) => write!(self.out, r#"{{"$oid":"{}"}}"#, value.as_object_id()?),
@@ -134,7 +135,8 @@ impl Writer<'_> {
             }
             (Tag::RegularExpression, format) => {
                 let (pattern, options) = value.as_regex()?;
-                let (pattern, options) = (Quoted(pattern), Quoted(options));
+                let pattern = Quoted(pattern);
+                let options = Quoted(options);
                 match format {
                     Legacy => write!(self.out, r#"{{"$regex":{pattern},"$options":{options}}}"#),
                     _ => write!(
@@ -187,15 +189,16 @@ impl Writer<'_> {
     }
 
     fn date(&mut self, millis: i64) -> fmt::Result {
-        match (
-            self.format,
-            (self.format == Relaxed && millis >= 0)
-                .then(|| dates::show(millis, self.zone))
-                .flatten(),
-        ) {
-            (_, Some(text)) => write!(self.out, r#"{{"$date":"{text}"}}"#),
-            (Legacy, _) => write!(self.out, r#"{{"$date":{millis}}}"#),
-            _ => write!(self.out, r#"{{"$date":{{"$numberLong":"{millis}"}}}}"#),
+        // The specification allows text only from 1970 to 9999.
+        if self.format == Relaxed
+            && millis >= 0
+            && let Some(text) = dates::show(millis, self.zone)
+        {
+            write!(self.out, r#"{{"$date":"{text}"}}"#)
+        } else if self.format == Legacy {
+            write!(self.out, r#"{{"$date":{millis}}}"#)
+        } else {
+            write!(self.out, r#"{{"$date":{{"$numberLong":"{millis}"}}}}"#)
         }
     }
 }

@@ -47,14 +47,11 @@ impl Source for BsonSource {
 fn renumbered(value: View<'_>) -> Value {
     let mut copy = Builder::like(value);
     for (key, child) in value.entries() {
-        copy.put(
-            key,
-            child
-                .is_container()
-                .then(|| renumbered(child))
-                .as_ref()
-                .map_or(child, Value::view),
-        );
+        if child.is_container() {
+            copy.put(key, renumbered(child).view());
+        } else {
+            copy.put(key, child);
+        }
     }
     copy.finish()
 }

@@ -2,6 +2,8 @@
 
 use std::io::{self, Cursor, Read};
 
+use flate2::read::MultiGzDecoder;
+
 use super::{Input, InputFormat, Result};
 use crate::codec::CodecError;
 use crate::limits::MAX_GZIP_RATIO;
@@ -9,6 +11,11 @@ use crate::value::{Tag, View};
 
 const SAMPLE_BYTES: u64 = 64 * 1024;
 const UNCHECKED_EXPANSION: u64 = 64 * 1024 * 1024;
+
+/// How large compressed input of `packed` bytes may grow.
+pub(super) fn allowed_expansion(packed: u64) -> u64 {
+    UNCHECKED_EXPANSION.max(packed * MAX_GZIP_RATIO)
+}
 
 fn sampled(mut input: Input) -> Result<(Vec<u8>, Input)> {
     let mut start = Vec::new();
@@ -20,10 +27,10 @@ fn sampled(mut input: Input) -> Result<(Vec<u8>, Input)> {
 pub(super) fn decompressed(input: Input) -> Result<(Vec<u8>, Input)> {
     let (start, input) = sampled(input)?;
     match start[..] {
-        [0x1f, 0x8b, 8, ..] => sampled(Box::new(Gunzip(
-            flate2::read::MultiGzDecoder::new(Counted(input, 0)),
-            0,
-        ))),
+        [0x1f, 0x8b, 8, ..] => sampled(Box::new(Gunzip {
+            decoder: MultiGzDecoder::new(Counted { input, bytes: 0 }),
+            unpacked: 0,
+        })),
         [b'P', b'K', 3, 4, ..] => Err(CodecError::new(
             "this is a zip archive or a workbook; unpack it, or save it as CSV",
         )),
@@ -34,21 +41,30 @@ pub(super) fn decompressed(input: Input) -> Result<(Vec<u8>, Input)> {
     }
 }
 
-struct Counted(Input, u64);
+struct Counted {
+    input: Input,
+    bytes: u64,
+}
 
 impl Read for Counted {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).inspect(|&count| self.1 += count as u64)
+        let count = self.input.read(buffer)?;
+        self.bytes += count as u64;
+        Ok(count)
     }
 }
 
-struct Gunzip(flate2::read::MultiGzDecoder<Counted>, u64);
+/// Unpacks gzip, and stops if it grows beyond all reason.
+struct Gunzip {
+    decoder: MultiGzDecoder<Counted>,
+    unpacked: u64,
+}
 
 impl Read for Gunzip {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.0.read(buffer)?;
-        self.1 += count as u64;
-        if self.1 > UNCHECKED_EXPANSION.max(self.0.get_ref().1 * MAX_GZIP_RATIO) {
+        let count = self.decoder.read(buffer)?;
+        self.unpacked += count as u64;
+        if self.unpacked > allowed_expansion(self.decoder.get_ref().bytes) {
             let message = format!(
                 "the gzip data grows more than {MAX_GZIP_RATIO} times; unpack it first if you trust it"
             );
@@ -94,34 +110,53 @@ pub(super) fn is_bson(start: &[u8], named: Option<InputFormat>) -> bool {
     looks_right || named == Some(InputFormat::Bson)
 }
 
-pub(super) fn by_text(sample: &str, named: Option<InputFormat>) -> InputFormat {
+/// The format of text whose file name does not tell.
+pub(super) fn by_text(sample: &str) -> InputFormat {
     let sample = sample.trim_start();
+    if sample.is_empty() || starts_with_any(sample, &["{", "[", "//", "/*"]) {
+        return InputFormat::Json;
+    }
+
     let first_line = sample
         .lines()
         .find(|line| !line.starts_with('#') && !line.trim().is_empty())
         .unwrap_or_default();
-    let is_mapping = first_line.split_once(':').is_some_and(|(key, rest)| {
-        let is_inside_quotes = key.matches('"').count() % 2 == 1;
-        !is_inside_quotes
-            && !key.contains([',', ';', '\t'])
-            && (rest.is_empty() || rest.starts_with(' '))
-    });
-    match named {
-        Some(format) => format,
-        None if sample.is_empty()
-            || ["{", "[", "//", "/*"]
-                .iter()
-                .any(|start| sample.starts_with(start)) =>
-        {
-            InputFormat::Json
-        }
-        None if is_mapping
-            || ["---", "- ", "%YAML"]
-                .iter()
-                .any(|start| first_line.starts_with(start)) =>
-        {
-            InputFormat::Yaml
-        }
-        None => InputFormat::Csv,
+    if is_yaml_mapping(first_line) || starts_with_any(first_line, &["---", "- ", "%YAML"]) {
+        InputFormat::Yaml
+    } else {
+        InputFormat::Csv
+    }
+}
+
+fn starts_with_any(text: &str, starts: &[&str]) -> bool {
+    starts.iter().any(|start| text.starts_with(start))
+}
+
+/// `key: value`, as opposed to a header that has a colon in it.
+fn is_yaml_mapping(line: &str) -> bool {
+    let Some((key, rest)) = line.split_once(':') else {
+        return false;
+    };
+    let is_inside_quotes = key.matches('"').count() % 2 == 1;
+    !is_inside_quotes
+        && !key.contains([',', ';', '\t'])
+        && (rest.is_empty() || rest.starts_with(' '))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_tells_the_format_through_gzip_and_capitals() {
+        assert_eq!(by_name("A.TSV.gz"), Some(InputFormat::Csv));
+        assert_eq!(by_name("csv"), None);
+    }
+
+    #[test]
+    fn a_colon_in_a_header_does_not_make_it_yaml() {
+        assert_eq!(by_text("# people\nname: Ann"), InputFormat::Yaml);
+        assert_eq!(by_text("name,note: long"), InputFormat::Csv);
+        assert_eq!(by_text("\"note: long\",name"), InputFormat::Csv);
     }
 }

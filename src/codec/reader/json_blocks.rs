@@ -24,13 +24,19 @@ impl JsonBlock {
     pub fn parse(&self) -> Vec<Result<Record>> {
         let text = self.text.as_str();
         let mut parser = Parser::new(text, JsonSyntax::Lenient, &self.codec);
-        let (mut records, mut line, mut line_start, mut counted) = (Vec::new(), self.line, 0, 0);
+        let mut records = Vec::new();
+        let mut line = self.line;
+        let mut line_start = 0;
+        // Line breaks before this offset have been counted.
+        let mut counted = 0;
         while parser.peek().is_some() {
             let start = parser.offset;
             for line_break in memchr::memchr_iter(b'\n', &text.as_bytes()[counted..start]) {
-                (line, line_start) = (line + 1, counted + line_break + 1);
+                line += 1;
+                line_start = counted + line_break + 1;
             }
             counted = start;
+
             let fault = match self.record(&mut parser) {
                 Ok(document) => {
                     records.push(Record::typed(Place::Line(line), document));
@@ -38,6 +44,7 @@ impl JsonBlock {
                 }
                 Err(fault) => fault,
             };
+
             let column = if line_start == 0 { self.column } else { 1 };
             let Some(end) = self.end_of_broken_line(start, &fault) else {
                 records.push(Err(fault.shifted_back(line_start).locate(

@@ -32,7 +32,9 @@ impl Source for JsonSource {
                 State::InList => break (self.items()?, Layout::Items),
             }
         };
-        let (line, column) = (self.window.line, self.window.column);
+
+        let line = self.window.line;
+        let column = self.window.column;
         let block = JsonBlock {
             text: self.window.take(length),
             line,
@@ -95,6 +97,7 @@ impl JsonSource {
             if byte == b'\\' && !is_comment {
                 offset += 1;
             } else if byte == b'\n' && !is_comment {
+                // A string that is left open must not swallow the lines after it.
                 return Ok(offset);
             } else if byte == closer[0]
                 && (closer.len() == 1 || self.window.get(offset)? == Some(closer[1]))
@@ -108,7 +111,8 @@ impl JsonSource {
     /// The offset of the first byte outside brackets and strings that `stops` accepts or that closes
     /// an outer bracket. `None` if the input ends first.
     fn scan(&mut self, stops: impl Fn(u8, usize) -> bool) -> Result<Option<usize>> {
-        let (mut offset, mut depth) = (0, 0_usize);
+        let mut offset = 0;
+        let mut depth = 0_usize;
         while let Some(byte) = self.window.get(offset)? {
             match byte {
                 _ if depth == 0 && (matches!(byte, b'}' | b']') || stops(byte, offset)) => {
@@ -138,10 +142,12 @@ impl JsonSource {
                 return Err(self.window.fault(format!("--at {at}: found no `{part}`")));
             }
         }
-        self.state = match self.eat(b'[')? {
-            true => State::InList,
-            false if at.is_root() => State::Documents,
-            false => return Err(self.window.fault(format!("--at {at}: this is not a list"))),
+        self.state = if self.eat(b'[')? {
+            State::InList
+        } else if at.is_root() {
+            State::Documents
+        } else {
+            return Err(self.window.fault(format!("--at {at}: this is not a list")));
         };
         Ok(())
     }
@@ -176,6 +182,7 @@ impl JsonSource {
         Ok(false)
     }
 
+    /// The length of the next block of a list: up to a comma between items, or the closing bracket.
     fn items(&mut self) -> Result<usize> {
         let end = self.scan(|byte, offset| byte == b',' && offset >= BATCH_BYTES)?;
         match end.map(|end| (end, self.window.bytes()[end])) {
@@ -213,15 +220,16 @@ impl JsonSource {
         Ok(())
     }
 
+    /// The length of the next block of documents that follow one another.
     fn documents(&mut self) -> Result<usize> {
         if self.window.get(BATCH_BYTES)?.is_some() {
             // Inside a document a comma would stand between `}` and `{`, and a string holds no raw
             // line break. So this finds a boundary even next to a broken line.
             let bytes = self.window.bytes();
-            let is_boundary = |&at: &usize| {
+            let boundary = memchr::memrchr_iter(b'\n', bytes).find(|&at| {
                 bytes.get(at + 1) == Some(&b'{') && bytes[..at].trim_ascii_end().ends_with(b"}")
-            };
-            if let Some(end) = memchr::memrchr_iter(b'\n', bytes).find(is_boundary) {
+            });
+            if let Some(end) = boundary {
                 return Ok(end + 1);
             }
         }

@@ -203,7 +203,8 @@ impl Batch {
     /// Gathers about [`BATCH_BYTES`] of records, each given with its size. An error that ends the
     /// input comes last, so that the records before it are not lost.
     fn gather(mut next: impl FnMut() -> Result<Option<(Result<Record>, usize)>>) -> Option<Batch> {
-        let (mut records, mut total) = (Vec::new(), 0);
+        let mut records = Vec::new();
+        let mut total = 0;
         while total < BATCH_BYTES {
             let Some(outcome) = next().transpose() else {
                 break;
@@ -283,7 +284,8 @@ impl Reader {
             let text: Input = Box::new(TextReader::new(input, encoding));
             match options
                 .format
-                .unwrap_or_else(|| detect::by_text(&sample, named))
+                .or(named)
+                .unwrap_or_else(|| detect::by_text(&sample))
             {
                 InputFormat::Yaml => Box::new(yaml_source::YamlSource::new(text, options)),
                 InputFormat::Csv => {
@@ -320,7 +322,8 @@ impl Iterator for Reader {
         loop {
             if let Some(record) = self.current.as_mut().and_then(Iterator::next) {
                 if is_fatal(&record) {
-                    (self.source, self.current) = (None, None);
+                    self.source = None;
+                    self.current = None;
                 }
                 return Some(record);
             }
@@ -331,12 +334,12 @@ impl Iterator for Reader {
 }
 
 fn refuse_at(options: &ReadOptions, format: &str) -> Result<()> {
-    match options.at.is_root() {
-        true => Ok(()),
-        false => Err(CodecError::new(format!(
-            "--at names a list in JSON or YAML, but this is {format}"
-        ))),
+    if options.at.is_root() {
+        return Ok(());
     }
+    Err(CodecError::new(format!(
+        "--at names a list in JSON or YAML, but this is {format}"
+    )))
 }
 
 impl std::fmt::Debug for Batch {

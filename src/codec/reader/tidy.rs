@@ -29,7 +29,8 @@ impl State {
 
 /// Whether every delimiter has a space after it, or a quote. A space here and there is part of its value.
 fn is_spaced(sample: &str, delimiter: u8) -> bool {
-    let (mut state, mut has_spaces) = (State::RowStart, false);
+    let mut state = State::RowStart;
+    let mut has_spaces = false;
     for pair in sample.as_bytes().windows(2) {
         if state != State::AfterDelimiter || pair[0] != b' ' {
             state = state.after(pair[0], delimiter);
@@ -70,7 +71,8 @@ impl<R> Tidy<R> {
 impl<R: Read> Read for Tidy<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            let (count, mut kept) = (self.input.read(buffer)?, 0);
+            let count = self.input.read(buffer)?;
+            let mut kept = 0;
             for index in 0..count {
                 let byte = buffer[index];
                 let is_dropped = match (self.state, byte) {
@@ -89,9 +91,30 @@ impl<R: Read> Read for Tidy<R> {
                 }
                 self.previous = byte;
             }
+            // Returning nothing would mean the end of the input.
             if kept > 0 || count == 0 {
                 return Ok(kept);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tidied(text: &str) -> String {
+        io::read_to_string(Tidy::new(text.as_bytes(), text, b',')).unwrap()
+    }
+
+    #[test]
+    fn line_ends_become_line_feeds_outside_quotes() {
+        assert_eq!(tidied("a,b\r\n\"x\r\ny\",2\r3,4"), "a,b\n\"x\r\ny\",2\n3,4");
+    }
+
+    #[test]
+    fn spaces_go_only_if_every_delimiter_has_one() {
+        assert_eq!(tidied("a, b\n1, \"x, y\"\n"), "a,b\n1,\"x, y\"\n");
+        assert_eq!(tidied("a,b\n1, x\n"), "a,b\n1, x\n");
     }
 }

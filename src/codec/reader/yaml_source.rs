@@ -25,12 +25,11 @@ impl YamlSource {
     fn piece_length(&mut self) -> Result<usize> {
         self.window.get(PIECE_BYTES)?;
         // Items of a list under a key may also start in column 1, so only a top-level list is cut at them.
-        let is_filler = |line: &&[u8]| matches!(line.trim_ascii(), [] | [b'#' | b'%', ..] | b"---");
         let first_line = self
             .window
             .bytes()
             .split(|&byte| byte == b'\n')
-            .find(|line| !is_filler(line));
+            .find(|line| !matches!(line.trim_ascii(), [] | [b'#' | b'%', ..] | b"---"));
         let boundary: &[u8] = if first_line.is_some_and(|line| line.starts_with(b"- ")) {
             b"\n- "
         } else {
@@ -64,15 +63,16 @@ impl YamlSource {
 
 impl Source for YamlSource {
     fn next_batch(&mut self) -> Result<Option<Batch>> {
-        let (length, lines_before) = (self.piece_length()?, self.window.line - 1);
+        let length = self.piece_length()?;
+        let lines_before = self.window.line - 1;
         let mut records = Vec::new();
         for document in yaml::parse(&self.window.take(length), lines_before)? {
-            records.extend(self.records_in(&document)?.iter().map(|node| {
-                let value = node
-                    .to_value(&self.options.codec)
-                    .map_err(|error| error.in_record(""))?;
-                Record::with_distinct_keys(Place::Line(node.at.line), value)
-            }));
+            for node in self.records_in(&document)? {
+                records.push(match node.to_value(&self.options.codec) {
+                    Ok(value) => Record::with_distinct_keys(Place::Line(node.at.line), value),
+                    Err(error) => Err(error.in_record("")),
+                });
+            }
         }
         Ok((length > 0).then(|| Batch::parsed(records)))
     }

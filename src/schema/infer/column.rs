@@ -105,7 +105,7 @@ impl Column {
             Ok(plain) => plain,
             Err(_) if spelling.decimal_mark.is_some() => return None,
             Err(why) => {
-                self.note(Clue::Doubt, place, &why);
+                self.note(Clue::Doubt, place, &why.to_string());
                 return Some(Look::Fraction);
             }
         };
@@ -155,7 +155,7 @@ impl Column {
             _ => {}
         }
         if let Err(why) = dates::parse_loosely(text, &codec.zone, spelling.date_order) {
-            self.note(Clue::Doubt, place, &why);
+            self.note(Clue::Doubt, place, &why.to_string());
         }
         Some(Look::Date)
     }
