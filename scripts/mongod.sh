@@ -2,14 +2,15 @@
 # Functions that find a real mongod and run throwaway servers. Source this file from bash:
 #
 #   source scripts/mongod.sh
-#   mongod_start_standalone     # or mongod_start_replica_set
+#   mongod_start_standalone     # or mongod_start_replica_set, or mongod_start_sharded
 #   echo "$MONGOD_URL"
 #
 # The servers stop, and their folders go, when the shell exits. The first start sets the EXIT
 # trap, so a script that sets its own afterwards must call mongod_stop_all from it.
 
-MONGOD_VERSION=${COCONUT_MONGOD_VERSION:-6.0.16}
-MONGOD_INSTALL=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/target/mongodb-$MONGOD_VERSION
+MONGOD_VERSION=${COCONUT_MONGOD_VERSION:-8.0.23}
+MONGOD_TOOLS_VERSION=100.13.0
+MONGOD_TARGET=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/target
 MONGOD_CACHE_GB=0.25
 MONGOD_PIDS=()
 MONGOD_FOLDER=
@@ -18,64 +19,90 @@ MONGOD_FOLDER=
 mongod_find() {
     local found=${COCONUT_MONGOD:-$(command -v mongod || true)}
     if [[ -z $found ]]; then
-        found=$MONGOD_INSTALL/bin/mongod
-        if [[ ! -e $MONGOD_INSTALL/complete ]] && ! mongod_install; then
-            echo "error: no MongoDB server; put mongod on PATH, or set COCONUT_MONGOD to one" >&2
-            return 1
-        fi
+        mongod_install mongodb "$MONGOD_VERSION" || return 1
+        found=$MONGOD_INSTALLED/mongod
     fi
     if ! "$found" --version >/dev/null; then
-        echo "error: $found does not run; set COCONUT_MONGOD to a mongod that does" >&2
+        echo "$found does not run; set COCONUT_MONGOD to a mongod that does" >&2
         return 1
     fi
     export COCONUT_MONGOD=$found
 }
 
+# Sets MONGOD_ROUTER. A router must be of its shards' version, so it is the mongos beside mongod.
+mongod_find_router() {
+    mongod_find || return 1
+    MONGOD_ROUTER=${COCONUT_MONGOD%"${COCONUT_MONGOD##*/}"}mongos
+    if ! "$MONGOD_ROUTER" --version >/dev/null 2>&1; then
+        echo "there is no mongos beside $COCONUT_MONGOD" >&2
+        return 1
+    fi
+}
+
+# Sees to it that mongodump and mongorestore are on PATH.
+mongod_find_tools() {
+    if ! command -v mongodump >/dev/null || ! command -v mongorestore >/dev/null; then
+        mongod_install mongo-tools "$MONGOD_TOOLS_VERSION" || return 1
+        export PATH=$PATH:$MONGOD_INSTALLED
+    fi
+}
+
+# Installs version $2 of conda-forge's package $1 in target/, once. MONGOD_INSTALLED is its programs' folder.
 mongod_install() {
-    local installer
+    local installer prefix=$MONGOD_TARGET/$1-$2
+    MONGOD_INSTALLED=$prefix/bin
+    # An environment cannot be moved into place, so a mark tells a whole one from an interrupted one.
+    [[ ! -e $prefix/complete ]] || return 0
+
     installer=$(type -P micromamba || type -P mamba || type -P conda) || {
-        echo "installing MongoDB needs micromamba, mamba or conda on PATH" >&2
+        echo "installing $1 needs micromamba, mamba or conda on PATH" >&2
         return 1
     }
-    echo "installing MongoDB $MONGOD_VERSION from conda-forge in $MONGOD_INSTALL" >&2
-    # An environment cannot be moved into place, so a mark tells a whole one from an interrupted one.
-    rm -rf "$MONGOD_INSTALL" &&
-        "$installer" create --quiet --yes --prefix "$MONGOD_INSTALL" --override-channels \
-            --channel conda-forge "mongodb=$MONGOD_VERSION" >&2 &&
-        touch "$MONGOD_INSTALL/complete"
+    echo "installing $1 $2 from conda-forge in $prefix" >&2
+    rm -rf "$prefix" &&
+        "$installer" create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "$1=$2" >&2 &&
+        touch "$prefix/complete"
 }
 
 # Starts a server with any further mongod options, and sets MONGOD_PORT and MONGOD_URL.
 mongod_start_standalone() {
     mongod_prepare || return 1
-    local data pid
+    local data
+    data=$(mktemp -d "$MONGOD_FOLDER/server.XXXXXX") || return 1
+    mongod_launch "$COCONUT_MONGOD" --dbpath "$data" --wiredTigerCacheSizeGB "$MONGOD_CACHE_GB" "$@" || return 1
+    MONGOD_URL="mongodb://127.0.0.1:$MONGOD_PORT/?directConnection=true"
+}
+
+# Runs a mongod or mongos command line on a free port of loopback, and sets MONGOD_PORT.
+mongod_launch() {
+    local log pid
     # Only binding a port shows that it is free, so a taken one means another try. These lie
     # below the range that the kernel gives to outgoing connections.
     for _ in {1..10}; do
         MONGOD_PORT=$((20000 + RANDOM % 12000))
-        data=$(mktemp -d "$MONGOD_FOLDER/server.XXXXXX") || return 1
-        "$COCONUT_MONGOD" --bind_ip 127.0.0.1 --port "$MONGOD_PORT" --dbpath "$data" --nounixsocket \
-            --wiredTigerCacheSizeGB "$MONGOD_CACHE_GB" --setParameter enableTestCommands=1 \
-            --setParameter diagnosticDataCollectionEnabled=false "$@" </dev/null >"$data.log" 2>&1 &
+        log=$(mktemp "$MONGOD_FOLDER/log.XXXXXX") || return 1
+        "$@" --bind_ip 127.0.0.1 --port "$MONGOD_PORT" --nounixsocket --setParameter enableTestCommands=1 \
+            --setParameter diagnosticDataCollectionEnabled=false </dev/null >"$log" 2>&1 &
         pid=$!
         MONGOD_PIDS+=("$pid")
-        if mongod_await_log "$pid" "$data.log"; then
-            # shellcheck disable=SC2034
-            MONGOD_URL="mongodb://127.0.0.1:$MONGOD_PORT/?directConnection=true"
-            return 0
-        fi
+        mongod_await_log "$pid" "$log" && return 0
         mongod_stop "$pid"
         unset "MONGOD_PIDS[${#MONGOD_PIDS[@]}-1]"
-        grep -q "Address already in use" "$data.log" || break
+        grep -q "Address already in use" "$log" || break
     done
-    echo "error: mongod did not start; its log ends:" >&2
-    tail -n 15 "$data.log" >&2
+    echo "error: $1 did not start; its log ends:" >&2
+    tail -n 15 "$log" >&2
     return 1
 }
 
-# The same for a replica set of one member. Returns once that member takes writes.
+# Starts a replica set of one member, and returns once that takes writes.
 mongod_start_replica_set() {
-    mongod_start_standalone --replSet coconut --oplogSize 256 "$@" || return 1
+    mongod_start_member coconut "$@"
+}
+
+# The same for the set named $1.
+mongod_start_member() {
+    mongod_start_standalone --oplogSize 256 --replSet "$@" || return 1
     mongod_command replSetInitiate >/dev/null || return 1
     # The reply's `isWritablePrimary: true`: the key, its closing zero byte, and a one.
     local is_primary
@@ -88,7 +115,29 @@ mongod_start_replica_set() {
     return 1
 }
 
-# Starts one of each, and exports their URLs for the tests and benchmarks.
+# Starts a config server, two shards and a router. MONGOD_URL is the router's.
+mongod_start_sharded() {
+    mongod_find_router || return 1
+    local shard shards=() was_added
+    for shard in first second; do
+        mongod_start_member "$shard" --shardsvr || return 1
+        shards+=("$shard/127.0.0.1:$MONGOD_PORT")
+    done
+    mongod_start_member config --configsvr || return 1
+    mongod_launch "$MONGOD_ROUTER" --configdb "config/127.0.0.1:$MONGOD_PORT" || return 1
+
+    was_added=$(printf 'shardAdded\0' | mongod_hex)
+    for shard in "${shards[@]}"; do
+        if [[ $(mongod_command addShard "$shard") != *"$was_added"* ]]; then
+            echo "error: the router did not add the shard $shard" >&2
+            return 1
+        fi
+    done
+    # shellcheck disable=SC2034
+    MONGOD_URL="mongodb://127.0.0.1:$MONGOD_PORT/?directConnection=true"
+}
+
+# Starts a standalone server and a replica set, and exports their URLs for the tests and benchmarks.
 mongod_start_both() {
     mongod_start_standalone || return 1
     export COCONUT_TEST_STANDALONE=$MONGOD_URL
@@ -134,16 +183,24 @@ mongod_await_log() {
     return 1
 }
 
-# Sends `{$1: {}, $db: "admin"}` to the last server started, and prints the reply in hexadecimal.
-# The server comes without a shell, so this speaks the wire protocol's OP_MSG itself.
+# Sends `{$1: $2, $db: "admin"}` to the last server started, and prints the reply in hexadecimal. $2 is
+# text, or without it the value is `{}`. The server comes without a shell, so this speaks the wire
+# protocol's OP_MSG itself.
 mongod_command() (
     exec 3<>"/dev/tcp/127.0.0.1/$MONGOD_PORT" || exit 1
-    local body=$((${#1} + 27)) low high
+    local text=${2:-} low high
+    local body=$((${#1} + ${#text} + 27))
     {
         mongod_int32 $((body + 21)) 1 0 2013 0 # length, request id, reply id, OP_MSG, flags
         printf '\0'                            # a section that holds one document
         mongod_int32 "$body"
-        printf '\3%s\0\5\0\0\0\0' "$1"
+        if [[ -n $text ]]; then
+            printf '\2%s\0' "$1"
+            mongod_int32 $((${#text} + 1))
+            printf '%s\0' "$text"
+        else
+            printf '\3%s\0\5\0\0\0\0' "$1"
+        fi
         printf '\2%s\0\6\0\0\0admin\0\0' "\$db"
     } >&3
     # These replies are far below 64 KiB, so two bytes of their length are enough.
