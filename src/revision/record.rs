@@ -36,6 +36,21 @@ words! {
     }
 }
 
+impl std::str::FromStr for RevisionKind {
+    type Err = crate::Error;
+
+    fn from_str(text: &str) -> crate::Result<Self> {
+        if let Some((_, kind)) = Self::WORDS.iter().find(|(word, _)| *word == text) {
+            return Ok(*kind);
+        }
+        let words: Vec<&str> = Self::WORDS.iter().map(|(word, _)| *word).collect();
+        Err(crate::Error::Usage(format!(
+            "{text:?} is not a kind of revision; the kinds are {}",
+            words.join(", ")
+        )))
+    }
+}
+
 /// Who made a change, and why.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Attribution {

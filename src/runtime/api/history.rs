@@ -50,6 +50,19 @@ impl History {
         History::new(self.request)
     }
 
+    /// Starts at this version, and goes on to the older ones, or with
+    /// [`oldest_first`](Self::oldest_first) to the newer.
+    pub fn from_version(mut self, version: u64) -> Self {
+        self.request.from_version = Some(version);
+        History::new(self.request)
+    }
+
+    /// Gives at most this many entries.
+    pub fn limit(mut self, count: u64) -> Self {
+        self.request.limit = Some(count);
+        History::new(self.request)
+    }
+
     /// The first value that the path had, which is the oldest entry.
     pub async fn first(self) -> Result<Option<HistoryEntry>> {
         self.oldest_first().next().await.transpose()

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 
 use super::Stream;
 use crate::runtime::past::log::{LogRequest, Revision, revisions};
-use crate::{OperationId, Result};
+use crate::{OperationId, Result, RevisionKind};
 
 /// A query on revisions, which come newest first. Narrow it, then `.await` or stream it.
 #[derive(Debug, Clone)]
@@ -49,6 +49,37 @@ impl Log {
     /// Only those of one operation.
     pub fn operation(mut self, operation: OperationId) -> Self {
         self.0.filter.operation = Some(operation);
+        self
+    }
+
+    /// Only those of this kind. Called again, it takes another kind too.
+    pub fn kind(mut self, kind: RevisionKind) -> Self {
+        self.0.conditions.kinds.push(kind);
+        self
+    }
+
+    /// Only those that changed the value at a dot path, or one inside it. The path may run through
+    /// a list without naming an item.
+    pub fn path(mut self, path: impl Into<String>) -> Self {
+        self.0.conditions.path = Some(path.into());
+        self
+    }
+
+    /// Only those whose metadata matches a MongoDB filter.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let db = Database::open(":memory:", Schemas::from_yaml("Note: any")?).await?;
+    /// let notes = db.collection("Note")?;
+    /// notes.create(doc! { "text": "Hi" }).metadata(doc! { "ticket": 7 }).await?;
+    /// notes.create(doc! { "text": "Bye" }).await?;
+    /// assert_eq!(db.log().metadata(doc! { "ticket": 7 }).await?.len(), 1);
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn metadata(mut self, filter: bson::Document) -> Self {
+        self.0.conditions.metadata.push(filter);
         self
     }
 

@@ -3,6 +3,7 @@
 use bson::Bson;
 
 use super::Action;
+use crate::runtime::edit::condition::VersionCondition;
 pub use crate::runtime::edit::import::options::Import;
 use crate::runtime::edit::import::options::{Progress, Reject};
 pub use crate::runtime::edit::revert::Revert;
@@ -25,16 +26,16 @@ pub struct Adopt;
 pub struct Create;
 
 /// The options of [`Collection::delete`](crate::Collection::delete) and the other calls that delete.
-/// There are none of its own yet.
 #[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Delete;
+pub struct Delete {
+    pub(super) condition: VersionCondition,
+}
 
 /// The options of [`Collection::modify`](crate::Collection::modify).
-/// There are none of its own yet.
 #[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Modify;
+pub struct Modify {
+    pub(super) condition: VersionCondition,
+}
 
 /// The options of [`Collection::purge`](crate::Collection::purge).
 /// There are none of its own yet.
@@ -49,10 +50,10 @@ pub struct Purge;
 pub struct Redact;
 
 /// The options of [`Collection::restore`](crate::Collection::restore).
-/// There are none of its own yet.
 #[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Restore;
+pub struct Restore {
+    pub(super) condition: VersionCondition,
+}
 
 /// The options of [`Database::transaction`](crate::Database::transaction).
 /// There are none of its own yet.
@@ -71,6 +72,22 @@ pub struct Undo;
 pub struct Save {
     pub(super) include_targets: bool,
 }
+
+/// Gives `if_version` to the actions whose options have a `condition`.
+macro_rules! take_a_version {
+    ($($options:ty),*) => {$(
+        impl<T> Action<'_, T, $options> {
+            /// Writes only if the document is at `version`, and otherwise fails with
+            /// [`Error::Conflict`](crate::Error::Conflict). A deletion has a version of its own.
+            pub fn if_version(mut self, version: u64) -> Self {
+                self.options.condition = VersionCondition::exactly(version);
+                self
+            }
+        }
+    )*};
+}
+
+take_a_version!(Delete, Modify, Restore, Revert, Update);
 
 impl<T> Action<'_, T, Save> {
     /// First saves the changes to the documents that [`Document::populate`](crate::Document::populate)

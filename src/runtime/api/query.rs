@@ -204,8 +204,8 @@ impl Query {
     /// found and checked first, and written in a transaction where the store has them.
     pub fn delete(self) -> Action<'static, Written, Delete> {
         let collection = self.spec.collection.clone();
-        Action::on(&collection, |collection, Delete| {
-            edit::delete::delete_matches(self.spec_on(collection))
+        Action::on(&collection, |collection, options: Delete| {
+            edit::delete::delete_matches(self.spec_on(collection), options.condition)
         })
     }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bson::Bson;
 
 use super::apply::{Applied, apply_plan};
+use super::condition::VersionCondition;
 use super::delete_rules::{has_delete_rules, plan_deletion};
 use super::working_copy::WorkingCopy;
 use crate::revision::RevisionKind;
@@ -51,14 +52,19 @@ impl Selection<'_> {
     }
 }
 
-pub(crate) async fn delete_by_id(collection: &CollectionContext, id: &Bson) -> Result<Written> {
-    delete_selection(collection, &Selection::Id(id)).await
+pub(crate) async fn delete_by_id(
+    collection: &CollectionContext,
+    id: &Bson,
+    condition: VersionCondition,
+) -> Result<Written> {
+    delete_selection(collection, &Selection::Id(id), condition).await
 }
 
 /// Deletes the document that `copy` stands for, unless that has changed since it was read.
 pub(crate) async fn delete_copy(
     collection: &CollectionContext,
     copy: &mut WorkingCopy,
+    condition: VersionCondition,
 ) -> Result<Written> {
     let loaded = match &copy.origin {
         Origin::Whole(loaded) => loaded.clone(),
@@ -73,22 +79,26 @@ pub(crate) async fn delete_copy(
         known: &loaded,
         skips_read: AtomicBool::new(!has_delete_rules(collection)),
     };
-    let written = delete_selection(collection, &selection).await?;
+    let written = delete_selection(collection, &selection, condition).await?;
     copy.settle(Origin::Deleted(loaded), Some(written.operation));
     Ok(written)
 }
 
-pub(crate) async fn delete_matches(query: QuerySpec) -> Result<Written> {
+pub(crate) async fn delete_matches(
+    query: QuerySpec,
+    condition: VersionCondition,
+) -> Result<Written> {
     let collection = &query.collection;
     let mut select = query.select()?;
     select.needs_primary = true;
     if has_delete_rules(collection) {
-        return delete_selection(collection, &Selection::Matches(&select)).await;
+        return delete_selection(collection, &Selection::Matches(&select), condition).await;
     }
 
     // Without rules nothing need be known beforehand, so the matches stream.
     let mut operation = Operation::begin(collection.db())?;
     let matched = rewrite_matches(collection, &mut operation, select, |doomed| {
+        condition.check(collection, &doomed.stored)?;
         stage_deletion(collection, doomed, RevisionKind::Delete).map(Some)
     })
     .await;
@@ -98,12 +108,13 @@ pub(crate) async fn delete_matches(query: QuerySpec) -> Result<Written> {
 async fn delete_selection(
     collection: &CollectionContext,
     selection: &Selection<'_>,
+    condition: VersionCondition,
 ) -> Result<Written> {
     if !has_delete_rules(collection) {
-        return delete_as_one_operation(collection.clone(), selection).await;
+        return delete_as_one_operation(collection.clone(), selection, condition).await;
     }
     atomically_if_possible(collection.db(), |db| {
-        delete_as_one_operation(collection.through(db), selection)
+        delete_as_one_operation(collection.through(db), selection, condition)
     })
     .await
 }
@@ -111,9 +122,10 @@ async fn delete_selection(
 async fn delete_as_one_operation(
     collection: CollectionContext,
     selection: &Selection<'_>,
+    condition: VersionCondition,
 ) -> Result<Written> {
     let mut operation = Operation::begin(collection.db())?;
-    let matched = plan_and_apply(&collection, &mut operation, selection).await;
+    let matched = plan_and_apply(&collection, &mut operation, selection, condition).await;
     operation.conclude(collection.db(), matched)
 }
 
@@ -122,6 +134,7 @@ async fn plan_and_apply(
     collection: &CollectionContext,
     operation: &mut Operation,
     selection: &Selection<'_>,
+    condition: VersionCondition,
 ) -> Result<u64> {
     let mut retries = Retries::new();
     let mut chosen = foldhash::HashSet::default();
@@ -133,6 +146,10 @@ async fn plan_and_apply(
         } else {
             // With some gone, a query with a limit would reach further than it was meant to.
             doomed.retain(|old| chosen.contains(&key_of(old.stored.id())));
+        }
+
+        for document in &doomed {
+            condition.check(collection, &document.stored)?;
         }
 
         let plan = plan_deletion(collection, doomed).await?;

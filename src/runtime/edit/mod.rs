@@ -2,6 +2,7 @@
 //! that to `write/`.
 
 mod apply;
+pub(super) mod condition;
 pub(super) mod create;
 pub(super) mod delete;
 mod delete_rules;

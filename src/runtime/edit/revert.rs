@@ -2,6 +2,7 @@
 
 use bson::Bson;
 
+use super::condition::VersionCondition;
 use super::working_copy::WorkingCopy;
 use crate::revision::{RevisionKind, RevisionRecord, has_mark, is_mark, without_marks};
 use crate::runtime::context::{
@@ -21,6 +22,7 @@ use crate::{Error, Result};
 #[derive(Debug, Default)]
 pub struct Revert {
     pub(crate) path: Option<String>,
+    pub(crate) condition: VersionCondition,
 }
 
 /// Which of a document's states comes back.
@@ -49,12 +51,14 @@ pub(crate) async fn put_back(
     collection: &CollectionContext,
     id: &Bson,
     goal: Goal<'_>,
+    condition: VersionCondition,
 ) -> Result<WorkingCopy> {
     let mut operation = Operation::begin(collection.db())?;
     let mut retries = Retries::new();
 
     loop {
         let current = fetch::load_any(collection, id).await?;
+        condition.check(collection, &current.stored)?;
         let ledger = Ledger::of_id(collection, id).await?;
         let Some(mut change) = stage_goal(collection, &current, &ledger, goal).await? else {
             return Ok(WorkingCopy::new(collection.clone(), Origin::Whole(current)));

@@ -2,6 +2,7 @@
 //!
 //! They are evaluated here on both stores: a server's own update could be neither validated nor revised.
 
+use super::condition::VersionCondition;
 use super::create::create_one;
 use crate::codec::dates;
 use crate::query;
@@ -21,6 +22,7 @@ pub struct Update {
     pub(crate) upserts: bool,
     pub(crate) is_raw: bool,
     pub(crate) array_filters: Vec<bson::Document>,
+    pub(crate) condition: VersionCondition,
 }
 
 pub(crate) async fn update(
@@ -47,11 +49,12 @@ async fn update_or_insert(
         collection,
         select: query.select()?,
         update: parse(query, update, options)?,
+        condition: options.condition,
         now: dates::now(),
     };
 
     let matched = updater.update_matches(operation).await?;
-    if matched > 0 || !options.upserts {
+    if matched > 0 || !options.upserts || !options.condition.allows_creation() {
         return Ok(matched);
     }
 
@@ -110,6 +113,7 @@ struct Updater<'a> {
     collection: &'a CollectionContext,
     select: Select,
     update: query::Update,
+    condition: VersionCondition,
     /// One time for all that `$currentDate` sets.
     now: i64,
 }
@@ -121,6 +125,8 @@ impl Updater<'_> {
     }
 
     fn stage(&self, old: &LoadedDocument) -> Result<Option<StagedChange>> {
+        self.condition.check(self.collection, &old.stored)?;
+
         let updated = self.update.apply(old.view(), self.now).map_err(|error| {
             let label = self.collection.label(old.stored.id());
             Error::Refused(format!("cannot update {label}: {error}"))

@@ -5,7 +5,7 @@
 
 use bson::Bson;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryFutureExt};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 
 use super::entry::HistoryEntry;
 use super::ledger::Ledger;
@@ -27,6 +27,9 @@ pub(crate) struct HistoryRequest {
     pub order: Order,
     /// Where history ends, if not at the moment that the collection is a view of.
     pub newest_version: Option<u64>,
+    /// Where the walk starts, in either direction.
+    pub from_version: Option<u64>,
+    pub limit: Option<u64>,
 }
 
 impl HistoryRequest {
@@ -37,14 +40,25 @@ impl HistoryRequest {
             path: path.to_owned(),
             order: Order::NewestFirst,
             newest_version: None,
+            from_version: None,
+            limit: None,
         }
     }
 }
 
 pub(crate) fn entries(request: HistoryRequest) -> BoxStream<'static, Result<HistoryEntry>> {
+    let limit = request.limit.and_then(|limit| usize::try_from(limit).ok());
+    // Going forwards, what came before the start is needed to know the first value.
+    let oldest = match request.order {
+        Order::OldestFirst => request.from_version.unwrap_or(0),
+        Order::NewestFirst => 0,
+    };
+
     PathWalk::start(request)
         .map_ok(|walk| stream::try_unfold(walk.map(Box::new), step))
         .try_flatten_stream()
+        .try_filter(move |entry| std::future::ready(entry.version() >= oldest))
+        .take(limit.unwrap_or(usize::MAX))
         .boxed()
 }
 
@@ -96,7 +110,7 @@ impl PathWalk {
             return Ok(None);
         };
 
-        let newest = match (request.newest_version, collection.db().as_of()) {
+        let mut newest = match (request.newest_version, collection.db().as_of()) {
             (Some(version), _) => version.min(ledger.head.version),
             (None, Some(moment)) => match ledger.revision_at(moment).await? {
                 Some(revision) => revision.version(),
@@ -104,6 +118,9 @@ impl PathWalk {
             },
             (None, None) => ledger.head.version,
         };
+        if let (Order::NewestFirst, Some(start)) = (request.order, request.from_version) {
+            newest = newest.min(start);
+        }
         if newest == 0 {
             return Ok(None);
         }

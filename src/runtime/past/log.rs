@@ -6,6 +6,7 @@ use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 
 use super::change::{Change, edits_between};
 use super::ledger::{ALL_VERSIONS, Ledger};
+use super::sieve::{Conditions, Sieve};
 use crate::revision::{RevisionKey, RevisionRecord};
 use crate::runtime::context::{CollectionContext, DatabaseContext};
 use crate::store::{LogFilter, Order};
@@ -126,6 +127,7 @@ pub(crate) struct LogRequest {
     /// Only with a `type_name`.
     pub id: Option<Bson>,
     pub filter: LogFilter,
+    pub conditions: Conditions,
     pub limit: Option<u64>,
 }
 
@@ -140,6 +142,7 @@ impl LogRequest {
                 until: db.as_of(),
                 ..LogFilter::default()
             },
+            conditions: Conditions::default(),
             limit: None,
         }
     }
@@ -152,14 +155,44 @@ impl LogRequest {
 
 /// The revisions, newest first.
 pub(crate) fn revisions(request: LogRequest) -> BoxStream<'static, Result<Revision>> {
-    let db = request.db.clone();
     let limit = request.limit.and_then(|limit| usize::try_from(limit).ok());
-
-    records(request)
+    LogWalk::start(request)
+        .map_ok(|walk| stream::try_unfold(Box::new(walk), LogWalk::next))
         .try_flatten_stream()
         .take(limit.unwrap_or(usize::MAX))
-        .map_ok(move |record| Revision::new(&db, record))
         .boxed()
+}
+
+struct LogWalk {
+    db: DatabaseContext,
+    sieve: Sieve,
+    records: Records,
+}
+
+impl LogWalk {
+    async fn start(mut request: LogRequest) -> Result<LogWalk> {
+        Ok(LogWalk {
+            db: request.db.clone(),
+            sieve: Sieve::new(std::mem::take(&mut request.conditions))?,
+            records: records(request).await?,
+        })
+    }
+
+    async fn next(mut self: Box<Self>) -> Result<Option<(Revision, Box<Self>)>> {
+        while let Some(record) = self.records.try_next().await? {
+            if !self.sieve.may_keep(&record)? {
+                continue;
+            }
+            let revision = Revision::new(&self.db, record);
+            let is_kept = self
+                .sieve
+                .keeps(&self.db, &revision.record, &revision.changes);
+            if is_kept.await? {
+                return Ok(Some((revision, self)));
+            }
+        }
+        Ok(None)
+    }
 }
 
 async fn records(request: LogRequest) -> Result<Records> {

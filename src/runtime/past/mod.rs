@@ -11,4 +11,5 @@ pub(super) mod ledger;
 pub(super) mod log;
 pub(super) mod names;
 pub(super) mod python;
+pub(super) mod sieve;
 pub(super) mod walk;

@@ -8,6 +8,7 @@ use super::erase::{check_erasable, erase};
 use super::unused_files::ErasedFiles;
 use crate::Result;
 use crate::runtime::context::{CollectionContext, Operation, Written, fetch};
+use crate::runtime::edit::condition::VersionCondition;
 use crate::runtime::edit::delete::delete_by_id;
 use crate::runtime::past::ledger::Ledger;
 use crate::runtime::write::outside::record_one_as_found;
@@ -31,7 +32,8 @@ pub(crate) async fn purge(collection: &CollectionContext, id: &Bson) -> Result<P
     loop {
         match fetch::find_stored(collection, id).await? {
             Some(stored) if stored.is_live => {
-                purged.deletion = Some(delete_by_id(collection, id).await?);
+                let any_version = VersionCondition::default();
+                purged.deletion = Some(delete_by_id(collection, id, any_version).await?);
             }
             // Python Coconut deleted it. Its records must become revisions to be within reach.
             Some(stored) if stored.head.is_none() => {

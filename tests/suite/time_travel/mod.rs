@@ -2,6 +2,7 @@
 
 mod copying;
 mod erasure;
+mod finding;
 mod interruption;
 mod migration;
 mod model;

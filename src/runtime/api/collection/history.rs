@@ -54,7 +54,8 @@ impl Collection {
             move |collection, options: Revert| async move {
                 let only = options.path.as_deref();
                 let goal = Goal::Version { version, only };
-                put_back(&collection, &id, goal).await.map(Document::new)
+                let reverted = put_back(&collection, &id, goal, options.condition).await;
+                reverted.map(Document::new)
             },
         )
     }
@@ -62,8 +63,8 @@ impl Collection {
     /// Brings a deleted document back as it last was.
     pub fn restore(&self, id: impl Into<Bson>) -> Action<'static, Document, Restore> {
         let id = id.into();
-        Action::on(&self.context, |collection, Restore| async move {
-            let restored = put_back(&collection, &id, Goal::LastAlive).await;
+        Action::on(&self.context, |collection, options: Restore| async move {
+            let restored = put_back(&collection, &id, Goal::LastAlive, options.condition).await;
             restored.map(Document::new)
         })
     }

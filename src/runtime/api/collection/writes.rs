@@ -42,10 +42,11 @@ impl Collection {
         mut change: impl FnMut(&mut Document) -> Result<()> + Send + 'a,
     ) -> Action<'a, Document, Modify> {
         let id = id.into();
-        Action::on(&self.context, |collection, Modify| async move {
+        Action::on(&self.context, |collection, options: Modify| async move {
             let mut retries = Retries::new();
             loop {
                 let loaded = fetch::load_live(&collection, &id).await?;
+                options.condition.check(&collection, &loaded.stored)?;
                 let mut document = Document::of(collection.clone(), Origin::Whole(loaded));
                 change(&mut document)?;
 
@@ -80,8 +81,8 @@ impl Collection {
     /// Deletes a document, and applies the delete rules of those that refer to it.
     pub fn delete(&self, id: impl Into<Bson>) -> Action<'static, Written, Delete> {
         let id = id.into();
-        Action::on(&self.context, |collection, Delete| async move {
-            delete_by_id(&collection, &id).await
+        Action::on(&self.context, |collection, options: Delete| async move {
+            delete_by_id(&collection, &id, options.condition).await
         })
     }
 

@@ -235,8 +235,8 @@ impl Document {
     /// read it.
     pub fn delete(&mut self) -> Action<'_, Written, Delete> {
         let collection = self.copy.collection.clone();
-        Action::on(&collection, |collection, Delete| async move {
-            delete_copy(&collection, &mut self.copy).await
+        Action::on(&collection, |collection, options: Delete| async move {
+            delete_copy(&collection, &mut self.copy, options.condition).await
         })
     }
 
