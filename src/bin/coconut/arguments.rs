@@ -49,6 +49,13 @@ impl Target {
 }
 
 #[derive(clap::Args)]
+pub struct Condition {
+    /// Only if the document is at this version
+    #[arg(long, value_name = "N")]
+    pub if_version: Option<u64>,
+}
+
+#[derive(clap::Args)]
 pub struct Consent {
     /// Do not ask first
     #[arg(long, short)]

@@ -38,6 +38,9 @@ pub struct GlobalOptions {
     /// Why the change is made
     #[arg(long, short, global = true, value_name = "TEXT")]
     message: Option<String>,
+    /// A document to keep with the change; for `log`, a filter on that
+    #[arg(long, global = true, value_name = "JSON")]
+    metadata: Option<String>,
     /// Print JSON lines, for scripts
     #[arg(long, global = true)]
     json: bool,
@@ -129,7 +132,14 @@ impl Context {
         Ok(database.as_of(time).collection(type_name)?)
     }
 
-    /// Opens any database, with the author and message that its writes are to carry.
+    pub fn metadata(&self) -> Result<Option<coconut::bson::Document>> {
+        let Some(text) = &self.options.metadata else {
+            return Ok(None);
+        };
+        arguments::document(&self.out.codec, "--metadata", text).map(Some)
+    }
+
+    /// Opens any database, with the author, message and metadata that its writes are to carry.
     pub async fn open_at(
         &mut self,
         location: &Path,
@@ -154,6 +164,9 @@ impl Context {
         }
         if let Some(message) = self.options.message.clone() {
             database = database.with_message(message);
+        }
+        if let Some(metadata) = self.metadata()? {
+            database = database.with_metadata(metadata);
         }
         Ok(database)
     }

@@ -45,6 +45,27 @@ async fn log(site: Site) -> TestResult {
     Ok(())
 }
 
+async fn finding(site: Site) -> TestResult {
+    let mut sandbox = edited(&site);
+    sandbox.run(1, "set Person ann age=1 --if-version 3");
+    sandbox.run(1, "revert Person ann 1 --if-version 3");
+    sandbox.run(1, "delete Person cy --if-version 2");
+    sandbox.run(
+        0,
+        "set Person ann age=1 --if-version 4 --metadata '{ticket: 7}'",
+    );
+    sandbox.run(0, "revert Person ann 4 --if-version 5");
+    sandbox.run(0, "delete Person cy --if-version 1");
+    sandbox.run(1, "restore Person cy --if-version 1");
+    sandbox.run(0, "log --metadata '{ticket: {$gt: 5}}' --json");
+    sandbox.run(0, "log Person --kind revert,delete");
+    sandbox.run(0, "log Person --path address.city --kind update");
+    sandbox.run(2, "log --kind removed");
+    sandbox.run(0, "history Person ann age --from-version 4 --limit 2");
+    sandbox.matches("finding");
+    Ok(())
+}
+
 async fn diff(site: Site) -> TestResult {
     let mut sandbox = edited(&site);
     sandbox.run(0, "diff Person ann 1 4");
@@ -130,5 +151,5 @@ async fn purge(site: Site) -> TestResult {
 }
 
 on_every_store!(
-    history, log, diff, blame, revert, undo, redact, prune, purge
+    history, log, finding, diff, blame, revert, undo, redact, prune, purge
 );

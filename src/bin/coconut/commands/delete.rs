@@ -1,6 +1,6 @@
 use coconut::bson::doc;
 
-use crate::arguments::Target;
+use crate::arguments::{Condition, Target};
 use crate::context::{Access, Context};
 use crate::failure::Result;
 use crate::render;
@@ -12,12 +12,18 @@ use crate::render;
 pub struct Delete {
     #[command(flatten)]
     target: Target,
+    #[command(flatten)]
+    condition: Condition,
 }
 
 impl Delete {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
-        let done = collection.delete(id.clone()).await?;
+        let mut deletion = collection.delete(id.clone());
+        if let Some(version) = self.condition.if_version {
+            deletion = deletion.if_version(version);
+        }
+        let done = deletion.await?;
 
         let out = &mut context.out;
         let name = render::named(out, &self.target.type_name, &id)?;

@@ -21,6 +21,9 @@ pub struct History {
     /// Start with the first value
     #[arg(long)]
     oldest_first: bool,
+    /// Start at this version
+    #[arg(long, value_name = "N")]
+    from_version: Option<u64>,
     /// Print at most N entries
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
@@ -33,33 +36,31 @@ impl History {
         if self.oldest_first {
             history = history.oldest_first();
         }
+        if let Some(version) = self.from_version {
+            history = history.from_version(version);
+        }
+        if let Some(count) = self.limit {
+            history = history.limit(count);
+        }
 
         let out = &mut context.out;
         let mut table = Table::new(&COLUMNS);
-        let listed = self.list(out, &mut table, history).await;
+        let listed = list(out, &mut table, history).await;
         // What was read before a failure is still worth showing.
         listed.and(table.finish(out))
     }
+}
 
-    async fn list(
-        &self,
-        out: &mut Output,
-        table: &mut Table,
-        mut history: coconut::History,
-    ) -> Result {
-        for _ in 0..self.limit.unwrap_or(u64::MAX) {
-            let Some(entry) = history.next().await else {
-                break;
-            };
-            let entry = entry?;
-            if out.is_json {
-                out.value(fields(out, &entry))?;
-            } else {
-                table.row(out, cells(out, &entry)?)?;
-            }
+async fn list(out: &mut Output, table: &mut Table, mut history: coconut::History) -> Result {
+    while let Some(entry) = history.next().await {
+        let entry = entry?;
+        if out.is_json {
+            out.value(fields(out, &entry))?;
+        } else {
+            table.row(out, cells(out, &entry)?)?;
         }
-        Ok(())
     }
+    Ok(())
 }
 
 pub(super) const COLUMNS: [&str; 5] = ["version", "date", "author", "message", "value"];

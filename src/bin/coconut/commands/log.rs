@@ -1,6 +1,6 @@
 use coconut::bson::{Document, doc};
 use coconut::codec::printable;
-use coconut::{OperationId, Revision};
+use coconut::{OperationId, Revision, RevisionKind};
 
 use crate::context::{Access, Context};
 use crate::failure::Result;
@@ -12,7 +12,9 @@ use crate::{arguments, render};
 #[command(after_help = "Examples:
   coconut log --limit 20
   coconut log Person ann
-  coconut log Person --author bo --since 2024-12-01 --json")]
+  coconut log Person --author bo --since 2024-12-01 --json
+  coconut log Person --kind delete
+  coconut log --path address.city --metadata '{ticket: 7}'")]
 pub struct Log {
     /// Only documents of this type
     #[arg(value_name = "TYPE")]
@@ -29,6 +31,12 @@ pub struct Log {
     /// Only the revisions of this operation
     #[arg(long, value_name = "ID")]
     operation: Option<String>,
+    /// Only revisions of these kinds, such as `delete` or `revert,undo`
+    #[arg(long, value_name = "KIND", value_delimiter = ',')]
+    kind: Vec<RevisionKind>,
+    /// Only the revisions that changed the value at this dot path
+    #[arg(long)]
+    path: Option<String>,
     /// Print at most N revisions
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
@@ -74,6 +82,15 @@ impl Log {
         }
         if let Some(operation) = operation {
             log = log.operation(operation);
+        }
+        for &kind in &self.kind {
+            log = log.kind(kind);
+        }
+        if let Some(path) = &self.path {
+            log = log.path(path);
+        }
+        if let Some(filter) = context.metadata()? {
+            log = log.metadata(filter);
         }
         if let Some(count) = self.limit {
             log = log.limit(count);

@@ -1,4 +1,4 @@
-use crate::arguments::Target;
+use crate::arguments::{Condition, Target};
 use crate::context::{Access, Context};
 use crate::failure::Result;
 
@@ -9,12 +9,18 @@ use crate::failure::Result;
 pub struct Restore {
     #[command(flatten)]
     target: Target,
+    #[command(flatten)]
+    condition: Condition,
 }
 
 impl Restore {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
-        let document = collection.restore(id).await?;
+        let mut restore = collection.restore(id);
+        if let Some(version) = self.condition.if_version {
+            restore = restore.if_version(version);
+        }
+        let document = restore.await?;
         self.target.report(&mut context.out, &document, None)
     }
 }

@@ -1,4 +1,4 @@
-use crate::arguments::Target;
+use crate::arguments::{Condition, Target};
 use crate::context::{Access, Context};
 use crate::failure::Result;
 
@@ -15,6 +15,8 @@ pub struct Revert {
     /// Put back only this path
     #[arg(long)]
     path: Option<String>,
+    #[command(flatten)]
+    condition: Condition,
 }
 
 impl Revert {
@@ -27,11 +29,14 @@ impl Revert {
             .ok()
             .map(|document| document.version());
 
-        let revert = collection.revert(id, self.version);
-        let document = match &self.path {
-            Some(path) => revert.path(path).await?,
-            None => revert.await?,
-        };
+        let mut revert = collection.revert(id, self.version);
+        if let Some(path) = &self.path {
+            revert = revert.path(path);
+        }
+        if let Some(version) = self.condition.if_version {
+            revert = revert.if_version(version);
+        }
+        let document = revert.await?;
         self.target.report(&mut context.out, &document, before)
     }
 }

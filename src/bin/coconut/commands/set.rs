@@ -3,7 +3,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use coconut::Document;
 
-use crate::arguments::Target;
+use crate::arguments::{Condition, Target};
 use crate::context::{Access, Context};
 use crate::failure::Result;
 
@@ -21,6 +21,8 @@ pub struct Set {
     /// Remove the field at PATH; may be repeated
     #[arg(long, value_name = "PATH")]
     unset: Vec<String>,
+    #[command(flatten)]
+    condition: Condition,
 }
 
 fn assignment(text: &str) -> std::result::Result<(String, String), &'static str> {
@@ -37,10 +39,13 @@ impl Set {
         // The edit runs again after a conflict, so the version before it is the last that it saw.
         let before = Arc::new(AtomicU64::new(0));
         let seen = before.clone();
-        let saving = collection.modify(id, move |document: &mut Document| {
+        let mut saving = collection.modify(id, move |document: &mut Document| {
             seen.store(document.version(), Ordering::Relaxed);
             edit(document, &self.assignments, &self.unset)
         });
+        if let Some(version) = self.condition.if_version {
+            saving = saving.if_version(version);
+        }
         let document = saving.await?;
 
         let before = before.load(Ordering::Relaxed);
