@@ -233,13 +233,21 @@ pub(crate) struct Erasure {
 #[derive(Debug)]
 pub(crate) enum ErasureKind {
     Redact(Vec<Redaction>),
-    /// Puts this encoded revision in place of its version, and removes the earlier ones.
-    Prune(Value),
     /// Removes the versions up to this one, and the tombstone if it is still at this head.
     Purge {
         through: u64,
         tombstone: Option<Head>,
     },
+}
+
+/// The revision with which a document's history is to start.
+#[derive(Debug)]
+pub(crate) struct Baseline {
+    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
+    pub id: Value,
+    pub key: RevisionKey,
+    /// Encoded. It holds the whole document.
+    pub revision: Value,
 }
 
 /// How a transaction ends.

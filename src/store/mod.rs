@@ -18,7 +18,7 @@ use futures_util::stream::BoxStream;
 pub use index::{Explanation, IndexState, IndexStatus};
 
 use crate::Result;
-use crate::revision::KeyRange;
+use crate::revision::{KeyRange, RevisionKey};
 use crate::schema::IndexSpec;
 use crate::value::{Path, Value, View};
 
@@ -74,6 +74,9 @@ pub(crate) trait Revisions {
         limit: Option<u64>,
     ) -> Result<Batches<Value>>;
 
+    /// Those of `keys`, which are in order, that have a revision. The same may be missing.
+    async fn revisions_by_key(&self, keys: Vec<RevisionKey>) -> Result<Batches<Value>>;
+
     /// Encoded revisions, pending ones too, newest first by date and then token.
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>>;
 
@@ -86,6 +89,10 @@ pub(crate) trait Revisions {
     async fn graft_revisions(&self, revisions: Vec<Value>) -> Result<()>;
 
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()>;
+
+    /// Puts each baseline in place of the revision of its version, and removes the earlier ones.
+    /// Each document is pruned whole or not at all.
+    async fn prune(&self, target: &Target, baselines: Vec<Baseline>) -> Result<()>;
 }
 
 /// Keeps collections and their indexes.

@@ -63,16 +63,14 @@ impl fmt::Display for Obstacle {
     }
 }
 
-/// `versions` are the first and the last that `undone` made of `current`.
+/// `versions` are the first and the last that `undone` made of `current`, whose history is `ledger`.
 pub(super) async fn reverse(
     collection: &CollectionContext,
     undone: OperationId,
     current: &LoadedDocument,
+    ledger: &Ledger,
     versions: &RangeInclusive<u64>,
 ) -> Result<Reversal> {
-    let Some(ledger) = Ledger::open(collection, current.stored.clone()).await? else {
-        return Ok(Reversal::Blocked(Obstacle::HistoryGone));
-    };
     let mut own = Vec::new();
     let mut later = Vec::new();
     let mut walk = ledger.walk(*versions.start()..=u64::MAX, Order::OldestFirst);

@@ -11,13 +11,15 @@ use indexmap::IndexMap;
 
 use super::apply::{Applied, apply_plan};
 use super::delete_rules::PlannedChange;
-use super::reversal::{Reversal, reverse};
+use super::reversal::{Obstacle, Reversal, reverse};
 use crate::codec::json;
 use crate::revision::{Lineage, RevisionKind, RevisionRecord};
 use crate::runtime::context::batch::BATCH_DOCUMENTS;
 use crate::runtime::context::{
     CollectionContext, DatabaseContext, Operation, Retries, Written, fetch,
 };
+use crate::runtime::past::ledger::Ledger;
+use crate::runtime::past::read_ahead::read_ahead_to_rebuild;
 use crate::runtime::write::transaction::atomically_if_possible;
 use crate::store::LogFilter;
 use crate::value::{Value, key_of};
@@ -33,6 +35,16 @@ struct Touched {
     id: Value,
     /// From the first version that it made to the last.
     versions: RangeInclusive<u64>,
+}
+
+impl Touched {
+    fn blocked_by(&self, obstacle: &Obstacle) -> String {
+        format!(
+            "{} {} ({obstacle})",
+            self.type_name,
+            json::show(self.id.view())
+        )
+    }
 }
 
 pub(crate) async fn undo(db: DatabaseContext, undone: OperationId) -> Result<Written> {
@@ -126,20 +138,32 @@ async fn plan_undo(
         let ids = batch.iter().map(|document| document.id.clone()).collect();
         let found = fetch::load_many(&collection, ids).await?;
 
+        let mut with_history = Vec::with_capacity(batch.len());
+        let mut ledgers = Vec::with_capacity(batch.len());
+        let mut versions_before = Vec::with_capacity(batch.len());
         for document in batch {
             let id = document.id.view();
             let Some(current) = found.get(&key_of(id)) else {
                 return Err(collection.not_found(&id.to_bson()));
             };
-            match reverse(&collection, undone, current, &document.versions).await? {
+            let Some(ledger) = Ledger::open(&collection, current.stored.clone()).await? else {
+                obstacles.push(document.blocked_by(&Obstacle::HistoryGone));
+                continue;
+            };
+            with_history.push((document, current));
+            ledgers.push(ledger);
+            versions_before.push(document.versions.start() - 1);
+        }
+        read_ahead_to_rebuild(collection.store(), &mut ledgers, &versions_before).await?;
+
+        for ((document, current), ledger) in with_history.into_iter().zip(ledgers) {
+            match reverse(&collection, undone, current, &ledger, &document.versions).await? {
                 Reversal::Unneeded => {}
                 Reversal::Change(change) => plan.push(PlannedChange {
                     collection: collection.clone(),
                     change: *change,
                 }),
-                Reversal::Blocked(why) => {
-                    obstacles.push(format!("{} {} ({why})", document.type_name, json::show(id)));
-                }
+                Reversal::Blocked(why) => obstacles.push(document.blocked_by(&why)),
             }
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bson::Bson;
 
-use super::walk::{RevisionSource, RevisionWalk};
+use super::walk::{ReadAhead, RevisionSource, RevisionWalk, version_of};
 use crate::codec::json;
 use crate::revision::{Head, KeyRange, Lineage, RevisionKey, RevisionKind, RevisionRecord, State};
 use crate::runtime::context::{CollectionContext, fetch};
@@ -71,6 +71,7 @@ impl Ledger {
             lineage: head.lineage(collection.name(), stored.id()),
             label: collection.label(stored.id()).into(),
             document: stored,
+            read_ahead: None,
         };
         Ledger { source, head }
     }
@@ -122,6 +123,33 @@ impl Ledger {
         &self.source.label
     }
 
+    /// From this version on, its revisions are in memory.
+    pub(super) fn first_held_version(&self) -> u64 {
+        self.source
+            .first_held_version()
+            .unwrap_or(self.head.version + 1)
+    }
+
+    /// Takes all that the store has from `first_version` up to what it holds already.
+    pub(super) fn hold(&mut self, first_version: u64, mut records: Vec<Value>) {
+        if let Some(later) = &self.source.read_ahead {
+            records.extend_from_slice(&later.records);
+        }
+        self.source.read_ahead = Some(Arc::new(ReadAhead {
+            first_version,
+            records,
+        }));
+    }
+
+    /// The base of `version`, if that revision is in memory.
+    pub(super) fn held_base_of(&self, version: u64) -> Option<u64> {
+        let record = self
+            .source
+            .held()
+            .find(|held| version_of(held) == version)?;
+        record.view().get("base")?.as_int()?.try_into().ok()
+    }
+
     /// Those of `versions` that the history has.
     pub fn walk(&self, versions: RangeInclusive<u64>, order: Order) -> RevisionWalk {
         let first = (*versions.start()).max(1);
@@ -131,6 +159,19 @@ impl Ledger {
 
     /// The oldest revision that is kept.
     pub async fn oldest(&self) -> Result<RevisionRecord> {
+        // The oldest that was read ahead is the oldest of all if it says so.
+        if let Some(record) = self
+            .source
+            .read_ahead
+            .as_ref()
+            .and_then(|held| held.records.first())
+        {
+            let revision = RevisionRecord::decode(record.view())?;
+            if revision.is_first() {
+                return Ok(revision);
+            }
+        }
+
         let keys = self.lineage().versions(1..=self.head.version);
         if let Some(copied) = first_among(&*self.source.store, keys, Order::OldestFirst).await? {
             return Ok(copied);

@@ -11,5 +11,6 @@ pub(super) mod ledger;
 pub(super) mod log;
 pub(super) mod names;
 pub(super) mod python;
+pub(super) mod read_ahead;
 pub(super) mod sieve;
 pub(super) mod walk;

@@ -2,6 +2,7 @@
 //!
 //! The newest may still be pending in the document; the rest are in the store. The document was
 //! read first, so a revision that is copied out meanwhile is still in the reading that we hold.
+//! Those just before the pending ones may have been [read ahead](super::read_ahead), and are held too.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -28,6 +29,13 @@ pub(crate) struct RevisionSource {
     pub lineage: Lineage,
     /// The document's type and id, for messages.
     pub label: Arc<str>,
+    pub read_ahead: Option<Arc<ReadAhead>>,
+}
+
+/// All that the store has from one version up to the pending ones, oldest first.
+pub(crate) struct ReadAhead {
+    pub first_version: u64,
+    pub records: Vec<Value>,
 }
 
 impl RevisionSource {
@@ -38,17 +46,26 @@ impl RevisionSource {
         ))
     }
 
-    /// The pending list holds the newest versions without a hole, so this splits history in two.
-    fn first_pending_version(&self) -> Option<u64> {
-        let first = self.document.pending.first()?;
-        Some(version_of(&first.revision))
+    /// From this version on, the store need not be asked. The pending list has no hole.
+    pub fn first_held_version(&self) -> Option<u64> {
+        match &self.read_ahead {
+            Some(read_ahead) => Some(read_ahead.first_version),
+            None => Some(version_of(&self.document.pending.first()?.revision)),
+        }
     }
 
-    fn pending_among(&self, versions: &RangeInclusive<u64>, order: Order) -> Vec<Value> {
+    /// The encoded revisions from that version on, oldest first.
+    pub fn held(&self) -> impl Iterator<Item = &Value> {
+        let copied = self.read_ahead.iter().flat_map(|held| &held.records);
+        let pending = self.document.pending.iter();
+        copied.chain(pending.map(|pending| &pending.revision))
+    }
+
+    fn held_among(&self, versions: &RangeInclusive<u64>, order: Order) -> Vec<Value> {
         let mut records = Vec::new();
-        for pending in &self.document.pending {
-            if versions.contains(&version_of(&pending.revision)) {
-                records.push(pending.revision.clone());
+        for record in self.held() {
+            if versions.contains(&version_of(record)) {
+                records.push(record.clone());
             }
         }
         if order == Order::NewestFirst {
@@ -58,14 +75,14 @@ impl RevisionSource {
     }
 }
 
-fn version_of(record: &Value) -> u64 {
+pub(super) fn version_of(record: &Value) -> u64 {
     RevisionKey::of(record.view()).map_or(0, |key| key.version())
 }
 
 /// A run of versions that one request can read.
 #[derive(Debug, PartialEq)]
 enum Window {
-    Pending(RangeInclusive<u64>),
+    Held(RangeInclusive<u64>),
     Copied(RangeInclusive<u64>),
 }
 
@@ -78,19 +95,19 @@ struct Unread {
 }
 
 impl Unread {
-    fn take_window(&mut self, first_pending: Option<u64>) -> Option<Window> {
+    fn take_window(&mut self, first_held: Option<u64>) -> Option<Window> {
         if self.versions.is_empty() {
             return None;
         }
         let start = *self.versions.start();
         let end = *self.versions.end();
-        let first_pending = first_pending.filter(|&first| first <= end);
+        let first_held = first_held.filter(|&first| first <= end);
 
-        let window = match (self.order, first_pending) {
-            (_, Some(first)) if first <= start => Window::Pending(start..=end),
+        let window = match (self.order, first_held) {
+            (_, Some(first)) if first <= start => Window::Held(start..=end),
             (Order::OldestFirst, Some(first)) => Window::Copied(start..=first - 1),
             (Order::OldestFirst, None) => Window::Copied(start..=end),
-            (Order::NewestFirst, Some(first)) => Window::Pending(first..=end),
+            (Order::NewestFirst, Some(first)) => Window::Held(first..=end),
             (Order::NewestFirst, None) => {
                 let first = start.max(end.saturating_sub(self.window_size - 1));
                 self.window_size = self.window_size.saturating_mul(WINDOW_GROWTH);
@@ -98,7 +115,7 @@ impl Unread {
             }
         };
 
-        let (Window::Pending(taken) | Window::Copied(taken)) = &window;
+        let (Window::Held(taken) | Window::Copied(taken)) = &window;
         self.versions = match self.order {
             Order::OldestFirst => taken.end() + 1..=end,
             Order::NewestFirst => start..=taken.start() - 1,
@@ -201,10 +218,10 @@ impl RevisionWalk {
             }
 
             let order = self.unread.order;
-            match self.unread.take_window(self.source.first_pending_version()) {
+            match self.unread.take_window(self.source.first_held_version()) {
                 None => return Ok(None),
-                Some(Window::Pending(versions)) => {
-                    self.batch = self.source.pending_among(&versions, order).into_iter();
+                Some(Window::Held(versions)) => {
+                    self.batch = self.source.held_among(&versions, order).into_iter();
                 }
                 Some(Window::Copied(versions)) => {
                     let keys = self.source.lineage.versions(versions);
@@ -217,23 +234,23 @@ impl RevisionWalk {
 
 #[cfg(test)]
 mod tests {
-    use super::Window::{Copied, Pending};
+    use super::Window::{Copied, Held};
     use super::*;
 
-    fn windows(versions: RangeInclusive<u64>, order: Order, pending: Option<u64>) -> Vec<Window> {
+    fn windows(versions: RangeInclusive<u64>, order: Order, held: Option<u64>) -> Vec<Window> {
         let mut unread = Unread {
             versions,
             order,
             window_size: FIRST_WINDOW,
         };
-        std::iter::from_fn(|| unread.take_window(pending)).collect()
+        std::iter::from_fn(|| unread.take_window(held)).collect()
     }
 
     #[test]
     fn from_the_oldest_the_store_is_asked_once() {
         assert_eq!(
             windows(1..=1000, Order::OldestFirst, Some(998)),
-            [Copied(1..=997), Pending(998..=1000)]
+            [Copied(1..=997), Held(998..=1000)]
         );
     }
 
@@ -242,7 +259,7 @@ mod tests {
         assert_eq!(
             windows(1..=1000, Order::NewestFirst, Some(998)),
             [
-                Pending(998..=1000),
+                Held(998..=1000),
                 Copied(982..=997),
                 Copied(470..=981),
                 Copied(1..=469)
@@ -251,9 +268,9 @@ mod tests {
     }
 
     #[test]
-    fn a_run_on_one_side_of_the_pending_list_stays_there() {
+    fn a_run_on_one_side_of_those_held_stays_there() {
         for order in [Order::OldestFirst, Order::NewestFirst] {
-            assert_eq!(windows(5..=6, order, Some(4)), [Pending(5..=6)]);
+            assert_eq!(windows(5..=6, order, Some(4)), [Held(5..=6)]);
             assert_eq!(windows(2..=3, order, Some(4)), [Copied(2..=3)]);
             assert_eq!(windows(NO_VERSIONS, order, None), []);
         }

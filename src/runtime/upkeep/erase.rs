@@ -26,14 +26,7 @@ pub(super) async fn erase(
     files: &mut ErasedFiles,
 ) -> Result<()> {
     let mut ids = ObjectIds::default();
-    let mut walk = ledger.walk(1..=through, Order::OldestFirst);
-    while let Some(revision) = walk.next_despite_gaps().await? {
-        for edit in &revision.edits {
-            for value in edit.before.iter().chain(&edit.after) {
-                collect_object_ids(value.view(), &mut ids);
-            }
-        }
-    }
+    collect_ids_in_history(ledger, through, &mut ids).await?;
     files.note(collection.db(), ids).await?;
 
     let erasure = Erasure {
@@ -42,4 +35,20 @@ pub(super) async fn erase(
         kind,
     };
     collection.store().erase(collection.target(), erasure).await
+}
+
+pub(super) async fn collect_ids_in_history(
+    ledger: &Ledger,
+    through: u64,
+    ids: &mut ObjectIds,
+) -> Result<()> {
+    let mut walk = ledger.walk(1..=through, Order::OldestFirst);
+    while let Some(revision) = walk.next_despite_gaps().await? {
+        for edit in &revision.edits {
+            for value in edit.before.iter().chain(&edit.after) {
+                collect_object_ids(value.view(), ids);
+            }
+        }
+    }
+    Ok(())
 }

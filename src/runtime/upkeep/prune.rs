@@ -5,13 +5,15 @@ use std::sync::Arc;
 use bson::Bson;
 use futures_util::TryStreamExt;
 
-use super::erase::{check_erasable, erase};
-use super::redact_history::repeat_redactions_from;
-use super::unused_files::ErasedFiles;
+use super::erase::{check_erasable, collect_ids_in_history};
+use super::redact_history::repeat_redactions;
+use super::unused_files::{ErasedFiles, ObjectIds};
 use crate::revision::{RevisionKind, RevisionRecord};
+use crate::runtime::context::batch::{BATCH_DOCUMENTS, is_full};
 use crate::runtime::context::{CollectionContext, fetch};
 use crate::runtime::past::ledger::Ledger;
-use crate::store::{ErasureKind, StoredDocument};
+use crate::runtime::past::read_ahead::read_ahead;
+use crate::store::{Baseline, StoredDocument};
 use crate::value::{Edit, Value};
 use crate::{Error, Result};
 
@@ -50,13 +52,26 @@ pub(crate) async fn prune(collection: &CollectionContext, options: Prune) -> Res
     match &options.id {
         Some(id) => {
             let document = fetch::load_any(collection, id).await?;
-            pruner.prune_one(document.stored).await?;
+            pruner.prune_batch(vec![document.stored]).await?;
         }
         None => pruner.prune_all().await?,
     }
 
     pruner.files.delete_unused(collection.db()).await?;
     Ok(pruner.pruned)
+}
+
+/// What one request is to prune.
+#[derive(Default)]
+struct Cuts {
+    baselines: Vec<Baseline>,
+    /// The history of each, and the version of its baseline.
+    ledgers: Vec<(Ledger, u64)>,
+    bytes: usize,
+    /// How many revisions go.
+    revisions: u64,
+    /// The ObjectIds in those.
+    named_ids: ObjectIds,
 }
 
 struct Pruner<'a> {
@@ -70,6 +85,7 @@ impl Pruner<'_> {
     async fn prune_all(&mut self) -> Result<()> {
         let mut batches = fetch::everything(self.collection).await?;
         while let Some(batch) = batches.try_next().await? {
+            let mut documents = Vec::with_capacity(batch.len());
             for stored in batch {
                 // A tombstone does not say its type, so it goes only with the whole family.
                 let is_of_type = match stored.body() {
@@ -77,31 +93,75 @@ impl Pruner<'_> {
                     None => self.collection.schema().parent_name().is_none(),
                 };
                 if is_of_type {
-                    self.prune_one(Arc::new(stored)).await?;
+                    documents.push(Arc::new(stored));
                 }
+            }
+            for batch in documents.chunks(BATCH_DOCUMENTS) {
+                self.prune_batch(batch.to_vec()).await?;
             }
         }
         Ok(())
     }
 
-    async fn prune_one(&mut self, stored: Arc<StoredDocument>) -> Result<()> {
-        let Some(head) = stored.head.filter(|head| head.version > 1) else {
-            return Ok(());
-        };
-        let ledger = Ledger::at(self.collection, stored, head);
+    async fn prune_batch(&mut self, documents: Vec<Arc<StoredDocument>>) -> Result<()> {
+        // A history that is no longer than what is kept need not be read.
+        let kept = self.options.keep.unwrap_or(1);
+        let mut ledgers = Vec::new();
+        for stored in documents {
+            if let Some(head) = stored.head.filter(|head| head.version > kept) {
+                ledgers.push(Ledger::at(self.collection, stored, head));
+            }
+        }
+        let from_the_start = vec![1; ledgers.len()];
+        read_ahead(self.collection.store(), &mut ledgers, &from_the_start).await?;
+
+        let mut cuts = Cuts::default();
+        for ledger in ledgers {
+            self.plan(ledger, &mut cuts).await?;
+            if is_full(cuts.baselines.len(), cuts.bytes) {
+                self.cut(std::mem::take(&mut cuts)).await?;
+            }
+        }
+        self.cut(cuts).await
+    }
+
+    async fn plan(&self, ledger: Ledger, cuts: &mut Cuts) -> Result<()> {
         let oldest = ledger.oldest().await?;
         let floor = self.oldest_to_keep(&ledger, &oldest).await?;
         if floor <= oldest.version() {
             return Ok(());
         }
 
-        let kind = ErasureKind::Prune(baseline(&ledger, floor, &oldest).await?.encode());
-        erase(self.collection, &ledger, floor, kind, &mut self.files).await?;
-        // The baseline was built from values that a rival may have redacted meanwhile.
-        repeat_redactions_from(self.collection, &ledger, floor, &mut self.files).await?;
+        let revision = baseline(&ledger, floor, &oldest).await?.encode();
+        collect_ids_in_history(&ledger, floor, &mut cuts.named_ids).await?;
+        cuts.bytes += revision.bytes.len();
+        cuts.revisions += floor - oldest.version();
+        cuts.baselines.push(Baseline {
+            id: ledger.document().id().to_value(),
+            key: ledger.lineage().at(floor),
+            revision,
+        });
+        cuts.ledgers.push((ledger, floor));
+        Ok(())
+    }
 
-        self.pruned.documents += 1;
-        self.pruned.revisions += floor - oldest.version();
+    async fn cut(&mut self, cuts: Cuts) -> Result<()> {
+        if cuts.baselines.is_empty() {
+            return Ok(());
+        }
+        let collection = self.collection;
+
+        // Afterwards nothing tells of the attachments that the old revisions named.
+        self.files.note(collection.db(), cuts.named_ids).await?;
+        collection
+            .store()
+            .prune(collection.target(), cuts.baselines)
+            .await?;
+        // The baselines were built from values that a rival may have redacted meanwhile.
+        repeat_redactions(collection, &cuts.ledgers, &mut self.files).await?;
+
+        self.pruned.documents += cuts.ledgers.len() as u64;
+        self.pruned.revisions += cuts.revisions;
         Ok(())
     }
 

@@ -6,10 +6,10 @@ use super::erase::erase;
 use super::unused_files::ErasedFiles;
 use crate::Result;
 use crate::revision::{Redaction, RevisionRecord, redact};
-use crate::runtime::context::{CollectionContext, fetch};
+use crate::runtime::context::CollectionContext;
 use crate::runtime::past::ledger::Ledger;
 use crate::store::{ErasureKind, Order, StoredDocument};
-use crate::value::Path;
+use crate::value::{Path, key_of};
 
 /// What one redaction covers.
 pub(super) struct RedactionExtent {
@@ -58,17 +58,47 @@ pub(super) async fn redact_history(
     Ok(())
 }
 
-/// Finishes any redaction, from version `first` on, that has missed a value in the history of
-/// `earlier`'s document. That is read again, to see those made since.
-pub(super) async fn repeat_redactions_from(
+/// Finishes any redaction that has missed a value in these histories, each from the version given.
+/// Their documents are read again, to see the redactions made since.
+pub(super) async fn repeat_redactions(
     collection: &CollectionContext,
-    earlier: &Ledger,
+    histories: &[(Ledger, u64)],
+    files: &mut ErasedFiles,
+) -> Result<()> {
+    let mut ids = Vec::with_capacity(histories.len());
+    let mut by_id = foldhash::HashMap::default();
+    for history @ (ledger, _) in histories {
+        ids.push(ledger.document().id().to_value());
+        by_id.insert(key_of(ledger.document().id()), history);
+    }
+
+    for stored in collection.store().fetch(collection.target(), ids).await? {
+        let Some((earlier, first)) = by_id.get(&key_of(stored.id())) else {
+            continue;
+        };
+        if stored.head != Some(earlier.head) || has_redaction(earlier, *first).await? {
+            repeat_redactions_from(collection, Arc::new(stored), *first, files).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn has_redaction(ledger: &Ledger, first: u64) -> Result<bool> {
+    let mut walk = ledger.walk(first..=u64::MAX, Order::OldestFirst);
+    while let Some(revision) = walk.next_despite_gaps().await? {
+        if RedactionExtent::of(&revision).is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+async fn repeat_redactions_from(
+    collection: &CollectionContext,
+    stored: Arc<StoredDocument>,
     first: u64,
     files: &mut ErasedFiles,
 ) -> Result<()> {
-    let Some(stored) = fetch::stored_by_id(collection, earlier.document().id()).await? else {
-        return Ok(());
-    };
     let Some(head) = stored.head else {
         return Ok(());
     };

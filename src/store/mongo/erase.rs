@@ -1,4 +1,4 @@
-//! Redacts, prunes and purges.
+//! Redacts and purges. [Pruning](super::prune) takes the same steps for many documents at once.
 //!
 //! Raising the [fence](super::fences) is the moment at which an erasure happens. What comes after it
 //! is finished by the next writable open if this program dies. Nothing comes back for what the fence
@@ -6,7 +6,7 @@
 
 use futures_util::TryStreamExt;
 
-use super::command::{delete, find, update_one, with_id};
+use super::command::{delete, find, object, update_one, with_id};
 use super::copier::needs_repair;
 use super::fences::{self, Fence, NO_FLOOR};
 use super::layout::{self, HEAD, QUEUED, REVISIONS};
@@ -14,18 +14,17 @@ use super::revisions::unfenced;
 use super::server::{Reading, Server, written_count};
 use super::{Mongo, python};
 use crate::Result;
-use crate::revision::{Lineage, RevisionKey};
-use crate::store::{Erasure, ErasureKind, LogPosition, Order, gather};
+use crate::store::{Erasure, ErasureKind, Order};
 use crate::value::{Builder, Value, View};
 
 /// Counts how often erasures have rewritten a revision.
-const REWRITES: &str = "rewrites";
+pub(super) const REWRITES: &str = "rewrites";
 
 pub(super) async fn run(store: &Mongo, collection: &str, erasure: Erasure) -> Result<()> {
     let server = &store.server;
     let id = erasure.id.view();
     let lineage = erasure.lineage;
-    empty_pending_list(store, collection, id).await?;
+    empty_pending_lists(store, collection, Value::list([id])).await?;
     store.ensure_python_index(server).await?;
 
     let mut work = Vec::new();
@@ -39,12 +38,6 @@ pub(super) async fn run(store: &Mongo, collection: &str, erasure: Erasure) -> Re
             }
             work.extend(redactions.iter().map(fences::redaction_work));
             NO_FLOOR
-        }
-        ErasureKind::Prune(baseline) => {
-            let version = put_baseline(server, lineage, &baseline).await?;
-            let date = LogPosition::of(baseline.view()).date;
-            python::delete_through(server, collection, id, date).await?;
-            version
         }
         ErasureKind::Purge { through, tombstone } => {
             python::delete_all(server, collection, id).await?;
@@ -69,9 +62,10 @@ pub(super) async fn resume(server: &Server) -> Result<()> {
     Ok(())
 }
 
-/// Only `Revision` is erased, so the document's revisions must all be there and nowhere else.
-async fn empty_pending_list(store: &Mongo, collection: &str, id: View<'_>) -> Result<()> {
-    let filter = with_id(id).with(QUEUED, true).finish();
+/// Only `Revision` is erased, so the documents' revisions must all be there and nowhere else.
+pub(super) async fn empty_pending_lists(store: &Mongo, collection: &str, ids: Value) -> Result<()> {
+    let with_ids = Builder::doc().with("_id", object("$in", ids));
+    let filter = with_ids.with(QUEUED, true).finish();
     store.copier.drain(collection, filter).await?;
 
     // Our own copier may still hold some of them in memory.
@@ -80,16 +74,6 @@ async fn empty_pending_list(store: &Mongo, collection: &str, id: View<'_>) -> Re
         Err(error) if needs_repair(&error) => Ok(()),
         outcome => outcome,
     }
-}
-
-/// Puts `baseline` in place of the revision of its version, and returns that version.
-async fn put_baseline(server: &Server, lineage: Lineage, baseline: &Value) -> Result<u64> {
-    let version = RevisionKey::of(baseline.view()).map_or(NO_FLOOR, |key| key.version());
-    let keys = lineage.versions(version..=version);
-    for record in gather(unfenced(server, &keys, Order::OldestFirst, None).await?).await? {
-        rewrite(server, record, |_| Ok(Some(baseline.clone()))).await?;
-    }
-    Ok(version)
 }
 
 /// Does the work of an open fence, and closes it. Each step does no harm when it runs twice.

@@ -17,7 +17,8 @@ use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::command::{
-    among, between, bytes, delete, empty_list, find, in_batches, list, object, update_one, upsert,
+    among, between, bytes, changing, delete, empty_list, find, in_batches, list, object, update,
+    update_one, upsert,
 };
 use super::layout::{FENCES, REVISIONS};
 use super::revisions::key_range;
@@ -33,6 +34,8 @@ use crate::{Error, Result};
 pub(super) const NO_FLOOR: u64 = 0;
 /// How many fences are worth reading as one range, in the hope that there are no more.
 const FEW_FENCES: usize = 16;
+/// About what a statement on one lineage takes.
+const STATEMENT_BYTES: usize = 160;
 
 pub(super) struct Fence {
     pub lineage: Lineage,
@@ -141,21 +144,34 @@ pub(super) async fn raise(
     floor: u64,
     work: Vec<Value>,
 ) -> Result<Option<Fence>> {
-    let state = Builder::doc()
-        .with("format", i32::from(FORMAT))
-        .with("open", true);
-    let change = Builder::doc()
-        .with("$max", object("floor", floor as i64))
-        .with("$set", state)
-        .with(
-            "$addToSet",
-            object("unfinished", object("$each", list(work))),
-        );
-    let command = upsert(FENCES, of_lineage(lineage), change);
+    let command = upsert(FENCES, of_lineage(lineage), raising(floor, work));
     server.write(command).await?;
 
     let mut found = read_all(server, find(FENCES, of_lineage(lineage))).await?;
     Ok(found.pop())
+}
+
+/// The same for many lineages, with no other work.
+pub(super) async fn raise_floors(server: &Server, floors: &[RevisionKey]) -> Result<()> {
+    for batch in in_batches(floors, |_| STATEMENT_BYTES) {
+        let statements = batch.iter().map(|floor| {
+            let change = raising(floor.version(), Vec::new());
+            changing(of_lineage(floor.lineage()), change).with("upsert", true)
+        });
+        server.write_all(update(FENCES, list(statements))).await?;
+    }
+    Ok(())
+}
+
+fn raising(floor: u64, work: Vec<Value>) -> Builder {
+    let state = Builder::doc()
+        .with("format", i32::from(FORMAT))
+        .with("open", true);
+    let added = object("unfinished", object("$each", list(work)));
+    Builder::doc()
+        .with("$max", object("floor", floor as i64))
+        .with("$set", state)
+        .with("$addToSet", added)
 }
 
 /// The fences whose work is not known to be done.
@@ -262,7 +278,6 @@ pub(super) async fn enforce(
 
 /// Deletes the revisions that come before each of `floors` in its lineage.
 pub(super) async fn clear_below(server: &Server, floors: &[RevisionKey]) -> Result<()> {
-    const STATEMENT_BYTES: usize = 160;
     for batch in in_batches(floors, |_| STATEMENT_BYTES) {
         let filters = batch.iter().map(|floor| {
             let below = 0..=floor.version().saturating_sub(1);

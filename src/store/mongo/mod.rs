@@ -23,6 +23,7 @@ mod indexes;
 mod layout;
 mod log;
 mod pipeline;
+mod prune;
 mod python;
 mod reads;
 mod revisions;

@@ -1,6 +1,8 @@
 //! Python Coconut's records, which may lie beside ours in `Revision`.
 
-use super::command::{delete, find, object};
+use bson::oid::ObjectId;
+
+use super::command::{between, delete, find, object};
 use super::layout::{self, REVISIONS};
 use super::server::{Reading, Server};
 use crate::Result;
@@ -13,6 +15,14 @@ fn of_document(collection: &str, id: View<'_>) -> Option<Builder> {
         .with("$ref", collection)
         .with("$id", id.as_object_id()?.to_hex().as_str());
     Some(Builder::doc().with("item", object("$eq", item)))
+}
+
+/// Whether there is any at all. Theirs have an ObjectId as `_id`.
+pub(super) async fn has_records(server: &Server) -> Result<bool> {
+    let [first, last] = [0x00, 0xFF].map(|byte| ObjectId::from_bytes([byte; 12]).into());
+    let command = find(REVISIONS, object("_id", between(first, last))).with("limit", 1);
+    let found = server.all(command, Reading::Newest, |_| Ok(())).await?;
+    Ok(!found.is_empty())
 }
 
 /// Oldest first.

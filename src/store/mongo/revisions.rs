@@ -7,11 +7,11 @@ use futures_util::{StreamExt, stream};
 use super::command::{self, among, between, bytes, changing, find, in_batches, list, object};
 use super::layout::REVISIONS;
 use super::server::{Reading, Refusal, Server, refused_place, uncancellable, write_errors};
-use super::{Mongo, erase, fences, log, python};
+use super::{Mongo, erase, fences, log, prune, python};
 use crate::revision::{KeyRange, RevisionKey, Token};
 use crate::store::{
-    Batches, Catalog, Erasure, LogFilter, Order, Revisions, Target, gather, rival_revision,
-    token_of,
+    Baseline, Batches, Catalog, Erasure, LogFilter, Order, Revisions, Target, gather,
+    rival_revision, token_of,
 };
 use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
@@ -35,6 +35,15 @@ impl Revisions for Mongo {
         Ok(stream::iter([Ok(first)]).boxed())
     }
 
+    async fn revisions_by_key(&self, keys: Vec<RevisionKey>) -> Result<Batches<Value>> {
+        let filter = object("_id", among(keys.iter().map(|key| bytes(&key.0))));
+        let command = find(REVISIONS, filter).with("sort", object("_id", 1));
+        let stored = self
+            .server
+            .cursor(command, Reading::Newest, |record| Ok(record.to_value()));
+        Ok(fences::applied_to(&self.server, stored.await?))
+    }
+
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {
         log::read(&self.server, &self.collections().await?, &filter).await
     }
@@ -54,6 +63,12 @@ impl Revisions for Mongo {
         let store = self.clone();
         let collection = target.name.clone();
         uncancellable(async move { erase::run(&store, &collection, erasure).await }).await
+    }
+
+    async fn prune(&self, target: &Target, baselines: Vec<Baseline>) -> Result<()> {
+        let store = self.clone();
+        let collection = target.name.clone();
+        uncancellable(async move { prune::run(&store, &collection, &baselines).await }).await
     }
 }
 

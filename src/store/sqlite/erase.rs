@@ -8,18 +8,13 @@ use super::documents;
 use super::revisions::{self, Stretch};
 use crate::Error;
 use crate::revision::{Lineage, Redaction, RevisionRecord, redact};
-use crate::store::{Erasure, ErasureKind, Order};
+use crate::store::{Baseline, Erasure, ErasureKind, Order};
 
 /// All in one transaction, so no fence is needed.
 pub(super) fn run(connection: &Connection, collection: &str, erasure: Erasure) -> Attempt<()> {
     let lineage = erasure.lineage;
     match erasure.kind {
         ErasureKind::Redact(redactions) => redact_all(connection, lineage, &redactions)?,
-        ErasureKind::Prune(baseline) => {
-            let version = revisions::key(baseline.view())?.version();
-            revisions::rewrite(connection, baseline.view())?;
-            remove_through(connection, lineage, version - 1)?;
-        }
         ErasureKind::Purge { through, tombstone } => {
             let table = Table::find_or_create(connection, collection)?;
             // Under another head the id has come back to life, and the document stays.
@@ -31,6 +26,14 @@ pub(super) fn run(connection: &Connection, collection: &str, erasure: Erasure) -
             }
             remove_through(connection, lineage, through)?;
         }
+    }
+    request_scrub(connection)
+}
+
+pub(super) fn prune(connection: &Connection, baselines: &[Baseline]) -> Attempt<()> {
+    for Baseline { key, revision, .. } in baselines {
+        revisions::rewrite(connection, revision.view())?;
+        remove_through(connection, key.lineage(), key.version() - 1)?;
     }
     request_scrub(connection)
 }
@@ -53,7 +56,9 @@ fn redact_all(connection: &Connection, lineage: Lineage, redactions: &[Redaction
 
 fn remove_through(connection: &Connection, lineage: Lineage, version: u64) -> Attempt<()> {
     let keys = [lineage.at(0).0, lineage.at(version).0];
-    connection.execute("DELETE FROM revisions WHERE key BETWEEN ? AND ?", keys)?;
+    connection
+        .prepare_cached("DELETE FROM revisions WHERE key BETWEEN ? AND ?")?
+        .execute(keys)?;
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use super::connection::Attempt;
 use super::{PAGE_BYTES, Page, Sqlite, erase};
 use crate::revision::{KeyRange, RevisionKey, Token};
 use crate::store::{
-    Batches, Erasure, LogFilter, LogPosition, Order, Revisions, Target, rival_revision,
+    Baseline, Batches, Erasure, LogFilter, LogPosition, Order, Revisions, Target, rival_revision,
 };
 use crate::value::{Value, View};
 use crate::{Error, Result};
@@ -24,6 +24,10 @@ impl Revisions for Sqlite {
         limit: Option<u64>,
     ) -> Result<Batches<Value>> {
         Ok(self.paged(Stretch::new(keys, order, limit), Stretch::page))
+    }
+
+    async fn revisions_by_key(&self, keys: Vec<RevisionKey>) -> Result<Batches<Value>> {
+        Ok(self.paged(keys.into_iter(), page_by_key))
     }
 
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {
@@ -49,6 +53,12 @@ impl Revisions for Sqlite {
         let name = target.name.clone();
         self.worker
             .write(move |connection| erase::run(connection, &name, erasure))
+            .await
+    }
+
+    async fn prune(&self, _target: &Target, baselines: Vec<Baseline>) -> Result<()> {
+        self.worker
+            .write(move |connection| erase::prune(connection, &baselines))
             .await
     }
 }
@@ -101,6 +111,33 @@ pub(super) fn rewrite(connection: &Connection, revision: View<'_>) -> Attempt<()
         .prepare_cached("UPDATE revisions SET checksum = ?, record = ? WHERE key = ?")?
         .execute(params![checksum(revision.bytes), revision.bytes, key])?;
     Ok(())
+}
+
+type Keys = std::vec::IntoIter<RevisionKey>;
+
+fn page_by_key(mut keys: Keys, connection: &Connection) -> Attempt<Page<Value, Keys>> {
+    // One lock on the file for the page, in place of one for each key.
+    let _snapshot = if connection.is_autocommit() {
+        Some(connection.unchecked_transaction()?)
+    } else {
+        None
+    };
+    let mut statement =
+        connection.prepare_cached("SELECT checksum, record FROM revisions WHERE key = ?")?;
+
+    let mut items = Vec::new();
+    let mut size = 0;
+    while size <= PAGE_BYTES
+        && let Some(key) = keys.next()
+    {
+        if let Some(row) = statement.query([key.0])?.next()? {
+            let record = record(row)?;
+            size += record.bytes.len();
+            items.push(record.to_value());
+        }
+    }
+    let next = (keys.len() > 0).then_some(keys);
+    Ok(Page { items, next })
 }
 
 /// What is still to be read of a range of keys.

@@ -152,6 +152,15 @@ impl Server {
             .map_err(|refusal| self.explain(refusal))
     }
 
+    /// The same for statements that must all succeed: a duplicate key, which stops the rest, fails it.
+    pub async fn write_all(&self, command: Builder) -> Result<()> {
+        let reply = self.write(command).await?;
+        match write_errors(&reply).next() {
+            Some(error) => Err(self.explain(Refusal::from_reply(error))),
+            None => Ok(()),
+        }
+    }
+
     /// A read of documents whose answer is one document.
     pub async fn ask(&self, command: Builder, reading: Reading) -> Result<Document> {
         let route = self.route(reading);
