@@ -7,8 +7,8 @@ use crate::query::{
     Filter, IndexShape, Pipeline, Projection, QueryError, Sort, Source, Update, index_keys, plan,
 };
 use crate::value::{
-    Path, Tree, Utf8, Value, View, check, compare, diff, diff_with, key_of, merge, patch, same,
-    unpack,
+    Identity, Path, Tree, Utf8, Value, View, check, compare, diff, diff_with, differences, key_of,
+    merge, patch, same,
 };
 
 /// A path prints as it parses, and what is set at it can be read and removed there.
@@ -35,7 +35,6 @@ pub fn diff_patch(old: &[u8], new: &[u8]) {
     let stored = diff_with(old, new, &|_| false);
     for edits in [
         diff(old, new),
-        unpack(&stored),
         diff_with(old, new, &|path| path.len() == 2),
         stored,
     ] {
@@ -49,6 +48,12 @@ pub fn diff_patch(old: &[u8], new: &[u8]) {
             .for_each(|edit| tree.undo(edit).expect("the edit can be undone"));
         assert_eq!(tree.into_value().view(), old);
     }
+    let told = differences(&[], Some(old), Some(new), &Identity::default(), &|_| false);
+    let edits: Vec<_> = told.into_iter().map(|difference| difference.edit).collect();
+    assert!(same(
+        patch(old, &edits).expect("the differences apply").view(),
+        new
+    ));
     assert!(same(merge(old, old, new).view(), new));
     assert_eq!(key_of(old).cmp(&key_of(new)), compare(old, new));
 }

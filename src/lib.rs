@@ -67,7 +67,7 @@ pub use store::{Explanation, IndexState, IndexStatus};
 pub use validate::{
     CsvWriter, Schema, SchemaLoader, Schemas, Violation, ViolationCode, Violations,
 };
-pub use value::{Collation, Step};
+pub use value::{Collation, Step, TextPart};
 
 /// Compiles and runs the README's examples.
 #[cfg(doctest)]

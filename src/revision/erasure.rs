@@ -131,9 +131,10 @@ fn redact_edit(edit: &mut Edit, erased: &[String]) {
             *edit = Edit::new(edit.path[..depth].to_vec(), Some(MARK), Some(MARK));
         }
         Overlap::Around(rest) => {
-            // A mark is no container, so there are no edits inside it to unpack.
+            // A mark has no edits inside it to unpack, and no stretches to splice.
             if rest.is_empty() {
                 edit.packed = false;
+                edit.splices.clear();
             }
             if let Some(before) = &mut edit.before {
                 *before = mark_path(before.view(), rest);

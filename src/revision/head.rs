@@ -1,6 +1,6 @@
 //! What a stored document knows of its newest revision.
 
-use super::{FORMAT, Lineage, RevisionRecord, Token, VERSIONS, newer_format};
+use super::{FIRST_FORMAT, FORMAT, Lineage, RevisionRecord, Token, VERSIONS, newer_format};
 use crate::value::View;
 use crate::{Error, Result};
 
@@ -60,7 +60,7 @@ impl Head {
 
     pub fn to_bytes(self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(HEAD_BYTES);
-        bytes.push(FORMAT);
+        bytes.push(FIRST_FORMAT);
         bytes.extend(self.token.bytes());
         bytes.extend(self.incarnation.bytes());
         bytes.extend(self.version.to_be_bytes());

@@ -8,19 +8,25 @@
 mod erasure;
 mod head;
 mod identity;
+mod provenance;
 mod record;
 mod replay;
+mod reversal;
 
 pub(crate) use erasure::{Redaction, has_mark, is_mark, mark_path, redact, without_marks};
 pub(crate) use head::{Head, fingerprint};
 pub use identity::OperationId;
 pub(crate) use identity::{Clock, KeyRange, Lineage, RevisionKey, Token};
+pub(crate) use provenance::{Provenance, Stamp};
 pub use record::RevisionKind;
 pub(crate) use record::{Attribution, RevisionRecord};
 pub(crate) use replay::State;
+pub(crate) use reversal::{Clash, ClashKind, Sides, reverse};
 
-/// The version of the storage format that this release writes, and the newest that it reads.
-pub(crate) const FORMAT: u8 = 1;
+/// The newest storage format that this release reads and writes.
+pub(crate) const FORMAT: u8 = 2;
+/// What is written wherever it says all that is needed, so that the first release can still read it.
+pub(crate) const FIRST_FORMAT: u8 = 1;
 
 /// The versions that a document can have. A number outside them is damage. The bound leaves room to
 /// count on from any stored version, and to store it as a signed integer.

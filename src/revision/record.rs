@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{FORMAT, OperationId, RevisionKey, Token, VERSIONS, newer_format};
+use super::{FIRST_FORMAT, FORMAT, OperationId, RevisionKey, Token, VERSIONS, newer_format};
 use crate::codec::json;
 use crate::limits::MAX_STORED_DEPTH;
-use crate::value::{Builder, Edit, Path, Step, Tag, Utf8, Value, View, check};
+use crate::value::{Builder, Edit, Path, Splice, Step, Tag, Utf8, Value, View, check};
 use crate::words::words;
 use crate::{Error, Result};
 
@@ -111,12 +111,22 @@ impl RevisionRecord {
         self.pruned_since.is_some() || self.version() == 1
     }
 
+    /// The oldest format that can say all of this revision, so that an older release refuses only
+    /// what it would misread.
+    fn format(&self) -> u8 {
+        if self.edits.iter().any(Edit::is_spliced) {
+            FORMAT
+        } else {
+            FIRST_FORMAT
+        }
+    }
+
     pub fn encode(&self) -> Value {
         let changes = encode_edits(&self.edits);
         let capacity = ENVELOPE_BYTES + changes.size();
         let mut record = Builder::with_capacity(Tag::EmbeddedDocument, capacity)
             .with("_id", Value::binary(0, &self.key.0))
-            .with("format", i32::from(FORMAT))
+            .with("format", i32::from(self.format()))
             .with("token", self.token)
             .with("date", Value::date(self.date))
             .with("operation", self.operation.0)
@@ -313,8 +323,18 @@ fn encode_edit(edit: &Edit) -> Value {
         path.push(encode_step(step).view());
     }
 
-    let mut change = Builder::with_capacity(Tag::EmbeddedDocument, edit.size() + 32)
-        .with("path", path)
+    let mut change =
+        Builder::with_capacity(Tag::EmbeddedDocument, edit.size() + 32).with("path", path);
+    if edit.is_spliced() {
+        // Under other names, so that nobody takes the stretches for the whole text.
+        return change
+            .with_some("removed", edit.before.as_ref().map(Value::view))
+            .with_some("inserted", edit.after.as_ref().map(Value::view))
+            .with("splices", encode_splices(&edit.splices))
+            .finish();
+    }
+
+    change = change
         .with_some("before", edit.before.as_ref().map(Value::view))
         .with_some("after", edit.after.as_ref().map(Value::view));
     if edit.position > 0 {
@@ -336,14 +356,36 @@ fn decode_edit(change: View<'_>) -> Option<Edit> {
     let mut edit = Edit::new(path, None, None);
     for (key, value) in entries {
         match key {
-            b"before" => edit.before = Some(value.to_value()),
-            b"after" => edit.after = Some(value.to_value()),
+            b"before" | b"removed" => edit.before = Some(value.to_value()),
+            b"after" | b"inserted" => edit.after = Some(value.to_value()),
             b"position" => edit.position = value.as_int()?.try_into().ok()?,
             b"packed" => edit.packed = true,
+            b"splices" => edit.splices = value.items().map(decode_splice).collect::<Option<_>>()?,
             _ => {}
         }
     }
     Some(edit)
+}
+
+fn encode_splices(splices: &[Splice]) -> Builder {
+    let mut list = Builder::list();
+    for splice in splices {
+        let counts =
+            [splice.kept, splice.removed, splice.inserted].map(|count| Value::int(count as i64));
+        list.push(Value::list(counts.iter().map(Value::view)).view());
+    }
+    list
+}
+
+fn decode_splice(splice: View<'_>) -> Option<Splice> {
+    let mut counts = splice
+        .items()
+        .map(|count| usize::try_from(count.as_int()?).ok());
+    Some(Splice {
+        kept: counts.next()??,
+        removed: counts.next()??,
+        inserted: counts.next()??,
+    })
 }
 
 /// A key is text and an index is an integer, so the key `"0"` is never taken for a list's first item.
@@ -395,6 +437,25 @@ mod tests {
 
         let decoded = RevisionRecord::decode(record.encode().view()).unwrap();
         assert_eq!(format!("{decoded:?}"), format!("{record:?}"));
+    }
+
+    #[test]
+    fn only_a_revision_with_splices_is_in_the_second_format() {
+        let old = value(bson!({ "text": "a".repeat(2000) }));
+        let new = value(bson!({ "text": "a".repeat(2001) }));
+        let mut record = revision(2, None, Some(bson!({})));
+        assert_eq!(
+            record.encode().view().get("format").and_then(View::as_int),
+            Some(1)
+        );
+
+        record.edits = crate::value::diff_with(old.view(), new.view(), &|_| false);
+        let encoded = record.encode();
+        assert_eq!(encoded.view().get("format").and_then(View::as_int), Some(2));
+        assert_eq!(
+            RevisionRecord::decode(encoded.view()).unwrap().edits,
+            record.edits
+        );
     }
 
     #[test]

@@ -34,6 +34,14 @@ impl State {
         Some(tree.to_value())
     }
 
+    /// How many items the list at `path` has. `None` if there is no list.
+    pub fn count_items(&mut self, path: &Path) -> Option<usize> {
+        match self.0.as_mut()?.at_mut(path.parts())?.open() {
+            Tree::List(items) => Some(items.len()),
+            _ => None,
+        }
+    }
+
     /// Moves from the version before `record` to its own.
     pub fn advance(&mut self, record: &RevisionRecord) -> Result<()> {
         // A revision that holds the whole document needs no earlier state, so replay can start here.
@@ -42,21 +50,41 @@ impl State {
             return Ok(());
         }
 
-        for edit in &record.edits {
-            self.apply(edit).ok_or_else(|| misfit(record))?;
+        let applied = self
+            .0
+            .as_mut()
+            .and_then(|tree| tree.apply_all(&record.edits));
+        if applied.is_none() && !record.edits.is_empty() {
+            return Err(misfit(record));
         }
         Ok(())
     }
 
+    /// Retreats, and returns what `record` changed as edits that hold whole values and enter no list.
+    pub fn retreat_whole(&mut self, record: &RevisionRecord) -> Result<Vec<Edit>> {
+        let mut edits = outlines(record);
+        for edit in &mut edits {
+            edit.after = self.read(&Path::from_steps(&edit.path));
+        }
+        self.retreat(record)?;
+        for edit in &mut edits {
+            edit.before = self.read(&Path::from_steps(&edit.path));
+        }
+        Ok(edits)
+    }
+
     /// Moves from the version of `record` to the one before it.
     pub fn retreat(&mut self, record: &RevisionRecord) -> Result<()> {
-        // An index counts the list as the earlier edits left it, so the last is taken back first.
-        for edit in record.edits.iter().rev() {
-            if edit.path.is_empty() {
-                *self = State::new(edit.before.clone());
-            } else {
-                self.undo(edit).ok_or_else(|| misfit(record))?;
-            }
+        // An edit at the root holds all that was there, whatever came after it.
+        let mut edits = &record.edits[..];
+        if let Some(at_root) = edits.iter().position(|edit| edit.path.is_empty()) {
+            *self = State::new(edits[at_root].before.clone());
+            edits = &edits[..at_root];
+        }
+
+        let undone = self.0.as_mut().and_then(|tree| tree.undo_all(edits));
+        if undone.is_none() && !edits.is_empty() {
+            return Err(misfit(record));
         }
         Ok(())
     }
@@ -85,10 +113,6 @@ impl State {
         self.0.as_mut()?.apply(edit)
     }
 
-    fn undo(&mut self, edit: &Edit) -> Option<()> {
-        self.0.as_mut()?.undo(edit)
-    }
-
     /// Whether the edit found the value that it says it replaced. One at the root is only checked:
     /// it holds the whole document, which the caller takes.
     fn apply_checking(&mut self, edit: &Edit) -> bool {
@@ -96,7 +120,8 @@ impl State {
 
         // An insertion into a list finds the item that it pushes along, so there is nothing to compare.
         let is_insertion = edit.before.is_none() && !is_at_root;
-        if !is_insertion {
+        // A splice compares its stretches as it is made.
+        if !is_insertion && !edit.is_spliced() {
             let found = self.read(&Path::from_steps(&edit.path));
             let expected = edit.before.as_ref().map(Value::view);
             if !agree(found.as_ref().map(Value::view), expected) {
@@ -120,6 +145,15 @@ fn agree(left: Option<View<'_>>, right: Option<View<'_>>) -> bool {
 fn is_to_or_from_mark(edit: &Edit) -> bool {
     let mut values = edit.before.iter().chain(&edit.after);
     values.any(|value| is_mark(value.view()))
+}
+
+/// An edit without values for each place that `record` changes, outside lists.
+fn outlines(record: &RevisionRecord) -> Vec<Edit> {
+    let places: indexmap::IndexSet<_> = record.edits.iter().map(Edit::outside_lists).collect();
+    places
+        .iter()
+        .map(|place| Edit::new(place.to_vec(), None, None))
+        .collect()
 }
 
 fn misfit(record: &RevisionRecord) -> Error {

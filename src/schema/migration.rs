@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::parser::{Parser, one_or_many};
 use super::{Scalar, TypeDef, is_reserved};
 use crate::codec::yaml::{self, Entry};
-use crate::value::{Path, Value, View, index_of};
+use crate::value::{Path, Value, View, index_of, key_text};
 
 const MAX_VERSION: i64 = 65535;
 
@@ -45,6 +45,20 @@ impl TypeDef {
         }
         path
     }
+
+    /// What the stored `path` of an older `version` is called today.
+    pub fn path_today(&self, path: &Path, version: u32) -> Path {
+        let mut path = path.clone();
+        for step in self.migrations_after(version) {
+            // To make a rename is to undo its opposite.
+            if let Migration::Rename { from, to } = step
+                && let Some(renamed) = undo_rename(&path, to, from)
+            {
+                path = renamed;
+            }
+        }
+        path
+    }
 }
 
 /// How many steps the two paths of a rename have in common at their start.
@@ -60,13 +74,13 @@ pub(crate) fn shared_steps(from: &Path, to: &Path) -> usize {
 fn undo_rename(path: &Path, from: &Path, to: &Path) -> Option<Path> {
     let shared = shared_steps(from, to);
 
-    // A rename inside a list applies to each item, so the path may have indexes that it lacks.
+    // A rename inside a list applies to each item, so the path may name items where it does not.
     let mut rest = path.parts();
     for part in &to.parts()[..shared] {
         rest = rest.strip_prefix(std::slice::from_ref(part))?;
         let indexes = rest
             .iter()
-            .take_while(|part| index_of(part).is_some())
+            .take_while(|part| index_of(part).is_some() || key_text(part).is_some())
             .count();
         rest = &rest[indexes..];
     }

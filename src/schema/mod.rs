@@ -29,6 +29,7 @@ pub use json_schema::{Dialect, JsonSchema};
 pub(crate) use migration::{Migration, shared_steps};
 pub(crate) use model::*;
 pub(crate) use naming::Naming;
+pub(crate) use navigate::Resolved;
 pub(crate) use parse_storage::check_collection_name;
 pub(crate) use parser::{Origin, Parsed, parse};
 pub(crate) use registry::Registry;

@@ -169,6 +169,8 @@ pub(crate) enum Check {
     Subtype(u8),
     Validator(String, FieldValidator),
     Rule(String, Rule),
+    /// The field of a list's items that each must have, with a value of its own.
+    ItemKey(String),
     /// What MongoDB allows as an `_id`.
     Id,
 }
@@ -247,6 +249,14 @@ impl Node {
             index: None,
             description: None,
         }
+    }
+
+    /// The `key` that a list declares.
+    pub fn item_key(&self) -> Option<&str> {
+        self.checks.iter().find_map(|check| match check {
+            Check::ItemKey(key) => Some(key.as_str()),
+            _ => None,
+        })
     }
 
     #[inline]

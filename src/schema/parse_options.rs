@@ -8,7 +8,7 @@ use crate::codec::{dates, json};
 use crate::limits::MAX_PATTERN_BYTES;
 use crate::value::{Value, compare};
 
-pub(super) const FIELD_OPTIONS: [&str; 23] = [
+pub(super) const FIELD_OPTIONS: [&str; 24] = [
     "default",
     "index",
     "traverse",
@@ -29,6 +29,7 @@ pub(super) const FIELD_OPTIONS: [&str; 23] = [
     "description",
     "validators",
     "range",
+    "key",
     "extra",
     "filter",
     "on_delete",
@@ -41,7 +42,7 @@ fn applies_to(option: &str) -> Option<&'static [&'static str]> {
         "min_length" | "max_length" => &["str", "list", "dict", "binary"],
         "pattern" | "format" => &["str"],
         "subtype" => &["binary"],
-        "range" => &["list"],
+        "range" | "key" => &["list"],
         "extra" | "filter" => &["dict"],
         "on_delete" => &["id"],
         _ => return None,
@@ -138,6 +139,9 @@ impl Parser<'_> {
                 .count(value, "a number from 0 to 255")
                 .map(Check::Subtype),
             "format" => self.word(value, Format::WORDS).map(Check::Format),
+            "key" => self
+                .text(value, "the name of a field")
+                .map(|key| Check::ItemKey(key.into())),
             "pattern" => self.pattern(value).map(Check::Pattern),
             // The rest shape the type or the field, and were read with those.
             _ => None,

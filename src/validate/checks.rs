@@ -27,6 +27,9 @@ pub(super) fn apply<'a>(
             }),
         };
     }
+    if let Check::ItemKey(key) = check {
+        return super::items::check_keys(key, value, trail, report);
+    }
     match broken(check, value) {
         Some(code) => report.report(trail, code, || describe(check, value)),
         None => Continue(()),
@@ -74,6 +77,7 @@ fn describe<'a>(check: &Check, value: impl Input<'a>) -> (String, String) {
         Check::Pattern(pattern) => format!("text that matches `{pattern}`"),
         Check::Format(format) => format!("text in the format `{}`", format.word()),
         Check::Subtype(subtype) => format!("binary subtype {subtype}"),
+        Check::ItemKey(key) => format!("items with a `{key}` of their own"),
         Check::Id => "an id that is no list or pattern and has no `$` key".into(),
         Check::Validator(name, _) | Check::Rule(name, _) => format!("what `{name}` accepts"),
     };

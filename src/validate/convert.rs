@@ -130,22 +130,36 @@ impl<'m> Converter<'m> {
                 Some(self.dict(dict, value, old, level))
             }
             Kind::List(items) if value.is_list() && items.nodes() != [ANY] => {
-                Some(self.list(items, value, old, level))
+                Some(self.list(id, items, value, old, level))
             }
             Kind::Dict(_) | Kind::Embed(_) | Kind::List(_) => None,
             Kind::OneOf(nodes) => self.remembered_union(id, nodes, value, old, level),
         }
     }
 
-    fn list(&self, items: &Items, value: View<'_>, old: Option<View<'_>>, level: usize) -> Value {
+    fn list(
+        &self,
+        id: NodeId,
+        items: &Items,
+        value: View<'_>,
+        old: Option<View<'_>>,
+        level: usize,
+    ) -> Value {
         let stored: foldhash::HashSet<View<'_>> = old.iter().flat_map(|old| old.items()).collect();
-        // Only in a list of unchanged length is an item taken for an edit of the one in its place.
+        let declares_key = self.model.nodes[id].item_key().is_some();
+        let by_key = old
+            .filter(|_| declares_key)
+            .and_then(|old| self.model.pair_by_key(id, old, value));
+        // Without a key, only in a list of unchanged length is an item taken for an edit of the one in its place.
         let same_length = old.filter(|old| old.items().count() == value.items().count());
         let mut in_place = same_length.into_iter().flat_map(View::items);
 
         let mut list = Builder::like(value);
         for (index, item) in value.items().enumerate() {
-            let was = in_place.next();
+            let was = match &by_key {
+                Some(earlier) => earlier[index],
+                None => in_place.next(),
+            };
             let converted = match items.at(index) {
                 Some(node) if !stored.contains(&item) => self.value(node, item, was, level + 1),
                 _ => None,

@@ -21,7 +21,7 @@ impl Schema {
         if let Kind::List(items) = &self.model().nodes[node].kind
             && let Some(new) = new
         {
-            self.check_immutable_items(items, old, new, trail, violations);
+            self.check_immutable_items(node, items, old, new, trail, violations);
         }
         if let Some(dict) = self.model().dict_for(node, old) {
             for field in &dict.fields {
@@ -32,13 +32,30 @@ impl Schema {
 
     fn check_immutable_items(
         &self,
+        list: NodeId,
         items: &Items,
         old: View<'_>,
         new: View<'_>,
         trail: &Trail<'_>,
         violations: &mut Vec<Violation>,
     ) {
-        // Items of a list that changes its length have no identity to hold them to.
+        if let Some(earlier) = self.model().pair_by_key(list, old, new) {
+            for (index, (was, is)) in earlier.into_iter().zip(new.items()).enumerate() {
+                if let Some(was) = was {
+                    let node = items.at(index).unwrap_or(ANY);
+                    self.check_immutable(
+                        node,
+                        was,
+                        Some(is),
+                        &Trail::Index(trail, index),
+                        violations,
+                    );
+                }
+            }
+            return;
+        }
+
+        // Without keys, the items of a list that changes its length have nothing to hold them to.
         if new.items().count() != old.items().count() {
             return;
         }

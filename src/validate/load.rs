@@ -8,7 +8,7 @@ use std::{fmt, fs, io};
 use bson::{Bson, Document};
 
 use super::Schemas;
-use super::soundness::{check_literals, has_sound_keys};
+use super::soundness::{check_item_keys, check_literals, has_sound_keys};
 use crate::codec::yaml::{self, Position};
 use crate::codec::{Codec, CodecError, JsonSyntax, Place, json, text};
 use crate::limits::MAX_SCHEMA_BYTES;
@@ -179,6 +179,7 @@ impl SchemaLoader {
             } = schema::parse(&parsed, &self.0);
             faults = found;
             if has_sound_keys(&model, &origins, &mut faults) {
+                check_item_keys(&model, &origins, &mut faults);
                 check_literals(&mut model, &origins, &mut faults);
             }
             if faults.is_empty() {

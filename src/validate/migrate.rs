@@ -13,7 +13,11 @@ impl Schema {
         self.upgrade_between(stored, version, u32::MAX, |_| false)
     }
 
-    fn steps_between(&self, older: u32, newer: u32) -> impl DoubleEndedIterator<Item = &Migration> {
+    pub(crate) fn steps_between(
+        &self,
+        older: u32,
+        newer: u32,
+    ) -> impl DoubleEndedIterator<Item = &Migration> {
         let migrations = self.def().migrations.iter();
         migrations
             .filter(move |(target, _)| older < *target && *target <= newer)
@@ -157,7 +161,7 @@ fn is_faithful_double(original: View<'_>, cast: View<'_>) -> bool {
     }
 }
 
-fn rename(tree: &mut Tree, from: &Path, to: &Path) -> Result<(), String> {
+pub(crate) fn rename(tree: &mut Tree, from: &Path, to: &Path) -> Result<(), String> {
     // The shared steps may run through lists. The rename happens in each dict that they lead to.
     let shared = shared_steps(from, to);
     let old = &from.parts()[shared..];

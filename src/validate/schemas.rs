@@ -178,8 +178,8 @@ impl Schema {
     pub fn parse_value(&self, path: &str, text: &str) -> Result<Bson> {
         let model = self.model();
         let path = parse_path(path)?;
-        let node = model
-            .resolve(self.def().root, &path)
+        let node = self
+            .resolve_item_path(&path)
             .map_or(ANY, |place| place.nodes[0]);
 
         let reader = CellReader {
@@ -247,6 +247,14 @@ impl Schema {
         self.clone()
     }
 
+    /// Whether the value at these stored steps is revised whole.
+    pub(crate) fn is_opaque_at(&self, steps: &[Step]) -> bool {
+        let (_, node) = self
+            .model()
+            .follow(self.def().root, steps, Naming::Declared);
+        self.model().nodes[node].is_opaque
+    }
+
     /// `None` if no field has two names.
     pub(crate) fn rename(&self, document: View<'_>, to: Naming) -> Option<Value> {
         self.def()
@@ -263,6 +271,16 @@ impl Schema {
     pub(crate) fn violations(&self, document: View<'_>) -> Vec<Violation> {
         let mut violations = Vec::new();
         let _ = Validator::new(self.model()).document(self.def().root, document, &mut violations);
+
+        // A list's key is required by the list, and may be by its own field too.
+        let mut seen = foldhash::HashSet::default();
+        violations.retain(|violation: &Violation| {
+            let is_absence = matches!(
+                violation.code(),
+                ViolationCode::Required | ViolationCode::Null
+            );
+            !is_absence || seen.insert(violation.steps().to_vec())
+        });
         violations
     }
 

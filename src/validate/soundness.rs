@@ -7,7 +7,9 @@ use super::report::Trail;
 use super::validator::Validator;
 use super::{Purpose, Violation};
 use crate::limits::MAX_DEPTH;
-use crate::schema::{Check, DefaultValue, Kind, Model, NodeId, Origin, SchemaFault, TypeId};
+use crate::schema::{
+    Check, DefaultValue, Items, Kind, Model, NodeId, Origin, SchemaFault, TypeId, closest,
+};
 use crate::value::Value;
 
 /// How many other keys a key may refer through.
@@ -50,6 +52,45 @@ fn key_targets(model: &Model, id: TypeId) -> Vec<TypeId> {
         }
     }
     targets
+}
+
+/// A list's `key` must be a field that every one of its items can have.
+pub(super) fn check_item_keys(model: &Model, origins: &[Origin], faults: &mut Vec<SchemaFault>) {
+    for (node, origin) in model.nodes.iter().zip(origins) {
+        let Some(key) = node.item_key() else { continue };
+        let Kind::List(Items::All(item)) = node.kind else {
+            faults
+                .push_mut(origin.fault(
+                    "the items of this list are known by their positions, so it takes no `key`",
+                ))
+                .suggest("add `range: all`");
+            continue;
+        };
+
+        for alternative in model.alternatives(item) {
+            match &model.nodes[alternative].kind {
+                Kind::Any => {}
+                Kind::Dict(dict) if dict.node_for(key).is_some() => {}
+                Kind::Dict(dict) => {
+                    let known = dict.declared().map(|field| field.name.as_str());
+                    let suggestion = match closest(key, known) {
+                        Some(name) => format!("did you mean `{name}`?"),
+                        None => "declare it in each item".into(),
+                    };
+                    faults
+                        .push_mut(
+                            origin.fault(format!("the key `{key}` is not a field of the items")),
+                        )
+                        .suggest(suggestion);
+                }
+                _ => {
+                    faults
+                        .push_mut(origin.fault("only a list of dicts can have a `key`"))
+                        .suggest("remove `key`");
+                }
+            }
+        }
+    }
 }
 
 /// Converts choices to their field's type, and checks that they and defaults fit it.

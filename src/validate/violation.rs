@@ -58,6 +58,8 @@ words! {
         Text = "text",
         /// Not BSON that can be stored: damaged, too deep or too large.
         Malformed = "malformed",
+        /// An item with the same `key` as an earlier one in its list.
+        DuplicateKey = "duplicate_key",
     }
 }
 

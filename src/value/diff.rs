@@ -4,7 +4,8 @@ use foldhash::HashMap;
 use imara_diff::{Algorithm, Diff, Token};
 use indexmap::IndexMap;
 
-use super::{Step, Tree, Value, View};
+use super::splice::spliced;
+use super::{Splice, Step, Tag, Tree, Value, View};
 
 /// One edit. Edits apply in order, and an index counts the list as the earlier edits left it.
 /// No `before` is an insertion and no `after` a removal; in a list both shift the later items.
@@ -17,6 +18,8 @@ pub(crate) struct Edit {
     pub position: usize,
     /// The edit replaces a container only because that is shorter than the edits inside it.
     pub packed: bool,
+    /// Where a long text changed. `before` and `after` then hold only those stretches, end to end.
+    pub splices: Vec<Splice>,
 }
 
 impl Edit {
@@ -27,6 +30,7 @@ impl Edit {
             after: after.map(View::to_value),
             position: 0,
             packed: false,
+            splices: Vec::new(),
         }
     }
 
@@ -35,12 +39,30 @@ impl Edit {
             && self.before.is_some() != self.after.is_some()
     }
 
+    /// Whether it holds stretches of a text. Once marks stand in their place, it is an edit like any other.
+    pub fn is_spliced(&self) -> bool {
+        !self.splices.is_empty()
+            && self
+                .before
+                .as_ref()
+                .is_some_and(|before| before.tag == Tag::String)
+    }
+
+    /// Its path, up to the first list that it enters.
+    pub fn outside_lists(&self) -> &[Step] {
+        let keys = self
+            .path
+            .iter()
+            .take_while(|step| matches!(step, Step::Key(_)));
+        &self.path[..keys.count()]
+    }
+
     /// About how many bytes the edit takes in a revision.
     pub fn size(&self) -> usize {
         const PER_EDIT: usize = 20;
         const PER_ELEMENT: usize = 8;
 
-        let mut size = PER_EDIT;
+        let mut size = PER_EDIT + self.splices.len() * Splice::SIZE;
         for value in self.before.iter().chain(&self.after) {
             size += PER_ELEMENT + value.bytes.len();
         }
@@ -54,38 +76,23 @@ impl Edit {
     }
 }
 
-type IsOpaque<'a> = &'a dyn Fn(&[Step]) -> bool;
+pub(super) type IsOpaque<'a> = &'a dyn Fn(&[Step]) -> bool;
 
 /// Every edit, down to the leaves.
 pub(crate) fn diff(old: View<'_>, new: View<'_>) -> Vec<Edit> {
-    Differ::new(Vec::new(), None).run(old, new)
+    Differ::new(None).run(old, new)
 }
 
-/// The edits as a revision stores them: opaque values whole, and containers packed where shorter.
+/// The edits as a revision stores them: opaque values whole, long text spliced, and containers
+/// packed where that is shorter.
 pub(crate) fn diff_with(old: View<'_>, new: View<'_>, is_opaque: IsOpaque<'_>) -> Vec<Edit> {
-    Differ::new(Vec::new(), Some(is_opaque)).run(old, new)
-}
-
-/// The edits with each packed one replaced by those inside it.
-pub(crate) fn unpack(edits: &[Edit]) -> Vec<Edit> {
-    let mut unpacked = Vec::with_capacity(edits.len());
-    for edit in edits {
-        match (&edit.before, &edit.after) {
-            (Some(old), Some(new)) if edit.packed => {
-                unpacked.extend(Differ::new(edit.path.clone(), None).run(old.view(), new.view()));
-            }
-            _ => unpacked.push(edit.clone()),
-        }
-    }
-    unpacked
+    Differ::new(Some(is_opaque)).run(old, new)
 }
 
 /// `value` after the edits. `None` if it lacks the shape that they were made on.
 pub(crate) fn patch(value: View<'_>, edits: &[Edit]) -> Option<Value> {
     let mut tree = Tree::from(value);
-    for edit in edits {
-        tree.apply(edit)?;
-    }
+    tree.apply_all(edits)?;
     Some(tree.into_value())
 }
 
@@ -101,6 +108,16 @@ pub(crate) fn same(left: View<'_>, right: View<'_>) -> bool {
         return left.items().count() == right.items().count()
             && left.items().zip(right.items()).all(|(a, b)| same(a, b));
     }
+
+    // Keys nearly always stand in the same order, and then the first unequal value settles it.
+    for ((our_key, our), (their_key, their)) in left.entries().zip(right.entries()) {
+        if our_key != their_key {
+            break;
+        }
+        if !our.is_container() && our != their {
+            return false;
+        }
+    }
     let Some((ours, theirs)) = by_key(left).zip(by_key(right)) else {
         return false;
     };
@@ -110,10 +127,10 @@ pub(crate) fn same(left: View<'_>, right: View<'_>) -> bool {
             .all(|(key, our)| theirs.get(key).is_some_and(|their| same(*our, *their)))
 }
 
-type ByKey<'a> = IndexMap<&'a str, View<'a>, foldhash::fast::RandomState>;
+pub(crate) type ByKey<'a> = IndexMap<&'a str, View<'a>, foldhash::fast::RandomState>;
 
 /// `None` unless `value` is a document whose keys a path can tell apart.
-fn by_key(value: View<'_>) -> Option<ByKey<'_>> {
+pub(crate) fn by_key(value: View<'_>) -> Option<ByKey<'_>> {
     if !value.is_doc() {
         return None;
     }
@@ -135,9 +152,9 @@ struct Differ<'a> {
 }
 
 impl<'a> Differ<'a> {
-    fn new(path: Vec<Step>, for_storage: Option<IsOpaque<'a>>) -> Self {
+    fn new(for_storage: Option<IsOpaque<'a>>) -> Self {
         Differ {
-            path,
+            path: Vec::new(),
             edits: Vec::new(),
             for_storage,
         }
@@ -170,6 +187,12 @@ impl<'a> Differ<'a> {
     fn value(&mut self, old: View<'_>, new: View<'_>) {
         if old == new {
             return;
+        }
+        if old.tag == Tag::String
+            && self.for_storage.is_some()
+            && let Some(edit) = spliced(&self.path, old, new)
+        {
+            return self.edits.push(edit);
         }
         if old.tag != new.tag
             || !old.is_container()
@@ -355,8 +378,8 @@ mod tests {
     }
 
     #[test]
-    fn many_small_edits_are_packed_and_unpack_again() {
+    fn many_small_edits_are_packed() {
         let edits = stored_edits(numbers(0..100), numbers(1000..1100));
-        assert_eq!((edits.len(), unpack(&edits).len()), (1, 100));
+        assert!(matches!(&edits[..], [only] if only.packed));
     }
 }

@@ -74,6 +74,11 @@ impl Path {
         self.0.is_empty()
     }
 
+    /// Whether a part has the form `@KEY`, which on a list names an item.
+    pub fn may_name_items(&self) -> bool {
+        self.0.iter().any(|part| key_text(part).is_some())
+    }
+
     pub fn join(&self, part: impl Into<String>) -> Path {
         self.0.iter().cloned().chain([part.into()]).collect()
     }
@@ -112,6 +117,11 @@ impl fmt::Display for Path {
 
 pub(crate) fn show_steps(steps: &[Step]) -> String {
     Path::from_steps(steps).to_string()
+}
+
+/// The `KEY` of a part that has the form `@KEY`.
+pub(crate) fn key_text(part: &str) -> Option<&str> {
+    part.strip_prefix('@')
 }
 
 /// The list index that `part` spells: digits, without a sign or a leading zero.

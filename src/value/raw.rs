@@ -198,6 +198,28 @@ impl<'a> View<'a> {
         })
     }
 
+    /// The steps of `path` up to the last item of a list that is there. Empty if it meets none.
+    pub fn steps_to_last_item(self, path: &Path) -> Vec<Step> {
+        let mut steps = Vec::new();
+        let mut depth_of_item = 0;
+        let mut value = self;
+        for part in path.parts() {
+            let Some(child) = value.child(part) else {
+                break;
+            };
+            match index_of(part) {
+                Some(index) if value.is_list() => {
+                    steps.push(Step::Index(index));
+                    depth_of_item = steps.len();
+                }
+                _ => steps.push(Step::Key(part.clone())),
+            }
+            value = child;
+        }
+        steps.truncate(depth_of_item);
+        steps
+    }
+
     #[inline]
     fn of_type(self, tag: Tag) -> Option<Self> {
         (self.tag == tag).then_some(self)

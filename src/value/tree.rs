@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 
-use super::{Builder, Edit, Step, Value, View, index_of, type_name};
+use super::{Builder, Edit, Splice, Step, Tag, Value, View, index_of, splice, type_name};
 
 pub(crate) type Fields = IndexMap<Vec<u8>, Tree, foldhash::fast::RandomState>;
 
@@ -11,6 +11,38 @@ pub(crate) enum Tree {
     Bytes(Value),
     Doc(Fields),
     List(Vec<Tree>),
+}
+
+/// An edit as it is to be made, in one direction or the other.
+#[derive(Clone, Copy)]
+struct Exchange<'a> {
+    edit: &'a Edit,
+    /// What is left of the edit's path.
+    path: &'a [Step],
+    old: Option<&'a Value>,
+    new: Option<&'a Value>,
+    is_backwards: bool,
+}
+
+impl Exchange<'_> {
+    fn forwards(edit: &Edit) -> Exchange<'_> {
+        Exchange {
+            edit,
+            path: &edit.path,
+            old: edit.before.as_ref(),
+            new: edit.after.as_ref(),
+            is_backwards: false,
+        }
+    }
+
+    fn backwards(edit: &Edit) -> Exchange<'_> {
+        Exchange {
+            old: edit.after.as_ref(),
+            new: edit.before.as_ref(),
+            is_backwards: true,
+            ..Exchange::forwards(edit)
+        }
+    }
 }
 
 impl From<Value> for Tree {
@@ -77,6 +109,10 @@ impl Tree {
         }
     }
 
+    pub fn is_null(&self) -> bool {
+        matches!(self, Tree::Bytes(value) if value.view().is_null())
+    }
+
     pub fn child_mut(&mut self, part: &str) -> Option<&mut Tree> {
         match self.open() {
             Tree::Doc(fields) => fields.get_mut(part.as_bytes()),
@@ -98,7 +134,7 @@ impl Tree {
             *self = value.into();
             return Ok(());
         };
-        if matches!(self, Tree::Bytes(value) if value.view().is_null()) {
+        if self.is_null() {
             *self = View::EMPTY_DOC.into();
         }
         let child = match self.open() {
@@ -160,12 +196,97 @@ impl Tree {
 
     /// Makes an edit. `None` if the tree lacks the shape that the edit was made on.
     pub fn apply(&mut self, edit: &Edit) -> Option<()> {
-        self.exchange(edit, edit.before.is_some(), edit.after.as_ref())
+        self.exchange(Exchange::forwards(edit))
     }
 
     /// Takes an edit back.
     pub fn undo(&mut self, edit: &Edit) -> Option<()> {
-        self.exchange(edit, edit.after.is_some(), edit.before.as_ref())
+        self.exchange(Exchange::backwards(edit))
+    }
+
+    /// Makes the edits in order.
+    pub fn apply_all(&mut self, edits: &[Edit]) -> Option<()> {
+        if let [only] = edits {
+            return self.apply(only);
+        }
+        self.exchange_all(&edits.iter().map(Exchange::forwards).collect::<Vec<_>>())
+    }
+
+    /// Takes the edits back, the last first.
+    pub fn undo_all(&mut self, edits: &[Edit]) -> Option<()> {
+        if let [only] = edits {
+            return self.undo(only);
+        }
+        self.exchange_all(
+            &edits
+                .iter()
+                .rev()
+                .map(Exchange::backwards)
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    fn exchange_all(&mut self, mut rest: &[Exchange<'_>]) -> Option<()> {
+        // Each insertion or removal moves all the later items, which adds up in a long run of them.
+        const LONG_RUN: usize = 16;
+
+        while let Some(first) = rest.first() {
+            let mut count = 1;
+            if first.edit.shifts_a_list() {
+                let list = &first.path[..first.path.len() - 1];
+                count = rest
+                    .iter()
+                    .take_while(|next| next.path.len() > list.len() && next.path.starts_with(list))
+                    .count();
+                if count >= LONG_RUN {
+                    self.steps_mut(list)?
+                        .sweep(list.len(), rest.split_off(..count)?)?;
+                    continue;
+                }
+            }
+            for &exchange in rest.split_off(..count)? {
+                self.exchange(exchange)?;
+            }
+        }
+        Some(())
+    }
+
+    /// Makes a run of exchanges inside this list, which is `depth` steps deep. The list is held open
+    /// at the index of each, so a run that goes one way moves every item just twice.
+    fn sweep(&mut self, depth: usize, run: &[Exchange<'_>]) -> Option<()> {
+        let Tree::List(head) = self.open() else {
+            return None;
+        };
+        // The items from the opening on, last first.
+        let mut tail = Vec::new();
+        for exchange in run {
+            let (&Step::Index(index), inside) = exchange.path[depth..].split_first()? else {
+                return None;
+            };
+            while head.len() > index {
+                tail.extend(head.pop());
+            }
+            while head.len() < index {
+                head.push(tail.pop()?);
+            }
+
+            match (inside, exchange.old, exchange.new) {
+                ([], None, Some(new)) => tail.push(new.clone().into()),
+                ([], Some(_), None) => drop(tail.pop()?),
+                _ => tail.last_mut()?.exchange(Exchange {
+                    path: inside,
+                    ..*exchange
+                })?,
+            }
+        }
+        head.extend(tail.into_iter().rev());
+        Some(())
+    }
+
+    fn steps_mut(&mut self, steps: &[Step]) -> Option<&mut Tree> {
+        steps
+            .iter()
+            .try_fold(self, |tree, step| tree.step_mut(step))
     }
 
     fn step_mut(&mut self, step: &Step) -> Option<&mut Tree> {
@@ -176,23 +297,54 @@ impl Tree {
         }
     }
 
-    /// Puts `new` at the edit's path, where a value `is_present` or not.
-    fn exchange(&mut self, edit: &Edit, is_present: bool, new: Option<&Value>) -> Option<()> {
+    fn exchange(&mut self, exchange: Exchange<'_>) -> Option<()> {
+        let Exchange {
+            edit,
+            path,
+            old,
+            new,
+            ..
+        } = exchange;
+        if edit.is_spliced() {
+            return self.steps_mut(path)?.splice(exchange);
+        }
+
         let new = new.cloned().map(Tree::from);
-        let Some((last, parents)) = edit.path.split_last() else {
+        let Some((last, parents)) = path.split_last() else {
             *self = new?;
             return Some(());
         };
-
-        let mut parent = self;
-        for step in parents {
-            parent = parent.step_mut(step)?;
-        }
+        let parent = self.steps_mut(parents)?;
         match new {
-            Some(new) if is_present => *parent.step_mut(last)? = new,
+            Some(new) if old.is_some() => *parent.step_mut(last)? = new,
             Some(new) => parent.insert_child(last, edit.position, new)?,
             None => drop(parent.remove_child(last)?),
         }
+        Some(())
+    }
+
+    fn splice(&mut self, exchange: Exchange<'_>) -> Option<()> {
+        let Tree::Bytes(text) = self else {
+            return None;
+        };
+        // A redaction that is under way has put its mark here, and has yet to reach this edit.
+        if text.tag == Tag::Binary {
+            return Some(());
+        }
+
+        let splices = exchange.edit.splices.iter().copied();
+        let removed = exchange.old?.view();
+        let inserted = exchange.new?.view();
+        *text = if exchange.is_backwards {
+            splice::apply(
+                text.view(),
+                splices.map(Splice::reversed),
+                removed,
+                inserted,
+            )?
+        } else {
+            splice::apply(text.view(), splices, removed, inserted)?
+        };
         Some(())
     }
 
@@ -245,6 +397,24 @@ mod tests {
         assert_eq!(set(bson!([0]), "1"), Ok(bson!([0, 1])));
         let refusal = set(bson!([0]), "2").unwrap_err();
         assert_eq!(refusal, "index 2 is past the end of a list of 1");
+    }
+
+    #[test]
+    fn a_long_run_of_edits_in_one_list_leads_there_and_back() {
+        let old: Vec<_> = (0..300).map(|n| bson!({ "n": n })).collect();
+        let new: Vec<_> = (0..400)
+            .filter(|n| n % 3 > 0)
+            .map(|n| bson!({ "n": n + n % 2 * 1000 }))
+            .collect();
+        let old = Value::from_bson(&bson!({ "a": old, "z": 1 })).unwrap();
+        let new = Value::from_bson(&bson!({ "a": new, "z": 2 })).unwrap();
+        let edits = crate::value::diff(old.view(), new.view());
+
+        let mut tree = Tree::from(old.clone());
+        tree.apply_all(&edits).unwrap();
+        assert_eq!(tree.to_value(), new);
+        tree.undo_all(&edits).unwrap();
+        assert_eq!(tree.to_value(), old);
     }
 
     #[test]

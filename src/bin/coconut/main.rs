@@ -13,6 +13,7 @@ mod rejects;
 mod render;
 mod schema_faults;
 mod table;
+mod text_changes;
 
 use std::process::ExitCode;
 

@@ -6,10 +6,12 @@ use coconut::bson::{Bson, Document, doc};
 
 use crate::failure::Result;
 use crate::output::Output;
+use crate::text_changes::{Side, changed_lines};
 
 pub const HEADING: Style = AnsiColor::Yellow.on_default();
 pub const REMOVED: Style = AnsiColor::Red.on_default();
 const ADDED: Style = AnsiColor::Green.on_default();
+const MOVED: Style = AnsiColor::Cyan.on_default();
 const KEY: Style = AnsiColor::Blue.on_default();
 
 pub const REDACTED: &str = "(redacted)";
@@ -54,6 +56,7 @@ pub fn shortened(mut text: String) -> String {
 }
 
 /// A `-` line for what was there and a `+` line for what is. `fit` may shorten the values.
+/// A move is one `>` line, and of a long text only the changed lines are shown.
 pub fn change_lines(
     out: &Output,
     change: &Change,
@@ -61,6 +64,35 @@ pub fn change_lines(
 ) -> Result<Vec<String>> {
     let path = path(change.path());
     let mut lines = Vec::new();
+
+    // The insertion tells of the whole move.
+    if change.moved_to().is_some() {
+        return Ok(lines);
+    }
+    if let Some(from) = change.moved_from() {
+        let list = path.rsplit_once('.').map_or("", |(list, _)| list);
+        lines.push(out.paint(MOVED, &format!("> {path}: moved from {list}.{from}")));
+        return Ok(lines);
+    }
+
+    if let (Some(Bson::String(before)), Some(Bson::String(after))) =
+        (change.before(), change.after())
+        && let Some(changed) = changed_lines(before, after)
+    {
+        for line in changed {
+            let (sign, style) = match line.side {
+                Side::Removed => ('-', REMOVED),
+                Side::Added => ('+', ADDED),
+            };
+            let text = fit(out.to_json(&line.text.into())?);
+            lines.push(out.paint(
+                style,
+                &format!("{sign} {path}, line {}: {text}", line.number),
+            ));
+        }
+        return Ok(lines);
+    }
+
     for (sign, style, value) in [
         ('-', REMOVED, change.before()),
         ('+', ADDED, change.after()),
@@ -87,6 +119,12 @@ pub fn change_fields(change: &Change) -> Document {
     }
     if change.is_redacted() {
         fields.insert("redacted", true);
+    }
+    if let Some(index) = change.moved_from() {
+        fields.insert("moved_from", number(index as u64));
+    }
+    if let Some(index) = change.moved_to() {
+        fields.insert("moved_to", number(index as u64));
     }
     fields
 }

@@ -97,7 +97,7 @@ pub(crate) async fn delete_matches(
 
     // Without rules nothing need be known beforehand, so the matches stream.
     let mut operation = Operation::begin(collection.db())?;
-    let matched = rewrite_matches(collection, &mut operation, select, |doomed| {
+    let matched = rewrite_matches(collection, &mut operation, select, &[], |doomed| {
         condition.check(collection, &doomed.stored)?;
         stage_deletion(collection, doomed, RevisionKind::Delete).map(Some)
     })

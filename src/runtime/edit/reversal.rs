@@ -1,21 +1,23 @@
 //! Taking back what an operation did to one document, and keeping what came after.
 //!
-//! The operation's edits are the difference between the document before it and after it. They can
-//! be undone on the present document only if each still points at the value that it made: so no
-//! later edit, recorded or not, may have touched that value or shifted the list around it. A later
-//! migration moves values too, so both sides are migrated along, and the edits worked out again.
+//! The operation is the difference between the document before it and after it. The later revisions
+//! are replayed from there, to learn what they touched and where they left each item of a list.
+//! A migration changes the names on every side. So the operation is first taken back from the
+//! document as the migration found it, and both that and the result are migrated along.
 
 use std::fmt;
 use std::ops::RangeInclusive;
 
 use super::revert::{OldState, leaves_deleted, stage_old_state};
-use crate::revision::{RevisionKind, RevisionRecord, is_mark};
+use crate::revision::{
+    self, Clash, ClashKind, Provenance, RevisionKind, RevisionRecord, Stamp, State, is_mark,
+};
 use crate::runtime::context::{CollectionContext, LoadedDocument};
-use crate::runtime::past::blame::leaf_edits;
+use crate::runtime::past::items::lists_across;
 use crate::runtime::past::ledger::Ledger;
 use crate::runtime::write::stage::{StagedChange, stage_deletion};
 use crate::store::Order;
-use crate::value::{Edit, Step, Tree, Value, View, diff, show_steps};
+use crate::value::{Lists, Value, View, show_steps};
 use crate::{OperationId, Result, Schema};
 
 pub(super) enum Reversal {
@@ -41,8 +43,7 @@ pub(super) enum Obstacle {
     Deleted,
     CameBack,
     DeletedAndCameBack,
-    Changed(Vec<Step>),
-    Reshaped,
+    Clash(Clash),
 }
 
 impl fmt::Display for Obstacle {
@@ -57,8 +58,19 @@ impl fmt::Display for Obstacle {
             Self::Deleted => write!(f, "it was deleted since"),
             Self::CameBack => write!(f, "it came back since"),
             Self::DeletedAndCameBack => write!(f, "it was deleted and came back since"),
-            Self::Changed(steps) => write!(f, "`{}` changed since", show_steps(steps)),
-            Self::Reshaped => write!(f, "its shape changed since"),
+            Self::Clash(Clash { path, kind }) => {
+                let path = show_steps(path);
+                match kind {
+                    ClashKind::Changed => write!(f, "`{path}` changed since"),
+                    ClashKind::Removed => write!(f, "the item at `{path}` was removed since"),
+                    ClashKind::Moved => write!(f, "the item at `{path}` was moved since"),
+                    ClashKind::KeyTaken => write!(f, "`{path}` has a removed item's key again"),
+                    ClashKind::Unclear => write!(
+                        f,
+                        "`{path}` changed since, and without a `key` it is unclear which item is which"
+                    ),
+                }
+            }
         }
     }
 }
@@ -95,70 +107,55 @@ pub(super) async fn reverse(
         0 => None,
         version => ledger.state_at(version).await?,
     };
-    let sides = Sides {
-        before,
-        after: ledger.state_at(*versions.end()).await?,
-        schema_version: own.last().copied().unwrap_or(1),
-    };
+    let after = ledger.state_at(*versions.end()).await?;
+    let schema_version = own.last().copied().unwrap_or(1);
 
-    match (&sides.before, &sides.after, current.stored.body()) {
+    match (before, after, current.stored.body()) {
         // It made or edited a document that is still there.
-        (_, Some(_), Some(now)) => {
-            let recorded = ledger.state_at(ledger.head.version).await?;
-            let unrecorded = recorded.map(|recorded| diff(recorded.view(), now));
-            let since = Since {
-                revisions: later,
-                unrecorded: unrecorded.unwrap_or_default(),
-            };
-            reverse_on_live(collection, current, now, sides, &since)
+        (before, Some(after), Some(now)) => {
+            let class = collection.schema().class_of(now);
+            let mut carried = Carried::new(&class, before, after, schema_version);
+            for revision in &later {
+                if let Some(obstacle) = carried.advance(revision)? {
+                    return Ok(Reversal::Blocked(obstacle));
+                }
+            }
+            if !current.stored.is_as_we_left_it() {
+                carried.take_in_unrecorded(now, ledger.head.version + 1);
+            }
+            match carried.taken_back_from(now) {
+                Ok(fields) => stage_on_live(collection, current, fields),
+                Err(obstacle) => Ok(Reversal::Blocked(obstacle)),
+            }
         }
         // It made one that is gone anyway.
         (None, _, None) => Ok(Reversal::Unneeded),
         (Some(_), Some(_), None) => Ok(Reversal::Blocked(Obstacle::Deleted)),
         // It deleted one that has stayed deleted.
         (Some(before), None, None) if later.iter().all(leaves_deleted) => {
-            stage_undo(collection, current, before.view(), sides.schema_version)
+            stage_undo(collection, current, before.view(), schema_version)
         }
         (_, None, _) => Ok(Reversal::Blocked(Obstacle::CameBack)),
     }
 }
 
-/// What happened to a document after the operation.
-struct Since {
-    revisions: Vec<RevisionRecord>,
-    /// Another program's edits after the last of those.
-    unrecorded: Vec<Edit>,
-}
-
-fn reverse_on_live(
+/// Without `fields`, the document is deleted.
+fn stage_on_live(
     collection: &CollectionContext,
     current: &LoadedDocument,
-    now: View<'_>,
-    mut sides: Sides,
-    since: &Since,
+    fields: Option<Value>,
 ) -> Result<Reversal> {
-    let edits = match sides.carry_to_present(collection.schema(), since) {
-        Ok(edits) => edits,
-        Err(obstacle) => return Ok(Reversal::Blocked(obstacle)),
-    };
-    if sides.is_creation() {
+    let Some(fields) = fields else {
         let deletion = stage_deletion(collection, current, RevisionKind::Undo)?;
         return Ok(Some(deletion).into());
-    }
-
-    let mut tree = Tree::from(now);
-    for edit in edits.iter().rev() {
-        if tree.undo(edit).is_none() {
-            return Ok(Reversal::Blocked(Obstacle::Reshaped));
-        }
-    }
+    };
 
     // A document whose migration fails stays as it is, as it does when it is saved.
     let migrate_from = match current.upgraded() {
         Some(_) => current.stored.schema_version(),
         None => collection.type_version(),
     };
-    stage_undo(collection, current, tree.into_value().view(), migrate_from)
+    stage_undo(collection, current, fields.view(), migrate_from)
 }
 
 fn stage_undo(
@@ -175,76 +172,110 @@ fn stage_undo(
     Ok(stage_old_state(collection, current, old, RevisionKind::Undo)?.into())
 }
 
-/// The document on both sides of an operation, in one version of its type.
-struct Sides {
+/// An operation on one document, as it is carried through the later revisions.
+struct Carried<'a> {
+    class: &'a Schema,
+    /// `None` if the operation created the document.
     before: Option<Value>,
-    after: Option<Value>,
+    after: Value,
+    /// The version of the type that those two are in.
     schema_version: u32,
+    /// The document as the revisions so far have left it, and what they did to `after`.
+    state: State,
+    provenance: Provenance,
 }
 
-impl Sides {
-    fn is_creation(&self) -> bool {
-        self.before.is_none()
-    }
-
-    /// The operation's edits, but for those to values that were redacted since.
-    fn edits(&self) -> Vec<Edit> {
-        let (Some(before), Some(after)) = (&self.before, &self.after) else {
-            return Vec::new();
-        };
-        let mut edits = diff(before.view(), after.view());
-        edits.retain(|edit| !is_erased(&edit.before) && !is_erased(&edit.after));
-        edits
-    }
-
-    fn migrate(&mut self, schema: &Schema, version: u32) -> Result<(), Obstacle> {
-        for side in [&mut self.before, &mut self.after].into_iter().flatten() {
-            *side = schema
-                .upgrade_between(side.view(), self.schema_version, version, is_mark)
-                .map_err(Obstacle::CannotMigrate)?;
+impl<'a> Carried<'a> {
+    fn new(class: &'a Schema, before: Option<Value>, after: Value, schema_version: u32) -> Self {
+        Carried {
+            class,
+            before,
+            state: State::new(Some(after.clone())),
+            after,
+            schema_version,
+            provenance: Provenance::new(Stamp::Start),
         }
-        self.schema_version = version;
+    }
+
+    fn advance(&mut self, revision: &RevisionRecord) -> Result<Option<Obstacle>> {
+        if leaves_deleted(revision) {
+            return Ok(Some(Obstacle::DeletedAndCameBack));
+        }
+
+        let lists = lists_across(self.class, revision, self.schema_version);
+        if revision.schema <= self.schema_version {
+            self.provenance
+                .advance(&mut self.state, revision, &*lists)?;
+            return Ok(None);
+        }
+
+        let found = self.state.to_value().unwrap_or_else(|| self.after.clone());
+        self.state.advance(revision)?;
+        Ok(self.migrate(found.view(), revision, &*lists).err())
+    }
+
+    /// Starts again from `found`, which is the document that `migration` was made on.
+    fn migrate(
+        &mut self,
+        found: View<'_>,
+        migration: &RevisionRecord,
+        lists: &dyn Lists,
+    ) -> Result<(), Obstacle> {
+        let taken_back = self.taken_back_from(found)?;
+        let migrated = self.state.to_value().unwrap_or_else(|| found.to_value());
+        self.provenance = Provenance::new(Stamp::Start);
+
+        if let Some(taken_back) = taken_back {
+            self.before = Some(self.upgraded(taken_back.view(), migration.schema)?);
+            self.after = self.upgraded(found, migration.schema)?;
+            // A program's own migration need not give the same result twice.
+            let ours = Some(self.after.view());
+            let version = migration.version();
+            self.provenance
+                .compare(ours, Some(migrated.view()), version, lists);
+        }
+        self.schema_version = migration.schema;
         Ok(())
     }
 
-    /// The operation's edits as they would be on the present document.
-    fn carry_to_present(&mut self, schema: &Schema, since: &Since) -> Result<Vec<Edit>, Obstacle> {
-        let mut ours = self.edits();
-        for revision in &since.revisions {
-            if revision.schema > self.schema_version {
-                self.migrate(schema, revision.schema)?;
-                ours = self.edits();
-            }
-            // These two were applied to the sides as well.
-            if !matches!(revision.kind, RevisionKind::Redact | RevisionKind::Migrate) {
-                self.check_clear(&ours, &leaf_edits(revision))?;
-            }
-        }
-        self.check_clear(&ours, &since.unrecorded)?;
-        Ok(ours)
+    fn upgraded(&self, fields: View<'_>, version: u32) -> Result<Value, Obstacle> {
+        let upgraded = self
+            .class
+            .upgrade_between(fields, self.schema_version, version, is_mark);
+        upgraded.map_err(Obstacle::CannotMigrate)
     }
 
-    fn check_clear(&self, ours: &[Edit], theirs: &[Edit]) -> Result<(), Obstacle> {
-        for edit in theirs {
-            // What was erased since is not there to be lost.
-            if is_erased(&edit.before) {
-                continue;
-            }
+    /// Takes in another program's edits, as the `version` that will record them.
+    fn take_in_unrecorded(&mut self, now: View<'_>, version: u64) {
+        let recorded = self.state.to_value();
+        let recorded = recorded.as_ref().map(Value::view);
+        let lists = self.class.stored_lists(self.schema_version);
+        self.provenance
+            .compare(recorded, Some(now), version, &lists);
+    }
+
+    /// `now` without the operation. `None` is no document.
+    fn taken_back_from(&self, now: View<'_>) -> Result<Option<Value>, Obstacle> {
+        let Some(before) = &self.before else {
             // Undoing a creation deletes, which would take every later edit with it.
-            if self.is_creation() || ours.iter().any(|ours| collides(ours, edit)) {
-                return Err(if edit.path.is_empty() {
-                    Obstacle::DeletedAndCameBack
-                } else {
-                    Obstacle::Changed(edit.path.clone())
-                });
-            }
-        }
-        Ok(())
-    }
-}
+            return match self.provenance.first_change() {
+                Some(path) => Err(Obstacle::Clash(Clash {
+                    path,
+                    kind: ClashKind::Changed,
+                })),
+                None => Ok(None),
+            };
+        };
 
-fn is_erased(value: &Option<Value>) -> bool {
-    value.as_ref().is_some_and(|value| is_mark(value.view()))
+        let sides = revision::Sides {
+            before: before.view(),
+            after: self.after.view(),
+            now,
+        };
+        let lists = self.class.stored_lists(self.schema_version);
+        let reversed = revision::reverse(sides, &self.provenance, &lists);
+        reversed.map(Some).map_err(Obstacle::Clash)
+    }
 }
 
 /// Whether one of the `later` revisions took `operation` back, and was not taken back in its turn.
@@ -256,68 +287,4 @@ fn is_undone(operation: OperationId, later: &[RevisionRecord]) -> bool {
         }
     }
     undone.contains(&operation)
-}
-
-/// Whether a later edit touched what `ours` did, or moved it within its list.
-fn collides(ours: &Edit, theirs: &Edit) -> bool {
-    if theirs.shifts_a_list()
-        && let Some((Step::Index(shifted), list)) = theirs.path.split_last()
-        && ours.path.starts_with(list)
-        && let Some(Step::Index(index)) = ours.path.get(list.len())
-    {
-        return shifted <= index;
-    }
-
-    if theirs.path.starts_with(&ours.path) {
-        // An item that we removed is not the one that now stands at its index.
-        let removed_an_item = ours.shifts_a_list() && ours.after.is_none();
-        return !removed_an_item;
-    }
-    ours.path.starts_with(&theirs.path)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::value::index_of;
-
-    fn edit(path: &str, before: Option<i32>, after: Option<i32>) -> Edit {
-        let steps = path.split('.').map(|part| match index_of(part) {
-            Some(index) => Step::Index(index),
-            None => Step::Key(part.into()),
-        });
-        let before = before.map(Value::from);
-        let after = after.map(Value::from);
-        Edit::new(
-            steps.collect(),
-            before.as_ref().map(Value::view),
-            after.as_ref().map(Value::view),
-        )
-    }
-
-    fn replacement(path: &str) -> Edit {
-        edit(path, Some(1), Some(2))
-    }
-
-    #[test]
-    fn an_edit_at_above_or_below_ours_is_in_the_way() {
-        let ours = replacement("a.b");
-        for path in ["a", "a.b", "a.b.c"] {
-            assert!(collides(&ours, &replacement(path)), "{path}");
-        }
-        assert!(!collides(&ours, &replacement("a.c")));
-    }
-
-    #[test]
-    fn an_insertion_is_in_the_way_only_of_the_items_that_it_shifts() {
-        let ours = replacement("list.2.name");
-        assert!(collides(&ours, &edit("list.2", None, Some(1))));
-        assert!(!collides(&ours, &edit("list.3", None, Some(1))));
-    }
-
-    #[test]
-    fn the_item_that_took_a_removed_ones_place_may_change() {
-        let ours = edit("list.2", Some(1), None);
-        assert!(!collides(&ours, &replacement("list.2.name")));
-    }
 }

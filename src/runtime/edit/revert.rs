@@ -3,6 +3,7 @@
 use bson::Bson;
 
 use super::condition::VersionCondition;
+use super::revert_path::{Destination, Places, find_places};
 use super::working_copy::WorkingCopy;
 use crate::revision::{RevisionKind, RevisionRecord, has_mark, is_mark, without_marks};
 use crate::runtime::context::{
@@ -10,6 +11,7 @@ use crate::runtime::context::{
 };
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
 use crate::runtime::write::commit::commit_one;
+use crate::runtime::write::positions::name_the_same_items;
 use crate::runtime::write::send::Attempt;
 use crate::runtime::write::stage::{Proposal, StagedChange, stage};
 use crate::schema::Naming;
@@ -43,8 +45,8 @@ pub(super) struct OldState<'a> {
     pub fields: View<'a>,
     /// The version of the type that they are in.
     pub schema_version: u32,
-    /// A dot path, if only its value comes back.
-    pub only: Option<&'a str>,
+    /// Set if only one value comes back.
+    pub only: Option<Places>,
 }
 
 pub(crate) async fn put_back(
@@ -56,9 +58,14 @@ pub(crate) async fn put_back(
     let mut operation = Operation::begin(collection.db())?;
     let mut retries = Retries::new();
 
+    let mut stale: Option<LoadedDocument> = None;
     loop {
         let current = fetch::load_any(collection, id).await?;
         condition.check(collection, &current.stored)?;
+        if let Some(stale) = &stale {
+            check_same_items(collection, goal, stale, &current)?;
+        }
+
         let ledger = Ledger::of_id(collection, id).await?;
         let Some(mut change) = stage_goal(collection, &current, &ledger, goal).await? else {
             return Ok(WorkingCopy::new(collection.clone(), Origin::Whole(current)));
@@ -74,7 +81,27 @@ pub(crate) async fn put_back(
             }
             Attempt::Stale => retries.after(collection.conflict(&current.stored)).await?,
         }
+        stale = Some(current);
     }
+}
+
+/// A position in the goal's path must name the item that it did before a rival saved.
+fn check_same_items(
+    collection: &CollectionContext,
+    goal: Goal<'_>,
+    stale: &LoadedDocument,
+    current: &LoadedDocument,
+) -> Result<()> {
+    if let Goal::Version {
+        only: Some(text), ..
+    } = goal
+    {
+        let paths = [parse_path(text)?];
+        if !name_the_same_items(collection.schema(), &paths, stale.view(), current.view()) {
+            return Err(collection.conflict(&stale.stored));
+        }
+    }
+    Ok(())
 }
 
 async fn stage_goal(
@@ -101,6 +128,12 @@ async fn stage_goal(
     let (kind, only) = match goal {
         Goal::Version { only, .. } => (RevisionKind::Revert, only),
         Goal::LastAlive => (RevisionKind::Restore, None),
+    };
+    let only = match only {
+        Some(text) => {
+            Some(find_places(collection, current, ledger, &revision, fields.view(), text).await?)
+        }
+        None => None,
     };
     let old = OldState {
         fields: fields.view(),
@@ -145,8 +178,8 @@ pub(super) fn stage_old_state(
         .unwrap_or(migrated);
     let mut fields = without_marks(marked.view(), current.live_view())
         .unwrap_or_else(|| current.view().to_value());
-    if let Some(path) = old.only {
-        fields = with_one_value_back(collection, current, path, marked.view(), fields.view())?;
+    if let Some(places) = &old.only {
+        fields = with_one_value_back(collection, current, places, marked.view(), fields.view())?;
     }
 
     let proposal = Proposal {
@@ -180,27 +213,29 @@ fn migrated_to_today(collection: &CollectionContext, old: &OldState<'_>) -> Resu
 fn with_one_value_back(
     collection: &CollectionContext,
     current: &LoadedDocument,
-    text: &str,
+    places: &Places,
     marked: View<'_>,
     old: View<'_>,
 ) -> Result<Value> {
-    let path = parse_path(text)?;
+    let Places { path, then, .. } = places;
     let Some(now) = current.live_view() else {
         return Err(collection.not_found(&current.stored.id().to_bson()));
     };
-    if is_erased_at(marked, &path) {
+    if then.as_ref().is_some_and(|then| is_erased_at(marked, then)) {
         return Err(Error::Refused(format!(
-            "the old value of `{text}` was redacted"
+            "the old value of `{path}` was redacted"
         )));
     }
 
     let mut tree = Tree::from(now);
-    if let Some(value) = old.at(&path) {
-        tree.set(path.parts(), value.to_value())
-            .map_err(|why| Error::Refused(format!("cannot put `{text}` back: {why}")))?;
-    } else if tree.remove(path.parts()).is_none() {
+    if let Some(value) = then.as_ref().and_then(|then| old.at(then)) {
+        let put = places.now.put(&mut tree, value.to_value());
+        put.map_err(|why| Error::Refused(format!("cannot put `{path}` back: {why}")))?;
+    } else if let Destination::At(place) = &places.now
+        && tree.remove(place.parts()).is_none()
+    {
         // Absent then and now is no change, unless the path is a slip.
-        let resolved = collection.model().resolve(collection.root(), &path);
+        let resolved = collection.schema().resolve_item_path(path);
         resolved.map_err(Error::Usage)?;
     }
     Ok(tree.into_value())

@@ -8,7 +8,7 @@ use crate::runtime::context::{
 use crate::runtime::write::commit::commit_one;
 use crate::runtime::write::send::Attempt;
 use crate::runtime::write::stage::{Proposal, stage};
-use crate::value::{Edit, Step, Value, View, diff, merge, patch, same, show_steps};
+use crate::value::{Value, View, diff, merge, patch, same, show_steps};
 use crate::{Error, Result};
 
 /// How often a save is carried over another program's edits before it counts as a conflict.
@@ -95,7 +95,7 @@ fn rebase(base: View<'_>, ours: View<'_>, theirs: View<'_>) -> Option<Value> {
     let edits = diff(base, ours);
     for edit in &edits {
         // Positions may have shifted, so a list counts as one value.
-        let place = outside_lists(edit);
+        let place = edit.outside_lists();
         match (base.at_steps(place), theirs.at_steps(place)) {
             (Some(old), Some(new)) if same(old, new) => {}
             (None, None) => {}
@@ -109,7 +109,7 @@ fn rebase(base: View<'_>, ours: View<'_>, theirs: View<'_>) -> Option<Value> {
 /// loaded whole cannot be edited, since its positions and its hidden parts are unknown.
 fn merge_into_whole(whole: View<'_>, before: View<'_>, after: View<'_>) -> Result<Value> {
     for edit in diff(before, after) {
-        let place = outside_lists(&edit);
+        let place = edit.outside_lists();
         let stored = whole.at_steps(place);
 
         let is_inside_list = place.len() < edit.path.len();
@@ -137,13 +137,6 @@ fn would_replace_list(stored: Option<View<'_>>, added: View<'_>) -> bool {
     added
         .entries()
         .any(|(key, inner)| would_replace_list(stored.get(key), inner))
-}
-
-/// An edit's path, up to the first list that it enters.
-fn outside_lists(edit: &Edit) -> &[Step] {
-    let mut steps = edit.path.iter();
-    let first_index = steps.position(|step| matches!(step, Step::Index(_)));
-    &edit.path[..first_index.unwrap_or(edit.path.len())]
 }
 
 #[cfg(test)]

@@ -6,13 +6,14 @@ use super::condition::VersionCondition;
 use super::create::create_one;
 use crate::codec::dates;
 use crate::query;
-use crate::runtime::context::{CollectionContext, LoadedDocument, Operation, Written};
+use crate::runtime::context::{LoadedDocument, Operation, Written};
 use crate::runtime::read::query::QuerySpec;
+use crate::runtime::write::positions::has_position;
 use crate::runtime::write::rewrite::rewrite_matches;
 use crate::runtime::write::stage::{Proposal, StagedChange, stage};
 use crate::schema::Naming;
 use crate::store::Select;
-use crate::value::{Value, View};
+use crate::value::{Builder, Path, Value, View};
 use crate::{Error, Result};
 
 /// The options of [`Collection::update_many`](crate::Collection::update_many),
@@ -45,11 +46,31 @@ async fn update_or_insert(
     options: &Update,
 ) -> Result<u64> {
     let collection = &query.collection;
+    let given = Value::from_document(update)?;
+    let paths = paths_in(given.view());
+
+    // Which item `@KEY` names differs from one document to the next. Any will do to check the update.
+    let names_items = paths.iter().any(Path::may_name_items);
+    let sample = if names_items {
+        with_paths(given.view(), |path| {
+            Ok(collection.schema().with_any_item(path))
+        })?
+    } else {
+        given.clone()
+    };
+    if options.upserts && sample != given {
+        return Err(Error::Usage(
+            "an upsert cannot name an item by `@KEY`, since a new document has none".into(),
+        ));
+    }
+
     let updater = Updater {
-        collection,
+        query,
+        options,
         select: query.select()?,
-        update: parse(query, update, options)?,
-        condition: options.condition,
+        update: parse(query, &sample, options)?,
+        by_key: names_items.then_some(given),
+        positions: paths.into_iter().filter(has_position).collect(),
         now: dates::now(),
     };
 
@@ -73,8 +94,7 @@ async fn update_or_insert(
 }
 
 /// The update is applied to documents as the program sees them, so it keeps declared names.
-fn parse(query: &QuerySpec, update: &bson::Document, options: &Update) -> Result<query::Update> {
-    let update = Value::from_document(update)?;
+fn parse(query: &QuerySpec, update: &Value, options: &Update) -> Result<query::Update> {
     if query.collation.is_some() && may_compare_text(update.view()) {
         return Err(Error::Usage(
             "with a collation, an update cannot use positional paths or operators that compare values"
@@ -90,6 +110,36 @@ fn parse(query: &QuerySpec, update: &bson::Document, options: &Update) -> Result
     let filter = query.conditions(Naming::Declared)?;
     let parsed = query::Update::parse(checked.view(), &array_filters, filter.view())?;
     Ok(parsed)
+}
+
+/// The paths that the operators of `update` write to. One that does not parse is reported later.
+fn paths_in(update: View<'_>) -> Vec<Path> {
+    let fields = update.items().flat_map(View::fields);
+    fields
+        .filter_map(|(text, _)| Path::parse(&text).ok())
+        .collect()
+}
+
+/// `update` with what `locate` makes of each path that has a part `@KEY`.
+fn with_paths(update: View<'_>, locate: impl Fn(&Path) -> Result<Path>) -> Result<Value> {
+    let mut located = Builder::like(update);
+    for (operator, fields) in update.entries() {
+        if !fields.is_doc() {
+            located.put(operator, fields);
+            continue;
+        }
+        let mut operands = Builder::like(fields);
+        for (text, operand) in fields.fields() {
+            match Path::parse(&text) {
+                Ok(path) if path.may_name_items() => {
+                    operands.put(locate(&path)?.to_string(), operand)
+                }
+                _ => operands.put(&*text, operand),
+            }
+        }
+        located.put(operator, operands.finish().view());
+    }
+    Ok(located.finish())
 }
 
 fn may_compare_text(update: View<'_>) -> bool {
@@ -110,27 +160,54 @@ fn may_compare_text(update: View<'_>) -> bool {
 }
 
 struct Updater<'a> {
-    collection: &'a CollectionContext,
+    query: &'a QuerySpec,
+    options: &'a Update,
     select: Select,
     update: query::Update,
-    condition: VersionCondition,
+    /// The update as it was given, if it may name items by key and so is parsed for each document.
+    by_key: Option<Value>,
+    /// Those of its paths that may name an item by its position.
+    positions: Vec<Path>,
     /// One time for all that `$currentDate` sets.
     now: i64,
 }
 
 impl Updater<'_> {
     async fn update_matches(&self, operation: &mut Operation) -> Result<u64> {
+        let collection = &self.query.collection;
         let select = self.select.clone();
-        rewrite_matches(self.collection, operation, select, |old| self.stage(old)).await
+        rewrite_matches(collection, operation, select, &self.positions, |old| {
+            self.stage(old)
+        })
+        .await
     }
 
     fn stage(&self, old: &LoadedDocument) -> Result<Option<StagedChange>> {
-        self.condition.check(self.collection, &old.stored)?;
+        (self.options.condition).check(&self.query.collection, &old.stored)?;
 
-        let updated = self.update.apply(old.view(), self.now).map_err(|error| {
-            let label = self.collection.label(old.stored.id());
-            Error::Refused(format!("cannot update {label}: {error}"))
+        let updated = match &self.by_key {
+            Some(given) => self.located(given, old)?.apply(old.view(), self.now),
+            None => self.update.apply(old.view(), self.now),
+        };
+        let updated = updated.map_err(|error| self.refusal(old, error))?;
+        stage(
+            &self.query.collection,
+            Proposal::update(old, updated.view()),
+        )
+    }
+
+    /// The update with the indexes that its items have in `old`.
+    fn located(&self, given: &Value, old: &LoadedDocument) -> Result<query::Update> {
+        let class = self.query.collection.schema().class_of(old.view());
+        let located = with_paths(given.view(), |path| {
+            let found = class.declared_lists().locate(old.view(), path);
+            found.map_err(|fault| self.refusal(old, fault.explain(path)))
         })?;
-        stage(self.collection, Proposal::update(old, updated.view()))
+        parse(self.query, &located, self.options)
+    }
+
+    fn refusal(&self, old: &LoadedDocument, why: impl std::fmt::Display) -> Error {
+        let label = self.query.collection.label(old.stored.id());
+        Error::Refused(format!("cannot update {label}: {why}"))
     }
 }

@@ -13,10 +13,11 @@ use serde::de::DeserializeOwned;
 use crate::codec::{Codec, CodecError, DbRef};
 use crate::runtime::context::{CollectionContext, LoadedDocument, Origin};
 use crate::runtime::past::change::Change;
+use crate::runtime::write::positions::has_position;
 use crate::runtime::write::stage::with_id;
 use crate::schema::{CLASS_KEY, Kind};
-use crate::validate::{Purpose, Reference, parse_path};
-use crate::value::{Builder, Path, Tree, Value, View, diff, index_of, merge};
+use crate::validate::{Purpose, Reference, Unlocated, parse_path};
+use crate::value::{Builder, Path, Tree, Value, View, diff, differences, index_of, merge};
 use crate::{Error, OperationId, Result, Schema, ViolationCode, Violations};
 
 pub(crate) static NULL: Bson = Bson::Null;
@@ -33,6 +34,10 @@ pub(crate) struct WorkingCopy {
     edited: Option<Value>,
     /// Top-level fields that were lent out for writing.
     lent: Option<Box<IndexMap<String, Bson>>>,
+    /// The paths of checked edits that named an item by its position.
+    positions: Vec<Path>,
+    /// Whether it was edited through a serde type or a lent value.
+    has_unnamed_edits: bool,
     /// One cell for each top-level field of [`checked`](Self::checked), filled when it is first read.
     decoded: OnceLock<Box<[OnceLock<Bson>]>>,
 }
@@ -61,6 +66,8 @@ impl WorkingCopy {
             last_operation: None,
             edited,
             lent: None,
+            positions: Vec::new(),
+            has_unnamed_edits: false,
             decoded: OnceLock::new(),
         };
         if !copy.class.def().descendants.is_empty() {
@@ -187,8 +194,54 @@ impl WorkingCopy {
             Some(value) if !is_lent => value.to_bson(),
             _ => Bson::Null,
         };
+        self.has_unnamed_edits = true;
         let lent = self.lent.get_or_insert_default();
         lent.entry(key.to_owned()).or_insert(first_value)
+    }
+
+    /// `path` with the index that its item has in `fields` in place of each `@KEY`.
+    fn locate(&self, fields: View<'_>, path: &Path) -> Result<Path, Unlocated> {
+        self.class.declared_lists().locate(fields, path)
+    }
+
+    /// The same for reading, where an item that is not there is no error.
+    fn locate_if_present(&self, fields: View<'_>, path: &Path) -> Result<Option<Path>> {
+        match self.locate(fields, path) {
+            Ok(located) => Ok(Some(located)),
+            Err(Unlocated::Absent { .. }) => Ok(None),
+            Err(fault) => Err(Error::Usage(fault.explain(path))),
+        }
+    }
+
+    /// The paths at which the pending changes edit an item that they chose by its position.
+    pub fn edited_positions(&self) -> Vec<Path> {
+        let mut positions = self.positions.clone();
+        if !self.has_unnamed_edits {
+            return positions;
+        }
+
+        // An edit through a serde type or a lent value names no path. If it is to one item of a
+        // list alone, it may have picked that by position.
+        let (Some(saved), Ok(fields)) = (self.saved(), self.fields()) else {
+            return positions;
+        };
+        let edits = diff(saved, fields.view());
+        for edits in edits.chunk_by(|a, b| a.outside_lists() == b.outside_lists()) {
+            let depth = edits[0].outside_lists().len();
+            let item = edits[0].path.get(depth);
+            let is_in_one_item = edits.iter().all(|edit| edit.path.get(depth) == item);
+            let inserts_it = edits[0].before.is_none() && edits[0].path.len() == depth + 1;
+            if item.is_some() && is_in_one_item && !inserts_it {
+                positions.extend(edits.iter().map(|edit| Path::from_steps(&edit.path)));
+            }
+        }
+        positions
+    }
+
+    fn note_position(&mut self, path: &Path) {
+        if has_position(path) {
+            self.positions.push(path.clone());
+        }
     }
 
     pub fn at_path(&self, text: &str) -> Option<&Bson> {
@@ -196,7 +249,12 @@ impl WorkingCopy {
             return self.field(text);
         }
 
-        let path = Path::parse(text).ok()?;
+        let mut path = Path::parse(text).ok()?;
+        if path.may_name_items() {
+            path = self
+                .with_fields(|fields| self.locate_if_present(fields, &path))
+                .ok()??;
+        }
         let (first, rest) = path.parts().split_first()?;
         let mut value = self.field(first)?;
         for part in rest {
@@ -214,7 +272,8 @@ impl WorkingCopy {
             let value = if !path.is_empty() && is_plain_key(path) {
                 fields.get(path)
             } else {
-                fields.at(&parse_path(path)?)
+                let located = self.locate_if_present(fields, &parse_path(path)?)?;
+                located.and_then(|path| fields.at(&path))
             };
 
             let read = self.codec().deserialize(value.unwrap_or(View::NULL));
@@ -244,8 +303,10 @@ impl WorkingCopy {
 
     pub fn pending_changes(&self) -> Result<Vec<Change>> {
         let saved = self.saved().unwrap_or(View::EMPTY_DOC);
-        let edits = diff(saved, self.converted()?.view());
-        Ok(edits.iter().map(Change::from_edit).collect())
+        let fields = self.converted()?;
+        let lists = self.class.declared_lists();
+        let found = differences(&[], Some(saved), Some(fields.view()), &lists, &|_| false);
+        Ok(found.iter().map(Change::from_declared).collect())
     }
 
     /// The references at or under a dot path. It is an error if the schema allows none there.
@@ -260,12 +321,21 @@ impl WorkingCopy {
         } else {
             model.references(root, self.checked())
         };
-        references.retain(|reference| reference.is_under(&path));
+        let located = self.with_fields(|fields| self.locate_if_present(fields, &path))?;
+        references.retain(|reference| {
+            located
+                .as_ref()
+                .is_some_and(|path| reference.is_under(path))
+        });
         if !references.is_empty() || path.is_root() {
             return Ok(references);
         }
 
-        let place = model.resolve(root, &path).map_err(Error::Usage)?;
+        let place = self
+            .collection
+            .schema()
+            .resolve_item_path(&path)
+            .map_err(Error::Usage)?;
         let may_refer = model.containing(|node| matches!(node.kind, Kind::Reference { .. }));
         if !place.nodes.iter().any(|&node| may_refer[node]) {
             return Err(Error::Usage(format!(
@@ -327,6 +397,10 @@ impl WorkingCopy {
     ) -> Result<T> {
         let path = field_path(text)?;
         let current = self.fields()?;
+        self.note_position(&path);
+        let path = self.locate(current.view(), &path).map_err(|fault| {
+            Error::Usage(format!("cannot change `{text}`: {}", fault.explain(&path)))
+        })?;
 
         let mut tree = Tree::from(current.view());
         let outcome = change(&mut tree, path.parts())
@@ -352,11 +426,29 @@ impl WorkingCopy {
 
         let current = self.fields()?;
         let mut tree = Tree::from(current.view());
-        for (path, value) in paths.iter().zip(encoded) {
-            tree.set(path.parts(), value)
-                .map_err(|why| Error::Usage(format!("cannot set `{path}`: {why}")))?;
+        for path in &paths {
+            self.note_position(path);
         }
-        self.accept(&current, &tree.into_value(), &paths)
+        let mut located = Vec::with_capacity(paths.len());
+        for (path, value) in paths.iter().zip(encoded) {
+            let place = self
+                .set_in(&mut tree, path, value)
+                .map_err(|why| Error::Usage(format!("cannot set `{path}`: {why}")))?;
+            located.push(place);
+        }
+        self.accept(&current, &tree.into_value(), &located)
+    }
+
+    /// Returns where `path` led. An item is looked for in the tree as the earlier values left it.
+    fn set_in(&self, tree: &mut Tree, path: &Path, value: Value) -> Result<Path, String> {
+        let located = if path.may_name_items() {
+            let found = self.locate(tree.to_value().view(), path);
+            found.map_err(|fault| fault.explain(path))?
+        } else {
+            path.clone()
+        };
+        tree.set(located.parts(), value)?;
+        Ok(located)
     }
 
     pub fn unset(&mut self, path: &str) -> Result<Option<Bson>> {
@@ -367,7 +459,7 @@ impl WorkingCopy {
     pub fn insert_item(&mut self, path: &str, index: Option<usize>, item: &Bson) -> Result<()> {
         let item = self.encode(item)?;
         self.change_at(path, |tree, parts| {
-            if tree.at_mut(parts).is_none_or(|found| is_null(found)) {
+            if tree.at_mut(parts).is_none_or(|found| found.is_null()) {
                 tree.set(parts, View::EMPTY_LIST.to_value())?;
             }
 
@@ -382,6 +474,7 @@ impl WorkingCopy {
     }
 
     pub fn remove_item(&mut self, path: &str, index: usize) -> Result<Bson> {
+        self.note_position(&field_path(path)?.join(index.to_string()));
         self.change_at(path, |tree, parts| {
             let items = list_at(tree, parts)?;
             if index >= items.len() {
@@ -399,6 +492,7 @@ impl WorkingCopy {
     ) -> Result<R> {
         let mut typed: T = self.read_as("")?;
         let before = Codec::serialize(&typed, self.checked())?;
+        self.has_unnamed_edits = true;
         let returned = change(&mut typed);
         let after = Codec::serialize(&typed, self.checked())?;
 
@@ -424,10 +518,6 @@ fn field_path(text: &str) -> Result<Path> {
         return Err(Error::Usage("the path is empty".into()));
     }
     Ok(path)
-}
-
-fn is_null(tree: &Tree) -> bool {
-    matches!(tree, Tree::Bytes(value) if value.view().is_null())
 }
 
 fn into_bson(tree: Tree) -> Bson {

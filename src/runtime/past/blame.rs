@@ -1,19 +1,23 @@
 //! Which revision last changed each value of a document.
-
-use std::cmp::Ordering;
+//!
+//! History is replayed once from its start, with a [`Provenance`] carried along. So the work grows
+//! with the sizes of what the revisions changed, and not with their product with the leaves.
 
 use bson::Bson;
+use foldhash::HashMap;
 
 use super::entry::HistoryEntry;
+use super::items::lists_across;
 use super::ledger::Ledger;
 use super::names::shown;
-use crate::Result;
 use crate::codec::DbRef;
-use crate::revision::{RevisionRecord, is_mark, without_marks};
+use crate::revision::{Provenance, Stamp, State, without_marks};
 use crate::runtime::context::CollectionContext;
-use crate::schema::Naming;
+use crate::schema::{Migration, Naming, shared_steps};
 use crate::store::Order;
-use crate::value::{Edit, Step, View, show_steps, unpack};
+use crate::validate::rename;
+use crate::value::{Step, Tree, Value, View, show_steps};
+use crate::{Error, Result, Schema};
 
 /// The revision that gave one leaf of a document its present value.
 #[derive(Debug, Clone)]
@@ -23,17 +27,29 @@ pub struct Blame {
     pub path: String,
     /// The revision, with the leaf's value.
     pub entry: HistoryEntry,
+    /// Only [`blame_with_doubts`](crate::Collection::blame_with_doubts) gives `false`. Then `entry`
+    /// is the revision that left unclear which item of a list this is, and the value may be older.
+    pub is_certain: bool,
 }
 
-/// A leaf whose revision has not been found yet.
-struct Unblamed {
-    /// Its number among the document's leaves.
-    leaf: usize,
-    /// Where it stood at the version that the walk has come back to.
-    steps: Vec<Step>,
-}
-
+/// Fails unless every leaf's revision is certain.
 pub(crate) async fn blame(collection: &CollectionContext, id: &Bson) -> Result<Vec<Blame>> {
+    let blames = blame_with_doubts(collection, id).await?;
+    let Some(doubt) = blames.iter().find(|blame| !blame.is_certain) else {
+        return Ok(blames);
+    };
+    Err(Error::Refused(format!(
+        "cannot tell who wrote `{}` of {}: its list has no key, and version {} left unclear which item became which",
+        doubt.path,
+        collection.label(Value::from_bson(id)?.view()),
+        doubt.entry.version(),
+    )))
+}
+
+pub(crate) async fn blame_with_doubts(
+    collection: &CollectionContext,
+    id: &Bson,
+) -> Result<Vec<Blame>> {
     let ledger = Ledger::of_id(collection, id).await?;
     let newest = match collection.db().as_of() {
         Some(moment) => match ledger.revision_at(moment).await? {
@@ -47,144 +63,137 @@ pub(crate) async fn blame(collection: &CollectionContext, id: &Bson) -> Result<V
         return Err(collection.not_found(id));
     };
 
+    let class = collection.schema().class_of(fields.view());
+    let traced = trace(&ledger, &class, newest).await?;
     let mut leaves = Vec::new();
-    collect_leaves(fields.view(), &mut Vec::new(), &mut leaves);
-    let entries = find_revisions(&ledger, newest, &leaves).await?;
+    collect_leaves(
+        fields.view(),
+        &traced.provenance,
+        &mut Vec::new(),
+        &mut leaves,
+    );
 
-    let model = collection.model();
     let mut blames = Vec::with_capacity(leaves.len());
-    for (steps, entry) in leaves.iter().zip(entries) {
-        let (Some(entry), Some(value)) = (entry, fields.view().at_steps(steps)) else {
+    for leaf in leaves {
+        let (Stamp::Version(version) | Stamp::Doubt(version)) = leaf.stamp else {
             continue;
         };
-        let (declared, node) = model.follow(collection.root(), steps, Naming::Declared);
+        let (declared, node) =
+            collection
+                .model()
+                .follow(collection.root(), &leaf.steps, Naming::Declared);
         blames.push(Blame {
             path: show_steps(&declared),
-            entry: entry.with_value(shown(collection, node, value)),
+            entry: traced.entries[&version]
+                .clone()
+                .with_value(shown(collection, node, leaf.value)),
+            is_certain: leaf.stamp == Stamp::Version(version),
         });
     }
     Ok(blames)
 }
 
-/// Walks back from `newest` until every leaf has met the revision that made it.
-async fn find_revisions(
-    ledger: &Ledger,
-    newest: u64,
-    leaves: &[Vec<Step>],
-) -> Result<Vec<Option<HistoryEntry>>> {
-    let mut found = vec![None; leaves.len()];
-    let mut unblamed = Vec::with_capacity(leaves.len());
-    for (leaf, steps) in leaves.iter().cloned().enumerate() {
-        unblamed.push(Unblamed { leaf, steps });
-    }
-
-    let mut walk = ledger.walk(1..=newest, Order::NewestFirst);
-    while !unblamed.is_empty()
-        && let Some(revision) = walk.next().await?
-    {
-        let edits = leaf_edits(&revision);
-        unblamed.retain_mut(|Unblamed { leaf, steps }| {
-            let is_older = !revision.is_first()
-                && edits
-                    .iter()
-                    .rev()
-                    .all(|edit| trace_back(steps, edit) == Traced::WasThere);
-            if !is_older {
-                found[*leaf] = Some(HistoryEntry::new(&revision, None, false));
-            }
-            is_older
-        });
-    }
-    Ok(found)
+struct Traced {
+    provenance: Provenance,
+    /// The revision of each version that a stamp may name.
+    entries: HashMap<u64, HistoryEntry>,
 }
 
-/// A leaf is a scalar, an empty container or a DBRef.
-fn collect_leaves(value: View<'_>, steps: &mut Vec<Step>, leaves: &mut Vec<Vec<Step>>) {
+async fn trace(ledger: &Ledger, class: &Schema, newest: u64) -> Result<Traced> {
+    let mut provenance = Provenance::new(Stamp::Start);
+    let mut entries = HashMap::default();
+    let mut state = State::default();
+    let mut type_version = 1;
+
+    let mut walk = ledger.walk(1..=newest, Order::OldestFirst);
+    while let Some(revision) = walk.next().await? {
+        if entries.is_empty() && !revision.is_first() {
+            return Err(walk.gap_before(&revision));
+        }
+        if revision.is_first() {
+            state = State::default();
+        }
+
+        let version = revision.version();
+        let lists = lists_across(class, &revision, type_version);
+        if revision.schema > type_version
+            && let Some(old) = state.to_value()
+        {
+            let steps = class.steps_between(type_version, revision.schema);
+            let renamed = carry_over_renames(&mut provenance, old, steps);
+            state.advance(&revision)?;
+            let new = state.to_value();
+            let new = new.as_ref().map(Value::view);
+            provenance.compare(Some(renamed.view()), new, version, &*lists);
+        } else {
+            provenance.advance(&mut state, &revision, &*lists)?;
+        }
+        entries.insert(version, HistoryEntry::new(&revision, None, false));
+        type_version = revision.schema;
+    }
+    Ok(Traced {
+        provenance,
+        entries,
+    })
+}
+
+/// Makes the renames among `steps` in both `fields` and their provenance, so that a migration is
+/// blamed only for the values that it set or converted.
+fn carry_over_renames<'a>(
+    provenance: &mut Provenance,
+    mut fields: Value,
+    steps: impl Iterator<Item = &'a Migration>,
+) -> Value {
+    for step in steps {
+        let Migration::Rename { from, to } = step else {
+            continue;
+        };
+        let mut tree = Tree::from(fields.view());
+        // It may rest on a step that was passed over, and then it counts as the migration's own work.
+        if rename(&mut tree, from, to).is_ok() {
+            provenance.rename(
+                fields.view(),
+                from.parts(),
+                to.parts(),
+                shared_steps(from, to),
+            );
+            fields = tree.into_value();
+        }
+    }
+    fields
+}
+
+/// A scalar, an empty container or a DBRef.
+struct Leaf<'a> {
+    steps: Vec<Step>,
+    value: View<'a>,
+    stamp: Stamp,
+}
+
+fn collect_leaves<'a>(
+    value: View<'a>,
+    provenance: &Provenance,
+    steps: &mut Vec<Step>,
+    leaves: &mut Vec<Leaf<'a>>,
+) {
     if value.is_empty() || DbRef::parts(value).is_some() {
-        leaves.push(steps.clone());
+        leaves.push(Leaf {
+            steps: steps.clone(),
+            value,
+            stamp: provenance.changed,
+        });
         return;
     }
 
     for (index, (key, child)) in value.fields().enumerate() {
-        steps.push(if value.is_list() {
+        let step = if value.is_list() {
             Step::Index(index)
         } else {
             Step::Key(key.into_owned())
-        });
-        collect_leaves(child, steps, leaves);
+        };
+        let inner = provenance.child(&step);
+        steps.push(step);
+        collect_leaves(child, &inner, steps, leaves);
         steps.pop();
-    }
-}
-
-/// A revision's edits down to the leaves, inside opaque values too.
-pub(crate) fn leaf_edits(revision: &RevisionRecord) -> Vec<Edit> {
-    let mut edits = revision.edits.clone();
-    for edit in &mut edits {
-        // Two erased values look alike, so unpacking would lose the edit between them.
-        let was_erased = edit.before.as_ref().is_some_and(|old| is_mark(old.view()));
-        edit.packed = !was_erased;
-    }
-    unpack(&edits)
-}
-
-#[derive(Debug, PartialEq)]
-enum Traced {
-    WasThere,
-    MadeByEdit,
-}
-
-/// Moves `steps` to where that value stood before `edit`.
-fn trace_back(steps: &mut [Step], edit: &Edit) -> Traced {
-    if edit.shifts_a_list()
-        && let Some((Step::Index(edited), list)) = edit.path.split_last()
-        && steps.starts_with(list)
-        && let Some(Step::Index(index)) = steps.get_mut(list.len())
-    {
-        let is_insertion = edit.after.is_some();
-        match (*index).cmp(edited) {
-            Ordering::Less => {}
-            Ordering::Equal if is_insertion => return Traced::MadeByEdit,
-            Ordering::Greater if is_insertion => *index -= 1,
-            Ordering::Equal | Ordering::Greater => *index += 1,
-        }
-        return Traced::WasThere;
-    }
-
-    if steps.starts_with(&edit.path) || edit.path.starts_with(steps) {
-        Traced::MadeByEdit
-    } else {
-        Traced::WasThere
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::value::Value;
-
-    fn item(index: usize) -> Vec<Step> {
-        vec![Step::Key("tags".into()), Step::Index(index)]
-    }
-
-    #[test]
-    fn an_item_is_followed_back_through_an_insertion() {
-        let insertion = Edit::new(item(1), None, Some(Value::from(7).view()));
-        assert_eq!(trace_back(&mut item(1), &insertion), Traced::MadeByEdit);
-
-        for (now, before) in [(0, 0), (2, 1)] {
-            let mut steps = item(now);
-            assert_eq!(trace_back(&mut steps, &insertion), Traced::WasThere);
-            assert_eq!(steps, item(before));
-        }
-    }
-
-    #[test]
-    fn an_item_is_followed_back_through_a_removal() {
-        let removal = Edit::new(item(1), Some(Value::from(7).view()), None);
-        for (now, before) in [(0, 0), (1, 2)] {
-            let mut steps = item(now);
-            assert_eq!(trace_back(&mut steps, &removal), Traced::WasThere);
-            assert_eq!(steps, item(before));
-        }
     }
 }

@@ -8,9 +8,13 @@ use crate::Result;
 use crate::revision::has_mark;
 use crate::runtime::context::CollectionContext;
 use crate::schema::Naming;
-use crate::value::{Edit, Step, Value, View, diff, show_steps};
+use crate::value::{Difference, Lists, Move, Step, Value, View, differences, show_steps};
 
 /// One change to one path.
+///
+/// Applied in order, changes lead from one version to the other. So an item that moved in its list
+/// is two of them: a removal that has [`moved_to`](Self::moved_to), and an insertion that has
+/// [`moved_from`](Self::moved_from). Any edits of the item follow the insertion.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Change {
     path: String,
@@ -18,22 +22,28 @@ pub struct Change {
     before: Option<Bson>,
     after: Option<Bson>,
     is_redacted: bool,
+    moved_from: Option<usize>,
+    moved_to: Option<usize>,
 }
 
 impl Change {
     /// An edit as it is, for one that has declared names already or whose type is unknown.
-    pub(crate) fn from_edit(edit: &Edit) -> Change {
+    pub(crate) fn from_declared(difference: &Difference) -> Change {
+        let edit = &difference.edit;
         Change {
             path: show_steps(&edit.path),
             steps: edit.path.clone(),
             before: edit.before.as_ref().map(|value| value.view().to_bson()),
             after: edit.after.as_ref().map(|value| value.view().to_bson()),
             is_redacted: false,
+            moved_from: source_of(difference),
+            moved_to: destination_of(difference),
         }
     }
 
     /// An edit of stored fields, under declared names and without what was redacted.
-    pub(super) fn from_stored_edit(collection: &CollectionContext, edit: &Edit) -> Change {
+    pub(super) fn from_stored(collection: &CollectionContext, difference: &Difference) -> Change {
+        let edit = &difference.edit;
         let model = collection.model();
         let (steps, node) = model.follow(collection.root(), &edit.path, Naming::Declared);
         let before = edit.before.as_ref().map(Value::view);
@@ -45,6 +55,8 @@ impl Change {
             before: before.and_then(|value| shown(collection, node, value)),
             after: after.and_then(|value| shown(collection, node, value)),
             is_redacted: before.is_some_and(has_mark) || after.is_some_and(has_mark),
+            moved_from: source_of(difference),
+            moved_to: destination_of(difference),
         }
     }
 
@@ -72,15 +84,38 @@ impl Change {
     pub fn is_redacted(&self) -> bool {
         self.is_redacted
     }
+
+    /// If this inserts an item that moved, the index that the item had in the old list.
+    pub fn moved_from(&self) -> Option<usize> {
+        self.moved_from
+    }
+
+    /// If this removes an item that moved, the index that the item has in the new list.
+    pub fn moved_to(&self) -> Option<usize> {
+        self.moved_to
+    }
 }
 
-/// The edits between two states. An absent document counts as an empty one, so that a creation or
-/// a deletion lists its fields.
-pub(super) fn edits_between(old: Option<&Value>, new: Option<&Value>) -> Vec<Edit> {
-    diff(
-        old.map_or(View::EMPTY_DOC, Value::view),
-        new.map_or(View::EMPTY_DOC, Value::view),
-    )
+fn source_of(difference: &Difference) -> Option<usize> {
+    let Move { from, .. } = difference.moved?;
+    difference.edit.after.is_some().then_some(from)
+}
+
+fn destination_of(difference: &Difference) -> Option<usize> {
+    let Move { to, .. } = difference.moved?;
+    difference.edit.before.is_some().then_some(to)
+}
+
+/// What differs between two states. An absent document counts as an empty one, so that a creation
+/// or a deletion lists its fields.
+pub(super) fn differences_between(
+    old: Option<View<'_>>,
+    new: Option<View<'_>>,
+    lists: &dyn Lists,
+) -> Vec<Difference> {
+    let old = old.unwrap_or(View::EMPTY_DOC);
+    let new = new.unwrap_or(View::EMPTY_DOC);
+    differences(&[], Some(old), Some(new), lists, &|_| false)
 }
 
 pub(crate) async fn diff_versions(
@@ -93,9 +128,21 @@ pub(crate) async fn diff_versions(
     let old = state_or_nothing(&ledger, from).await?;
     let new = state_or_nothing(&ledger, to).await?;
 
-    Ok(edits_between(old.as_ref(), new.as_ref())
+    let old = old.as_ref().map(Value::view);
+    let new = new.as_ref().map(Value::view);
+
+    // Keys are looked for under the names that the later of the two versions has.
+    let mut type_version = collection.type_version();
+    if type_version > 1 && from.max(to) > 0 {
+        type_version = ledger.revision(from.max(to)).await?.schema;
+    }
+    let class = collection
+        .schema()
+        .class_of(new.or(old).unwrap_or(View::EMPTY_DOC));
+    let found = differences_between(old, new, &class.stored_lists(type_version));
+    Ok(found
         .iter()
-        .map(|edit| Change::from_stored_edit(collection, edit))
+        .map(|found| Change::from_stored(collection, found))
         .collect())
 }
 

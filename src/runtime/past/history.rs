@@ -8,6 +8,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 
 use super::entry::HistoryEntry;
+use super::item_path::{ItemPath, Reading, check_keyed};
 use super::ledger::Ledger;
 use super::names::{shown, stored_path};
 use super::walk::RevisionWalk;
@@ -15,8 +16,8 @@ use crate::revision::{RevisionRecord, State, has_mark, is_mark};
 use crate::runtime::context::{CollectionContext, fetch};
 use crate::schema::NodeId;
 use crate::store::Order;
-use crate::value::{Edit, Path, Value, same};
-use crate::{Result, RevisionKind};
+use crate::value::{Edit, Path, Value, key_text, same};
+use crate::{Result, RevisionKind, Schema};
 
 #[derive(Debug, Clone)]
 pub(crate) struct HistoryRequest {
@@ -79,11 +80,13 @@ async fn step(
 /// A revision, and the value at the path after it.
 struct Visited {
     revision: RevisionRecord,
-    value: Option<Value>,
+    reading: Reading,
 }
 
 struct PathWalk {
     collection: CollectionContext,
+    /// The document's own type.
+    class: Schema,
     /// Under today's stored names.
     path: Path,
     node: NodeId,
@@ -106,6 +109,7 @@ impl PathWalk {
         let Some(stored) = fetch::find_stored(&collection, &id).await? else {
             return Err(collection.not_found(&id));
         };
+        let class = collection.schema().class_of(stored.fields.view());
         let Some(ledger) = Ledger::open(&collection, stored).await? else {
             return Ok(None);
         };
@@ -125,6 +129,10 @@ impl PathWalk {
             return Ok(None);
         }
 
+        if path.may_name_items() {
+            check_keyed(&class, &ledger, newest, &path).await?;
+        }
+
         let first_state = match request.order {
             Order::NewestFirst => ledger.state_at(newest).await?,
             Order::OldestFirst => None,
@@ -133,6 +141,7 @@ impl PathWalk {
             revisions: ledger.walk(1..=newest, request.order),
             path_then: path.clone(),
             collection,
+            class,
             path,
             node,
             order: request.order,
@@ -157,10 +166,11 @@ impl PathWalk {
             let crossed = later
                 .as_ref()
                 .map_or(&[][..], |later| &later.revision.edits);
-            let value = self.read_value(revision.schema, later.as_ref(), crossed);
+            let reading = self.read_value(revision.schema, later.as_ref(), crossed)?;
 
-            let entry = later.and_then(|later| self.entry_if_changed(value.as_ref(), &later));
-            self.last = Some(Visited { revision, value });
+            let entry =
+                later.and_then(|later| self.entry_if_changed(reading.value.as_ref(), &later));
+            self.last = Some(Visited { revision, reading });
             if entry.is_some() {
                 return Ok(entry);
             }
@@ -175,10 +185,10 @@ impl PathWalk {
             }
 
             self.state.advance(&revision)?;
-            let value = self.read_value(revision.schema, earlier.as_ref(), &revision.edits);
+            let reading = self.read_value(revision.schema, earlier.as_ref(), &revision.edits)?;
 
-            let visited = Visited { revision, value };
-            let before = earlier.and_then(|earlier| earlier.value);
+            let visited = Visited { revision, reading };
+            let before = earlier.and_then(|earlier| earlier.reading.value);
             let entry = self.entry_if_changed(before.as_ref(), &visited);
             self.last = Some(visited);
             if entry.is_some() {
@@ -195,12 +205,17 @@ impl PathWalk {
         type_version: u32,
         neighbour: Option<&Visited>,
         crossed: &[Edit],
-    ) -> Option<Value> {
+    ) -> Result<Reading> {
         match neighbour {
             Some(neighbour) if neighbour.revision.schema == type_version => {
                 // Most revisions are about other paths, and reading a large value is not free.
                 if !crossed.iter().any(|edit| may_touch(edit, &self.path_then)) {
-                    return neighbour.value.clone();
+                    return Ok(neighbour.reading.clone());
+                }
+                if let Some(path) = ItemPath::new(&self.class, type_version, &self.path_then)
+                    && let Some(reading) = path.carry(&neighbour.reading, crossed, self.order)
+                {
+                    return Ok(reading);
                 }
             }
             _ => {
@@ -208,11 +223,17 @@ impl PathWalk {
                 self.path_then = def.path_at_version(&self.path, type_version);
             }
         }
-        self.state.read(&self.path_then)
+        if let Some(path) = ItemPath::new(&self.class, type_version, &self.path_then) {
+            return path.read(&mut self.state);
+        }
+        Ok(Reading {
+            value: self.state.read(&self.path_then),
+            place: None,
+        })
     }
 
     fn entry_if_changed(&self, before: Option<&Value>, visited: &Visited) -> Option<HistoryEntry> {
-        let after = visited.value.as_ref().map(Value::view);
+        let after = visited.reading.value.as_ref().map(Value::view);
         let is_redacted = after.is_some_and(has_mark);
         let is_same = match (before, after) {
             (Some(before), Some(after)) => same(before.view(), after),
@@ -221,27 +242,29 @@ impl PathWalk {
         };
 
         // Two erased values look alike, but the revision still says that it changed one.
-        if is_same && !(is_redacted && self.wrote_an_erased_value(&visited.revision)) {
+        if is_same && !(is_redacted && self.wrote_an_erased_value(visited)) {
             return None;
         }
         let value = after.and_then(|after| shown(&self.collection, self.node, after));
         Some(HistoryEntry::new(&visited.revision, value, is_redacted))
     }
 
-    fn wrote_an_erased_value(&self, revision: &RevisionRecord) -> bool {
+    fn wrote_an_erased_value(&self, visited: &Visited) -> bool {
+        let revision = &visited.revision;
+        let place = visited.reading.place.as_ref().unwrap_or(&self.path_then);
         // A migration only moves it.
         if revision.kind == RevisionKind::Migrate {
             return false;
         }
         revision.edits.iter().any(|edit| {
             let after = edit.after.as_ref().map(Value::view);
-            may_touch(edit, &self.path_then) && after.is_some_and(is_mark)
+            may_touch(edit, place) && after.is_some_and(is_mark)
         })
     }
 }
 
 /// Whether `edit` could change the value at `path`: it is at, above or below it, or shifts a list
-/// on the way.
+/// on the way. Any edit in a list may change which item `@KEY` names.
 fn may_touch(edit: &Edit, path: &Path) -> bool {
     let reach = match edit.path.split_last() {
         Some((_, list)) if edit.shifts_a_list() => list,
@@ -250,6 +273,7 @@ fn may_touch(edit: &Edit, path: &Path) -> bool {
     reach
         .iter()
         .zip(path.parts())
+        .take_while(|(_, part)| key_text(part).is_none())
         .all(|(step, part)| step.is_named_by(part))
 }
 

@@ -8,7 +8,7 @@ use bson::Bson;
 use super::walk::{ReadAhead, RevisionSource, RevisionWalk, version_of};
 use crate::codec::json;
 use crate::revision::{Head, KeyRange, Lineage, RevisionKey, RevisionKind, RevisionRecord, State};
-use crate::runtime::context::{CollectionContext, fetch};
+use crate::runtime::context::{CollectionContext, DatabaseContext, fetch};
 use crate::store::{Order, Store, StoredDocument, gather};
 use crate::value::{Value, View};
 use crate::{Error, Result};
@@ -76,6 +76,33 @@ impl Ledger {
         Ledger { source, head }
     }
 
+    /// The same for the document that `record` is of, whose type the schemas may no longer have.
+    pub fn of_record(
+        db: &DatabaseContext,
+        record: &RevisionRecord,
+        stored: Arc<StoredDocument>,
+        head: Head,
+    ) -> Ledger {
+        let source = RevisionSource {
+            store: db.store.clone(),
+            lineage: record.key.lineage(),
+            label: format!("{} {}", record.type_name, json::show(record.id.view())).into(),
+            document: stored,
+            read_ahead: None,
+        };
+        Ledger { source, head }
+    }
+
+    /// The history up to `record`, where no stored document carries it.
+    pub fn ending_with(db: &DatabaseContext, record: &RevisionRecord) -> Ledger {
+        let head = Head {
+            fingerprint: NO_SUCH_FINGERPRINT,
+            ..Head::after(record, None)
+        };
+        let stand_in = Arc::new(StoredDocument::new(record.id.view(), None, head));
+        Ledger::of_record(db, record, stand_in, head)
+    }
+
     /// The document's own history first, and then those of any earlier lives of its id that
     /// another program cut off, newest first.
     pub async fn of_every_life(
@@ -98,12 +125,7 @@ impl Ledger {
             keys = *keys.start()..=lineage.at(0);
 
             if ledgers.iter().all(|ledger| ledger.lineage() != lineage) {
-                let head = Head {
-                    fingerprint: NO_SUCH_FINGERPRINT,
-                    ..Head::after(&newest, None)
-                };
-                let stand_in = Arc::new(StoredDocument::new(id, None, head));
-                ledgers.push(Ledger::at(collection, stand_in, head));
+                ledgers.push(Ledger::ending_with(collection.db(), &newest));
             }
         }
         Ok(ledgers)

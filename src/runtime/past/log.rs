@@ -1,16 +1,17 @@
 //! Revisions across documents.
 
 use bson::Bson;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream::{self, BoxStream, ReadyChunks};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 
-use super::change::{Change, edits_between};
+use super::change::Change;
 use super::ledger::{ALL_VERSIONS, Ledger};
+use super::retell::Reteller;
 use super::sieve::{Conditions, Sieve};
 use crate::revision::{RevisionKey, RevisionRecord};
 use crate::runtime::context::{CollectionContext, DatabaseContext};
 use crate::store::{LogFilter, Order};
-use crate::value::{Value, unpack};
+use crate::value::Value;
 use crate::{OperationId, Result, RevisionKind, Schema};
 
 type Records = BoxStream<'static, Result<RevisionRecord>>;
@@ -24,30 +25,10 @@ pub struct Revision {
 }
 
 impl Revision {
-    fn new(db: &DatabaseContext, mut record: RevisionRecord) -> Revision {
-        let mut edits = Vec::new();
-        for edit in unpack(&std::mem::take(&mut record.edits)) {
-            if edit.path.is_empty() {
-                edits.extend(edits_between(edit.before.as_ref(), edit.after.as_ref()));
-            } else {
-                edits.push(edit);
-            }
-        }
-
-        // The schemas may no longer have the type.
-        let changes = match db.schemas().get(&record.type_name) {
-            Ok(schema) => {
-                let collection = db.collection_of(schema.id);
-                edits
-                    .iter()
-                    .map(|edit| Change::from_stored_edit(&collection, edit))
-                    .collect()
-            }
-            Err(_) => edits.iter().map(Change::from_edit).collect(),
-        };
-
-        // Callers keep many of these, and never see a snapshot.
+    fn new(mut record: RevisionRecord, changes: Vec<Change>) -> Revision {
+        // Callers keep many of these, and never see a snapshot or the stored edits.
         record.snapshot = None;
+        record.edits = Vec::new();
         Revision {
             id: record.id.view().to_bson(),
             record,
@@ -163,27 +144,59 @@ pub(crate) fn revisions(request: LogRequest) -> BoxStream<'static, Result<Revisi
         .boxed()
 }
 
+/// Changes are told one revision at a time, since a small revision of a long text stands for two
+/// copies of it.
 struct LogWalk {
     db: DatabaseContext,
     sieve: Sieve,
-    records: Records,
+    reteller: Reteller,
+    chunks: ReadyChunks<Records>,
+    /// What is left of the last chunk.
+    coming: std::vec::IntoIter<Result<RevisionRecord>>,
 }
 
 impl LogWalk {
     async fn start(mut request: LogRequest) -> Result<LogWalk> {
+        /// How many revisions have their documents rebuilt together.
+        const LOOK_AHEAD: u64 = 200;
+
+        let look_ahead = request.limit.unwrap_or(LOOK_AHEAD).clamp(1, LOOK_AHEAD);
         Ok(LogWalk {
             db: request.db.clone(),
             sieve: Sieve::new(std::mem::take(&mut request.conditions))?,
-            records: records(request).await?,
+            reteller: Reteller::new(&request.db),
+            chunks: records(request).await?.ready_chunks(look_ahead as usize),
+            coming: Vec::new().into_iter(),
         })
     }
 
-    async fn next(mut self: Box<Self>) -> Result<Option<(Revision, Box<Self>)>> {
-        while let Some(record) = self.records.try_next().await? {
-            if !self.sieve.may_keep(&record)? {
-                continue;
+    /// The next record that the sieve may keep.
+    async fn next_record(&mut self) -> Result<Option<RevisionRecord>> {
+        while self.coming.len() == 0 {
+            let Some(chunk) = self.chunks.next().await else {
+                return Ok(None);
+            };
+            let mut kept = Vec::with_capacity(chunk.len());
+            for record in chunk {
+                if record
+                    .as_ref()
+                    .map_or(Ok(true), |record| self.sieve.may_keep(record))?
+                {
+                    kept.push(record);
+                }
             }
-            let revision = Revision::new(&self.db, record);
+
+            let readable: Vec<_> = kept.iter().flatten().collect();
+            self.reteller.prepare(&readable).await?;
+            self.coming = kept.into_iter();
+        }
+        self.coming.next().transpose()
+    }
+
+    async fn next(mut self: Box<Self>) -> Result<Option<(Revision, Box<Self>)>> {
+        while let Some(record) = self.next_record().await? {
+            let changes = self.reteller.changes(&record).await?;
+            let revision = Revision::new(record, changes);
             let is_kept = self
                 .sieve
                 .keeps(&self.db, &revision.record, &revision.changes);

@@ -13,7 +13,7 @@ use crate::value::{Path, View};
 /// it is, since it may have had values once.
 pub(crate) fn stored_path(collection: &CollectionContext, text: &str) -> Result<(Path, NodeId)> {
     let path = parse_path(text)?;
-    match collection.model().resolve(collection.root(), &path) {
+    match collection.schema().resolve_item_path(&path) {
         Ok(place) => Ok((place.stored, place.nodes[0])),
         Err(_) => Ok((path, ANY)),
     }

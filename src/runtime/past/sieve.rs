@@ -151,6 +151,11 @@ fn touches(change: &Change, mut parts: &[String]) -> bool {
         return true;
     }
 
+    // An item that moves takes its values along.
+    if change.moved_from().or(change.moved_to()).is_some() {
+        return false;
+    }
+
     // It replaced something around the path, in which the path's own value may be as it was.
     let before = values_inside(change.before(), parts);
     let after = values_inside(change.after(), parts);

@@ -24,7 +24,7 @@ use crate::runtime::write::stage::StagedChange;
 use crate::schema::{CLASS_KEY, Kind};
 use crate::store::{Order, StoredDocument};
 use crate::validate::parse_path;
-use crate::value::{Path, View, index_of};
+use crate::value::{Path, View, index_of, key_text};
 use crate::{Error, Result};
 
 /// The path to erase, in the forms that it is needed in.
@@ -154,6 +154,12 @@ fn check_redactable(
     }
 
     for (depth, part) in path.declared.parts().iter().enumerate() {
+        if key_text(part).is_some() && has_list_at(collection, path, depth, fields) {
+            return Err(Error::Usage(format!(
+                "one item alone cannot be redacted; leave `{part}` out of `{}` to redact every item",
+                path.text
+            )));
+        }
         let is_position = index_of(part).is_some() || part == "$" || part.starts_with("$[");
         if is_position && has_list_at(collection, path, depth, fields) {
             return Err(Error::Usage(format!(

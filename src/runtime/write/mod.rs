@@ -11,6 +11,7 @@ pub(super) mod catch_up;
 pub(super) mod commit;
 mod hooks;
 pub(super) mod outside;
+pub(super) mod positions;
 mod rejoin;
 pub(super) mod revision;
 pub(super) mod rewrite;

@@ -10,7 +10,6 @@ use super::sizes::{ReplayCost, fits_beside, has_room_for_snapshot, is_better_who
 use crate::codec::{dates, json};
 use crate::revision::{Head, Redaction, RevisionKind, RevisionRecord, fingerprint, redact};
 use crate::runtime::context::{CollectionContext, Operation};
-use crate::schema::Naming;
 use crate::store::{DocumentWrite, StoredDocument};
 use crate::value::{Edit, Path, Step, Tag, Value, View, diff_with, patch};
 use crate::{Error, Result, Schema, Violation, ViolationCode};
@@ -116,7 +115,8 @@ pub(crate) fn build_write(
     // A first state need not lie beside its document, which can stand in for it.
     let is_first_state = start.state().is_none() && holds_real_values;
     let beside = if is_first_state { 0 } else { document_bytes };
-    check_fits(draft.class, &revision, beside.max(replaced_bytes(&record)))?;
+    let beside = beside.max(replaced_bytes(&record)) + spliced_bytes(&record, fields.as_ref());
+    check_fits(draft.class, &revision, beside)?;
 
     let follows_prior = matches!(start, Start::Prior(..));
     let edits_of_prior = if follows_prior {
@@ -143,7 +143,7 @@ pub(super) fn edits_between(
         return vec![Edit::new(Vec::new(), old, new)];
     };
 
-    let edits = diff_with(old, new, &|steps| is_opaque(class, steps));
+    let edits = diff_with(old, new, &|steps| class.is_opaque_at(steps));
     let edit_bytes = edits.iter().map(Edit::size).sum();
     if !is_better_whole(edit_bytes, old.bytes.len(), new.bytes.len()) {
         return edits;
@@ -152,12 +152,6 @@ pub(super) fn edits_between(
     let mut whole = Edit::new(Vec::new(), Some(old), Some(new));
     whole.packed = true;
     vec![whole]
-}
-
-fn is_opaque(class: &Schema, steps: &[Step]) -> bool {
-    let model = class.model();
-    let (_, node) = model.follow(class.def().root, steps, Naming::Declared);
-    model.nodes[node].is_opaque
 }
 
 fn is_one_edit_at_root(edits: &[Edit]) -> bool {
@@ -280,6 +274,13 @@ fn replaced_bytes(record: &RevisionRecord) -> usize {
     }
     let replaced = record.edits.iter().filter_map(|edit| edit.before.as_ref());
     replaced.map(|value| value.bytes.len()).sum()
+}
+
+/// A spliced text is sent whole too, as the change itself.
+fn spliced_bytes(record: &RevisionRecord, fields: Option<&Value>) -> usize {
+    let spliced = record.edits.iter().filter(|edit| edit.is_spliced());
+    let texts = spliced.filter_map(|edit| fields?.view().at_steps(&edit.path));
+    texts.map(|text| text.bytes.len()).sum()
 }
 
 fn check_fits(class: &Schema, revision: &Value, bytes_beside: usize) -> Result<()> {

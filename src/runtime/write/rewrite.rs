@@ -3,22 +3,25 @@
 use futures_util::TryStreamExt;
 
 use super::commit::commit;
+use super::positions::name_the_same_items;
 use super::send::Attempt;
 use super::stage::StagedChange;
 use crate::Result;
 use crate::runtime::context::batch::{Digest, digest_of, take_batch};
 use crate::runtime::context::{CollectionContext, LoadedDocument, Operation, Retries};
 use crate::store::{Select, gather};
-use crate::value::{Builder, Value};
+use crate::value::{Builder, Path, Value};
 
 type Ids = foldhash::HashSet<Digest>;
 
 /// Writes what `stage` makes of each match, and tries again those that a rival changed first.
+/// That is a conflict where one of the `positions` that it writes to has come to name another item.
 /// Returns how many matched.
 pub(crate) async fn rewrite_matches(
     collection: &CollectionContext,
     operation: &mut Operation,
     mut select: Select,
+    positions: &[Path],
     stage: impl Fn(&LoadedDocument) -> Result<Option<StagedChange>>,
 ) -> Result<u64> {
     collection.prepare().await?;
@@ -40,7 +43,9 @@ pub(crate) async fn rewrite_matches(
                 for stored in take_batch(&mut page, |stored| stored.fields.bytes.len()) {
                     batch.push(collection.load(stored)?);
                 }
-                for id in rewrite_batch(collection, operation, &select, batch, &stage).await? {
+                for id in
+                    rewrite_batch(collection, operation, &select, positions, batch, &stage).await?
+                {
                     matched.remove(&id);
                     lost_to_rivals += 1;
                 }
@@ -60,6 +65,7 @@ async fn rewrite_batch(
     collection: &CollectionContext,
     operation: &mut Operation,
     select: &Select,
+    positions: &[Path],
     mut batch: Vec<LoadedDocument>,
     stage: &impl Fn(&LoadedDocument) -> Result<Option<StagedChange>>,
 ) -> Result<Ids> {
@@ -85,9 +91,33 @@ async fn rewrite_batch(
         retries.after(collection.conflict(&first.stored)).await?;
 
         batch = match_again(collection, select, &stale).await?;
+        check_positions(collection, positions, &stale, &batch)?;
         let still_matching = ids_of(&batch);
         lost.extend(ids_of(&stale).difference(&still_matching));
     }
+}
+
+fn check_positions(
+    collection: &CollectionContext,
+    positions: &[Path],
+    stale: &[LoadedDocument],
+    fresh: &[LoadedDocument],
+) -> Result<()> {
+    if positions.is_empty() {
+        return Ok(());
+    }
+    let stale: foldhash::HashMap<Digest, _> = stale
+        .iter()
+        .map(|old| (digest_of(old.stored.id()), old))
+        .collect();
+    for new in fresh {
+        if let Some(old) = stale.get(&digest_of(new.stored.id()))
+            && !name_the_same_items(collection.schema(), positions, old.view(), new.view())
+        {
+            return Err(collection.conflict(&old.stored));
+        }
+    }
+    Ok(())
 }
 
 fn ids_of(documents: &[LoadedDocument]) -> Ids {

@@ -18,6 +18,7 @@ impl Exporter<'_> {
             Check::Choices(choices) => (self.choices(node, choices), "choices".to_owned()),
             Check::Pattern(regex) => (self.pattern(regex.as_str(), path), "pattern".to_owned()),
             Check::Format(format) => (None, format!("the format `{}`", format.word())),
+            Check::ItemKey(key) => (None, format!("the key `{key}`")),
             Check::Subtype(_) => (None, "subtype".to_owned()),
             Check::Validator(name, _) | Check::Rule(name, _) => {
                 (None, format!("the validator `{name}`"))

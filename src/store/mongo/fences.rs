@@ -24,7 +24,8 @@ use super::layout::{FENCES, REVISIONS};
 use super::revisions::key_range;
 use super::server::{Reading, Server};
 use crate::revision::{
-    FORMAT, Head, Lineage, Redaction, RevisionKey, RevisionRecord, newer_format, redact,
+    FIRST_FORMAT, FORMAT, Head, Lineage, Redaction, RevisionKey, RevisionRecord, newer_format,
+    redact,
 };
 use crate::store::Batches;
 use crate::value::{Builder, Path, Value, View};
@@ -165,7 +166,7 @@ pub(super) async fn raise_floors(server: &Server, floors: &[RevisionKey]) -> Res
 
 fn raising(floor: u64, work: Vec<Value>) -> Builder {
     let state = Builder::doc()
-        .with("format", i32::from(FORMAT))
+        .with("format", i32::from(FIRST_FORMAT))
         .with("open", true);
     let added = object("unfinished", object("$each", list(work)));
     Builder::doc()

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode, MAIN_DB, OpenFlags, ffi};
 
-use crate::revision::{FORMAT, newer_format};
+use crate::revision::{FIRST_FORMAT, FORMAT, newer_format};
 use crate::{Error, Result};
 
 /// How long a write waits for another to finish.
@@ -240,7 +240,7 @@ impl Location {
         // Another process may have made them while we waited for the lock.
         if self.is_blank(connection)? {
             connection.execute_batch(&format!(
-                "{TABLES} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}"
+                "{TABLES} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FIRST_FORMAT}"
             ))?;
         }
         connection.execute_batch("COMMIT")?;

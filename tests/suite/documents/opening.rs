@@ -70,12 +70,12 @@ async fn a_newer_format_and_a_cut_off_file_are_refused() -> TestResult {
     db.collection("Note")?.create(doc! {}).await?;
     db.close().await?;
     let bytes = std::fs::read(&path)?;
-    rusqlite::Connection::open(&path)?.execute_batch("PRAGMA user_version = 2")?;
+    rusqlite::Connection::open(&path)?.execute_batch("PRAGMA user_version = 3")?;
     assert!(
         refusal(&path)
             .await
             .to_string()
-            .ends_with("is in format 2, but this release reads up to 1; upgrade Coconut")
+            .ends_with("is in format 3, but this release reads up to 2; upgrade Coconut")
     );
     std::fs::write(&path, &bytes[..bytes.len() / 2])?;
     assert!(

@@ -111,14 +111,12 @@ async fn undo_names_the_documents_that_are_in_the_way(site: Site) -> TestResult 
         .update_many(doc! {}, doc! { "$set": { "age": 0, "tags.1": "z" } })
         .await?;
     set(&people, 1, doc! { "age": 50 }).await?;
-    people
-        .modify(2, |person| person.insert("tags", 0, "first"))
-        .await?;
+    people.modify(2, |person| person.set("tags.1", "y")).await?;
     people.delete(3).await?;
     let why = refusal(db.undo(mistake.operation).await);
     for named in [
         "Person 1 (`age` changed",
-        "Person 2 (`tags.0` changed",
+        "Person 2 (`tags.1` changed",
         "Person 3 (it was deleted",
     ] {
         assert!(why.contains(named), "{why}");

@@ -3,7 +3,8 @@ use coconut::bson::doc;
 use super::history;
 use crate::arguments::Target;
 use crate::context::{Access, Context};
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
+use crate::render;
 use crate::table::Table;
 
 /// Show who last changed each value in a document
@@ -18,7 +19,8 @@ pub struct Blame {
 impl Blame {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Read).await?;
-        let lines = collection.blame(id).await?;
+        let lines = collection.blame_with_doubts(id).await?;
+        let (lines, doubts): (Vec<_>, Vec<_>) = lines.into_iter().partition(|line| line.is_certain);
 
         let out = &mut context.out;
         let mut table = Table::new(&[&["path"], &history::COLUMNS[..]].concat());
@@ -33,6 +35,20 @@ impl Blame {
                 table.row(out, cells)?;
             }
         }
-        table.finish(out)
+        table.finish(out)?;
+
+        let Some(first) = doubts.first() else {
+            return Ok(());
+        };
+        let others = match doubts.len() - 1 {
+            0 => String::new(),
+            count => format!(" and {}", render::counted(count as u64, "other value")),
+        };
+        Err(Failure::data(format!(
+            "cannot tell who wrote `{}`{others}: version {} left unclear which item of the list became which",
+            first.path,
+            first.entry.version(),
+        ))
+        .hint("declare a `key` on the list, which serves for its stored history too"))
     }
 }

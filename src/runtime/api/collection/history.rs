@@ -9,7 +9,7 @@ use crate::runtime::api::{Action, Document, History};
 use crate::runtime::context::{Origin, Written};
 use crate::runtime::edit::revert::{Goal, put_back};
 use crate::runtime::past::as_of::load_at_version;
-use crate::runtime::past::blame::{Blame, blame};
+use crate::runtime::past::blame::{Blame, blame, blame_with_doubts};
 use crate::runtime::past::change::{Change, diff_versions};
 use crate::runtime::past::history::HistoryRequest;
 use crate::runtime::upkeep::adopt::adopt;
@@ -39,10 +39,34 @@ impl Collection {
     }
 
     /// For each leaf of a live document, the revision that gave it its value. A list's item keeps
-    /// its blame when others shift it.
+    /// its blame wherever it moves.
+    ///
+    /// It is [refused](crate::Error::Refused) if that is not certain for some item of a list without a key.
     pub async fn blame(&self, id: impl Into<Bson>) -> Result<Vec<Blame>> {
         let id = id.into();
         blame(&self.context, &id).await
+    }
+
+    /// The same without that refusal: each leaf says whether it [is certain](Blame::is_certain).
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let db = Database::open(":memory:", Schemas::from_yaml("Note: any")?).await?;
+    /// let notes = db.collection("Note")?;
+    /// notes.create(doc! { "_id": 1, "tags": ["a"] }).await?;
+    /// notes.modify(1, |note| note.push("tags", "a")).await?;
+    ///
+    /// // Either of the two could be the new one.
+    /// let leaves = notes.blame_with_doubts(1).await?;
+    /// let certain: Vec<_> = leaves.iter().map(|leaf| leaf.is_certain).collect();
+    /// assert_eq!(certain, [true, false, false]);
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub async fn blame_with_doubts(&self, id: impl Into<Bson>) -> Result<Vec<Blame>> {
+        let id = id.into();
+        blame_with_doubts(&self.context, &id).await
     }
 
     /// Makes a document what it was at `version`, carried through any migrations since. It is

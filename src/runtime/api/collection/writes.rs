@@ -11,6 +11,7 @@ use crate::runtime::edit::create::{create, create_many};
 use crate::runtime::edit::delete::delete_by_id;
 use crate::runtime::edit::import::import;
 use crate::runtime::edit::import::options::Imported;
+use crate::runtime::edit::modify::LostTry;
 use crate::runtime::upkeep::indexes::{IndexesApplied, apply_indexes, index_statuses};
 use crate::runtime::upkeep::migrate::{Migrated, migrate};
 use crate::{Error, IndexStatus, Result};
@@ -36,6 +37,9 @@ impl Collection {
     }
 
     /// Reads a document, changes it and saves it, and does all that again if a rival saved first.
+    ///
+    /// It fails with [`Error::Conflict`] if `change` edits a list by position, and the rival has put
+    /// another item there. A path with `@KEY` finds its item wherever that has gone.
     pub fn modify<'a>(
         &self,
         id: impl Into<Bson>,
@@ -44,15 +48,23 @@ impl Collection {
         let id = id.into();
         Action::on(&self.context, |collection, options: Modify| async move {
             let mut retries = Retries::new();
+            let mut lost: Option<LostTry> = None;
             loop {
-                let loaded = fetch::load_live(&collection, &id).await?;
-                options.condition.check(&collection, &loaded.stored)?;
-                let mut document = Document::of(collection.clone(), Origin::Whole(loaded));
-                change(&mut document)?;
+                let read = fetch::load_live(&collection, &id).await?;
+                options.condition.check(&collection, &read.stored)?;
+                let mut document = Document::of(collection.clone(), Origin::Whole(read.clone()));
+                let changed = change(&mut document);
+                if let Some(lost) = &lost {
+                    lost.check_next(&read, document.working_copy())?;
+                }
+                changed?;
 
                 match document.save().await {
                     Ok(()) => return Ok(document),
-                    Err(conflict @ Error::Conflict { .. }) => retries.after(conflict).await?,
+                    Err(conflict @ Error::Conflict { .. }) => {
+                        lost = Some(LostTry::new(read, document.working_copy()));
+                        retries.after(conflict).await?;
+                    }
                     Err(error) => return Err(error),
                 }
             }

@@ -51,6 +51,10 @@ pub struct Document {
 }
 
 impl Document {
+    pub(super) fn working_copy(&self) -> &WorkingCopy {
+        &self.copy
+    }
+
     pub(super) fn new(copy: WorkingCopy) -> Document {
         Document {
             copy,
@@ -87,7 +91,8 @@ impl Document {
         self.copy.last_operation
     }
 
-    /// The value at a dot path, such as `tags.0`. A backslash escapes a dot in a key.
+    /// The value at a dot path, such as `tags.0`. On a list, `@KEY` names the item with that key, as
+    /// in `items.@10.done`. A backslash escapes a dot in a key.
     pub fn get_path(&self, path: &str) -> Option<&Bson> {
         self.copy.at_path(path)
     }

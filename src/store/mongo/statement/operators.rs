@@ -116,7 +116,8 @@ fn replacements_in_list<'e>(edits: &[&'e Edit], depth: usize) -> Option<Vec<(Str
     let mut replacements = Vec::new();
     for edit in edits {
         let is_in_list = matches!(edit.path.get(depth), Some(Step::Index(_)));
-        if !is_in_list || edit.before.is_none() {
+        // A spliced edit does not hold the whole of its new text.
+        if !is_in_list || edit.before.is_none() || edit.is_spliced() {
             return None;
         }
         let path = Path::from_steps(&edit.path);
