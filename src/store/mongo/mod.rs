@@ -124,11 +124,11 @@ impl Store for Mongo {
     }
 
     async fn flush(&self) -> Result<()> {
-        self.copier.flush().await
+        self.copier.finish().await
     }
 
     async fn close(&self) -> Result<()> {
-        self.copier.flush().await?;
+        self.copier.finish().await?;
         self.server.disconnect().await;
         Ok(())
     }

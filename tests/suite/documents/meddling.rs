@@ -82,7 +82,12 @@ async fn repair_rejoins_a_restored_document_with_its_history(site: Site) -> Test
         set(&db, 1, n).await?;
     }
     set(&db, 2, 2).await?;
-    let _ = db.flush().await;
+    // It fails whether or not the copier has met the fork already, and until that is mended.
+    for _ in 0..2 {
+        let stuck = db.flush().await.unwrap_err();
+        assert!(matches!(stuck, coconut::Error::Corrupt { .. }), "{stuck:?}");
+        assert!(stuck.to_string().contains("verify --repair"), "{stuck}");
+    }
     // The fork holds up no other document, and none of its revisions gets into the other history.
     let (reopened, driver) = (site.open(NOTES).await?, site.driver().await);
     assert_eq!(
@@ -102,6 +107,7 @@ async fn repair_rejoins_a_restored_document_with_its_history(site: Site) -> Test
     assert_eq!(faults(&reopened).await?, [FaultKind::Fork]);
 
     assert_eq!(reopened.verify().repair().await?.repaired, 1);
+    db.flush().await?;
     set(&reopened, 1, 24).await?;
     reopened.flush().await?;
     assert_eq!(

@@ -19,7 +19,7 @@ use tokio::sync::Notify;
 
 use self::queue::{Job, Jobs, Knowledge, Queue};
 use self::steps::PendingList;
-use super::command::{among, find, in_batches};
+use super::command::{among, find, in_batches, object};
 use super::layout::{self, QUEUED};
 use super::server::{Reading, Server, uncancellable};
 use crate::store::{PendingRevision, StoredDocument, Target};
@@ -48,6 +48,8 @@ pub(super) fn needs_repair(error: &Error) -> bool {
 pub(super) struct Copier {
     server: Server,
     queue: Mutex<Queue>,
+    /// The collections in which a copy has met something that [`needs_repair`].
+    stuck: Mutex<Vec<Arc<str>>>,
     /// Cuts the task's delay short.
     hurry: Notify,
     /// Held while a batch is under way, so that a flush waits for it.
@@ -62,6 +64,7 @@ impl Copier {
         Arc::new(Copier {
             server,
             queue: Mutex::default(),
+            stuck: Mutex::default(),
             hurry: Notify::new(),
             working: Default::default(),
             copying: Default::default(),
@@ -70,6 +73,10 @@ impl Copier {
 
     fn queue(&self) -> MutexGuard<'_, Queue> {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn stuck(&self) -> MutexGuard<'_, Vec<Arc<str>>> {
+        self.stuck.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Takes over documents that were just written, each with its pending list.
@@ -169,6 +176,19 @@ impl Copier {
         .await
     }
 
+    /// A [`flush`](Self::flush) that fails for as long as revisions are stuck. The task may have been
+    /// the one to meet them, and it has nobody to tell.
+    pub async fn finish(self: &Arc<Self>) -> Result<()> {
+        self.flush().await?;
+
+        let stuck = self.stuck().clone();
+        for collection in stuck {
+            self.drain(&collection, object(QUEUED, true)).await?;
+            self.stuck().retain(|other| *other != collection);
+        }
+        Ok(())
+    }
+
     async fn flush_collection(&self, collection: &Arc<str>, jobs: Jobs) -> Result<()> {
         let jobs: Vec<Job> = jobs.into_values().collect();
         let mut runs = Vec::new();
@@ -180,6 +200,10 @@ impl Copier {
             .collect()
             .await;
         let mut errors: Vec<Error> = ended.into_iter().filter_map(Result::err).collect();
+
+        if errors.iter().any(needs_repair) && !self.stuck().contains(collection) {
+            self.stuck().push(collection.clone());
+        }
 
         // The jobs that did succeed go back too, since doing one again does no harm.
         if !errors.iter().all(needs_repair) {
