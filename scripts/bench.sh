@@ -13,3 +13,10 @@ MONGOD_CACHE_GB=2
 cargo bench --locked --bench speed --no-run
 mongod_start_both
 cargo bench --locked --quiet --bench speed -- "$@"
+
+# Even an idle cluster takes processor time, so it starts only now.
+if [[ $# == 0 || $* == *sharded* ]]; then
+    mongod_stop_all
+    mongod_start_sharded
+    COCONUT_TEST_SHARDED=$MONGOD_URL cargo bench --locked --quiet --bench speed
+fi

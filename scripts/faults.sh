@@ -10,6 +10,8 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # shellcheck source=scripts/mongod.sh
 source scripts/mongod.sh
 
+mongod_find_router
+mongod_find_tools
 mongod_start_both
 export COCONUT_FAULTS=full
 

@@ -47,6 +47,14 @@ mongod_find_tools() {
     fi
 }
 
+# The same for openssl, which conda-forge's server has beside it.
+mongod_find_openssl() {
+    command -v openssl >/dev/null && return 0
+    mongod_find || return 1
+    PATH=$PATH:$(dirname "$COCONUT_MONGOD")
+    command -v openssl >/dev/null
+}
+
 # Installs version $2 of conda-forge's package $1 in target/, once. MONGOD_INSTALLED is its programs' folder.
 mongod_install() {
     local installer prefix=$MONGOD_TARGET/$1-$2

@@ -7,6 +7,7 @@ mod measure;
 mod mongo;
 mod odm;
 mod samples;
+mod sharded;
 mod validation;
 
 use measure::Table;
@@ -28,6 +29,9 @@ fn main() -> Outcome {
         return tokio::runtime::Runtime::new()?.block_on(odm::run(url, data));
     }
     let table = Table::new(arguments);
+    if let Ok(router) = std::env::var("COCONUT_TEST_SHARDED") {
+        return tokio::runtime::Runtime::new()?.block_on(sharded::run(&table, &router));
+    }
     validation::run(&table)?;
     tokio::runtime::Runtime::new()?.block_on(async {
         for (name, variable) in [

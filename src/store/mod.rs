@@ -52,7 +52,8 @@ pub(crate) trait Reads {
 #[async_trait]
 pub(crate) trait Writes {
     /// Stores each change with its revision, or neither. Goes in order and stops at the first
-    /// write that is neither stored nor stale, so there may be fewer outcomes than writes.
+    /// write that is neither stored nor stale, so there may be fewer outcomes than writes. On a
+    /// sharded collection the writes that were sent along with that one have outcomes too.
     async fn commit(
         &self,
         target: &Target,

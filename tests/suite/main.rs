@@ -10,6 +10,9 @@ mod bulk;
 #[cfg(feature = "cli")]
 mod cli;
 
+#[cfg(all(unix, feature = "mongodb"))]
+mod connecting;
+
 #[cfg(feature = "mongodb")]
 mod differential;
 
@@ -22,5 +25,8 @@ mod format_1;
 
 #[cfg(all(unix, feature = "cli"))]
 mod readme;
+
+#[cfg(feature = "mongodb")]
+mod sharding;
 
 mod time_travel;

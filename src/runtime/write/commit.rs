@@ -16,8 +16,9 @@ use crate::value::Value;
 
 /// Stores each change with its revision, on condition that its document is still the change's `prior`.
 ///
-/// It gives one outcome for each change, in order, and tries none after one that is refused. If it
-/// fails as a whole, none of them was stored, though catching up may have moved a `prior` on.
+/// It gives one outcome for each change, in order, and tries none after one that is refused, except
+/// on a sharded collection. If it fails as a whole, none of them was stored, though catching up may
+/// have moved a `prior` on.
 pub(crate) async fn commit(
     collection: &CollectionContext,
     operation: &mut Operation,

@@ -8,9 +8,10 @@ use super::files::{CHUNKS, FILES};
 use super::indexes::{self, QUEUE_INDEX, create, definition, existing, name_of};
 use super::layout::{COLLECTIONS, FENCES, QUEUED, REVISIONS};
 use super::server::{Reading, Server, codes};
+use super::sharding::{self, ShardKey};
 use crate::schema::IndexSpec;
 use crate::store::index::ID_INDEX;
-use crate::store::{Catalog, IndexStatus, Target};
+use crate::store::{Catalog, IndexState, IndexStatus, Target};
 use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
 
@@ -19,6 +20,7 @@ impl Catalog for Mongo {
     async fn prepare(&self, target: &Target, declared: &[IndexSpec]) -> Result<()> {
         let server = self.direct();
         let collection = &*target.name;
+        self.sharded.admit(&server, collection, declared).await?;
         self.ensure_revision_indexes(&server).await?;
 
         let present = existing(&server, collection).await?;
@@ -45,7 +47,15 @@ impl Catalog for Mongo {
 
     async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>> {
         let present = existing(&self.direct(), &target.name).await?;
-        Ok(indexes::statuses(&present, declared))
+        let mut statuses = indexes::statuses(&present, declared);
+
+        // Like the `_id` index, the shard key's is not ours to list or to drop.
+        let shard_key = ShardKey::of(&self.direct(), &target.name).await?;
+        let needed = shard_key.served_by(&present);
+        statuses.retain(|index| {
+            index.state != IndexState::Undeclared || !needed.contains(&&*index.name)
+        });
+        Ok(statuses)
     }
 
     async fn drop_index(&self, target: &Target, name: &str) -> Result<()> {
@@ -107,6 +117,8 @@ fn sparse(name: &str, key: &str) -> Builder {
 }
 
 async fn index_revisions(server: &Server) -> Result<()> {
+    sharding::check_history(server).await?;
+
     let log_order = Builder::doc().with("date", 1).with("token", 1);
     let of_log = [
         definition("coconut_date", log_order),
@@ -135,6 +147,8 @@ async fn index_python(server: &Server) -> Result<()> {
 
 /// The indexes that GridFS specifies.
 async fn index_files(server: &Server) -> Result<()> {
+    sharding::check_files(server).await?;
+
     let by_file = Builder::doc().with("files_id", 1).with("n", 1);
     let by_file = definition("files_id_1_n_1", by_file).with("unique", true);
     let by_name = Builder::doc().with("filename", 1).with("uploadDate", 1);

@@ -64,6 +64,12 @@ pub(super) fn insert(collection: &str, documents: impl Encode) -> Builder {
         .with("documents", documents)
 }
 
+/// `command` such that the server tries every statement, in any order. A router can then send each
+/// shard its share at once. To keep an order it goes to and fro, as often as the shard changes.
+pub(super) fn unordered(command: Builder) -> Builder {
+    command.with("ordered", false)
+}
+
 /// A statement for [`update`]: the first document that `filter` finds gets `change`.
 pub(super) fn changing(filter: impl Encode, change: impl Encode) -> Builder {
     Builder::doc().with("q", filter).with("u", change)

@@ -17,12 +17,13 @@ use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::command::{
-    among, between, bytes, changing, delete, empty_list, find, in_batches, list, object, update,
+    among, between, bytes, changing, empty_list, find, in_batches, list, object, update,
     update_one, upsert,
 };
 use super::layout::{FENCES, REVISIONS};
 use super::revisions::key_range;
 use super::server::{Reading, Server};
+use super::sharding::delete_surely;
 use crate::revision::{
     FIRST_FORMAT, FORMAT, Head, Lineage, Redaction, RevisionKey, RevisionRecord, newer_format,
     redact,
@@ -284,8 +285,7 @@ pub(super) async fn clear_below(server: &Server, floors: &[RevisionKey]) -> Resu
             let below = 0..=floor.version().saturating_sub(1);
             object("_id", key_range(&floor.lineage().versions(below)))
         });
-        let command = delete(REVISIONS, filters);
-        server.write(command).await?;
+        delete_surely(server, REVISIONS, &filters.collect::<Vec<_>>()).await?;
     }
     Ok(())
 }

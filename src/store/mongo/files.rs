@@ -7,6 +7,7 @@ use super::Mongo;
 use super::command::{among, bytes, delete, find, object, upsert};
 use super::layout;
 use super::server::Reading;
+use super::sharding::delete_surely;
 use crate::Result;
 use crate::store::Files;
 use crate::value::{Builder, Value, View};
@@ -65,8 +66,7 @@ impl Files for Mongo {
     async fn delete_file(&self, file: ObjectId) -> Result<()> {
         // The description goes last, since it is how a deletion that was cut short is found again.
         let server = self.direct();
-        let chunks = delete(CHUNKS, [object("files_id", file)]);
-        server.write(chunks).await?;
+        delete_surely(&server, CHUNKS, &[object("files_id", file)]).await?;
         server.write(delete(FILES, [object("_id", file)])).await?;
         Ok(())
     }

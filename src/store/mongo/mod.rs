@@ -28,6 +28,7 @@ mod python;
 mod reads;
 mod revisions;
 mod server;
+mod sharding;
 mod statement;
 mod transaction;
 
@@ -40,6 +41,7 @@ use self::command::object;
 use self::copier::Copier;
 use self::layout::QUEUED;
 use self::server::Server;
+use self::sharding::Sharded;
 use self::transaction::WriteGate;
 use super::{Catalog, Ending, Store};
 use crate::Result;
@@ -49,6 +51,7 @@ pub(crate) struct Mongo {
     server: Server,
     copier: Arc<Copier>,
     own_indexes: Arc<OwnIndexes>,
+    sharded: Arc<Sharded>,
     /// Used only by a store that is a transaction.
     write_gate: Arc<WriteGate>,
 }
@@ -77,6 +80,7 @@ impl Mongo {
             copier: Copier::new(server.clone()),
             server,
             own_indexes: Arc::default(),
+            sharded: Arc::default(),
             write_gate: Arc::default(),
         };
 

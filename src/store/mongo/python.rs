@@ -2,9 +2,10 @@
 
 use bson::oid::ObjectId;
 
-use super::command::{between, delete, find, object};
+use super::command::{between, find, object};
 use super::layout::{self, REVISIONS};
 use super::server::{Reading, Server};
+use super::sharding::delete_surely;
 use crate::Result;
 use crate::revision::{Redaction, mark_path, without_marks};
 use crate::value::{Builder, Value, View};
@@ -37,7 +38,7 @@ pub(super) async fn records(server: &Server, collection: &str, id: View<'_>) -> 
 
 pub(super) async fn delete_all(server: &Server, collection: &str, id: View<'_>) -> Result<()> {
     if let Some(filter) = of_document(collection, id) {
-        server.write(delete(REVISIONS, [filter])).await?;
+        delete_surely(server, REVISIONS, &[filter.finish()]).await?;
     }
     Ok(())
 }
@@ -53,7 +54,7 @@ pub(super) async fn delete_through(
         // Its dates are seconds, with a finer fraction than ours.
         let end = date.saturating_add(1) as f64 / 1000.0;
         let filter = filter.with("date", object("$lt", end));
-        server.write(delete(REVISIONS, [filter])).await?;
+        delete_surely(server, REVISIONS, &[filter.finish()]).await?;
     }
     Ok(())
 }

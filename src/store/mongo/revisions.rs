@@ -92,15 +92,57 @@ pub(super) async fn insert_up_to_rivals<'a>(
     records: &[View<'a>],
 ) -> Result<Vec<View<'a>>> {
     let mut forks = Forks::default();
+    if server.is_router {
+        let (lone, in_lines) = part_lone(records);
+        insert_in(Sequence::Any, server, &lone, &mut forks).await?;
+        // In a transaction, a refusal has ended it.
+        if forks.refused.is_empty() || !server.is_in_transaction().await {
+            insert_in(Sequence::Given, server, &in_lines, &mut forks).await?;
+        }
+    } else {
+        insert_in(Sequence::Given, server, records, &mut forks).await?;
+    }
+    Ok(forks.refused)
+}
+
+/// The revisions that are their documents' only ones here, and so need no order; and the others.
+fn part_lone<'a>(records: &[View<'a>]) -> (Vec<View<'a>>, Vec<View<'a>>) {
+    let lineage_of = |record| RevisionKey::of(record).map(|key| key.lineage());
+    let mut counts = HashMap::default();
+    for &record in records {
+        *counts.entry(lineage_of(record)).or_insert(0) += 1;
+    }
+    records
+        .iter()
+        .partition(|&&record| counts[&lineage_of(record)] == 1)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Sequence {
+    Given,
+    Any,
+}
+
+async fn insert_in<'a>(
+    sequence: Sequence,
+    server: &Server,
+    records: &[View<'a>],
+    forks: &mut Forks<'a>,
+) -> Result<()> {
     for batch in in_batches(records, |record| record.bytes.len()) {
         let mut left = forks.sift(batch, &HashMap::default());
 
-        // Nearly always one round. The server stops at a key that is taken; we then ask who holds
-        // the keys that are left, and go on with those that are free.
+        // Nearly always one round. If a key is taken, we ask who holds the keys from there on, and
+        // go on with those that are free.
         while !left.is_empty() {
             let documents = Value::list(left.iter().copied());
-            let reply = server.write(command::insert(REVISIONS, documents)).await?;
-            let Some(error) = write_errors(&reply).next() else {
+            let mut command = command::insert(REVISIONS, documents);
+            if sequence == Sequence::Any {
+                command = command::unordered(command);
+            }
+            let reply = server.write(command).await?;
+            let errors = write_errors(&reply);
+            let Some(error) = errors.min_by_key(|error| refused_place(error, left.len())) else {
                 break;
             };
             ensure_clash_on_key(error)?;
@@ -108,7 +150,8 @@ pub(super) async fn insert_up_to_rivals<'a>(
             let rest = &left[refused_place(error, left.len())..];
             // The failed insert has ended the transaction, and its versions are new.
             if server.is_in_transaction().await {
-                return Ok(rest.to_vec());
+                forks.refused.extend(rest);
+                return Ok(());
             }
             // Only a durable copy counts, since the original will be trimmed on the strength of it.
             let keys: Vec<_> = rest.iter().copied().filter_map(RevisionKey::of).collect();
@@ -116,7 +159,7 @@ pub(super) async fn insert_up_to_rivals<'a>(
             left = forks.sift(rest, &holders);
         }
     }
-    Ok(forks.refused)
+    Ok(())
 }
 
 fn ensure_clash_on_key(error: &bson::Document) -> Result<()> {

@@ -146,11 +146,12 @@ fn a_read_only_file_is_read_and_never_written() {
         fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap()
     };
     let sandbox = crate::cli::Sandbox::new().filled();
-    let (folder, file, binary) = (
-        sandbox.path(""),
-        sandbox.path("coconut.db"),
-        sandbox.path("coconut"),
-    );
+    let folder = sandbox.path("");
+    let file = sandbox.path("coconut.db");
+    // Not in the sandbox, which may be in memory, where no hard link reaches.
+    let programs = tempfile::tempdir_in("/tmp").unwrap();
+    set_mode(programs.path(), 0o755);
+    let binary = programs.path().join("coconut");
     // Permissions do not bind root, so there another user runs a copy of the binary.
     fs::hard_link(env!("CARGO_BIN_EXE_coconut"), &binary)
         .or_else(|_| std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_coconut"), &binary))

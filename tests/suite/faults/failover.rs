@@ -15,7 +15,7 @@ use crate::support::{Site, StoreKind, TestResult, run};
 
 /// Keeps three writers at work, whatever they are told, while `faults` runs. That is given a way to
 /// wait until writes succeed again.
-async fn under_load(
+pub async fn under_load(
     location: &str,
     journal: &Journal,
     kind: StoreKind,
@@ -54,13 +54,13 @@ async fn under_load(
 }
 
 #[derive(Default)]
-struct Progress {
+pub struct Progress {
     successes: AtomicUsize,
     is_over: AtomicBool,
 }
 
 impl Progress {
-    async fn resumed(&self) -> TestResult {
+    pub async fn resumed(&self) -> TestResult {
         let goal = self.successes.load(SeqCst) + 30;
         eventually("writes to succeed", async || {
             (self.successes.load(SeqCst) >= goal).then_some(())
@@ -69,7 +69,10 @@ impl Progress {
     }
 }
 
-async fn eventually<T>(awaited: &str, mut look: impl AsyncFnMut() -> Option<T>) -> TestResult<T> {
+pub async fn eventually<T>(
+    awaited: &str,
+    mut look: impl AsyncFnMut() -> Option<T>,
+) -> TestResult<T> {
     for _ in 0..2400 {
         if let Some(found) = look().await {
             return Ok(found);
@@ -79,8 +82,25 @@ async fn eventually<T>(awaited: &str, mut look: impl AsyncFnMut() -> Option<T>) 
     Err(format!("gave up waiting for {awaited}").into())
 }
 
+/// The members of the replica set `three`, which holds its elections quickly.
+pub async fn start_three(options: &[&str]) -> TestResult<Vec<Server>> {
+    let options = [&["--replSet", "three", "--oplogSize", "256"], options].concat();
+    let mut members = Vec::new();
+    let mut listed = Vec::new();
+    for id in 0..3 {
+        let member = Server::start(&options).await?;
+        listed.push(doc! { "_id": id, "host": &member.host });
+        members.push(member);
+    }
+
+    let settings = doc! { "electionTimeoutMillis": 2000, "heartbeatIntervalMillis": 300 };
+    let set = doc! { "_id": "three", "members": listed, "settings": settings };
+    members[0].command(doc! { "replSetInitiate": set }).await?;
+    Ok(members)
+}
+
 /// The primary, once both others follow it.
-async fn primary(members: &[Server]) -> TestResult<usize> {
+pub async fn primary(members: &[Server]) -> TestResult<usize> {
     eventually("a primary and two secondaries", async || {
         let mut roles = Vec::new();
         for member in members {
@@ -120,21 +140,8 @@ async fn set_replication(members: &[Server], primary: usize, is_running: bool) -
 #[ignore = "needs a MongoDB server"]
 fn a_primary_of_three_may_be_killed_or_step_down() {
     run(StoreKind::Embedded, async |site: Site| {
-        const OPTIONS: &[&str] = &["--replSet", "three", "--oplogSize", "256"];
-        let mut members = [
-            Server::start(OPTIONS).await?,
-            Server::start(OPTIONS).await?,
-            Server::start(OPTIONS).await?,
-        ];
+        let mut members = start_three(&[]).await?;
         let hosts: Vec<String> = members.iter().map(|member| member.host.clone()).collect();
-        let listed: Vec<_> = (0..)
-            .zip(&hosts)
-            .map(|(id, host)| doc! { "_id": id, "host": host })
-            .collect();
-        let settings = doc! { "electionTimeoutMillis": 2000, "heartbeatIntervalMillis": 300 };
-        members[0]
-            .command(doc! { "replSetInitiate": { "_id": "three", "members": listed, "settings": settings } })
-            .await?;
         let (mut random, mut tally) = (random(), Tally::default());
         for pass in 0..effort(1, 10) {
             primary(&members).await?;
@@ -165,7 +172,7 @@ fn a_primary_of_three_may_be_killed_or_step_down() {
     });
 }
 
-enum Fault {
+pub enum Fault {
     StepDown,
     Kill,
     /// The primary dies with writes that no other member has, and rolls them back when it returns.
@@ -173,7 +180,7 @@ enum Fault {
 }
 
 impl Fault {
-    async fn inject(
+    pub async fn inject(
         &self,
         members: &mut [Server],
         leader: usize,

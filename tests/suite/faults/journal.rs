@@ -86,6 +86,23 @@ impl Journal {
         Ok(calls)
     }
 
+    /// A journal at `path` of the same calls, in which only those among `settled` have ended.
+    #[cfg(feature = "mongodb")]
+    pub fn with_only_ended(
+        &self,
+        settled: &BTreeMap<Stamp, (Call, Answer)>,
+        path: &Path,
+    ) -> TestResult<Journal> {
+        let copy = Journal::at(path)?;
+        for (stamp, (call, _)) in self.calls()? {
+            copy.began(&call);
+            if let Some((_, answer)) = settled.get(&stamp) {
+                copy.ended(&call, answer.clone());
+            }
+        }
+        Ok(copy)
+    }
+
     /// The newest that any writer has used.
     pub fn schema_version(&self) -> TestResult<u32> {
         Ok(self

@@ -2,6 +2,8 @@
 //! database to that journal. `scripts/faults.sh` runs these at full length.
 
 mod audit;
+#[cfg(feature = "mongodb")]
+mod backup;
 mod cancellation;
 mod disk;
 #[cfg(feature = "mongodb")]
@@ -15,7 +17,9 @@ mod logins;
 #[cfg(feature = "mongodb")]
 mod races;
 #[cfg(feature = "mongodb")]
-mod server;
+pub mod server;
+#[cfg(feature = "mongodb")]
+mod sharding;
 mod tampering;
 mod writer;
 

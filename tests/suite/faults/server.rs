@@ -1,23 +1,53 @@
-//! A `mongod` of one test's own, on loopback, to kill or to lock.
+//! A `mongod` or `mongos` of one test's own, on loopback, to kill or to lock.
 
 use std::net::TcpListener;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use coconut::bson::Document;
+use coconut::bson::{Document, doc};
 use coconut::mongodb::Client;
 
+use super::failover::eventually;
 use crate::support::TestResult;
+
+#[derive(PartialEq)]
+enum Role {
+    Data,
+    Router,
+}
 
 pub struct Server {
     pub host: String,
-    options: &'static [&'static str],
+    role: Role,
+    options: Vec<String>,
     folder: tempfile::TempDir,
     process: Option<Child>,
 }
 
 impl Server {
-    pub async fn start(options: &'static [&'static str]) -> TestResult<Server> {
+    pub async fn start(options: &[&str]) -> TestResult<Server> {
+        Self::start_as(Role::Data, options).await
+    }
+
+    pub async fn start_router(options: &[&str]) -> TestResult<Server> {
+        Self::start_as(Role::Router, options).await
+    }
+
+    /// The only member of the replica set `name`, once it takes writes.
+    pub async fn start_set(name: &str, options: &[&str]) -> TestResult<Server> {
+        let server =
+            Self::start(&[&["--replSet", name, "--oplogSize", "256"], options].concat()).await?;
+        server.command(doc! { "replSetInitiate": {} }).await?;
+        eventually("a primary", async || {
+            let hello = server.command(doc! { "hello": 1 }).await.ok()?;
+            hello.get_bool("isWritablePrimary").ok()?.then_some(())
+        })
+        .await?;
+        Ok(server)
+    }
+
+    async fn start_as(role: Role, options: &[&str]) -> TestResult<Server> {
         // Below the ports that the kernel gives to outgoing connections, so it is still free at a restart.
         let free = |port: u16| {
             TcpListener::bind(("127.0.0.1", port))
@@ -29,7 +59,8 @@ impl Server {
             .ok_or("no free port")?;
         let mut server = Server {
             host: address.to_string(),
-            options,
+            role,
+            options: options.iter().map(|option| option.to_string()).collect(),
             folder: tempfile::tempdir()?,
             process: None,
         };
@@ -41,7 +72,10 @@ impl Server {
         let log = self.folder.path().join("log");
         let mongod = std::env::var("COCONUT_MONGOD")
             .map_err(|_| "COCONUT_MONGOD is not set; run scripts/test.sh")?;
-        let mut command = Command::new(mongod);
+        let mut command = match self.role {
+            Role::Data => Command::new(mongod),
+            Role::Router => Command::new(Path::new(&mongod).with_file_name("mongos")),
+        };
         command.args([
             "--bind_ip",
             "127.0.0.1",
@@ -49,16 +83,12 @@ impl Server {
             self.host.rsplit(':').next().unwrap(),
             "--nounixsocket",
         ]);
-        command.args([
-            "--wiredTigerCacheSizeGB",
-            "0.25",
-            "--setParameter",
-            "enableTestCommands=1",
-        ]);
-        command
-            .args(self.options)
-            .arg("--dbpath")
-            .arg(self.folder.path());
+        command.args(["--setParameter", "enableTestCommands=1"]);
+        command.args(&self.options);
+        if self.role == Role::Data {
+            command.args(["--wiredTigerCacheSizeGB", "0.25"]);
+            command.arg("--dbpath").arg(self.folder.path());
+        }
         let process = self.process.insert(
             command
                 .stdin(Stdio::null())

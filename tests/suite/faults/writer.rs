@@ -136,6 +136,7 @@ impl Writer {
     }
 
     pub async fn begin(site: &Site) -> TestResult<Journal> {
+        site.spread(&schemas(1)).await;
         Self::begin_at(&site.location, site).await
     }
 

@@ -25,7 +25,8 @@ impl Collection {
     }
 
     /// Creates documents in order. If one is refused, those before it in earlier batches of 1,000
-    /// are stored, and the error is an [`Error::Partial`] that says how many.
+    /// are stored, and the error is an [`Error::Partial`] that says how many. On a sharded
+    /// collection, a refusal by the server does not stop the rest of its batch.
     pub fn create_many<'a>(
         &self,
         documents: impl IntoIterator<Item = bson::Document, IntoIter: Send + 'a>,

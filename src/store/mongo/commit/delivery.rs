@@ -6,15 +6,21 @@
 //! An interrupted try is sent again unchanged. A statement that did run then matches nothing, which
 //! looks just like a stale one. So once any try is in doubt, or when a count leaves open which
 //! statements matched, the [`evidence`] decides, and not the reply.
+//!
+//! A sharded collection's statements go [`unordered`], so there a refusal does not stop the later ones.
 
 use std::time::{Duration, Instant};
 
 use bson::Document;
+use foldhash::HashMap;
 
 use super::evidence::{self, Fate};
 use super::outgoing::Outgoing;
 use super::refused;
-use crate::store::mongo::server::{Acknowledgement, Refusal, write_errors, written_count};
+use crate::store::mongo::command::unordered;
+use crate::store::mongo::server::{
+    Acknowledgement, Refusal, refused_place, write_errors, written_count,
+};
 use crate::store::mongo::{Mongo, statement};
 use crate::store::{Outcome, Target};
 use crate::{Error, Result};
@@ -25,18 +31,23 @@ const RESEND_DELAY: Duration = Duration::from_millis(100);
 /// How often to resend after an unmet write concern, each of which has had its own timeout.
 const MAX_UNCONFIRMED: usize = 2;
 
-/// The outcomes, in order, up to the first that stops the commit.
+/// The outcomes, in order, up to the first that stops the commit. Where the writes after that one were
+/// tried all the same, theirs follow.
 pub(super) async fn deliver(
     store: &Mongo,
     target: &Target,
     batch: &[Outgoing<'_>],
     is_in_transaction: bool,
 ) -> Vec<Outcome> {
+    // Deletions keep their order, in which a cascade has put referrers before their targets.
+    let is_unordered =
+        store.sharded.contains(&target.name) && batch.iter().all(|sent| sent.write.next.is_live);
     let mut delivery = Delivery {
         store,
         target,
         acknowledgement: store.server.acknowledgement(target.concerns.write),
         tries: Tries::new(is_in_transaction),
+        is_unordered,
         batch,
         outcomes: batch.iter().map(|_| None).collect(),
     };
@@ -47,7 +58,8 @@ pub(super) async fn deliver(
     let mut outcomes = Vec::with_capacity(batch.len());
     for outcome in delivery.outcomes {
         let Some(outcome) = outcome else { break };
-        let is_last = outcome.stops_the_commit();
+        // A refusal aborts a transaction, so there no later write stays stored.
+        let is_last = outcome.stops_the_commit() && (!is_unordered || is_in_transaction);
         outcomes.push(outcome);
         if is_last {
             break;
@@ -61,6 +73,8 @@ struct Delivery<'a> {
     target: &'a Target,
     acknowledgement: Acknowledgement,
     tries: Tries,
+    /// The server tries every statement, even after one has failed.
+    is_unordered: bool,
     batch: &'a [Outgoing<'a>],
     /// One for each of the batch. `None` while it is open.
     outcomes: Vec<Option<Outcome>>,
@@ -93,20 +107,23 @@ impl<'a> Delivery<'a> {
 
             let sent: Vec<&Outgoing<'_>> = open.iter().map(|&place| &self.batch[place]).collect();
             let reply = self.send_until_answered(&sent).await?;
-            let error = write_errors(&reply).next();
-            let tally = Tally::of(&reply, sent.len());
-            let is_stored = self.which_are_stored(&sent, tally).await?;
+            let errors: Errors<'_> = write_errors(&reply)
+                .map(|error| (refused_place(error, sent.len()), error))
+                .collect();
+            let mut tally = Tally::of(&reply, sent.len());
+            if self.is_unordered {
+                tally.tried = sent.len() - errors.len();
+            }
+            let is_stored = self.which_are_stored(&sent, tally, &errors).await?;
 
             for (position, &place) in open.iter().enumerate() {
                 // Being stored comes first: an insert that ran in an earlier try fails in this one.
                 if is_stored[position] {
                     self.outcomes[place] = Some(self.stored(sent[position]));
-                } else if position < tally.tried {
-                    self.outcomes[place] = Some(Outcome::Stale);
-                } else if position == tally.tried
-                    && let Some(error) = error
-                {
+                } else if let Some(error) = errors.get(&position) {
                     self.outcomes[place] = Some(self.refused(error));
+                } else if self.is_unordered || position < tally.tried {
+                    self.outcomes[place] = Some(Outcome::Stale);
                 }
             }
         }
@@ -117,7 +134,10 @@ impl<'a> Delivery<'a> {
         let server = &self.store.server;
         loop {
             let statements: Vec<_> = sent.iter().map(|write| &write.statement).collect();
-            let command = statement::command(&self.target.name, &statements);
+            let mut command = statement::command(&self.target.name, &statements);
+            if self.is_unordered {
+                command = unordered(command);
+            }
             let refusal = match server.write_once(command, &self.acknowledgement).await {
                 Ok(reply) => match self.tries.interruption_in(&reply) {
                     Some(interruption) => interruption,
@@ -135,10 +155,19 @@ impl<'a> Delivery<'a> {
     }
 
     /// One answer for each of `sent`. A `false` is certain, or this fails.
-    async fn which_are_stored(&self, sent: &[&Outgoing<'_>], tally: Tally) -> Result<Vec<bool>> {
+    async fn which_are_stored(
+        &self,
+        sent: &[&Outgoing<'_>],
+        tally: Tally,
+        errors: &Errors<'_>,
+    ) -> Result<Vec<bool>> {
         if self.tries.can_trust(tally) {
-            let positions = 0..sent.len();
-            return Ok(positions.map(|position| position < tally.matched).collect());
+            let mut is_stored = vec![false; sent.len()];
+            let without_error = (0..sent.len()).filter(|position| !errors.contains_key(position));
+            for position in without_error.take(tally.matched) {
+                is_stored[position] = true;
+            }
+            return Ok(is_stored);
         }
 
         let fates = evidence::look_up(self.store, self.target, sent)
@@ -185,11 +214,14 @@ impl<'a> Delivery<'a> {
     }
 }
 
+/// A reply's write errors, by the position of their statements.
+type Errors<'r> = HashMap<usize, &'r Document>;
+
 /// What a reply says of its statements.
 #[derive(Debug, Clone, Copy)]
 struct Tally {
     sent: usize,
-    /// How many ran without an error. If that is not all, the next one failed.
+    /// How many ran without an error. In an ordered command they are the first ones.
     tried: usize,
     /// How many of those found their document as they expected it, and changed it.
     matched: usize,
@@ -280,7 +312,7 @@ impl Tries {
         Next::Resend(delay)
     }
 
-    /// Whether the first `matched` statements can be taken as stored, and the others as not.
+    /// Whether the first `matched` statements without an error can be taken as stored, and the others as not.
     fn can_trust(&self, tally: Tally) -> bool {
         let is_all_or_none = tally.matched == tally.tried || tally.matched == 0;
         // Nothing can be looked up in an aborted transaction, and none of its writes will stay.

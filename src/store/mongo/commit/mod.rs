@@ -15,7 +15,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use self::outgoing::{Outgoing, needs_room, uncopied};
-use super::command::{changing, in_batches, list, object, update, with_id};
+use super::command::{changing, in_batches, list, object, unordered, update, with_id};
 use super::server::{Refusal, uncancellable, write_errors};
 use super::{Mongo, layout, revisions};
 use crate::limits::MAX_STORED_BYTES;
@@ -50,7 +50,7 @@ impl Writes for Mongo {
                 let pipeline = list([object("$replaceWith", whole)]);
                 changing(with_id(stored.id()), pipeline).with("upsert", true)
             });
-            let command = update(&target.name, list(statements));
+            let command = unordered(update(&target.name, list(statements)));
 
             let reply = self.server.write(command).await?;
             if let Some(error) = write_errors(&reply).next() {
@@ -119,8 +119,9 @@ impl Mongo {
             let lists = stored(batch, &delivered).map(|sent| (&sent.write.next, &sent.pending[..]));
             self.copier.enqueue(&target.name, lists);
 
+            let is_stopped = delivered.iter().any(Outcome::stops_the_commit);
             outcomes.extend(delivered);
-            if outcomes.last().is_some_and(Outcome::stops_the_commit) {
+            if is_stopped {
                 break;
             }
         }

@@ -15,20 +15,28 @@ pub const DUPLICATE_KEY: i32 = 11000;
 /// A geo index cannot take the geometry.
 pub const CANNOT_EXTRACT_GEO_KEYS: i32 = 16755;
 
-/// The server stepped down, shut down or lost touch with its peers. The command may have run.
-pub const INTERRUPTIONS: [i32; 14] = [
+/// The server stepped down, shut down or lost touch with its peers, or a router did with a shard or
+/// a chunk. The command may have run.
+pub const INTERRUPTIONS: [i32; 21] = [
     6,     // HostUnreachable
     7,     // HostNotFound
+    82,    // NoProgressMade
+    83,    // RemoteResultsUnavailable
     89,    // NetworkTimeout
+    90,    // CallbackCanceled
     91,    // ShutdownInProgress
+    133,   // FailedToSatisfyReadPreference
     134,   // ReadConcernMajorityNotAvailableYet
+    175,   // QueryPlanKilled, as when a chunk moves in the middle of a write to many documents
     189,   // PrimarySteppedDown
+    202,   // NetworkInterfaceExceededTimeLimit
     262,   // ExceededTimeLimit
     9001,  // SocketException
     10107, // NotWritablePrimary
     11600, // InterruptedAtShutdown
     11601, // Interrupted
     11602, // InterruptedDueToReplStateChange
+    13388, // StaleConfig
     13435, // NotPrimaryNoSecondaryOk
     13436, // NotPrimaryOrSecondary
 ];

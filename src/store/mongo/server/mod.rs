@@ -8,6 +8,7 @@ mod connect;
 mod cursor;
 mod refusal;
 mod uncancellable;
+mod url;
 
 use std::future::Future;
 use std::sync::Arc;
@@ -40,6 +41,8 @@ pub struct Server {
     owns_client: bool,
     /// It is a replica set or a sharded cluster, and so has transactions and rollbacks.
     pub is_replicated: bool,
+    /// It is a sharded cluster's `mongos`.
+    pub is_router: bool,
     pub session: Option<Session>,
 }
 
@@ -56,6 +59,14 @@ impl Server {
         Server {
             session: None,
             ..self.clone()
+        }
+    }
+
+    /// Another database on the same server.
+    pub fn on_database(&self, name: &str) -> Server {
+        Server {
+            database: self.database.client().database(name),
+            ..self.outside_transaction()
         }
     }
 

@@ -75,7 +75,7 @@ fn first_cause(description: &str) -> Option<&str> {
     cause.split(", labels").next()
 }
 
-/// The statements that a write command refused. Ours are ordered, so there is at most one.
+/// The statements that a write command refused. If it was ordered, there is at most one.
 pub fn write_errors(reply: &Document) -> impl Iterator<Item = &Document> {
     let errors = reply.get_array("writeErrors").into_iter().flatten();
     errors.filter_map(Bson::as_document)

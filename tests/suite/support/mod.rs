@@ -1,5 +1,8 @@
 //! A fresh database on each store, and the macro that runs a test on all of them.
 
+#[cfg(feature = "mongodb")]
+pub mod cluster;
+
 use std::path::PathBuf;
 
 use coconut::bson::{self, Bson};
@@ -16,6 +19,13 @@ pub enum StoreKind {
     Embedded,
     Standalone,
     ReplicaSet,
+}
+
+/// Holds the URL of a sharded cluster's router. If it is set, the cluster stands in for the replica set.
+const CLUSTER: &str = "COCONUT_TEST_SHARDED";
+
+pub fn has_cluster() -> bool {
+    std::env::var_os(CLUSTER).is_some()
 }
 
 /// An empty database that belongs to one test.
@@ -38,6 +48,7 @@ impl Site {
         let location = match kind {
             StoreKind::Embedded => folder.path().join("test.db").display().to_string(),
             StoreKind::Standalone => on_server("COCONUT_TEST_STANDALONE"),
+            StoreKind::ReplicaSet if has_cluster() => on_server(CLUSTER),
             StoreKind::ReplicaSet => on_server("COCONUT_TEST_REPLICA_SET"),
         };
         Site {
@@ -48,7 +59,20 @@ impl Site {
     }
 
     pub async fn open(&self, yaml: &str) -> coconut::Result<Database> {
-        Database::open(&self.location, Schemas::from_yaml(yaml)?).await
+        let schemas = Schemas::from_yaml(yaml)?;
+        self.spread(&schemas).await;
+        Database::open(&self.location, schemas).await
+    }
+
+    /// On a cluster, shards the revisions and each of the types' collections that can be.
+    #[cfg_attr(not(feature = "mongodb"), allow(unused_variables))]
+    pub async fn spread(&self, schemas: &Schemas) {
+        #[cfg(feature = "mongodb")]
+        if self.kind == StoreKind::ReplicaSet && has_cluster() {
+            cluster::spread(&self.driver().await, schemas)
+                .await
+                .unwrap();
+        }
     }
 
     /// Waits until the server is done with the commands of a writer that is gone. It rolls back any
@@ -58,15 +82,20 @@ impl Site {
         if self.kind != StoreKind::Embedded {
             let database = self.driver().await;
             let admin = database.client().database("admin");
-            let current = bson::doc! { "$currentOp": { "idleConnections": true } };
             let of_writer =
                 bson::doc! { "$match": { "appName": format!("{}-writer", database.name()) } };
+            // On a cluster, first the router's own operations and then those of the shards.
+            let mut on_router = true;
             loop {
-                let mut operations = admin
-                    .aggregate([current.clone(), of_writer.clone()])
-                    .await?;
+                let options = bson::doc! { "idleConnections": true, "localOps": on_router };
+                let current = bson::doc! { "$currentOp": options };
+                let mut operations = admin.aggregate([current, of_writer.clone()]).await?;
                 if !operations.advance().await? {
-                    break;
+                    if !on_router {
+                        break;
+                    }
+                    on_router = false;
+                    continue;
                 }
                 let operation = operations.deserialize_current()?;
                 if let Ok(session) = operation
