@@ -27,8 +27,9 @@ pub(crate) async fn aggregate(
         check_stage(stage.view())?;
     }
 
-    if let Some(family) = family_filter(&collection) {
-        let position = usize::from(stages.first().is_some_and(must_stay_first));
+    if let Some(family) = family_filter(&collection)
+        && let Some(position) = place_of_family_filter(stages.first())
+    {
         stages.insert(position, Builder::doc().with("$match", family).finish());
     }
 
@@ -37,9 +38,15 @@ pub(crate) async fn aggregate(
     Ok(batches.map_ok(|batch| decode_all(&batch)).boxed())
 }
 
-/// MongoDB takes `$geoNear`, and a `$match` with `$text`, only as the first stage.
-fn must_stay_first(stage: &Value) -> bool {
-    stage.view().get("$match").is_some() || stage.view().get("$geoNear").is_some()
+/// As early as MongoDB allows. `None` if the pipeline reads no documents, and so none of another type.
+fn place_of_family_filter(first: Option<&Value>) -> Option<usize> {
+    let first = first.and_then(|stage| stage.view().entries().next());
+    match first.map_or(&[][..], |(name, _)| name) {
+        b"$collStats" | b"$indexStats" | b"$planCacheStats" | b"$listSearchIndexes" => None,
+        // It takes these, and a `$match` with `$text`, only as the first stage.
+        b"$match" | b"$geoNear" | b"$search" | b"$vectorSearch" => Some(1),
+        _ => Some(0),
+    }
 }
 
 fn decode_all(results: &[Value]) -> Vec<bson::Document> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::command::bytes;
+use super::command::{bytes, object};
 use crate::limits::MAX_STORED_DEPTH;
 use crate::revision::{Attribution, Head, RevisionKind, RevisionRecord, Token, fingerprint};
 use crate::store::{PendingRevision, StoredDocument, token_of};
@@ -137,6 +137,16 @@ pub(super) fn read(document: View<'_>) -> Result<StoredDocument> {
         is_from_python: head.is_none() && active.is_some(),
         pending,
     })
+}
+
+/// An expression by which the server does the same: the user's fields of the stored document.
+pub(super) fn users_fields() -> Value {
+    let mut fields = Value::from("$$ROOT");
+    for key in RESERVED {
+        let removal = Builder::doc().with("field", key).with("input", fields);
+        fields = object("$unsetField", removal);
+    }
+    fields
 }
 
 /// A revision that creates a document, without its copy of that document.

@@ -19,6 +19,7 @@ mod copier;
 mod erase;
 mod fences;
 mod files;
+mod filter;
 mod indexes;
 mod layout;
 mod log;

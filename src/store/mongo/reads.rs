@@ -2,17 +2,19 @@
 
 use async_trait::async_trait;
 use bson::{Bson, Document};
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use indexmap::IndexMap;
 
 use super::command::{self, among, in_batches, list, object};
-use super::layout::{self, ACTIVE, HEAD};
+use super::filter::{Split, live};
+use super::layout::{self, HEAD};
 use super::server::Reading;
 use super::{Mongo, pipeline};
 use crate::Result;
-use crate::query::Projection;
+use crate::query::{Projection, distinct_values};
 use crate::store::index::ID_INDEX;
 use crate::store::{Batches, Explanation, Reads, Select, StoredDocument, Target};
-use crate::value::{Builder, Path, Tag, Value, View};
+use crate::value::{Builder, Path, Tag, Value, View, key_of};
 
 #[async_trait]
 impl Reads for Mongo {
@@ -26,7 +28,11 @@ impl Reads for Mongo {
         if select.limit == Some(0) {
             return Ok(stream::empty().boxed());
         }
-        let command = find(target, &select);
+        let filter = filter(&select);
+        if filter.late.is_some() {
+            return self.select_by_pipeline(target, &select, &filter).await;
+        }
+        let command = find(target, &select, filter.early);
         let reading = reading(target, &select);
         self.server.cursor(command, reading, layout::read).await
     }
@@ -47,13 +53,18 @@ impl Reads for Mongo {
     }
 
     async fn distinct(&self, target: &Target, select: Select, path: Path) -> Result<Vec<Value>> {
+        let filter = filter(&select);
+        if filter.late.is_some() {
+            let matches = self.select_by_pipeline(target, &select, &filter).await?;
+            return values_in(matches, &path).await;
+        }
+
         let command = Builder::doc()
             .with("distinct", &*target.name)
             .with("key", path.parts().join(".").as_str())
-            .with("query", filter(&select));
+            .with("query", filter.early);
         let command = with_collation(command, &select);
-        let reading = Reading::Asked(target.concerns);
-        let reply = self.server.ask(command, reading).await?;
+        let reply = self.server.ask(command, reading(target, &select)).await?;
 
         let mut values = Vec::new();
         for value in reply.get_array("values").into_iter().flatten() {
@@ -62,18 +73,23 @@ impl Reads for Mongo {
         Ok(values)
     }
 
-    async fn explain(&self, target: &Target, select: Select) -> Result<Explanation> {
+    async fn explain(&self, target: &Target, mut select: Select) -> Result<Explanation> {
+        let filter = filter(&select);
+        // In a pipeline the sort comes after the late part, where no index serves it.
+        let late_sort = select.sort.take_if(|_| filter.late.is_some());
         let command = Builder::doc()
-            .with("explain", find(target, &select))
+            .with("explain", find(target, &select, filter.early))
             .with("verbosity", "queryPlanner");
         let reply = self.direct().ask_about(command, target.concerns).await?;
-        Ok(explanation(&reply))
+
+        let mut explanation = explanation(&reply);
+        explanation.sorts_in_memory |= late_sort.is_some();
+        Ok(explanation)
     }
 
     async fn aggregate(&self, target: &Target, stages: Vec<Value>) -> Result<Batches<Value>> {
-        let stages = pipeline::hiding_graph_keys(&stages);
-        let stages = pipeline::over_live(stages.iter().map(Value::view).collect());
-        let command = aggregate(target, stages);
+        let stages: Vec<View<'_>> = stages.iter().map(Value::view).collect();
+        let command = aggregate(target, pipeline::over_live(&target.name, &stages)?);
         let reading = Reading::Asked(target.concerns);
         self.server.cursor(command, reading, layout::plain).await
     }
@@ -94,6 +110,56 @@ impl Mongo {
         }
         Ok(found)
     }
+
+    /// For a filter that has a late part, which `find` has no place for.
+    async fn select_by_pipeline(
+        &self,
+        target: &Target,
+        select: &Select,
+        filter: &Split,
+    ) -> Result<Batches<StoredDocument>> {
+        let mut stages = matching(filter);
+        let sort = select.sort.as_ref().map_or(View::EMPTY_DOC, Value::view);
+        // A pipeline takes the order of storage as a hint, and not as a sort.
+        let is_natural = sort.get("$natural").is_some();
+        if !is_natural && !sort.is_empty() {
+            stages.push(object("$sort", sort.to_value()));
+        }
+        stages.extend(skip_and_limit(select));
+
+        let mut command = with_collation(aggregate(target, list(stages)), select);
+        if is_natural {
+            command = command.with_view("hint", sort);
+        }
+        let reading = reading(target, select);
+        let batches = self.server.cursor(command, reading, layout::read).await?;
+
+        // `$project` is another language than the projection of a `find`, so we apply that ourselves.
+        let Some(projection) = &select.projection else {
+            return Ok(batches);
+        };
+        let projection = Projection::parse(projection.view())?;
+        let projected = batches.map_ok(move |mut batch| {
+            for stored in &mut batch {
+                stored.fields = projection.apply(stored.fields.view());
+            }
+            batch
+        });
+        Ok(projected.boxed())
+    }
+}
+
+async fn values_in(mut matches: Batches<StoredDocument>, path: &Path) -> Result<Vec<Value>> {
+    let mut values = IndexMap::new();
+    while let Some(batch) = matches.try_next().await? {
+        for stored in &batch {
+            for value in distinct_values(stored.fields.view(), path) {
+                let slot = values.entry(key_of(value));
+                slot.or_insert_with(|| value.to_value());
+            }
+        }
+    }
+    Ok(values.into_values().collect())
 }
 
 /// The server stores no such id, and `$in` would take it for a pattern or an operator.
@@ -123,18 +189,31 @@ fn reading(target: &Target, select: &Select) -> Reading {
     }
 }
 
-/// The filter that leaves out tombstones.
-pub(super) fn live() -> Value {
-    object(ACTIVE, object("$ne", false))
+fn filter(select: &Select) -> Split {
+    let mut filter = Split::of(select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view));
+    if !select.with_tombstones {
+        let given = filter.early.view().entries();
+        filter.early = Value::from_entries(given.chain(live().view().entries()));
+    }
+    filter
 }
 
-fn filter(select: &Select) -> Value {
-    let given = select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view);
-    if select.with_tombstones {
-        given.to_value()
-    } else {
-        Value::from_entries(given.entries().chain(live().view().entries()))
+/// The stages that keep the stored documents which `filter` finds.
+fn matching(filter: &Split) -> Vec<Value> {
+    let mut stages = vec![object("$match", filter.early.clone())];
+    stages.extend(filter.late_stages());
+    stages
+}
+
+fn skip_and_limit(select: &Select) -> Vec<Value> {
+    let mut stages = Vec::new();
+    if select.skip > 0 {
+        stages.push(object("$skip", signed(select.skip)));
     }
+    if let Some(limit) = select.limit {
+        stages.push(object("$limit", signed(limit)));
+    }
+    stages
 }
 
 fn with_collation(command: Builder, select: &Select) -> Builder {
@@ -161,8 +240,8 @@ fn with_head(projection: View<'_>) -> Builder {
     extended
 }
 
-fn find(target: &Target, select: &Select) -> Builder {
-    let mut command = command::find(&target.name, filter(select));
+fn find(target: &Target, select: &Select, filter: Value) -> Builder {
+    let mut command = command::find(&target.name, filter);
     if let Some(sort) = &select.sort {
         command = command.with_view("sort", sort.view());
     }
@@ -187,13 +266,8 @@ fn aggregate(target: &Target, stages: Value) -> Builder {
 
 /// A pipeline, since a transaction does not allow the `count` command.
 fn count(target: &Target, select: &Select) -> Builder {
-    let mut stages = vec![object("$match", filter(select))];
-    if select.skip > 0 {
-        stages.push(object("$skip", signed(select.skip)));
-    }
-    if let Some(limit) = select.limit {
-        stages.push(object("$limit", signed(limit)));
-    }
+    let mut stages = matching(&filter(select));
+    stages.extend(skip_and_limit(select));
     stages.push(object("$count", "n"));
     with_collation(aggregate(target, list(stages)), select)
 }

@@ -5,6 +5,8 @@ mod counter;
 mod delete_rules;
 mod hooks;
 #[cfg(feature = "mongodb")]
+mod invisibility;
+#[cfg(feature = "mongodb")]
 mod overrides;
 mod queries;
 mod references;

@@ -12,6 +12,9 @@ use crate::support::TestResult;
 
 type Name = (String, String);
 
+/// How a stamp starts that another program wrote, and that is in no journal.
+pub const RIVALS_STAMP: &str = "rival ";
+
 /// Audits as a reader, who finds what writers left unfinished, and again after a writer has tidied up.
 pub async fn audit(location: &str, journal: &Journal) -> TestResult<Tally> {
     let schemas = schemas(journal.schema_version()?);
@@ -73,6 +76,7 @@ pub async fn problems(db: &Database, journal: &Journal) -> TestResult<Vec<String
         );
         for stamp in history
             .iter()
+            .filter(|revision| revision.kind() != RevisionKind::Outside)
             .map(|revision| revision.message().unwrap_or_default())
         {
             if !written
@@ -137,6 +141,10 @@ fn replay(history: &[Revision], live: Option<&(u64, String)>) -> Result<(), Stri
         let expected = match revision.kind() {
             RevisionKind::Migrate => stamp.clone(),
             RevisionKind::Delete => None,
+            RevisionKind::Outside => match &after {
+                Some(stamp) if stamp.starts_with(RIVALS_STAMP) => after.clone(),
+                _ => return Err(format!("revision {version} is an edit that no rival made")),
+            },
             _ => revision.message().map(str::to_owned),
         };
         if before != stamp || after != expected {

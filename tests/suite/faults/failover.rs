@@ -99,9 +99,9 @@ pub async fn start_three(options: &[&str]) -> TestResult<Vec<Server>> {
     Ok(members)
 }
 
-/// The primary, once both others follow it.
+/// The primary, once all the others follow it.
 pub async fn primary(members: &[Server]) -> TestResult<usize> {
-    eventually("a primary and two secondaries", async || {
+    eventually("a primary and its secondaries", async || {
         let mut roles = Vec::new();
         for member in members {
             let hello = member.command(doc! { "hello": 1 }).await.ok()?;
@@ -114,7 +114,7 @@ pub async fn primary(members: &[Server]) -> TestResult<usize> {
             .iter()
             .filter(|(_, is_secondary)| *is_secondary)
             .count()
-            == 2;
+            == members.len() - 1;
         roles
             .iter()
             .position(|(is_primary, _)| *is_primary && is_whole)
@@ -122,7 +122,7 @@ pub async fn primary(members: &[Server]) -> TestResult<usize> {
     .await
 }
 
-async fn set_replication(members: &[Server], primary: usize, is_running: bool) -> TestResult {
+pub async fn set_replication(members: &[Server], primary: usize, is_running: bool) -> TestResult {
     for (_, member) in members
         .iter()
         .enumerate()

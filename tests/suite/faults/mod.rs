@@ -5,6 +5,8 @@ mod audit;
 #[cfg(feature = "mongodb")]
 mod backup;
 mod cancellation;
+#[cfg(feature = "mongodb")]
+mod defaults;
 mod disk;
 #[cfg(feature = "mongodb")]
 mod fail_points;

@@ -183,6 +183,12 @@ impl<'a> Delivery<'a> {
                 "its revision would have been erased since",
             ));
         }
+        // The server has counted a write that we cannot find. Calling it stale might apply it twice.
+        if found < tally.matched {
+            return Err(Error::unknown_outcome(
+                "the server counted it, but it has been overwritten or rolled back since",
+            ));
+        }
         Ok(is_stored)
     }
 

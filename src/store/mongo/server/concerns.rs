@@ -13,14 +13,15 @@ pub const CONCERN_TIMEOUT: Duration = Duration::from_secs(10);
 /// The same for a write of our own records, on which no user waits.
 const OWN_WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What a read needs to see.
+/// What a read needs to see. Only [`Asked`](Reading::Asked) is open to the defaults of the URL and
+/// of the cluster, so nothing that we decide may rest on it.
 #[derive(Debug, Clone, Copy)]
 pub enum Reading {
     /// Every write that the primary has taken, our own among them.
     Newest,
     /// Only what a rollback cannot take away.
     Durable,
-    /// The list of collections or of indexes, which the primary has and which takes no read concern.
+    /// What the primary knows of itself, its collections and their indexes. It takes no read concern.
     Catalog,
     /// A user's query: what the schema or the handle asks for, and otherwise what the client does.
     Asked(Concerns),
@@ -73,7 +74,10 @@ impl Server {
         let read_concern = match reading {
             Reading::Asked(concerns) => return self.asked_route(concerns),
             Reading::Durable if self.is_replicated => Some(level(ReadConcern::Majority)),
-            Reading::Newest | Reading::Durable | Reading::Catalog => None,
+            // Without a level the cluster's default would hold. Under `majority` we would miss a
+            // write of our own that fewer members have yet, take it for lost, and make it again.
+            Reading::Newest | Reading::Durable => Some(level(ReadConcern::Local)),
+            Reading::Catalog => None,
         };
         Route {
             read_concern,

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Server, uncancellable, url};
-use crate::schema::Concerns;
+use super::{Reading, Server, uncancellable, url};
 use crate::value::Builder;
 use crate::{Error, Result};
 
@@ -30,7 +29,7 @@ impl Server {
         };
 
         let hello = Builder::doc().with("hello", 1);
-        let hello = server.ask_about(hello, Concerns::default()).await?;
+        let hello = server.ask(hello, Reading::Catalog).await?;
         if let Ok(version) = hello.get_i32("maxWireVersion")
             && version < OLDEST_WIRE_VERSION
         {

@@ -172,15 +172,15 @@ impl Server {
         }
     }
 
-    /// A read of documents whose answer is one document.
+    /// A read whose answer is one document.
     pub async fn ask(&self, command: Builder, reading: Reading) -> Result<Document> {
         let route = self.route(reading);
         let concern = route.read_concern.map_or(Concern::None, Concern::Read);
         self.ask_member(command, concern, route.member).await
     }
 
-    /// A question about the server or a plan, which takes no read concern. It goes to the member
-    /// that a query under `concerns` would.
+    /// A question about a plan, which takes no read concern. It goes to the member that a query
+    /// under `concerns` would.
     pub async fn ask_about(&self, command: Builder, concerns: Concerns) -> Result<Document> {
         let route = self.route(Reading::Asked(concerns));
         self.ask_member(command, Concern::None, route.member).await

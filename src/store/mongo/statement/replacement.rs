@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 use super::{Append, Statement, conditional_update, with_unchanged_head};
 use crate::store::mongo::command::{empty_list, list, literal, object};
-use crate::store::mongo::layout::{self, ACTIVE, PENDING, QUEUED, RESERVED};
+use crate::store::mongo::layout::{self, ACTIVE, PENDING, QUEUED, users_fields};
 use crate::store::{DocumentWrite, StoredDocument};
 use crate::value::{Builder, Tag, Value, View};
 
@@ -59,17 +59,7 @@ fn condition(prior: &StoredDocument, is_shared: bool) -> Builder {
     } else {
         literal(prior.fields.view())
     };
-    filter.with("$expr", object("$eq", list([stored_fields(), expected])))
-}
-
-/// An expression for the user's fields of the stored document.
-fn stored_fields() -> Value {
-    let mut fields = Value::from("$$ROOT");
-    for key in RESERVED {
-        let removal = Builder::doc().with("field", key).with("input", fields);
-        fields = object("$unsetField", removal);
-    }
-    fields
+    filter.with("$expr", object("$eq", list([users_fields(), expected])))
 }
 
 fn new_fields(write: &DocumentWrite, prior: &StoredDocument, is_shared: bool) -> Value {
@@ -77,7 +67,7 @@ fn new_fields(write: &DocumentWrite, prior: &StoredDocument, is_shared: bool) ->
     if write.next.is_live && is_shared {
         object("$first", "$$revision.changes.after")
     } else if write.next.is_live && prior.is_live {
-        rebuilt(stored_fields(), prior.fields.view(), new, 0)
+        rebuilt(users_fields(), prior.fields.view(), new, 0)
     } else {
         literal(new)
     }
@@ -210,7 +200,7 @@ mod tests {
         let old = Value::from_bson(&old).unwrap();
         let new = Value::from_bson(&new).unwrap();
 
-        let expression = rebuilt(stored_fields(), old.view(), new.view(), 0);
+        let expression = rebuilt(users_fields(), old.view(), new.view(), 0);
         assert!(expression.bytes.len() < 2000, "{}", expression.bytes.len());
     }
 }
