@@ -8,6 +8,10 @@ use crate::{Error, Result};
 const HEAD_BYTES: usize = 65;
 /// The fingerprint of a deleted document.
 const NO_FIELDS: u64 = 0;
+/// Not the fingerprint of a tombstone, and in practice of no document.
+const UNKNOWN_FIELDS: u64 = 1;
+/// Where the version lies, in every format: after the format and two tokens.
+const VERSION_OFFSET: usize = 25;
 
 /// All that the next write needs to know of the history so far, so that it need not read any.
 ///
@@ -54,6 +58,22 @@ impl Head {
         }
     }
 
+    /// The same for a document that is gone or was changed, and so is never taken for what
+    /// `record` left.
+    pub fn without_document(record: &RevisionRecord) -> Head {
+        Head {
+            fingerprint: UNKNOWN_FIELDS,
+            ..Head::after(record, None)
+        }
+    }
+
+    /// The version in bytes that claim a format which this release cannot read.
+    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
+    pub fn version_in_later_format(bytes: &[u8]) -> Option<u64> {
+        let version = take(&mut bytes.get(VERSION_OFFSET..)?)?;
+        (bytes[0] > FORMAT).then_some(u64::from_be_bytes(version))
+    }
+
     pub fn lineage(&self, collection: &str, id: View<'_>) -> Lineage {
         Lineage::new(collection, id, self.incarnation)
     }
@@ -85,7 +105,7 @@ impl Head {
     /// `None` if the bytes are too few, or hold numbers that no history leads to.
     fn read(mut bytes: &[u8]) -> Option<Head> {
         let rest = &mut bytes;
-        let [_format] = take(rest)?;
+        let [format] = take(rest)?;
         let head = Head {
             token: Token::from_bytes(take(rest)?),
             incarnation: Token::from_bytes(take(rest)?),
@@ -98,7 +118,9 @@ impl Head {
         };
 
         let is_possible = VERSIONS.contains(&head.version) && head.base <= head.version;
-        is_possible.then_some(head)
+        // A write names the head by its bytes, so these must be the ones that it would give.
+        let is_exact = format > 0 && rest.is_empty();
+        (is_possible && is_exact).then_some(head)
     }
 }
 

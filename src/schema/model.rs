@@ -354,10 +354,37 @@ impl Model {
         self.id_field(id).map_or(ANY, |field| field.node)
     }
 
-    /// `base`, or its descendant called `name`.
+    /// `base` or its descendant, by either of its [names](Self::class_names).
     pub fn class_named(&self, base: TypeId, name: &[u8]) -> Option<TypeId> {
-        let id = self.types.get_index_of(std::str::from_utf8(name).ok()?)?;
+        let name = std::str::from_utf8(name).ok()?;
+        let id = match self.types.get_index_of(name) {
+            Some(id) => id,
+            None => {
+                let (_ancestors, last) = name.rsplit_once('.')?;
+                let id = self.types.get_index_of(last)?;
+                (self.dotted_name(id) == name).then_some(id)?
+            }
+        };
         self.is_a(id, base).then_some(id)
+    }
+
+    /// What `_cls` may hold for a type: its name, which we write, and for a child also the one that
+    /// MongoEngine writes.
+    pub fn class_names(&self, id: TypeId) -> Vec<String> {
+        let mut names = vec![self.types[id].name.clone()];
+        if self.types[id].parent.is_some() {
+            names.push(self.dotted_name(id));
+        }
+        names
+    }
+
+    /// With those of its ancestors in front, as in `Animal.Dog.Hound`.
+    fn dotted_name(&self, id: TypeId) -> String {
+        let def = &self.types[id];
+        match def.parent {
+            Some(parent) => format!("{}.{}", self.dotted_name(parent), def.name),
+            None => def.name.clone(),
+        }
     }
 
     pub fn is_a(&self, id: TypeId, base: TypeId) -> bool {

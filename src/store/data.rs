@@ -40,6 +40,18 @@ pub(crate) struct StoredDocument {
     pub is_from_python: bool,
     /// Revisions that may not have left the document yet, oldest first.
     pub pending: Vec<Arc<PendingRevision>>,
+    /// `None` unless another program has mangled the reserved keys, or brought them from elsewhere.
+    pub tampering: Option<Box<Tampering>>,
+}
+
+/// What a write must know of reserved keys that are not as we wrote them. It replaces them all.
+#[derive(Debug, Clone)]
+pub(crate) struct Tampering {
+    /// What stands in the place of the head, and must still when the write arrives.
+    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
+    pub found_head: Option<Value>,
+    /// They are known to be another document's, so this one is no older than our history.
+    pub is_copy: bool,
 }
 
 impl StoredDocument {
@@ -53,6 +65,7 @@ impl StoredDocument {
             head: Some(head),
             is_from_python: false,
             pending: Vec::new(),
+            tampering: None,
         }
     }
 
@@ -65,6 +78,11 @@ impl StoredDocument {
         self.is_live.then(|| self.fields.view())
     }
 
+    /// Whether it is known to bear the reserved keys of another document.
+    pub fn is_copy(&self) -> bool {
+        self.tampering.as_ref().is_some_and(|found| found.is_copy)
+    }
+
     /// Zero if it has no history yet.
     pub fn version(&self) -> u64 {
         self.head.map_or(0, |head| head.version)
@@ -72,8 +90,10 @@ impl StoredDocument {
 
     /// Whether the newest revision describes the document as it is.
     pub fn is_as_we_left_it(&self) -> bool {
-        self.head
-            .is_some_and(|head| head.fingerprint == fingerprint(self.body()))
+        self.tampering.is_none()
+            && self
+                .head
+                .is_some_and(|head| head.fingerprint == fingerprint(self.body()))
     }
 }
 

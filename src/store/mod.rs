@@ -2,6 +2,7 @@
 //!
 //! Any future of these traits may be dropped at any await. Its work is then done whole or not at all.
 
+mod chores;
 mod data;
 mod index;
 #[cfg(feature = "mongodb")]
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bson::oid::ObjectId;
+pub(crate) use chores::{Chore, Chores};
 pub(crate) use data::*;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
@@ -129,7 +131,9 @@ pub(crate) trait Files {
 
 /// All of the above, with transactions and the store's own upkeep.
 #[async_trait]
-pub(crate) trait Store: Reads + Writes + Revisions + Catalog + Files + Send + Sync {
+pub(crate) trait Store:
+    Reads + Writes + Revisions + Catalog + Files + Chores + Send + Sync
+{
     /// A store whose work is one transaction, or `None` where there are no transactions. Dropped
     /// unfinished, it rolls back; once finished, it acts as this store does.
     async fn begin(&self) -> Result<Option<Arc<dyn Store>>>;
@@ -139,6 +143,12 @@ pub(crate) trait Store: Reads + Writes + Revisions + Catalog + Files + Send + Sy
 
     /// Damage below the level of documents.
     async fn check(&self) -> Result<Vec<String>>;
+
+    /// Removes what erasures left in free space, where that is in our hands. Returns `false` if it
+    /// must wait for another process.
+    async fn scrub(&self) -> Result<bool> {
+        Ok(true)
+    }
 
     /// Waits until no revision that this store wrote is pending.
     async fn flush(&self) -> Result<()>;

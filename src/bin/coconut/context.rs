@@ -66,7 +66,7 @@ pub struct Context {
     pub options: GlobalOptions,
     pub out: Output,
     /// Kept here so that they are closed however the command ends.
-    opened: Vec<Database>,
+    opened: Vec<(Database, Access)>,
 }
 
 impl Context {
@@ -157,7 +157,7 @@ impl Context {
             opening = opening.read_only();
         }
         let mut database = opening.await?;
-        self.opened.push(database.clone());
+        self.opened.push((database.clone(), access));
 
         if let Some(author) = self.options.author.clone().or_else(usual_author) {
             database = database.with_author(author);
@@ -174,7 +174,13 @@ impl Context {
     /// Closes every database, even after one has failed to.
     pub async fn close(self) -> Result {
         let mut outcome = Ok(());
-        for database in self.opened {
+        for (database, access) in self.opened {
+            // Closing scrubs too, and reports any failure of that, but not that it had to wait.
+            if access != Access::Read && matches!(database.scrub().await, Ok(false)) {
+                messages::warning(
+                    "erased values stay in the file while another process is using it; the first write after that removes them",
+                );
+            }
             outcome = outcome.and(database.close().await);
         }
         Ok(outcome?)

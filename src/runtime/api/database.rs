@@ -208,6 +208,27 @@ impl Database {
         self.0.store.flush().await
     }
 
+    /// Rewrites the embedded file without the bytes that erasures left in it, as
+    /// [`close`](Self::close) does. Returns whether none are left. `false` means that another process
+    /// is in the way, most often with a long read, and that a later call or close will do it.
+    ///
+    /// On MongoDB there is nothing for it to do.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let db = Database::open(":memory:", Schemas::from_yaml("Person: {email: str}")?).await?;
+    /// let people = db.collection("Person")?;
+    /// people.create(doc! { "_id": 1, "email": "ann@example.com" }).await?;
+    /// people.redact(1, "email").await?;
+    /// assert!(db.scrub().await?);
+    /// # coconut::Result::Ok(()) })?;
+    /// # coconut::Result::Ok(())
+    /// ```
+    pub async fn scrub(&self) -> Result<bool> {
+        self.0.scrub().await
+    }
+
     /// Finishes background work and lets go of the file or the server, for every handle. No write is
     /// lost if a program ends without it.
     pub async fn close(&self) -> Result<()> {

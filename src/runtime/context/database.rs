@@ -244,6 +244,16 @@ impl DatabaseContext {
         Err(Error::Usage(refusal.into()))
     }
 
+    pub async fn scrub(&self) -> Result<bool> {
+        self.check_writable()?;
+        if self.is_in_transaction() {
+            return Err(Error::Usage(
+                "a database cannot be scrubbed inside a transaction".into(),
+            ));
+        }
+        self.store.scrub().await
+    }
+
     pub async fn close(&self) -> Result<()> {
         if self.is_in_transaction() {
             return Err(Error::Usage(

@@ -1,6 +1,6 @@
 //! Choosing and opening a store.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::database::DatabaseContext;
@@ -71,10 +71,6 @@ async fn open_file(name: PathBuf, is_read_only: bool) -> Result<Arc<dyn Store>> 
         return Err(Error::Usage("the database's name is empty".into()));
     }
 
-    let is_in_memory = name == Path::new(":memory:");
-    let location = Location {
-        path: (!is_in_memory).then_some(name),
-        is_read_only,
-    };
+    let location = Location::new(&name, is_read_only)?;
     Ok(Arc::new(Sqlite::open(location).await?))
 }

@@ -18,10 +18,6 @@ pub(crate) const ALL_VERSIONS: RangeInclusive<u64> = 1..=u64::MAX;
 /// How many of the newest revisions are read in one request before a date is searched for.
 const RECENT_REVISIONS: u64 = 16;
 
-/// Not the fingerprint of a tombstone, so a stand-in that bears it is never taken for what the
-/// newest revision left.
-const NO_SUCH_FINGERPRINT: u64 = 1;
-
 /// A document's history as far as `head`. Later saves do not show in it.
 #[derive(Clone)]
 pub(crate) struct Ledger {
@@ -95,10 +91,7 @@ impl Ledger {
 
     /// The history up to `record`, where no stored document carries it.
     pub fn ending_with(db: &DatabaseContext, record: &RevisionRecord) -> Ledger {
-        let head = Head {
-            fingerprint: NO_SUCH_FINGERPRINT,
-            ..Head::after(record, None)
-        };
+        let head = Head::without_document(record);
         let stand_in = Arc::new(StoredDocument::new(record.id.view(), None, head));
         Ledger::of_record(db, record, stand_in, head)
     }

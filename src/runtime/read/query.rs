@@ -160,7 +160,9 @@ pub(crate) fn family_filter(collection: &CollectionContext) -> Option<Value> {
 
     let mut names = Builder::list();
     for &id in std::iter::once(&schema.id).chain(&schema.def().descendants) {
-        names.push(Value::from(schema.model().types[id].name.as_str()).view());
+        for name in schema.model().class_names(id) {
+            names.push(Value::from(name.as_str()).view());
+        }
     }
     let is_among = Builder::doc().with("$in", names);
     Some(Builder::doc().with(CLASS_KEY, is_among).finish())

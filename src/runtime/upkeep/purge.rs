@@ -36,7 +36,8 @@ pub(crate) async fn purge(collection: &CollectionContext, id: &Bson) -> Result<P
                 purged.deletion = Some(delete_by_id(collection, id, any_version).await?);
             }
             // Python Coconut deleted it. Its records must become revisions to be within reach.
-            Some(stored) if stored.head.is_none() => {
+            // Or else another program has mangled the head, by which the tombstone is removed.
+            Some(stored) if stored.head.is_none() || stored.tampering.is_some() => {
                 let operation = Operation::begin(collection.db())?;
                 record_one_as_found(collection, operation, &stored).await?;
             }
@@ -53,10 +54,11 @@ pub(crate) async fn purge(collection: &CollectionContext, id: &Bson) -> Result<P
         }
     }
 
+    // Also if there was nothing to erase: an earlier run may have died just before this.
+    files.delete_unused(collection.db()).await?;
     if !has_erased {
         return Err(collection.not_found(id));
     }
-    files.delete_unused(collection.db()).await?;
     Ok(purged)
 }
 

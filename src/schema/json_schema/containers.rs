@@ -55,17 +55,13 @@ impl Exporter<'_> {
             return self.dict(dict, path);
         };
         let model = self.model;
-        let names_no_child = doc! { "anyOf": [{ "enum": [&model.types[base].name] }, { "not": self.typed("string") }] };
+        let names_no_child = doc! { "anyOf": [{ "enum": model.class_names(base) }, { "not": self.typed("string") }] };
         let mut members = vec![
             doc! { "allOf": [{ "properties": { CLASS_KEY: names_no_child } }, self.dict(dict, path)] },
         ];
 
-        for child in model.types[base]
-            .descendants
-            .iter()
-            .map(|&child| &model.types[child])
-        {
-            let root = &model.nodes[child.root];
+        for &child in &model.types[base].descendants {
+            let root = &model.nodes[model.types[child].root];
             let Kind::Dict(dict) = &root.kind else {
                 continue;
             };
@@ -73,7 +69,7 @@ impl Exporter<'_> {
             for rule in &root.checks {
                 self.check(root, rule, path);
             }
-            let class = doc! { "properties": { CLASS_KEY: { "enum": [&child.name] } }, "required": [CLASS_KEY] };
+            let class = doc! { "properties": { CLASS_KEY: { "enum": model.class_names(child) } }, "required": [CLASS_KEY] };
             members.push(doc! { "allOf": [class, self.dict(dict, path)] });
         }
         both(self.typed("object"), doc! { "anyOf": members })

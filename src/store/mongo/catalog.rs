@@ -1,12 +1,14 @@
 //! Makes collections ready for writes, the user's and our own.
 
 use async_trait::async_trait;
+use futures_util::future::join;
 
 use super::Mongo;
 use super::command::{find, list, object, upsert};
 use super::files::{CHUNKS, FILES};
 use super::indexes::{self, QUEUE_INDEX, create, definition, existing, name_of};
 use super::layout::{COLLECTIONS, FENCES, QUEUED, REVISIONS};
+use super::prepared::uuid_of;
 use super::server::{Reading, Server, codes};
 use super::sharding::{self, ShardKey};
 use crate::schema::IndexSpec;
@@ -23,7 +25,9 @@ impl Catalog for Mongo {
         self.sharded.admit(&server, collection, declared).await?;
         self.ensure_revision_indexes(&server).await?;
 
-        let present = existing(&server, collection).await?;
+        let (uuid, present) =
+            join(uuid_of(&server, collection), existing(&server, collection)).await;
+        let present = present?;
         ensure_writable(collection, &present)?;
 
         // Listed before its first write, so that recovery knows where to look.
@@ -42,6 +46,12 @@ impl Catalog for Mongo {
         for spec in declared {
             indexes::build_missing(&server, collection, spec, &present).await?;
         }
+
+        let uuid = match uuid {
+            Some(uuid) => Some(uuid),
+            None => uuid_of(&server, collection).await,
+        };
+        self.prepared.note(&target.name, uuid, declared);
         Ok(())
     }
 
@@ -93,6 +103,17 @@ fn ensure_writable(collection: &str, indexes: &[Value]) -> Result<()> {
 }
 
 impl Mongo {
+    /// After another program has dropped the collection, and perhaps the whole database with it.
+    pub(super) async fn prepare_again(&self, target: &Target) -> Result<()> {
+        let server = self.direct();
+        index_revisions(&server).await?;
+        if self.own_indexes.files.initialized() {
+            index_files(&server).await?;
+        }
+        let declared = self.prepared.indexes(&target.name);
+        self.prepare(target, &declared).await
+    }
+
     async fn ensure_revision_indexes(&self, server: &Server) -> Result<()> {
         let once = &self.own_indexes.revisions;
         once.get_or_try_init(|| index_revisions(server)).await?;

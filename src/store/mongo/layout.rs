@@ -1,16 +1,16 @@
 //! How a document, its head and its pending revisions lie in MongoDB.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::command::{bytes, object};
+use super::reserved::ReservedKeys;
 use crate::limits::MAX_STORED_DEPTH;
 use crate::revision::{Attribution, Head, RevisionKind, RevisionRecord, Token, fingerprint};
 use crate::store::{PendingRevision, StoredDocument, token_of};
 use crate::value::{Builder, Edit, Utf8, Value, View, check};
 use crate::{Error, Result};
 
-/// Repeats the head's version for people and other programs. We never read it.
+/// Repeats the head's version for people and other programs.
 pub(super) const VERSION: &str = "__version__";
 pub(super) const HEAD: &str = "__head__";
 /// The revisions that may not be in `Revision` yet, oldest first.
@@ -22,7 +22,7 @@ pub(super) const ACTIVE: &str = "__active__";
 pub(super) const RESERVED: [&str; 5] = [VERSION, HEAD, PENDING, QUEUED, ACTIVE];
 
 /// Marks a pending revision that leaves out its copy of the document.
-const LEAN: &str = "lean";
+pub(super) const LEAN: &str = "lean";
 
 pub(super) const REVISIONS: &str = "Revision";
 pub(super) const FENCES: &str = "Revision.fences";
@@ -42,7 +42,7 @@ impl PendingRevision {
     }
 
     /// One that was found in a document. A read does not say whether what it saw is durable.
-    fn found(revision: Value, is_lean: bool) -> Self {
+    pub(super) fn found(revision: Value, is_lean: bool) -> Self {
         PendingRevision {
             was_read: true,
             ..Self::written(revision, is_lean)
@@ -77,17 +77,14 @@ pub(super) fn plain(document: View<'_>) -> Result<Value> {
     checked(document).map(View::to_value)
 }
 
-fn read_head(head: View<'_>) -> Result<Head> {
-    let (_subtype, bytes) = head.as_binary().unwrap_or_default();
-    Head::from_bytes(bytes)
-}
-
 /// The tokens of a document's pending revisions and of its head.
 pub(super) fn tokens(document: View<'_>) -> Result<Vec<Token>> {
     let pending = document.get(PENDING).unwrap_or(View::EMPTY_LIST);
     let mut tokens: Vec<Token> = pending.items().map(token_of).collect();
-    if let Some(head) = document.get(HEAD) {
-        tokens.push(read_head(head)?.token);
+    if let Some((_subtype, bytes)) = document.get(HEAD).and_then(View::as_binary)
+        && let Ok(head) = Head::from_bytes(bytes)
+    {
+        tokens.push(head.token);
     }
     Ok(tokens)
 }
@@ -105,38 +102,18 @@ fn as_reserved(key: &[u8]) -> Option<&'static str> {
 pub(super) fn read(document: View<'_>) -> Result<StoredDocument> {
     let document = checked(document)?;
     let mut fields = Builder::like(document);
-    let mut head = None;
-    let mut active = None;
-    let mut entries = View::EMPTY_LIST;
+    let mut ours = ReservedKeys::default();
     for (key, value) in document.entries() {
         match as_reserved(key) {
             None => fields.put(key, value),
-            Some(HEAD) => head = Some(read_head(value)?),
-            Some(ACTIVE) => active = Some(value.as_bool() != Some(false)),
-            Some(PENDING) => entries = value,
-            Some(_) => {}
+            Some(VERSION) => ours.version = Some(value),
+            Some(HEAD) => ours.head = Some(value),
+            Some(PENDING) => ours.pending = Some(value),
+            Some(QUEUED) => ours.queued = Some(value),
+            Some(_) => ours.active = Some(value),
         }
     }
-    let fields = fields.finish();
-
-    let mut pending = Vec::new();
-    for entry in entries.items() {
-        let is_lean = entry.get(LEAN).is_some();
-        let revision = if is_lean {
-            with_first_snapshot(entry, fields.view(), head)?
-        } else {
-            entry.to_value()
-        };
-        pending.push(Arc::new(PendingRevision::found(revision, is_lean)));
-    }
-
-    Ok(StoredDocument {
-        fields,
-        is_live: active != Some(false),
-        head,
-        is_from_python: head.is_none() && active.is_some(),
-        pending,
-    })
+    ours.describe(fields.finish())
 }
 
 /// An expression by which the server does the same: the user's fields of the stored document.
@@ -163,7 +140,11 @@ pub(super) fn lean(revision: View<'_>) -> Value {
 }
 
 /// Makes a [`lean`] revision whole again, from the fields of the document that holds it.
-fn with_first_snapshot(lean: View<'_>, fields: View<'_>, head: Option<Head>) -> Result<Value> {
+pub(super) fn with_first_snapshot(
+    lean: View<'_>,
+    fields: View<'_>,
+    head: Option<Head>,
+) -> Result<Value> {
     let mut record = RevisionRecord::decode(lean)?;
     record.edits = vec![Edit::new(Vec::new(), None, Some(fields))];
 

@@ -13,6 +13,7 @@
 //! with a copier that runs late, which is what [`fences`] are for. `docs/storage.md` has the bytes.
 
 mod catalog;
+mod chores;
 mod command;
 mod commit;
 mod copier;
@@ -24,9 +25,11 @@ mod indexes;
 mod layout;
 mod log;
 mod pipeline;
+mod prepared;
 mod prune;
 mod python;
 mod reads;
+mod reserved;
 mod revisions;
 mod server;
 mod sharding;
@@ -41,6 +44,7 @@ use tokio::sync::OnceCell;
 use self::command::object;
 use self::copier::Copier;
 use self::layout::QUEUED;
+use self::prepared::Prepared;
 use self::server::Server;
 use self::sharding::Sharded;
 use self::transaction::WriteGate;
@@ -53,6 +57,7 @@ pub(crate) struct Mongo {
     copier: Arc<Copier>,
     own_indexes: Arc<OwnIndexes>,
     sharded: Arc<Sharded>,
+    prepared: Arc<Prepared>,
     /// Used only by a store that is a transaction.
     write_gate: Arc<WriteGate>,
 }
@@ -82,6 +87,7 @@ impl Mongo {
             server,
             own_indexes: Arc::default(),
             sharded: Arc::default(),
+            prepared: Arc::default(),
             write_gate: Arc::default(),
         };
 

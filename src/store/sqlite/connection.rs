@@ -1,5 +1,6 @@
 //! Opens the file, and says in our words what SQLite reports.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -44,8 +45,11 @@ const SETTINGS: &str = "
 
 #[derive(Debug, Clone)]
 pub(crate) struct Location {
-    /// `None` for a database in memory.
+    /// `None` for a database in memory. It is absolute, since readers connect later, when the
+    /// program may have moved to another folder.
     pub path: Option<PathBuf>,
+    /// As the caller gave it, for messages.
+    name: String,
     pub is_read_only: bool,
 }
 
@@ -82,11 +86,24 @@ impl From<crate::query::QueryError> for Failure {
 }
 
 impl Location {
+    /// A file, or `:memory:`.
+    pub fn new(given: &Path, is_read_only: bool) -> Result<Location> {
+        let name = given.display().to_string();
+        let path = if given == Path::new(":memory:") {
+            None
+        } else {
+            let absolute = std::path::absolute(given);
+            Some(absolute.map_err(|error| Error::store(format!("cannot open {name}: {error}")))?)
+        };
+        Ok(Location {
+            path,
+            name,
+            is_read_only,
+        })
+    }
+
     pub(super) fn name(&self) -> String {
-        match &self.path {
-            Some(path) => path.display().to_string(),
-            None => ":memory:".into(),
-        }
+        self.name.clone()
     }
 
     pub(super) fn explain(&self, failure: Failure) -> Error {
@@ -158,7 +175,7 @@ impl Location {
         flags.set(OpenFlags::SQLITE_OPEN_CREATE, !self.is_read_only);
         let mut connection = match &self.path {
             // With a folder in front, no name is taken for a URI.
-            Some(path) => Connection::open_with_flags(Path::new(".").join(path), flags)?,
+            Some(path) => Connection::open_with_flags(path, flags)?,
             None => Connection::open_in_memory()?,
         };
         if let Some(path) = &self.path
@@ -170,7 +187,7 @@ impl Location {
         // SQLite's own handler backs off to 100 ms, and a busy rival would starve it.
         connection.busy_handler(Some(|tries| {
             std::thread::sleep(Duration::from_millis(1));
-            tries < LOCK_TIMEOUT.as_millis() as i32
+            tries < PATIENCE.get().as_millis() as i32
         }))?;
         connection.set_prepared_statement_cache_capacity(64);
         connection.execute_batch(SETTINGS)?;
@@ -265,6 +282,19 @@ impl Location {
         }
         Ok(false)
     }
+}
+
+thread_local! {
+    /// How long this thread's statements wait for another process.
+    static PATIENCE: Cell<Duration> = const { Cell::new(LOCK_TIMEOUT) };
+}
+
+/// Runs `work`, whose statements wait for another process no longer than `patience`.
+pub(super) fn with_patience<T>(patience: Duration, work: impl FnOnce() -> T) -> T {
+    let usual = PATIENCE.replace(patience);
+    let outcome = work();
+    PATIENCE.set(usual);
+    outcome
 }
 
 /// Whether the file is read-only for everyone, by its permissions or by its file system.

@@ -69,6 +69,7 @@ impl<'a> Found<'a> {
             head,
             is_from_python: false,
             pending: Vec::new(),
+            tampering: None,
         })
     }
 }

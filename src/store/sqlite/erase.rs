@@ -1,12 +1,11 @@
-//! Redacts, prunes and purges, and then scrubs the erased bytes from the file.
+//! Redacts, prunes and purges. The erased bytes stay in the file until the [`scrub`].
 
-use rusqlite::{Connection, MAIN_DB, OptionalExtension};
+use rusqlite::Connection;
 
 use super::catalog::Table;
 use super::connection::Attempt;
-use super::documents;
 use super::revisions::{self, Stretch};
-use crate::Error;
+use super::{documents, scrub};
 use crate::revision::{Lineage, Redaction, RevisionRecord, redact};
 use crate::store::{Baseline, Erasure, ErasureKind, Order};
 
@@ -27,7 +26,7 @@ pub(super) fn run(connection: &Connection, collection: &str, erasure: Erasure) -
             remove_through(connection, lineage, through)?;
         }
     }
-    request_scrub(connection)
+    scrub::request(connection)
 }
 
 pub(super) fn prune(connection: &Connection, baselines: &[Baseline]) -> Attempt<()> {
@@ -35,7 +34,7 @@ pub(super) fn prune(connection: &Connection, baselines: &[Baseline]) -> Attempt<
         revisions::rewrite(connection, revision.view())?;
         remove_through(connection, key.lineage(), key.version() - 1)?;
     }
-    request_scrub(connection)
+    scrub::request(connection)
 }
 
 fn redact_all(connection: &Connection, lineage: Lineage, redactions: &[Redaction]) -> Attempt<()> {
@@ -59,39 +58,5 @@ fn remove_through(connection: &Connection, lineage: Lineage, version: u64) -> At
     connection
         .prepare_cached("DELETE FROM revisions WHERE key BETWEEN ? AND ?")?
         .execute(keys)?;
-    Ok(())
-}
-
-/// Noted in the file, so that the next clean close scrubs even if this process dies. Each request
-/// has a new id, so a scrub that is under way does not take a later one for its own.
-pub(super) fn request_scrub(connection: &Connection) -> Attempt<()> {
-    connection.execute("INSERT OR REPLACE INTO chores (name) VALUES ('scrub')", [])?;
-    Ok(())
-}
-
-/// Erased bytes linger in free pages, in the slack of live pages and in the log. Only rewriting
-/// the file is sure to remove them all.
-pub(super) fn scrub(connection: &Connection) -> Attempt<()> {
-    let query = "SELECT id FROM chores WHERE name = 'scrub'";
-    let request = connection.query_row(query, [], |row| row.get::<_, i64>(0));
-    let Some(request) = request.optional()? else {
-        return Ok(());
-    };
-    if connection.is_readonly(MAIN_DB) != Ok(false) {
-        return Ok(());
-    }
-
-    // The new pages go to the log first. The old ones stay in the file until the checkpoint.
-    connection.execute_batch("VACUUM")?;
-    let checkpoint = "PRAGMA wal_checkpoint(TRUNCATE)";
-    let is_blocked: bool = connection.query_row(checkpoint, [], |row| row.get(0))?;
-    if is_blocked {
-        return Err(Error::store(
-            "erased values may remain in the write-ahead log, which another process is reading",
-        )
-        .into());
-    }
-
-    connection.execute("DELETE FROM chores WHERE id = ?", [request])?;
     Ok(())
 }

@@ -5,7 +5,7 @@ use bson::oid::ObjectId;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::connection::Attempt;
-use super::{Sqlite, documents, erase};
+use super::{Sqlite, documents, scrub};
 use crate::Result;
 use crate::store::Files;
 use crate::value::Value;
@@ -64,7 +64,7 @@ impl Files for Sqlite {
             .write(move |connection| {
                 connection.execute("DELETE FROM files WHERE id = ?", [file.bytes()])?;
                 connection.execute("DELETE FROM chunks WHERE file = ?", [file.bytes()])?;
-                erase::request_scrub(connection)
+                scrub::request(connection)
             })
             .await
     }

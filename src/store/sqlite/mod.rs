@@ -6,6 +6,7 @@
 
 mod catalog;
 mod check;
+mod chores;
 mod connection;
 mod documents;
 mod erase;
@@ -15,6 +16,7 @@ mod reads;
 mod revisions;
 mod route;
 mod scan;
+mod scrub;
 mod worker;
 mod writer;
 
@@ -90,7 +92,17 @@ impl Store for Sqlite {
         Ok(())
     }
 
+    async fn scrub(&self) -> Result<bool> {
+        self.worker.run(scrub::run).await
+    }
+
     async fn close(&self) -> Result<()> {
-        self.worker.close(erase::scrub).await
+        let last = |connection: &Connection| {
+            if !scrub::run(connection)? {
+                tracing::warn!("erased values stay in the file while another process is using it");
+            }
+            Ok(())
+        };
+        self.worker.close(last).await
     }
 }

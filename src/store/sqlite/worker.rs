@@ -198,6 +198,11 @@ impl Worker {
             .await
     }
 
+    /// Runs `work` on the writing connection, for what SQLite does only outside a transaction.
+    pub async fn run<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
+        self.send(None, Message::Run, work).await
+    }
+
     /// Runs `work` on one consistent view.
     pub async fn read<T: Send + 'static>(&self, work: impl Work<T>) -> Result<T> {
         let lane = self.transaction_lane();

@@ -95,3 +95,20 @@ async fn indexes(site: Site) -> TestResult {
 }
 
 on_every_store!(verify, migrate, adopt, copy, indexes);
+
+#[test]
+fn a_write_behind_a_long_read_succeeds_and_says_that_the_scrub_waits() -> TestResult {
+    let sandbox = Sandbox::new().filled();
+    let reader = rusqlite::Connection::open(sandbox.path("coconut.db"))?;
+    reader.execute_batch("BEGIN; SELECT count(*) FROM documents")?;
+    let warns = |line: &str| {
+        let stderr = sandbox.output(0, line).stderr;
+        String::from_utf8_lossy(&stderr).contains("erased values stay in the file")
+    };
+
+    assert!(warns("redact Person ann email --yes"));
+    assert!(warns("set Person ann age=33"));
+    reader.execute_batch("COMMIT")?;
+    assert!(!warns("set Person ann age=34"));
+    Ok(())
+}

@@ -30,7 +30,11 @@ pub(super) async fn replay(
     let mut replay = Replay::new(collection, &stored);
 
     let Some(ledger) = Ledger::open(collection, stored.clone()).await? else {
-        let message = "another program created it, and it has no history";
+        let message = if stored.is_copy() {
+            "another program inserted it as a copy of another document, and it has no history"
+        } else {
+            "another program created it, and it has no history"
+        };
         return Ok(replay.end_with(FaultKind::Unadopted, message));
     };
     if let Some(fork) = find_fork(collection, &stored).await? {
@@ -165,6 +169,9 @@ impl<'a> Replay<'a> {
             for edit in diff(recorded.view(), now).iter().take(MOST_PATHS_NAMED) {
                 paths.push(format!("`{}`", show_steps(&edit.path)));
             }
+        }
+        if self.document.tampering.is_some() && self.state.to_value().is_some() {
+            paths.push("its reserved keys".to_owned());
         }
         let what = if paths.is_empty() {
             "it".to_owned()

@@ -19,10 +19,11 @@ use super::outgoing::Outgoing;
 use super::refused;
 use crate::store::mongo::command::unordered;
 use crate::store::mongo::server::{
-    Acknowledgement, Refusal, refused_place, write_errors, written_count,
+    Acknowledgement, Refusal, codes, refused_place, write_errors, written_count,
 };
 use crate::store::mongo::{Mongo, statement};
 use crate::store::{Outcome, Target};
+use crate::value::Value;
 use crate::{Error, Result};
 
 /// How long to go on resending after interruptions; an election takes about 12 seconds.
@@ -30,6 +31,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const RESEND_DELAY: Duration = Duration::from_millis(100);
 /// How often to resend after an unmet write concern, each of which has had its own timeout.
 const MAX_UNCONFIRMED: usize = 2;
+/// How often one command finds its collection dropped before that is its error.
+const MAX_RENEWALS: usize = 3;
 
 /// The outcomes, in order, up to the first that stops the commit. Where the writes after that one were
 /// tried all the same, theirs follow.
@@ -132,25 +135,57 @@ impl<'a> Delivery<'a> {
     /// Returns a reply that was not interrupted, and whose write concern was met.
     async fn send_until_answered(&mut self, sent: &[&Outgoing<'_>]) -> Result<Document> {
         let server = &self.store.server;
+        let mut renewals = 0;
         loop {
             let statements: Vec<_> = sent.iter().map(|write| &write.statement).collect();
-            let mut command = statement::command(&self.target.name, &statements);
+            let uuid = self.store.prepared.uuid(&self.target.name);
+            let mut command = statement::command(&self.target.name, &statements)
+                .with_some("collectionUUID", uuid.as_ref().map(Value::view));
             if self.is_unordered {
                 command = unordered(command);
             }
             let refusal = match server.write_once(command, &self.acknowledgement).await {
-                Ok(reply) => match self.tries.interruption_in(&reply) {
+                Ok(reply) => match self
+                    .tries
+                    .interruption_in(&reply)
+                    .or_else(|| drop_in(&reply))
+                {
                     Some(interruption) => interruption,
                     None => return Ok(reply),
                 },
                 Err(refusal) => refusal,
             };
 
+            if uuid.is_some() && renewals < MAX_RENEWALS && self.renew_uuid(&refusal).await? {
+                renewals += 1;
+                continue;
+            }
             match self.tries.after(&refusal) {
                 Next::Resend(delay) => tokio::time::sleep(delay).await,
                 Next::Fail => return Err(server.explain(refusal)),
                 Next::Unknown => return Err(server.unknown_outcome(&refusal)),
             }
+        }
+    }
+
+    /// Sees to a refusal that is about the collection's UUID, so that nothing ran. Returns whether
+    /// it was one.
+    async fn renew_uuid(&self, refusal: &Refusal) -> Result<bool> {
+        let renewed = match refusal.code {
+            Some(codes::COLLECTION_UUID_MISMATCH) => self.store.prepare_again(self.target).await,
+            Some(codes::API_STRICT_ERROR) => {
+                self.store.prepared.go_without_uuids();
+                Ok(())
+            }
+            _ => return Ok(false),
+        };
+
+        match renewed {
+            Err(error) if self.tries.is_in_doubt => Err(Error::unknown_outcome(error.to_string())),
+            Err(error) => Err(error),
+            // The refusal has aborted the transaction.
+            Ok(()) if self.tries.is_in_transaction => Err(Error::transient(&refusal.message)),
+            Ok(()) => Ok(true),
         }
     }
 
@@ -222,6 +257,13 @@ impl<'a> Delivery<'a> {
 
 /// A reply's write errors, by the position of their statements.
 type Errors<'r> = HashMap<usize, &'r Document>;
+
+/// The refusal of a whole command because its collection was dropped, if `reply` is that.
+fn drop_in(reply: &Document) -> Option<Refusal> {
+    let refusal = Refusal::from_reply(write_errors(reply).next()?);
+    let is_drop = refusal.code == Some(codes::COLLECTION_UUID_MISMATCH);
+    (is_drop && written_count(reply) == 0).then_some(refusal)
+}
 
 /// What a reply says of its statements.
 #[derive(Debug, Clone, Copy)]

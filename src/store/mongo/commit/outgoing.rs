@@ -85,7 +85,8 @@ pub(super) fn needs_room(write: &DocumentWrite) -> bool {
 /// Whether the revision leaves out its copy of the document, which is then its own first snapshot.
 fn goes_lean(write: &DocumentWrite, is_in_bulk: bool) -> bool {
     let has_earlier_state = match &write.prior {
-        Some(prior) => prior.is_live && prior.head.is_some(),
+        // Without edits the revision does not start from `prior`, which another program made.
+        Some(prior) => prior.is_live && !write.edits.is_empty(),
         None => false,
     };
     let is_first_snapshot = write.is_whole && write.next.is_live && !has_earlier_state;

@@ -50,6 +50,8 @@ fn shows_staleness(refusal: &Refusal, error: &Document) -> bool {
     match refusal.code {
         // Another program has put a plain value where we add a key.
         Some(codes::PATH_NOT_VIABLE) => true,
+        // It has dropped the collection in the middle of the command.
+        Some(codes::COLLECTION_UUID_MISMATCH) => true,
         // The id that we took for free is not.
         Some(codes::DUPLICATE_KEY) => {
             matches!(&index_paths(error)[..], [path] if path.parts() == ["_id"])

@@ -10,6 +10,8 @@ pub const INDEX_KEY_SPECS_CONFLICT: i32 = 86;
 pub const DOCUMENT_VALIDATION_FAILURE: i32 = 121;
 pub const INVALID_PIPELINE_OPERATOR: i32 = 168;
 pub const CANNOT_INDEX_PARALLEL_ARRAYS: i32 = 171;
+pub const API_STRICT_ERROR: i32 = 323;
+pub const COLLECTION_UUID_MISMATCH: i32 = 361;
 pub const TRANSACTION_TOO_LARGE_FOR_CACHE: i32 = 388;
 pub const DUPLICATE_KEY: i32 = 11000;
 /// A geo index cannot take the geometry.

@@ -84,6 +84,7 @@ pub(super) fn build(write: &DocumentWrite, append: Option<Append<'_>>) -> Statem
     };
     if prior.is_live
         && write.next.is_live
+        && prior.tampering.is_none()
         && let Some(statement) = operators::build(write, prior, append)
         && statement.size() < MAX_STORED_BYTES
     {
@@ -105,11 +106,24 @@ fn insertion(write: &DocumentWrite, append: Option<Append<'_>>) -> Statement {
 
 /// The start of every update's condition.
 fn with_unchanged_head(prior: &StoredDocument) -> Builder {
-    let head = match prior.head {
-        Some(head) => bytes(&head.to_bytes()),
-        None => object("$exists", false),
+    let found = match &prior.tampering {
+        Some(tampering) => tampering
+            .found_head
+            .as_ref()
+            .map(|found| is_exactly(found.view())),
+        None => prior.head.map(|head| bytes(&head.to_bytes())),
     };
+    let head = found.unwrap_or_else(|| object("$exists", false));
     with_id(prior.id()).with(HEAD, head)
+}
+
+/// The condition for a value that another program chose, and that may look like an operator.
+fn is_exactly(value: View<'_>) -> Value {
+    // The server compares nothing with that.
+    if value.tag == Tag::Undefined {
+        return object("$type", Tag::Undefined as i32);
+    }
+    Value::from_entries([("$eq", value)])
 }
 
 fn conditional_update(filter: Builder, change: Value) -> Value {

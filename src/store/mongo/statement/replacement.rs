@@ -49,12 +49,17 @@ pub(super) fn build(
 }
 
 fn condition(prior: &StoredDocument, is_shared: bool) -> Builder {
-    let filter = with_unchanged_head(prior);
+    let mut filter = with_unchanged_head(prior);
     if !prior.is_live {
-        return filter.with(ACTIVE, false);
+        filter = filter.with(ACTIVE, false);
+        // A deleted document that kept its fields, as Python's do, may be too large to send twice.
+        // A bare tombstone is compared like any other: an upsert may have given it fields.
+        if prior.fields.view().entries().nth(1).is_some() {
+            return filter;
+        }
     }
 
-    let expected = if is_shared {
+    let expected = if is_shared && prior.is_live {
         object("$first", "$$revision.changes.before")
     } else {
         literal(prior.fields.view())
