@@ -15,6 +15,7 @@ pub async fn run(table: &Table) -> Outcome {
     saves(table, &file("saves.db"), &file("bare.db")).await?;
     fairness(table, &file("fairness.db")).await?;
     crate::history::versions(table, "embedded", ":memory:").await?;
+    crate::lists::run(table).await?;
     lookups(table, &file("large.db"), &file("small.db")).await
 }
 

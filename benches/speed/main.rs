@@ -3,6 +3,7 @@
 
 mod embedded;
 mod history;
+mod lists;
 mod measure;
 mod mongo;
 mod odm;

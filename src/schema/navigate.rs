@@ -1,7 +1,7 @@
 //! Finds the nodes that a path or a value leads to.
 
 use super::*;
-use crate::value::{Path, View, index_of};
+use crate::value::{Path, View, index_of, key_text};
 
 pub(crate) struct Resolved {
     /// What may stand at the path: several nodes in a union or a family of types.
@@ -53,6 +53,11 @@ impl<'m> Descent<'m> {
         let path = Path::from_iter(before).join(part);
         if !self.nodes.is_empty() {
             return format!("related types store `{path}` under different keys; ask one of them");
+        }
+        if self.crosses_list && key_text(part).is_some() {
+            return format!(
+                "`{part}` in `{path}` cannot name an item here; to match on one item, use `$elemMatch`"
+            );
         }
         match closest(part, self.known_names) {
             Some(name) => format!("there is no field `{path}`; did you mean `{name}`?"),
@@ -249,6 +254,22 @@ impl Model {
         })
     }
 
+    /// Whether the schema gives the items of `list` a field called `name`, as JSON-LD's have `@id`.
+    pub fn items_declare(&self, list: NodeId, name: &str) -> bool {
+        let node = &self.nodes[list];
+        let Kind::List(items) = &node.kind else {
+            return false;
+        };
+        let mut kinds = items
+            .nodes()
+            .iter()
+            .flat_map(|&item| self.alternatives(item));
+        node.item_key() == Some(name)
+            || kinds.any(|item| {
+                matches!(&self.nodes[item].kind, Kind::Dict(dict) if dict.field(name).is_some())
+            })
+    }
+
     /// Takes one step of a declared path from each of `nodes`.
     fn descend(&self, nodes: &[NodeId], part: &str) -> Descent<'_> {
         let is_index = index_of(part).is_some() || part == "$" || part.starts_with("$[");
@@ -267,6 +288,14 @@ impl Model {
                     Some(index) => descent.nodes.extend(items.at(index)),
                     None => descent.nodes.extend(items.nodes()),
                 },
+                // Items that admit any key would take `@KEY` for one, and nothing would match.
+                Kind::List(_)
+                    if node.item_key().is_some()
+                        && key_text(part).is_some()
+                        && !self.items_declare(id, part) =>
+                {
+                    descent.crosses_list = true;
+                }
                 // Without an index, the step is taken in each item.
                 Kind::List(items) => {
                     descent.crosses_list = true;

@@ -5,7 +5,7 @@ use std::ops::ControlFlow::Continue;
 use bson::oid::ObjectId;
 
 use super::report::{Report, Trail, found};
-use super::{Schema, ViolationCode};
+use super::{Schema, Violation, ViolationCode};
 use crate::codec::{Codec, DbRef, JsonSyntax, dates, json};
 use crate::schema::{Items, Kind, Model, Naming, NodeId, Resolved};
 use crate::value::input::{Fields, Flow, Input};
@@ -45,6 +45,18 @@ pub(super) fn check_keys<'a>(
         }
     })?;
     Continue(())
+}
+
+/// A list's key is required by the list, and may be by its own field too. That is one violation.
+pub(super) fn drop_repeated_absences(violations: &mut Vec<Violation>) {
+    let mut seen = foldhash::HashSet::default();
+    violations.retain(|violation| {
+        let is_absence = matches!(
+            violation.code(),
+            ViolationCode::Required | ViolationCode::Null
+        );
+        !is_absence || seen.insert(violation.steps().to_vec())
+    });
 }
 
 /// The lists of one type, under one naming and as one version of the type had them.
@@ -91,10 +103,15 @@ impl Unlocated {
 impl Schema {
     /// The lists of a document as the program sees it.
     pub(crate) fn declared_lists(&self) -> TypeLists<'_> {
+        self.unmigrated_lists(self.def().version)
+    }
+
+    /// The same for a document that is shown as `version` of the type left it.
+    pub(crate) fn unmigrated_lists(&self, version: u32) -> TypeLists<'_> {
         TypeLists {
             schema: self,
             naming: Naming::Declared,
-            version: self.def().version,
+            version,
         }
     }
 
@@ -114,10 +131,8 @@ impl Schema {
         for part in path.parts() {
             let names_an_item = key_text(part).is_some()
                 && model.resolve(self.def().root, &indexed).is_ok_and(|place| {
-                    place
-                        .nodes
-                        .iter()
-                        .any(|&node| model.list_at(node).is_some())
+                    let mut lists = place.nodes.iter().filter_map(|&node| model.list_at(node));
+                    lists.any(|list| !model.items_declare(list, part))
                 });
             indexed = indexed.join(if names_an_item { "0" } else { part });
         }
@@ -207,6 +222,11 @@ impl TypeLists<'_> {
             .1
     }
 
+    fn is_field_of_items(&self, list: &[Step], part: &str) -> bool {
+        let model = self.schema.model();
+        (model.list_at(self.node_at(list))).is_some_and(|list| model.items_declare(list, part))
+    }
+
     /// `path` with the index of its item in place of each `@KEY` that meets a list in `document`.
     pub fn locate(&self, document: View<'_>, path: &Path) -> Result<Path, Unlocated> {
         if !path.may_name_items() {
@@ -218,6 +238,7 @@ impl TypeLists<'_> {
         for part in path.parts() {
             let depth = steps.len() + 1;
             let step = match (key_text(part), index_of(part)) {
+                (Some(_), _) if self.is_field_of_items(&steps, part) => Step::Key(part.clone()),
                 (Some(text), _) if value.is_list() => {
                     Step::Index(self.find_item(&steps, value, text)?)
                 }
@@ -276,6 +297,23 @@ impl Lists for TypeLists<'_> {
         let def = self.schema.def();
         if self.version >= def.version {
             return model.identity_at(self.node_at(list), self.naming);
+        }
+
+        // Migrations name stored keys.
+        if self.naming == Naming::Declared {
+            let (list, _) = model.follow(def.root, list, Naming::Stored);
+            let Identity::Key(key) = self.schema.stored_lists(self.version).identity(&list) else {
+                return Identity::Position;
+            };
+            let keys = key.parts().iter().cloned().map(Step::Key);
+            let stored: Vec<Step> = list
+                .iter()
+                .cloned()
+                .chain([Step::Index(0)])
+                .chain(keys)
+                .collect();
+            let (declared, _) = model.follow(def.root, &stored, Naming::Declared);
+            return Identity::Key(Path::from_steps(&declared[list.len() + 1..]));
         }
 
         // Today's schema knows the key, so the list goes forward through the renames and its key back.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bson::{Bson, Document, RawDocument, RawDocumentBuf};
 
 use super::cells::CellReader;
+use super::items::drop_repeated_absences;
 use super::report::{StopAtFirst, Trail};
 use super::validator::Validator;
 use super::{Purpose, SchemaLoader, Violation, ViolationCode, Violations};
@@ -147,6 +148,7 @@ impl Schema {
     pub fn validate(&self, document: &Document) -> Violations {
         let mut violations = Vec::new();
         let _ = Validator::new(self.model()).document(self.def().root, document, &mut violations);
+        drop_repeated_absences(&mut violations);
         Violations(violations)
     }
 
@@ -271,16 +273,7 @@ impl Schema {
     pub(crate) fn violations(&self, document: View<'_>) -> Vec<Violation> {
         let mut violations = Vec::new();
         let _ = Validator::new(self.model()).document(self.def().root, document, &mut violations);
-
-        // A list's key is required by the list, and may be by its own field too.
-        let mut seen = foldhash::HashSet::default();
-        violations.retain(|violation: &Violation| {
-            let is_absence = matches!(
-                violation.code(),
-                ViolationCode::Required | ViolationCode::Null
-            );
-            !is_absence || seen.insert(violation.steps().to_vec())
-        });
+        drop_repeated_absences(&mut violations);
         violations
     }
 

@@ -26,8 +26,8 @@ pub(crate) use collation::Collator;
 pub(crate) use convert::repair_utf8;
 pub(crate) use diff::{ByKey, Edit, by_key, diff, diff_with, patch, same};
 pub(crate) use items::{
-    Content, Difference, Identity, Lists, Matching, Move, Origin, Traced, differences, find_moved,
-    item_key, trace_back,
+    Content, Difference, Identity, Lists, Matching, Move, Origin, Renamed, Traced, differences,
+    find_moved, item_key, trace_back,
 };
 pub(crate) use key::{Key, key_of, type_bounds, write_key};
 pub(crate) use merge::merge;

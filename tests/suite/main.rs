@@ -23,6 +23,8 @@ mod faults;
 
 mod format_1;
 
+mod items;
+
 mod outsiders;
 
 #[cfg(all(unix, feature = "cli"))]

@@ -201,7 +201,13 @@ impl WorkingCopy {
 
     /// `path` with the index that its item has in `fields` in place of each `@KEY`.
     fn locate(&self, fields: View<'_>, path: &Path) -> Result<Path, Unlocated> {
-        self.class.declared_lists().locate(fields, path)
+        let lists = match &self.origin {
+            Origin::Past(then) if then.upgraded().is_none() => {
+                self.class.unmigrated_lists(then.stored.schema_version())
+            }
+            _ => self.class.declared_lists(),
+        };
+        lists.locate(fields, path)
     }
 
     /// The same for reading, where an item that is not there is no error.

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::revision::has_mark;
 use crate::runtime::context::CollectionContext;
 use crate::schema::Naming;
-use crate::value::{Difference, Lists, Move, Step, Value, View, differences, show_steps};
+use crate::value::{Difference, Lists, Move, Renamed, Step, Value, View, differences, show_steps};
 
 /// One change to one path.
 ///
@@ -131,19 +131,29 @@ pub(crate) async fn diff_versions(
     let old = old.as_ref().map(Value::view);
     let new = new.as_ref().map(Value::view);
 
-    // Keys are looked for under the names that the later of the two versions has.
-    let mut type_version = collection.type_version();
-    if type_version > 1 && from.max(to) > 0 {
-        type_version = ledger.revision(from.max(to)).await?.schema;
-    }
     let class = collection
         .schema()
         .class_of(new.or(old).unwrap_or(View::EMPTY_DOC));
-    let found = differences_between(old, new, &class.stored_lists(type_version));
+    let lists = Renamed {
+        old: class.stored_lists(type_version_at(collection, &ledger, from).await?),
+        new: class.stored_lists(type_version_at(collection, &ledger, to).await?),
+    };
+    let found = differences_between(old, new, &lists);
     Ok(found
         .iter()
         .map(|found| Change::from_stored(collection, found))
         .collect())
+}
+
+async fn type_version_at(
+    collection: &CollectionContext,
+    ledger: &Ledger,
+    version: u64,
+) -> Result<u32> {
+    if version == 0 || collection.type_version() == 1 {
+        return Ok(1);
+    }
+    Ok(ledger.revision(version).await?.schema)
 }
 
 /// Version 0 is the document before it existed.

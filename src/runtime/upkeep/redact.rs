@@ -154,7 +154,7 @@ fn check_redactable(
     }
 
     for (depth, part) in path.declared.parts().iter().enumerate() {
-        if key_text(part).is_some() && has_list_at(collection, path, depth, fields) {
+        if key_text(part).is_some() && names_an_item(collection, path, depth, fields) {
             return Err(Error::Usage(format!(
                 "one item alone cannot be redacted; leave `{part}` out of `{}` to redact every item",
                 path.text
@@ -169,6 +169,25 @@ fn check_redactable(
         }
     }
     Ok(())
+}
+
+/// Whether the part of `path` at `depth` is an item's key, and not a field of items such as `@id`.
+fn names_an_item(
+    collection: &CollectionContext,
+    path: &ErasedPath<'_>,
+    depth: usize,
+    fields: View<'_>,
+) -> bool {
+    let to_item = Path::from_iter(&path.declared.parts()[..=depth]);
+    let stored = Path::from_iter(path.stored.parts().iter().take(depth));
+    let part = &path.declared.parts()[depth];
+    match fields
+        .at(&stored)
+        .filter(|list| list.is_list() && !list.is_empty())
+    {
+        Some(list) => list.items().all(|item| item.get(part).is_none()),
+        None => collection.schema().with_any_item(&to_item) != to_item,
+    }
 }
 
 /// Whether the schema or the document has a list at the first `depth` parts of `path`.

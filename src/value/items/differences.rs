@@ -103,7 +103,8 @@ impl Comparison<'_> {
     fn lists(&mut self, old: View<'_>, new: View<'_>) {
         let old: Vec<_> = old.items().collect();
         let new: Vec<_> = new.items().collect();
-        let mut matching = Matching::new(&old, &new, &self.lists.identity(&self.path));
+        let former = self.lists.former_identity(&self.path);
+        let mut matching = Matching::across(&old, &former, &new, &self.lists.identity(&self.path));
         pair_twins(&mut matching, old.len());
         let sources = matching.sources();
         let destinations = matching.destinations(old.len());

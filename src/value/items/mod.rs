@@ -54,6 +54,27 @@ impl Identity {
 pub(crate) trait Lists {
     /// `list` is the path of a list.
     fn identity(&self, list: &[Step]) -> Identity;
+
+    /// The same in the first of two documents that are compared, which may have other names.
+    fn former_identity(&self, list: &[Step]) -> Identity {
+        self.identity(list)
+    }
+}
+
+/// The lists of two documents, between which a key may have been renamed.
+pub(crate) struct Renamed<L> {
+    pub old: L,
+    pub new: L,
+}
+
+impl<L: Lists> Lists for Renamed<L> {
+    fn identity(&self, list: &[Step]) -> Identity {
+        self.new.identity(list)
+    }
+
+    fn former_identity(&self, list: &[Step]) -> Identity {
+        self.old.identity(list)
+    }
 }
 
 /// The same for every list.
@@ -96,15 +117,27 @@ pub(crate) struct Matching {
 
 impl Matching {
     pub fn new(old: &[View<'_>], new: &[View<'_>], identity: &Identity) -> Matching {
+        Matching::across(old, identity, new, identity)
+    }
+
+    /// The same where each state has its own name for the key.
+    fn across(
+        old: &[View<'_>],
+        former: &Identity,
+        new: &[View<'_>],
+        identity: &Identity,
+    ) -> Matching {
         let mut matching = Matching {
             origins: vec![Origin::Added; new.len()],
             twins: Vec::new(),
             suspects: Vec::new(),
             is_keyed: true,
         };
-        match identity {
-            Identity::Position => matching.pair_in_place(0..old.len().min(new.len())),
-            Identity::Key(key) => matching.pair_by_key(old, new, key),
+        match (former, identity) {
+            (Identity::Key(old_key), Identity::Key(new_key)) => {
+                matching.pair_by_key(old, old_key, new, new_key);
+            }
+            _ => matching.pair_in_place(0..old.len().min(new.len())),
         }
         matching
     }
@@ -115,9 +148,9 @@ impl Matching {
         }
     }
 
-    fn pair_by_key(&mut self, old: &[View<'_>], new: &[View<'_>], key: &Path) {
-        let old_keys = own_keys(old, key);
-        let new_keys = own_keys(new, key);
+    fn pair_by_key(&mut self, old: &[View<'_>], old_key: &Path, new: &[View<'_>], new_key: &Path) {
+        let old_keys = own_keys(old, old_key);
+        let new_keys = own_keys(new, new_key);
         let is_old_keyed = old_keys.len() == old.len();
         let is_new_keyed = new_keys.len() == new.len();
         self.is_keyed = is_old_keyed && is_new_keyed;

@@ -3,6 +3,7 @@
 mod documents;
 mod files;
 mod history;
+mod items;
 #[cfg(target_os = "linux")]
 mod limits;
 mod manners;

@@ -166,6 +166,34 @@ pub async fn values(document: &Document, path: &str) -> coconut::Result<Vec<Opti
         .collect())
 }
 
+/// Whether `text` is in the bytes of the embedded store's files, or of any collection on MongoDB.
+pub async fn holds(site: &Site, text: &str) -> TestResult<bool> {
+    let mut bytes = Vec::new();
+    for file in std::fs::read_dir(site.folder.path())? {
+        // Closing the shared-memory index would drop this process's locks on it; it holds no values.
+        let path = file?.path();
+        if !path.to_string_lossy().ends_with("-shm") {
+            bytes.extend(std::fs::read(path)?);
+        }
+    }
+    #[cfg(feature = "mongodb")]
+    if site.kind != StoreKind::Embedded {
+        let driver = site.driver().await;
+        for name in driver.list_collection_names().await? {
+            let mut documents = driver
+                .collection::<bson::Document>(&name)
+                .find(bson::doc! {})
+                .await?;
+            while documents.advance().await? {
+                bytes.extend(documents.current().as_bytes());
+            }
+        }
+    }
+    Ok(bytes
+        .windows(text.len())
+        .any(|window| window == text.as_bytes()))
+}
+
 /// Unlike `==` on documents, this tells key orders apart.
 #[track_caller]
 pub fn assert_identical(actual: &bson::Document, expected: &bson::Document) {

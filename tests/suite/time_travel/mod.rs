@@ -18,7 +18,7 @@ use std::fmt::Debug;
 use coconut::bson::{DateTime, Document, doc};
 use coconut::{Collection, Database, Error, FaultKind, OperationId};
 
-use crate::support::{Site, TestResult};
+use crate::support::{TestResult, holds};
 
 fn at(second: i64) -> DateTime {
     DateTime::from_millis(second * 1000)
@@ -81,29 +81,4 @@ async fn contents(db: &Database, type_name: &str) -> coconut::Result<Vec<String>
             .map(|revision| format!("{revision:?}")),
     );
     Ok(lines)
-}
-
-/// Whether `text` is in the bytes of the embedded store's files, or of any collection on MongoDB.
-async fn holds(site: &Site, text: &str) -> TestResult<bool> {
-    let mut bytes = Vec::new();
-    for file in std::fs::read_dir(site.folder.path())? {
-        // Closing the shared-memory index would drop this process's locks on it; it holds no values.
-        let path = file?.path();
-        if !path.to_string_lossy().ends_with("-shm") {
-            bytes.extend(std::fs::read(path)?);
-        }
-    }
-    #[cfg(feature = "mongodb")]
-    if site.kind != crate::support::StoreKind::Embedded {
-        let driver = site.driver().await;
-        for name in driver.list_collection_names().await? {
-            let mut documents = driver.collection::<Document>(&name).find(doc! {}).await?;
-            while documents.advance().await? {
-                bytes.extend(documents.current().as_bytes());
-            }
-        }
-    }
-    Ok(bytes
-        .windows(text.len())
-        .any(|window| window == text.as_bytes()))
 }

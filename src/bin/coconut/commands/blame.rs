@@ -49,6 +49,6 @@ impl Blame {
             first.path,
             first.entry.version(),
         ))
-        .hint("declare a `key` on the list, which serves for its stored history too"))
+        .hint("a list of dicts can declare a `key`, which serves for its stored history too"))
     }
 }

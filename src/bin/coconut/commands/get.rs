@@ -1,3 +1,5 @@
+use serde::de::IgnoredAny;
+
 use crate::arguments::Target;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
@@ -38,6 +40,8 @@ impl Get {
             return out.document(&document);
         };
         let Some(value) = document.get_path(&path) else {
+            // This fails if the path could name nothing at all, and says why.
+            document.get::<IgnoredAny>(&path)?;
             let name = render::named(out, &self.target.type_name, &id)?;
             return Err(Failure::data(format!("{name} has nothing at `{path}`")));
         };
