@@ -161,6 +161,28 @@ impl Error {
         }
     }
 
+    /// The variant of the [root cause](Self::root_cause) as a word that never changes, such as
+    /// `invalid`, `not_found` or `conflict`.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Error::Schema(_) => "schema",
+            Error::Invalid { .. } => "invalid",
+            Error::NotFound { .. } => "not_found",
+            Error::Conflict { .. } => "conflict",
+            Error::Duplicate { .. } => "duplicate",
+            Error::Refused(_) => "refused",
+            Error::MassDelete { .. } => "mass_delete",
+            Error::NoHistory { .. } => "no_history",
+            Error::Usage(_) => "usage",
+            Error::Unsupported(_) => "unsupported",
+            Error::Codec(_) => "codec",
+            Error::Store { .. } => "store",
+            Error::Corrupt { .. } => "corrupt",
+            Error::UnknownOutcome { .. } => "unknown_outcome",
+            Error::Record { cause, .. } | Error::Partial { cause, .. } => cause.code(),
+        }
+    }
+
     pub(crate) fn store(message: impl Into<String>) -> Self {
         Error::Store {
             message: message.into(),

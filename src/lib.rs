@@ -59,6 +59,7 @@ pub use runtime::{
     Migrated, MigrationFailure, Open, Progress, Pruned, Purged, Query, Reject, Revision, Stream,
     Verification, Written, options,
 };
+pub use runtime::{HistoryIter, PendingWrite, StoredWrite};
 pub use schema::{
     Dialect, Inference, JsonSchema, ReadConcern, ReadPreference, SchemaFault, SchemaFaults,
     WriteConcern,

@@ -15,6 +15,7 @@ pub use api::{
     Action, Attachment, Blocking, Collection, Database, Document, History, Hooks, Link, Log, Open,
     Query, Stream, options,
 };
+pub use api::{HistoryIter, PendingWrite, StoredWrite};
 pub use context::Written;
 pub use edit::import::options::{Imported, Progress, Reject};
 pub use past::blame::Blame;

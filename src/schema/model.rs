@@ -61,6 +61,8 @@ pub(crate) struct Node {
     pub is_nullable: bool,
     pub is_required: bool,
     pub is_immutable: bool,
+    /// A new reference here must lead to a live document.
+    pub must_exist: bool,
     /// `traverse: false`: nothing inside is checked, and it changes as a whole.
     pub is_opaque: bool,
     pub default: Option<DefaultValue>,
@@ -244,6 +246,7 @@ impl Node {
             is_nullable: true,
             is_required: false,
             is_immutable: false,
+            must_exist: false,
             is_opaque: false,
             default: None,
             index: None,

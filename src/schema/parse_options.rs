@@ -8,7 +8,7 @@ use crate::codec::{dates, json};
 use crate::limits::MAX_PATTERN_BYTES;
 use crate::value::{Value, compare};
 
-pub(super) const FIELD_OPTIONS: [&str; 24] = [
+pub(super) const FIELD_OPTIONS: [&str; 25] = [
     "default",
     "index",
     "traverse",
@@ -33,6 +33,7 @@ pub(super) const FIELD_OPTIONS: [&str; 24] = [
     "extra",
     "filter",
     "on_delete",
+    "must_exist",
 ];
 
 /// The type keys that an option is limited to.
@@ -44,7 +45,7 @@ fn applies_to(option: &str) -> Option<&'static [&'static str]> {
         "subtype" => &["binary"],
         "range" | "key" => &["list"],
         "extra" | "filter" => &["dict"],
-        "on_delete" => &["id"],
+        "on_delete" | "must_exist" => &["id"],
         _ => return None,
     })
 }
@@ -92,6 +93,7 @@ impl Parser<'_> {
             "required" => node.is_required = self.flag(value) == Some(true),
             "nullable" => node.is_nullable = self.flag(value) != Some(false),
             "immutable" => node.is_immutable = self.flag(value) == Some(true),
+            "must_exist" => node.must_exist = self.flag(value) == Some(true),
             "traverse" => node.is_opaque = self.flag(value) == Some(false),
             "description" => node.description = self.text(value, "text").map(str::to_owned),
             "default" => node.default = self.default(type_key, value),

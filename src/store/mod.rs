@@ -4,10 +4,12 @@
 
 mod chores;
 mod data;
+mod holding;
 mod index;
 #[cfg(feature = "mongodb")]
 pub(crate) mod mongo;
 pub(crate) mod sqlite;
+mod uncancellable;
 
 use std::sync::Arc;
 
@@ -17,7 +19,9 @@ pub(crate) use chores::{Chore, Chores};
 pub(crate) use data::*;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
+pub(crate) use holding::{WriterId, holding};
 pub use index::{Explanation, IndexState, IndexStatus};
+pub(crate) use uncancellable::uncancellable;
 
 use crate::Result;
 use crate::revision::{KeyRange, RevisionKey};
@@ -140,6 +144,11 @@ pub(crate) trait Store:
 
     /// Ends the transaction that [`begin`](Self::begin) gave. Outside one it does nothing.
     async fn finish(&self, ending: Ending) -> Result<()>;
+
+    /// Its writer, if it has just one, so that a transaction keeps all other writes waiting.
+    fn sole_writer(&self) -> Option<WriterId> {
+        None
+    }
 
     /// Damage below the level of documents.
     async fn check(&self) -> Result<Vec<String>>;

@@ -99,7 +99,12 @@ impl Model {
         found
     }
 
-    fn reference_in(&self, node: &Node, value: View<'_>, steps: &[Step]) -> Option<Reference> {
+    pub(crate) fn reference_in(
+        &self,
+        node: &Node,
+        value: View<'_>,
+        steps: &[Step],
+    ) -> Option<Reference> {
         let Kind::Reference { target, on_delete } = node.kind else {
             return None;
         };

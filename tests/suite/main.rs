@@ -30,6 +30,8 @@ mod outsiders;
 #[cfg(all(unix, feature = "cli"))]
 mod readme;
 
+mod service;
+
 #[cfg(feature = "mongodb")]
 mod sharding;
 

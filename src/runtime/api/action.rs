@@ -6,8 +6,9 @@ use std::future::{Future, IntoFuture};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use crate::Result;
+use crate::runtime::context::trace::traced;
 use crate::runtime::context::{Call, CollectionContext, DatabaseContext};
+use crate::{Result, Schema};
 
 type Run<'a, T, O> = Box<dyn FnOnce(DatabaseContext, O) -> BoxFuture<'a, Result<T>> + Send + 'a>;
 
@@ -28,6 +29,8 @@ pub struct Action<'a, T, O = ()> {
     db: DatabaseContext,
     /// Made only if the call has an attribution of its own.
     call: Option<Call>,
+    /// The type that it works on, for its span.
+    schema: Option<Schema>,
     pub(super) options: O,
     run: Run<'a, T, O>,
 }
@@ -45,6 +48,7 @@ impl<'a, T, O> Action<'a, T, O> {
         Action {
             db: db.clone(),
             call: None,
+            schema: None,
             options: O::default(),
             run: Box::new(|db, options| run(db, options).boxed()),
         }
@@ -60,9 +64,11 @@ impl<'a, T, O> Action<'a, T, O> {
         F: Future<Output = Result<T>> + Send + 'a,
     {
         let own = collection.clone();
-        Action::new(collection.db(), move |db, options| {
+        let mut action = Action::new(collection.db(), move |db, options| {
             run(own.through(db), options)
-        })
+        });
+        action.schema = Some(collection.schema().clone());
+        action
     }
 
     /// Who makes this change.
@@ -97,12 +103,21 @@ impl<'a, T: 'a, O> IntoFuture for Action<'a, T, O> {
 
     fn into_future(self) -> Self::IntoFuture {
         let running = (self.run)(self.db, self.options);
-        match self.call {
-            // The call's attribution holds until `call` is dropped.
-            Some(call) => running.inspect(|_| drop(call)).boxed(),
-            None => running,
-        }
+        let name = name_of_call::<O>();
+        let schema = self.schema;
+        let call = self.call;
+        Box::pin(async move {
+            // The call's attribution holds until this is dropped.
+            let _call = call;
+            traced(name, schema.as_ref().map(Schema::name), running).await
+        })
     }
+}
+
+/// Each kind of call has its own type of options, which is named after it.
+fn name_of_call<O>() -> &'static str {
+    let path = std::any::type_name::<O>();
+    path.rsplit("::").next().unwrap_or(path)
 }
 
 impl<T, O> fmt::Debug for Action<'_, T, O> {

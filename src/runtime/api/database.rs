@@ -39,7 +39,7 @@ use crate::{OperationId, Result, Schemas};
 /// ```
 #[derive(Clone)]
 #[must_use]
-pub struct Database(DatabaseContext);
+pub struct Database(pub(super) DatabaseContext);
 
 /// A database about to be opened. Chain options, then `.await` it.
 #[must_use = "nothing is opened until this is awaited"]
@@ -82,9 +82,27 @@ impl Database {
         Open::at(Place::Client(client.database(name)), schemas)
     }
 
-    /// The schemas that it was opened with.
+    /// The schemas that this handle works under.
     pub fn schemas(&self) -> &Schemas {
         self.0.schemas()
+    }
+
+    /// A handle on the same store under other schemas, with this one's hooks and author. Other
+    /// handles, and the documents that they gave, keep theirs. Hooks go by their type's name, and
+    /// new indexes are made at a collection's first write.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// let old = Database::open(":memory:", Schemas::from_yaml("Person: {name: str}")?).await?;
+    /// let new = old.with_schemas(Schemas::from_yaml("Person: {name: str, age: int}")?);
+    /// assert!(old.collection("Person")?.create(doc! { "age": 29 }).await.is_err());
+    /// new.collection("Person")?.create(doc! { "age": 29 }).await?;
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn with_schemas(&self, schemas: Schemas) -> Database {
+        Database(self.0.with_schemas(schemas))
     }
 
     /// The documents of a type, and of the types that extend it.
@@ -121,8 +139,8 @@ impl Database {
 
     /// A handle that runs `hooks` around each write to a type, or to one that extends it.
     pub fn with_hooks(&self, type_name: &str, hooks: Hooks) -> Result<Database> {
-        let hooked = self.schemas().get(type_name)?.id;
-        Ok(Database(self.0.with_hooks(hooked, Arc::new(hooks))))
+        let hooked = self.schemas().get(type_name)?;
+        Ok(Database(self.0.with_hooks(&hooked, Arc::new(hooks))))
     }
 
     /// A read-only view of the database as it was at `moment`, revisions of exactly then included.
@@ -134,7 +152,11 @@ impl Database {
     ///
     /// `work` must read and write through the handle that it is given. It is run again after a
     /// transient error, so it should do nothing else that matters. A standalone MongoDB server has
-    /// no transactions, and refuses with [`Error::Unsupported`].
+    /// no transactions, and refuses with [`Error::Unsupported`](crate::Error::Unsupported).
+    ///
+    /// A document that was loaded earlier can [`join`](crate::Document::join) it. Any other handle
+    /// stays outside: it reads what was last committed, and its writes are no part of the
+    /// transaction. On the embedded store they would wait for it for ever, so they fail at once.
     ///
     /// ```
     /// # use coconut::{Database, Schemas, bson::doc};
@@ -203,9 +225,10 @@ impl Database {
     }
 
     /// Waits until the revisions of this handle's writes have left their documents' pending lists.
-    /// They are stored and readable before that too.
+    /// They are stored and readable before that too. It also waits for the [`Hooks`] of the writes
+    /// that have begun.
     pub async fn flush(&self) -> Result<()> {
-        self.0.store.flush().await
+        self.0.flush().await
     }
 
     /// Rewrites the embedded file without the bytes that erasures left in it, as

@@ -6,13 +6,14 @@ use std::task::{Context, Poll};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::Stream;
-use crate::Result;
+use super::blocking::{is_async_code, wait_for};
 use crate::runtime::past::entry::HistoryEntry;
 use crate::runtime::past::history::{HistoryRequest, entries};
 use crate::store::Order;
+use crate::{Error, Result};
 
 /// The revisions that changed the value at one path, newest first. It is a `futures::Stream`, and
-/// [`Blocking::iter`](crate::Blocking::iter) makes it an iterator.
+/// blocking code can loop over it with `for`.
 ///
 /// ```
 /// # use coconut::{Database, Schemas, bson::doc};
@@ -63,6 +64,13 @@ impl History {
         History::new(self.request)
     }
 
+    /// Fails with [`Error::Usage`], where it would be empty, if the schema never had the path:
+    /// neither today, nor before a migration renamed or removed it.
+    pub fn strict(mut self) -> Self {
+        self.request.is_strict = true;
+        History::new(self.request)
+    }
+
     /// The first value that the path had, which is the oldest entry.
     pub async fn first(self) -> Result<Option<HistoryEntry>> {
         self.oldest_first().next().await.transpose()
@@ -79,8 +87,10 @@ impl History {
     }
 
     fn stream(&mut self) -> &mut Stream<HistoryEntry> {
-        self.entries
-            .get_or_insert_with(|| Stream::new(entries(self.request.clone())))
+        self.entries.get_or_insert_with(|| {
+            let type_name = self.request.collection.schema().name();
+            Stream::new(entries(self.request.clone())).traced("History", Some(type_name))
+        })
     }
 }
 
@@ -89,5 +99,55 @@ impl futures_util::Stream for History {
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         self.stream().poll_next_unpin(context)
+    }
+}
+
+/// Async code must not block. There the only item is an error that says to await [`History::next`].
+///
+/// ```
+/// # use coconut::{Blocking, Database, Schemas, bson::doc};
+/// # let blocking = Blocking::new()?;
+/// # let db = blocking.run(Database::open(":memory:", Schemas::from_yaml("Person: {age: int}")?))?;
+/// let john = blocking.run(db.collection("Person")?.create(doc! { "age": 32 }))?;
+/// for entry in john.history("age") {
+///     assert_eq!(entry?.value(), Some(&32.into()));
+/// }
+/// # Ok::<(), coconut::Error>(())
+/// ```
+impl IntoIterator for History {
+    type Item = Result<HistoryEntry>;
+    type IntoIter = HistoryIter;
+
+    fn into_iter(self) -> HistoryIter {
+        HistoryIter(Some(self))
+    }
+}
+
+/// A [`History`] for blocking code. It ends after an error.
+#[derive(Debug)]
+pub struct HistoryIter(Option<History>);
+
+impl Iterator for HistoryIter {
+    type Item = Result<HistoryEntry>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let mut history = self.0.take()?;
+        if is_async_code() {
+            return Some(Err(Error::Usage(
+                "looping over a history would block this async runtime; \
+                 use `while let Some(entry) = history.next().await` or `history.all().await`"
+                    .into(),
+            )));
+        }
+
+        let home = history.request.collection.db().runtime().clone();
+        match wait_for(&home, async move { (history.next().await, history) }) {
+            Ok((Some(Ok(entry)), rest)) => {
+                self.0 = Some(rest);
+                Some(Ok(entry))
+            }
+            Ok((last, _)) => last,
+            Err(error) => Some(Err(error)),
+        }
     }
 }

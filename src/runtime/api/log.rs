@@ -91,7 +91,8 @@ impl Log {
 
     /// The revisions, as they are read.
     pub fn stream(self) -> Stream<Revision> {
-        Stream::new(revisions(self.0))
+        let type_name = self.0.type_name.clone();
+        Stream::new(revisions(self.0)).traced("Log", type_name.as_deref())
     }
 }
 

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use super::collection::NamedFilters;
 use super::options::{Delete, Update};
 use super::{Action, Document, Stream};
-use crate::runtime::context::{CollectionContext, Written};
+use crate::runtime::context::{CollectionContext, Written, trace};
 use crate::runtime::edit;
 use crate::runtime::read::find;
 use crate::runtime::read::query::QuerySpec;
@@ -153,11 +153,13 @@ impl Query {
     /// The matches, as they are read.
     pub fn stream(self) -> Stream<Document> {
         let paths: Arc<[String]> = self.populated.into();
+        let schema = self.spec.collection.schema().clone();
         Stream::of_batches(async move {
             let batches = find::matches(self.spec, Document::found).await?;
             let batches = batches.and_then(move |batch| populated(batch, paths.clone()));
             Ok(batches.boxed())
         })
+        .traced("Find", Some(schema.name()))
     }
 
     /// The matches as a serde type, as they are read.
@@ -178,12 +180,14 @@ impl Query {
 
     /// How many match, within skip and limit.
     pub async fn count(self) -> Result<u64> {
-        find::count(&self.spec).await
+        let counting = find::count(&self.spec);
+        self.spec.collection.traced("Count", counting).await
     }
 
     /// The different values at `path` among the matches, in order. A list gives its items.
     pub async fn distinct(self, path: &str) -> Result<Vec<Bson>> {
-        find::distinct(&self.spec, path).await
+        let values = find::distinct(&self.spec, path);
+        self.spec.collection.traced("Distinct", values).await
     }
 
     /// How the store would answer.
@@ -230,11 +234,13 @@ impl IntoFuture for Query {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        async move {
+        let collection = self.spec.collection.clone();
+        let finding = async move {
             // Populated after the last batch, so that each target type takes one query.
             let documents = gather(find::matches(self.spec, Document::found).await?).await?;
+            trace::count_read(documents.len() as u64);
             populated(documents, self.populated.into()).await
-        }
-        .boxed()
+        };
+        async move { collection.traced("Find", finding).await }.boxed()
     }
 }

@@ -8,6 +8,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 
 use crate::Result;
+use crate::runtime::context::trace::traced_stream;
 use crate::store::Batches;
 
 /// Results that arrive as they are read. It is a `futures::Stream`, and has its own `next`.
@@ -28,6 +29,11 @@ impl<T: Send + 'static> Stream<T> {
                 .map_ok(|batch| stream::iter(batch).map(Ok))
                 .try_flatten(),
         )
+    }
+
+    /// The same, as a call with a span of its own.
+    pub(super) fn traced(self, call: &str, type_name: Option<&str>) -> Self {
+        Stream(traced_stream(call, type_name, self.0))
     }
 
     /// The next result, or `None` at the end.

@@ -7,6 +7,7 @@ use bson::Bson;
 
 use super::database::DatabaseContext;
 use super::loaded::LoadedDocument;
+use super::trace::traced;
 use crate::codec::json;
 use crate::schema::{CLASS_KEY, Concerns, Model, Naming, NodeId, TypeId, check_collection_name};
 use crate::store::{Store, StoredDocument, Target};
@@ -119,6 +120,11 @@ impl CollectionContext {
             self.db().note_prepared(self.target().name.clone());
         }
         Ok(())
+    }
+
+    /// Runs a call that reads this type in a span of its own.
+    pub async fn traced<T>(&self, call: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+        traced(call, Some(self.schema().name()), work).await
     }
 
     /// Whether a document of the stored collection is of this type.

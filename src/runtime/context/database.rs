@@ -5,8 +5,9 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use super::attribution::{Attributions, Call};
 use super::collection::CollectionContext;
-use super::loaded::LoadedDocument;
+use super::hooks::WriteHooks;
 use super::transaction::OpenTransaction;
+use super::underway::Underway;
 use crate::codec::dates;
 use crate::revision::{Attribution, Clock};
 use crate::schema::TypeId;
@@ -23,14 +24,23 @@ pub(crate) struct DatabaseContext {
     /// Inside a transaction, the transaction's own store.
     pub store: Arc<dyn Store>,
     shared: Arc<Shared>,
+    declared: Arc<Declared>,
     settings: Arc<Settings>,
 }
 
 /// What all handles of one open database have in common.
 struct Shared {
-    schemas: Schemas,
     clock: Clock,
     is_read_only: bool,
+    /// The writes whose hooks have yet to hear of them.
+    underway: Underway,
+    /// The runtime that it was opened on, and that drives its connections.
+    runtime: tokio::runtime::Handle,
+}
+
+/// What the handles under one set of schemas have in common.
+struct Declared {
+    schemas: Schemas,
     /// The collections whose indexes are known to exist.
     prepared: RwLock<foldhash::HashSet<Arc<str>>>,
 }
@@ -45,37 +55,67 @@ struct Settings {
     revision_date: Option<i64>,
     /// The moment that reads see, in place of the present.
     as_of: Option<i64>,
-    hooks: Vec<(TypeId, Arc<dyn WriteHooks>)>,
+    /// By the name of their type, which holds under other schemas too.
+    hooks: Vec<(Arc<str>, Arc<dyn WriteHooks>)>,
     transaction: Option<Arc<OpenTransaction>>,
 }
 
-/// A program's own code around writes. `api/` implements it, since the program sees public handles.
-pub(crate) trait WriteHooks: Send + Sync {
-    /// Whether [`before_save`](Self::before_save) does anything. If not, no document is decoded for it.
-    fn may_change_fields(&self) -> bool;
-    fn before_save(&self, fields: &mut bson::Document) -> Result<()>;
-    fn after_save(&self, collection: &CollectionContext, saved: &LoadedDocument);
-    fn before_delete(&self, collection: &CollectionContext, doomed: &LoadedDocument) -> Result<()>;
-    fn after_delete(&self, collection: &CollectionContext, deleted: &LoadedDocument);
+impl Declared {
+    fn new(schemas: Schemas) -> Arc<Declared> {
+        Arc::new(Declared {
+            schemas,
+            prepared: RwLock::default(),
+        })
+    }
 }
 
 impl DatabaseContext {
     pub(super) fn new(store: Arc<dyn Store>, schemas: Schemas, is_read_only: bool) -> Self {
         let shared = Shared {
-            schemas,
             clock: Clock::new(),
             is_read_only,
-            prepared: RwLock::default(),
+            underway: Underway::default(),
+            runtime: tokio::runtime::Handle::current(),
         };
         DatabaseContext {
             store,
             shared: Arc::new(shared),
+            declared: Declared::new(schemas),
             settings: Arc::default(),
         }
     }
 
     pub fn schemas(&self) -> &Schemas {
-        &self.shared.schemas
+        &self.declared.schemas
+    }
+
+    /// The same handle under other schemas, whose indexes are yet to be made.
+    pub fn with_schemas(&self, schemas: Schemas) -> Self {
+        DatabaseContext {
+            declared: Declared::new(schemas),
+            ..self.clone()
+        }
+    }
+
+    /// Whether both come from one opening.
+    pub fn is_same_database(&self, other: &DatabaseContext) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+
+    pub fn has_same_schemas(&self, other: &DatabaseContext) -> bool {
+        std::ptr::eq(self.schemas().model(), other.schemas().model())
+    }
+
+    pub fn runtime(&self) -> &tokio::runtime::Handle {
+        &self.shared.runtime
+    }
+
+    /// What a write joins so that it outlives its caller. A transaction waits for its own.
+    pub fn underway(&self) -> &Underway {
+        match self.open_transaction() {
+            Some(transaction) => &transaction.underway,
+            None => &self.shared.underway,
+        }
     }
 
     pub fn clock(&self) -> &Clock {
@@ -122,7 +162,10 @@ impl DatabaseContext {
         self.settings
             .hooks
             .iter()
-            .filter(move |(hooked, _)| model.is_a(class, *hooked))
+            .filter(move |(hooked, _)| {
+                let hooked = model.types.get_index_of(&**hooked);
+                hooked.is_some_and(|hooked| model.is_a(class, hooked))
+            })
             .map(|(_, hooks)| hooks)
     }
 
@@ -161,14 +204,14 @@ impl DatabaseContext {
     }
 
     pub(super) fn is_prepared(&self, collection: &str) -> bool {
-        let prepared = self.shared.prepared.read();
+        let prepared = self.declared.prepared.read();
         prepared
             .unwrap_or_else(PoisonError::into_inner)
             .contains(collection)
     }
 
     pub(super) fn note_prepared(&self, collection: Arc<str>) {
-        let prepared = self.shared.prepared.write();
+        let prepared = self.declared.prepared.write();
         prepared
             .unwrap_or_else(PoisonError::into_inner)
             .insert(collection);
@@ -176,7 +219,7 @@ impl DatabaseContext {
 
     /// Whether both are one handle, or clones of it.
     pub(super) fn has_same_settings(&self, other: &DatabaseContext) -> bool {
-        Arc::ptr_eq(&self.settings, &other.settings)
+        Arc::ptr_eq(&self.settings, &other.settings) && Arc::ptr_eq(&self.declared, &other.declared)
     }
 
     fn with_settings(&self, change: impl FnOnce(&mut Settings)) -> Self {
@@ -207,8 +250,8 @@ impl DatabaseContext {
         self.with_settings(|settings| settings.revision_date = Some(date))
     }
 
-    pub fn with_hooks(&self, hooked: TypeId, hooks: Arc<dyn WriteHooks>) -> Self {
-        self.with_settings(|settings| settings.hooks.push((hooked, hooks)))
+    pub fn with_hooks(&self, hooked: &Schema, hooks: Arc<dyn WriteHooks>) -> Self {
+        self.with_settings(|settings| settings.hooks.push((hooked.name().into(), hooks)))
     }
 
     pub fn at_moment(&self, moment: i64) -> Self {
@@ -254,12 +297,19 @@ impl DatabaseContext {
         self.store.scrub().await
     }
 
+    pub async fn flush(&self) -> Result<()> {
+        self.underway().wait_from_outside().await;
+        self.store.flush().await
+    }
+
     pub async fn close(&self) -> Result<()> {
         if self.is_in_transaction() {
             return Err(Error::Usage(
                 "a database cannot be closed inside a transaction".into(),
             ));
         }
+        // Hooks may still want to write.
+        self.underway().wait_from_outside().await;
         self.store.close().await
     }
 }

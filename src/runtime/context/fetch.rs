@@ -6,6 +6,7 @@ use bson::Bson;
 
 use super::collection::CollectionContext;
 use super::loaded::LoadedDocument;
+use super::trace;
 use crate::Result;
 use crate::store::{Batches, Select, StoredDocument};
 use crate::value::{Key, Path, Value, View, key_of};
@@ -63,7 +64,9 @@ pub(crate) async fn find_stored(
     collection: &CollectionContext,
     id: &Bson,
 ) -> Result<Option<Arc<StoredDocument>>> {
-    for id in spellings(collection, id)? {
+    let spellings = spellings(collection, id)?;
+    trace::note_id(spellings[0].view());
+    for id in spellings {
         if let Some(stored) = stored_by_id(collection, id.view()).await? {
             return Ok(Some(stored));
         }

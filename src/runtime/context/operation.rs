@@ -1,6 +1,7 @@
 //! One call that writes: who makes it, and how far it got.
 
 use super::database::DatabaseContext;
+use super::trace;
 use crate::revision::Attribution;
 use crate::{Error, OperationId, Result};
 
@@ -33,6 +34,7 @@ impl Operation {
             Some(transaction) => transaction.operation,
             None => db.new_operation_id(),
         };
+        trace::note_operation(id);
         Ok(Operation {
             id,
             undoes: None,

@@ -3,10 +3,13 @@
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use futures_util::future::BoxFuture;
+
+use super::underway::Underway;
 use crate::codec::dates;
 use crate::{Error, OperationId, Result};
 
-type AfterCommit = Box<dyn FnOnce() + Send>;
+type AfterCommit = BoxFuture<'static, ()>;
 
 pub(crate) struct OpenTransaction {
     pub operation: OperationId,
@@ -19,6 +22,8 @@ pub(crate) struct OpenTransaction {
     /// refusal dooms the transaction, even if the caller goes on.
     doomed_by: Mutex<Option<Error>>,
     after_commit: Mutex<Vec<AfterCommit>>,
+    /// Its writes that have yet to add to `after_commit`.
+    pub underway: Underway,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -34,6 +39,7 @@ impl OpenTransaction {
             is_open: true.into(),
             doomed_by: Mutex::default(),
             after_commit: Mutex::default(),
+            underway: Underway::default(),
         }
     }
 
@@ -69,8 +75,8 @@ impl OpenTransaction {
         }
     }
 
-    pub fn after_commit(&self, work: impl FnOnce() + Send + 'static) {
-        lock(&self.after_commit).push(Box::new(work));
+    pub fn after_commit(&self, work: Vec<AfterCommit>) {
+        lock(&self.after_commit).extend(work);
     }
 
     /// Marks it as ended, and returns the work that waited for a commit. That work holds documents,

@@ -6,7 +6,8 @@ use super::delete_rules::{PlannedChange, has_delete_rules};
 use crate::runtime::context::batch::is_full;
 use crate::runtime::context::{CollectionContext, Operation};
 use crate::runtime::read::referrers::Among;
-use crate::runtime::write::commit::commit;
+use crate::runtime::write::approve::ask_hooks;
+use crate::runtime::write::commit::commit_approved;
 use crate::runtime::write::send::Attempt;
 use crate::runtime::write::stage::StagedChange;
 use crate::validate::Address;
@@ -24,10 +25,14 @@ pub(super) async fn apply_plan(
     operation: &mut Operation,
     plan: Vec<PlannedChange>,
 ) -> Result<Applied> {
-    let mut plan = plan.into_iter().peekable();
+    // All of it first, so that a refusal leaves nothing half done where there is no transaction.
+    for planned in &plan {
+        ask_hooks(&planned.collection, operation, &planned.change).await?;
+    }
 
+    let mut plan = plan.into_iter().peekable();
     while let Some(mut batch) = Batch::take(&mut plan) {
-        let outcomes = commit(&batch.collection, operation, &mut batch.changes).await?;
+        let outcomes = commit_approved(&batch.collection, operation, &mut batch.changes).await?;
 
         // A refusal anywhere in the batch outranks a conflict.
         let mut conflict = None;

@@ -3,7 +3,9 @@
 use super::working_copy::WorkingCopy;
 use crate::codec::Place;
 use crate::runtime::context::batch::take_batch;
-use crate::runtime::context::{CollectionContext, LoadedDocument, Operation, Written, fetch};
+use crate::runtime::context::{
+    CollectionContext, LoadedDocument, Operation, Written, fetch, trace,
+};
 use crate::runtime::write::commit::commit;
 use crate::runtime::write::send::Committed;
 use crate::runtime::write::stage::{Proposal, StagedChange, stage};
@@ -39,9 +41,11 @@ pub(super) async fn create_one(
 ) -> Result<LoadedDocument> {
     let created = create_batch(collection, operation, &[fields]).await;
     let mut created = created.map_err(|failure| failure.cause)?;
-    created
+    let created = created
         .pop()
-        .ok_or_else(|| Error::store("the store gave no answer"))
+        .ok_or_else(|| Error::store("the store gave no answer"))?;
+    trace::note_id(created.stored.id());
+    Ok(created)
 }
 
 pub(crate) async fn create_many(

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::codec::{Codec, CodecError, DbRef};
-use crate::runtime::context::{CollectionContext, LoadedDocument, Origin};
+use crate::runtime::context::{CollectionContext, DatabaseContext, LoadedDocument, Origin};
 use crate::runtime::past::change::Change;
 use crate::runtime::write::positions::has_position;
 use crate::runtime::write::stage::with_id;
@@ -58,7 +58,11 @@ impl WorkingCopy {
         copy
     }
 
-    fn with_edits(collection: CollectionContext, origin: Origin, edited: Option<Value>) -> Self {
+    pub fn with_edits(
+        collection: CollectionContext,
+        origin: Origin,
+        edited: Option<Value>,
+    ) -> Self {
         let mut copy = WorkingCopy {
             class: collection.schema().clone(),
             collection,
@@ -94,6 +98,24 @@ impl WorkingCopy {
         }
         let collection = collection.clone();
         Ok(Self::with_edits(collection, Origin::Unsaved, Some(fields)))
+    }
+
+    /// The same document and pending changes, to be saved through `db`.
+    pub fn through(&self, db: &DatabaseContext) -> Result<Self> {
+        let own = self.collection.db();
+        let refusal = if !db.is_same_database(own) {
+            "another database"
+        } else if !db.has_same_schemas(own) {
+            "other schemas"
+        } else {
+            let mut joined = self.clone();
+            joined.collection = self.collection.through(db.clone());
+            return Ok(joined);
+        };
+        Err(Error::Usage(format!(
+            "this {} was loaded through a handle with {refusal}; read it again",
+            self.class.name()
+        )))
     }
 
     /// Drops the pending changes, since they are now part of `origin`.

@@ -108,7 +108,7 @@ fn destination_of(difference: &Difference) -> Option<usize> {
 
 /// What differs between two states. An absent document counts as an empty one, so that a creation
 /// or a deletion lists its fields.
-pub(super) fn differences_between(
+pub(crate) fn differences_between(
     old: Option<View<'_>>,
     new: Option<View<'_>>,
     lists: &dyn Lists,

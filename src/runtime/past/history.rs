@@ -5,12 +5,12 @@
 
 use bson::Bson;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 
 use super::entry::HistoryEntry;
 use super::item_path::{ItemPath, Reading, check_keyed};
 use super::ledger::Ledger;
-use super::names::{shown, stored_path};
+use super::names::{check_ever_declared, shown, stored_path};
 use super::walk::RevisionWalk;
 use crate::revision::{RevisionRecord, State, has_mark, is_mark};
 use crate::runtime::context::{CollectionContext, fetch};
@@ -31,6 +31,8 @@ pub(crate) struct HistoryRequest {
     /// Where the walk starts, in either direction.
     pub from_version: Option<u64>,
     pub limit: Option<u64>,
+    /// No entries is an error if the schema never had the path.
+    pub is_strict: bool,
 }
 
 impl HistoryRequest {
@@ -43,11 +45,29 @@ impl HistoryRequest {
             newest_version: None,
             from_version: None,
             limit: None,
+            is_strict: false,
         }
     }
 }
 
 pub(crate) fn entries(request: HistoryRequest) -> BoxStream<'static, Result<HistoryEntry>> {
+    let mut if_empty = Ok(());
+    if request.is_strict {
+        if_empty = check_ever_declared(&request.collection, &request.path);
+    }
+    let entries = requested_entries(request);
+    let Err(slip) = if_empty else {
+        return entries;
+    };
+
+    // Values show that some schema had the path, though it left no migration.
+    StreamExt::into_future(entries.fuse())
+        .map(|(first, rest)| stream::iter([first.unwrap_or(Err(slip))]).chain(rest))
+        .flatten_stream()
+        .boxed()
+}
+
+fn requested_entries(request: HistoryRequest) -> BoxStream<'static, Result<HistoryEntry>> {
     let limit = request.limit.and_then(|limit| usize::try_from(limit).ok());
     // Going forwards, what came before the start is needed to know the first value.
     let oldest = match request.order {

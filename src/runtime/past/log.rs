@@ -25,6 +25,16 @@ pub struct Revision {
 }
 
 impl Revision {
+    /// One that has just been stored, and that left its document with the stored `fields`.
+    pub(crate) fn fresh(
+        db: &DatabaseContext,
+        record: RevisionRecord,
+        fields: Option<&Value>,
+    ) -> Result<Revision> {
+        let changes = Reteller::new(db).changes_leading_to(&record, fields)?;
+        Ok(Revision::new(record, changes))
+    }
+
     fn new(mut record: RevisionRecord, changes: Vec<Change>) -> Revision {
         // Callers keep many of these, and never see a snapshot or the stored edits.
         record.snapshot = None;

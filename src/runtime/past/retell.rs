@@ -81,10 +81,27 @@ impl Reteller {
             Err(error) => return Err(error),
         };
 
+        Ok(self.told(record, &whole))
+    }
+
+    /// The same without a read, where the stored `fields` that it left are at hand.
+    pub fn changes_leading_to(
+        &self,
+        record: &RevisionRecord,
+        fields: Option<&Value>,
+    ) -> Result<Vec<Change>> {
+        let mut whole = Vec::new();
+        if self.needs_document(record) {
+            whole = State::new(fields.cloned()).retreat_whole(record)?;
+        }
+        Ok(self.told(record, &whole))
+    }
+
+    fn told(&self, record: &RevisionRecord, whole: &[Edit]) -> Vec<Change> {
         // The schemas may no longer have the type.
         let class = self.class_of(record);
-        let found = retell(record, &whole, class.as_ref());
-        Ok(match class {
+        let found = retell(record, whole, class.as_ref());
+        match class {
             Some(class) => {
                 let collection = self.db.collection_of(class.id);
                 found
@@ -93,7 +110,7 @@ impl Reteller {
                     .collect()
             }
             None => found.iter().map(Change::from_declared).collect(),
-        })
+        }
     }
 
     fn class_of(&self, record: &RevisionRecord) -> Option<Schema> {

@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::query::{Projecting, QuerySpec};
 use crate::query::distinct_values;
-use crate::runtime::context::{CollectionContext, LoadedDocument, Origin, fetch};
+use crate::runtime::context::{CollectionContext, LoadedDocument, Origin, fetch, trace};
 use crate::runtime::past::as_of::{load_as_of, select_as_of};
 use crate::schema::Naming;
 use crate::store::{Batches, Select, StoredDocument, gather};
@@ -33,6 +33,7 @@ pub(crate) async fn by_id(collection: &CollectionContext, id: &Bson) -> Result<F
             Origin::Past(then.ok_or_else(|| collection.not_found(id))?)
         }
     };
+    trace::count_read(1);
     Ok(Found {
         collection: collection.clone(),
         origin,

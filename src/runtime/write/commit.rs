@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
+use super::approve::{Objection, ask_hooks, first_dangling};
 use super::attachments::check_attachments;
 use super::catch_up::{Standing, catch_up};
 use super::hooks;
 use super::revision::{RevisionDraft, build_write};
 use super::send::{Attempt, Committed, send};
 use super::stage::StagedChange;
-use crate::Result;
 use crate::revision::RevisionKind;
-use crate::runtime::context::{CollectionContext, LoadedDocument, Operation};
-use crate::store::StoredDocument;
+use crate::runtime::context::{Announcement, CollectionContext, LoadedDocument, Operation, trace};
+use crate::store::{DocumentWrite, StoredDocument};
 use crate::value::Value;
+use crate::{Result, Schema};
 
 /// Stores each change with its revision, on condition that its document is still the change's `prior`.
 ///
@@ -24,24 +25,52 @@ pub(crate) async fn commit(
     operation: &mut Operation,
     changes: &mut [StagedChange],
 ) -> Result<Vec<Committed<LoadedDocument>>> {
+    for (place, change) in changes.iter().enumerate() {
+        if let Err(cause) = ask_hooks(collection, operation, change).await {
+            return Ok(none_but(Objection { place, cause }, changes.len()));
+        }
+    }
+    commit_approved(collection, operation, changes).await
+}
+
+/// The same for changes that the hooks have been [asked](ask_hooks) about.
+pub(crate) async fn commit_approved(
+    collection: &CollectionContext,
+    operation: &mut Operation,
+    changes: &mut [StagedChange],
+) -> Result<Vec<Committed<LoadedDocument>>> {
     if changes.is_empty() {
         return Ok(Vec::new());
     }
     collection.prepare().await?;
     check_attachments(collection, changes).await?;
+    if let Some(objection) = first_dangling(collection, changes).await? {
+        return Ok(none_but(objection, changes.len()));
+    }
     let standings = catch_up(collection, operation, changes).await?;
 
     let mut writes = Vec::with_capacity(changes.len());
+    let mut subjects = Vec::new();
     for (change, standing) in changes.iter().zip(&standings) {
         if *standing == Standing::Current {
             let draft = draft_of(collection, change);
-            writes.push(build_write(collection, operation, draft)?);
+            let write = build_write(collection, operation, draft)?;
+            subjects.extend(Subject::of(collection, change, &write, writes.len()));
+            writes.push(write);
         }
     }
-    let mut answers = send(collection, writes).await?.into_iter();
+
+    let answers = if subjects.is_empty() {
+        send(collection, writes).await?
+    } else {
+        // The store finishes a write whose caller has gone, so the hooks must hear of it too.
+        let sending = send_and_announce(collection.clone(), writes, subjects);
+        collection.db().underway().see_through(sending).await?
+    };
+    let mut answers = answers.into_iter();
 
     let mut outcomes = Vec::with_capacity(changes.len());
-    for (change, standing) in changes.iter().zip(standings) {
+    for standing in standings {
         let answer = match standing {
             Standing::Current => answers.next().unwrap_or(Committed::NotTried),
             Standing::Stale => Committed::Stale,
@@ -49,7 +78,11 @@ pub(crate) async fn commit(
         outcomes.push(match answer {
             Committed::Stored(stored) => {
                 operation.written += 1;
-                load_and_announce(collection, change, stored)
+                trace::count_written(1);
+                match collection.load(stored) {
+                    Ok(loaded) => Committed::Stored(loaded),
+                    Err(error) => Committed::Refused(error),
+                }
             }
             Committed::Stale => Committed::Stale,
             Committed::Refused(error) => Committed::Refused(error),
@@ -64,8 +97,16 @@ pub(crate) async fn commit_one(
     operation: &mut Operation,
     change: &mut StagedChange,
 ) -> Result<Attempt<LoadedDocument>> {
+    trace::note_id(change.id.view());
     let mut outcomes = commit(collection, operation, std::slice::from_mut(change)).await?;
     outcomes.pop().unwrap_or(Committed::NotTried).or_refusal()
+}
+
+/// The outcomes of `count` changes of which one was refused before any was tried.
+fn none_but(objection: Objection, count: usize) -> Vec<Committed<LoadedDocument>> {
+    let mut outcomes: Vec<_> = (0..count).map(|_| Committed::NotTried).collect();
+    outcomes[objection.place] = Committed::Refused(objection.cause);
+    outcomes
 }
 
 fn draft_of<'a>(collection: &CollectionContext, change: &'a StagedChange) -> RevisionDraft<'a> {
@@ -88,21 +129,52 @@ fn draft_of<'a>(collection: &CollectionContext, change: &'a StagedChange) -> Rev
     }
 }
 
-fn load_and_announce(
-    collection: &CollectionContext,
-    change: &StagedChange,
-    stored: Arc<StoredDocument>,
-) -> Committed<LoadedDocument> {
-    let loaded = match collection.load(stored) {
-        Ok(loaded) => loaded,
-        Err(error) => return Committed::Refused(error),
-    };
+/// A write that hooks are to hear of if it is stored.
+struct Subject {
+    /// Its place among the writes.
+    place: usize,
+    class: Schema,
+    before: Option<LoadedDocument>,
+    revision: Value,
+}
 
-    if collection.db().has_hooks() && change.kind != RevisionKind::Redact {
-        match &change.prior {
-            Some(prior) if change.is_deletion() => hooks::after_delete(collection, prior),
-            _ => hooks::after_save(collection, &loaded),
+impl Subject {
+    fn of(
+        collection: &CollectionContext,
+        change: &StagedChange,
+        write: &DocumentWrite,
+        place: usize,
+    ) -> Option<Subject> {
+        let has_hooks = collection.db().hooks_of(&change.class).next().is_some();
+        (has_hooks && change.kind != RevisionKind::Redact).then(|| Subject {
+            place,
+            class: change.class.clone(),
+            before: change.live_prior().cloned(),
+            revision: write.revision.clone(),
+        })
+    }
+}
+
+async fn send_and_announce(
+    collection: CollectionContext,
+    writes: Vec<DocumentWrite>,
+    subjects: Vec<Subject>,
+) -> Result<Vec<Committed<Arc<StoredDocument>>>> {
+    let answers = send(&collection, writes).await?;
+
+    let mut announcements = Vec::with_capacity(subjects.len());
+    for subject in subjects {
+        if let Committed::Stored(stored) = &answers[subject.place]
+            && let Ok(loaded) = collection.load(stored.clone())
+        {
+            let announcement = Announcement {
+                before: subject.before,
+                after: stored.is_live.then_some(loaded),
+                revision: subject.revision,
+            };
+            announcements.push((subject.class, announcement));
         }
     }
-    Committed::Stored(loaded)
+    hooks::announce(&collection, announcements).await;
+    Ok(answers)
 }

@@ -1,8 +1,11 @@
 //! When a program's hooks run.
 
-use std::sync::Arc;
+use std::panic::{AssertUnwindSafe, resume_unwind};
 
-use crate::runtime::context::{CollectionContext, LoadedDocument, WriteHooks};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use crate::runtime::context::{Announcement, CollectionContext, LoadedDocument};
 use crate::value::Value;
 use crate::{Result, Schema};
 
@@ -35,35 +38,31 @@ pub(super) fn before_delete(
     Ok(())
 }
 
-pub(super) fn after_save(collection: &CollectionContext, saved: &LoadedDocument) {
-    once_stored(collection, saved, |hooks, collection, document| {
-        hooks.after_save(collection, document);
-    });
-}
-
-pub(super) fn after_delete(collection: &CollectionContext, deleted: &LoadedDocument) {
-    once_stored(collection, deleted, |hooks, collection, document| {
-        hooks.after_delete(collection, document);
-    });
-}
-
-/// Tells the hooks of the document's type now, or in a transaction once that commits.
-fn once_stored(
-    collection: &CollectionContext,
-    document: &LoadedDocument,
-    tell: fn(&dyn WriteHooks, &CollectionContext, &LoadedDocument),
-) {
+/// Tells the hooks of each document's type now, or in a transaction once that commits.
+pub(super) async fn announce(collection: &CollectionContext, stored: Vec<(Schema, Announcement)>) {
     let db = collection.db();
-    let class = collection.schema().class_of(document.view());
+    let mut calls = Vec::new();
+    for (class, announcement) in stored {
+        for hooks in db.hooks_of(&class) {
+            calls.extend(hooks.after_write(collection, &announcement));
+        }
+    }
 
-    for hooks in db.hooks_of(&class) {
-        let Some(transaction) = db.open_transaction() else {
-            tell(&**hooks, collection, document);
-            continue;
-        };
-        let hooks = Arc::clone(hooks);
-        let collection = collection.clone();
-        let document = document.clone();
-        transaction.after_commit(move || tell(&*hooks, &collection, &document));
+    match db.open_transaction() {
+        Some(transaction) => transaction.after_commit(calls),
+        None => run_all(calls).await,
+    }
+}
+
+/// One hook's panic must not cost the others their call, so it is passed on only at the end.
+pub(super) async fn run_all(calls: Vec<BoxFuture<'static, ()>>) {
+    let mut first_panic = None;
+    for call in calls {
+        if let Err(panic) = AssertUnwindSafe(call).catch_unwind().await {
+            first_panic.get_or_insert(panic);
+        }
+    }
+    if let Some(panic) = first_panic {
+        resume_unwind(panic);
     }
 }

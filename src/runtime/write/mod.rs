@@ -2,10 +2,12 @@
 //!
 //! 1. [`stage`] converts a change, runs the hooks and validates it.
 //! 2. [`commit`] takes staged changes the rest of the way:
-//!    - [`catch_up`] first records what happened to their documents unrecorded;
+//!    - [`approve`] makes the checks that must wait for a read or for a hook;
+//!    - [`catch_up`] records what happened to their documents unrecorded;
 //!    - [`revision`] works out each change's edits, its revision and the document's new head;
 //!    - [`send`] hands those to the store, which keeps a change and its revision together.
 
+pub(super) mod approve;
 pub(super) mod attachments;
 pub(super) mod catch_up;
 pub(super) mod commit;

@@ -29,6 +29,11 @@ impl StagedChange {
         self.body.is_none()
     }
 
+    /// What it was made on, unless that is a tombstone.
+    pub fn live_prior(&self) -> Option<&LoadedDocument> {
+        self.prior.as_ref().filter(|prior| prior.stored.is_live)
+    }
+
     /// 1 and 1.0 are one id, and MongoDB lets a document keep only the one that it first had.
     pub fn keep_first_id(&mut self) {
         let (Some(prior), Some(body)) = (&self.prior, &mut self.body) else {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::hooks;
 use crate::runtime::context::{DatabaseContext, OpenTransaction, Retries};
-use crate::store::Ending;
+use crate::store::{Ending, holding};
 use crate::{Error, Result};
 
 /// After this MongoDB aborts a transaction, unless it is set up otherwise.
@@ -67,8 +68,8 @@ async fn try_until_settled<T, F: Future<Output = Result<T>>>(
         let transaction = Arc::new(OpenTransaction::new(db.new_operation_id(), earliest_date));
         let inside = AbortOnDrop(db.inside(transaction.clone(), store));
 
-        let outcome = work(inside.0.clone()).await;
-        let error = match finish(&inside.0, &transaction, outcome).await {
+        let outcome = holding(db.store.sole_writer(), work(inside.0.clone())).await;
+        let error = match finish(db, inside, &transaction, outcome).await {
             Ok(value) => return Ok(Ran::Committed(value)),
             Err(error) if !is_transient(&error) => return Err(error),
             Err(error) => error,
@@ -87,25 +88,40 @@ async fn try_until_settled<T, F: Future<Output = Result<T>>>(
 
 /// Commits if the work succeeded and no write in it was refused, and otherwise rolls back.
 async fn finish<T>(
-    inside: &DatabaseContext,
-    transaction: &OpenTransaction,
+    outside: &DatabaseContext,
+    inside: AbortOnDrop,
+    transaction: &Arc<OpenTransaction>,
     outcome: Result<T>,
 ) -> Result<T> {
+    // The work may have dropped a write, which is part of the transaction all the same.
+    transaction.underway.wait().await;
     let outcome = outcome.and_then(|value| transaction.check_not_doomed().map(|()| value));
     let ending = match outcome {
         Ok(_) => Ending::Commit,
         Err(_) => Ending::Abort,
     };
-    let ended = inside.store.finish(ending).await;
-    let after_commit = transaction.close();
+
+    // A commit that has begun goes on if the caller hangs up, so its hooks must too.
+    let ending = end_and_announce(inside, transaction.clone(), ending);
+    let ended = outside.underway().see_through(ending).await;
 
     // The work's own error says more than a failed rollback does.
     let value = outcome?;
     ended?;
-    for hook in after_commit {
-        hook();
-    }
     Ok(value)
+}
+
+async fn end_and_announce(
+    inside: AbortOnDrop,
+    transaction: Arc<OpenTransaction>,
+    ending: Ending,
+) -> Result<()> {
+    let ended = inside.0.store.finish(ending).await;
+    let after_commit = transaction.close();
+    if ending == Ending::Commit && ended.is_ok() {
+        hooks::run_all(after_commit).await;
+    }
+    ended
 }
 
 fn is_transient(error: &Error) -> bool {

@@ -12,6 +12,7 @@ mod documents;
 mod erase;
 mod files;
 mod index;
+mod memory;
 mod reads;
 mod revisions;
 mod route;
@@ -29,7 +30,7 @@ use rusqlite::Connection;
 use self::connection::Attempt;
 pub(crate) use self::connection::Location;
 use self::worker::Worker;
-use super::{Batches, Ending, Store};
+use super::{Batches, Ending, Store, WriterId};
 use crate::Result;
 
 /// About how much one page of a long answer holds.
@@ -81,6 +82,10 @@ impl Store for Sqlite {
 
     async fn finish(&self, ending: Ending) -> Result<()> {
         self.worker.finish(ending).await
+    }
+
+    fn sole_writer(&self) -> Option<WriterId> {
+        Some(self.worker.writer_id())
     }
 
     async fn check(&self) -> Result<Vec<String>> {

@@ -13,12 +13,13 @@ use tokio::sync::{Semaphore, oneshot};
 
 use super::connection::{Attempt, LOCK_TIMEOUT, Location};
 use super::writer::{Job, Message, Writer};
-use crate::store::Ending;
+use crate::store::holding::is_held_by_caller;
+use crate::store::{Ending, WriterId};
 use crate::{Error, Result};
 
 const MAX_READERS: usize = 16;
 /// How long a job waits for the writer before it is withdrawn. A transaction that waits on itself
-/// then ends in an error, and does not hang.
+/// through another task then ends in an error, and does not hang.
 const QUEUE_TIMEOUT: Duration = LOCK_TIMEOUT.saturating_mul(3);
 
 /// What a caller wants done on a connection.
@@ -153,6 +154,21 @@ impl Worker {
         Error::store(format!("{} is closed", self.shared.location.name()))
     }
 
+    pub fn writer_id(&self) -> WriterId {
+        WriterId(Arc::as_ptr(&self.shared).addr())
+    }
+
+    fn check_caller_is_not_in_the_way(&self) -> Result<()> {
+        if !is_held_by_caller(self.writer_id()) {
+            return Ok(());
+        }
+        Err(Error::Usage(format!(
+            "this would wait for the transaction that it is inside, which has {} to itself; \
+             write through the transaction's handle, and `join` a document that was loaded earlier",
+            self.shared.location.name()
+        )))
+    }
+
     fn transaction_lane(&self) -> Option<Lane> {
         locked(self.transaction.as_ref()?).clone()
     }
@@ -173,6 +189,9 @@ impl Worker {
             caller,
             location: self.shared.location.clone(),
         }));
+        if lane.is_none() && !matches!(message, Message::Run(_)) {
+            self.check_caller_is_not_in_the_way()?;
+        }
         // A transaction ends whether or not its job runs, so the caller must hear how.
         let may_withdraw = !matches!(message, Message::End(..));
         let lane = lane.as_ref().unwrap_or(&self.shared.common_lane);
@@ -254,6 +273,7 @@ impl Worker {
 
     /// Runs `last` once the readers are gone, and closes the file. Closing twice does nothing.
     pub async fn close(&self, last: impl Work<()>) -> Result<()> {
+        self.check_caller_is_not_in_the_way()?;
         let permits = &self.shared.reader_permits;
         let Ok(_all_permits) = permits.acquire_many(MAX_READERS as u32).await else {
             return Ok(());

@@ -4,11 +4,13 @@
 //! A job therefore has two moments: it runs, and later it learns whether its transaction committed.
 //! Its caller hears nothing before the second.
 
+use std::collections::VecDeque;
 use std::sync::mpsc::Receiver;
 
 use rusqlite::Connection;
 
 use super::connection::{Failure, Location};
+use super::memory::Outsiders;
 use crate::store::Ending;
 use crate::{Error, Result};
 
@@ -45,14 +47,16 @@ pub(super) struct Writer {
 
 impl Writer {
     /// Serves until it is told to close, or until every sender is gone.
-    pub fn serve(self, messages: &Receiver<Message>) {
-        // What turned up while a group of writes was being gathered.
-        let mut held_back = None;
-        while let Some(message) = held_back.take().or_else(|| messages.recv().ok()) {
+    pub fn serve(mut self, messages: &Receiver<Message>) {
+        // What turned up while a group of writes was being gathered, or a transaction was open.
+        let mut held_back = VecDeque::new();
+        while let Some(message) = held_back.pop_front().or_else(|| messages.recv().ok()) {
             match message {
                 Message::Write(job) => {
                     let mut group = vec![job];
-                    held_back = gather_writes(messages, &mut group);
+                    if held_back.is_empty() {
+                        held_back.extend(gather_writes(messages, &mut group));
+                    }
                     self.commit_group(group);
                 }
                 Message::Run(job) | Message::End(_, job) => self.run_and_reply(job, Ok(())),
@@ -60,7 +64,12 @@ impl Writer {
                     let begun = self.execute("BEGIN IMMEDIATE");
                     self.run_and_reply(job, begun.clone());
                     if begun.is_ok() {
-                        self.serve_transaction(&lane);
+                        let outsiders = Outsiders {
+                            messages,
+                            held_back: &mut held_back,
+                            committed: None,
+                        };
+                        self.serve_transaction(&lane, outsiders);
                     }
                 }
                 Message::Close(job) => return self.close(job),
@@ -68,21 +77,35 @@ impl Writer {
         }
     }
 
-    fn serve_transaction(&self, lane: &Receiver<Message>) {
-        for message in lane {
+    fn serve_transaction(&mut self, lane: &Receiver<Message>, mut outsiders: Outsiders<'_>) {
+        while let Some(message) = outsiders.wait_for(lane, self) {
             match message {
                 Message::Write(mut job) => {
                     self.run_isolated(job.as_mut());
                     job.reply(self.still_open());
                 }
-                Message::End(ending, job) => return self.run_and_reply(job, self.end(ending)),
+                Message::End(ending, job) => {
+                    let ended = self.end_transaction(ending, outsiders.committed);
+                    return self.run_and_reply(job, ended);
+                }
                 Message::Run(job) | Message::Begin(_, job) | Message::Close(job) => {
                     self.run_and_reply(job, self.still_open());
                 }
             }
         }
         // Every handle on the transaction was dropped, and none ended it.
-        let _ = self.end(Ending::Abort);
+        let _ = self.end_transaction(Ending::Abort, outsiders.committed);
+    }
+
+    /// If the transaction was moved to a copy, only a commit makes that the database.
+    fn end_transaction(&mut self, ending: Ending, original: Option<Connection>) -> Result<()> {
+        let ended = self.end(ending);
+        if let Some(original) = original
+            && (ending == Ending::Abort || ended.is_err())
+        {
+            self.connection = original;
+        }
+        ended
     }
 
     fn commit_group(&self, mut group: Vec<Box<dyn Job>>) {

@@ -27,7 +27,8 @@ impl Collection {
     /// It is read-only, and its references lead to their targets as of that version's date.
     pub async fn get_at_version(&self, id: impl Into<Bson>, version: u64) -> Result<Document> {
         let id = id.into();
-        let (view, loaded) = load_at_version(&self.context, &id, version).await?;
+        let loading = load_at_version(&self.context, &id, version);
+        let (view, loaded) = self.context.traced("GetAtVersion", loading).await?;
         Ok(Document::of(view, Origin::Past(loaded)))
     }
 
@@ -35,7 +36,8 @@ impl Collection {
     /// Version 0 is the document before it existed.
     pub async fn diff(&self, id: impl Into<Bson>, from: u64, to: u64) -> Result<Vec<Change>> {
         let id = id.into();
-        diff_versions(&self.context, &id, from, to).await
+        let changes = diff_versions(&self.context, &id, from, to);
+        self.context.traced("Diff", changes).await
     }
 
     /// For each leaf of a live document, the revision that gave it its value. A list's item keeps
@@ -44,7 +46,9 @@ impl Collection {
     /// It is [refused](crate::Error::Refused) if that is not certain for some item of a list without a key.
     pub async fn blame(&self, id: impl Into<Bson>) -> Result<Vec<Blame>> {
         let id = id.into();
-        blame(&self.context, &id).await
+        self.context
+            .traced("Blame", blame(&self.context, &id))
+            .await
     }
 
     /// The same without that refusal: each leaf says whether it [is certain](Blame::is_certain).

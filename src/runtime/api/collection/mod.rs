@@ -101,7 +101,8 @@ impl Collection {
     /// The document with this id, or [`Error::NotFound`](crate::Error::NotFound).
     pub async fn get(&self, id: impl Into<Bson>) -> Result<Document> {
         let id = id.into();
-        find::by_id(&self.context, &id).await.map(Document::found)
+        let found = self.context.traced("Get", find::by_id(&self.context, &id));
+        found.await.map(Document::found)
     }
 
     /// The id that text, such as a command-line argument, stands for. Where the schema does not
@@ -128,6 +129,7 @@ impl Collection {
     ) -> Stream<bson::Document> {
         let pipeline = pipeline.into_iter().collect();
         Stream::of_batches(aggregate(self.context.clone(), pipeline))
+            .traced("Aggregate", Some(self.schema().name()))
     }
 }
 

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 pub use self::references::Link;
 use self::references::Targets;
 use super::options::{Delete, Save};
-use super::{Action, Attachment, History};
+use super::{Action, Attachment, Database, History};
 use crate::codec::{JsonFormat, json};
 use crate::runtime::context::{CollectionContext, DatabaseContext, Operation, Origin, Written};
 use crate::runtime::edit::delete::delete_copy;
@@ -51,10 +51,6 @@ pub struct Document {
 }
 
 impl Document {
-    pub(super) fn working_copy(&self) -> &WorkingCopy {
-        &self.copy
-    }
-
     pub(super) fn new(copy: WorkingCopy) -> Document {
         Document {
             copy,
@@ -68,6 +64,10 @@ impl Document {
 
     pub(super) fn found(found: Found) -> Document {
         Document::of(found.collection, found.origin)
+    }
+
+    pub(super) fn working_copy(&self) -> &WorkingCopy {
+        &self.copy
     }
 
     /// The document's own type.
@@ -203,15 +203,16 @@ impl Document {
     /// deleted through another handle since this one read it. After any error the changes are still
     /// pending.
     pub fn save(&mut self) -> Action<'_, (), Save> {
-        let db = self.copy.collection.db().clone();
-        Action::new(&db, |db, options: Save| async move {
-            let mut operation = Operation::begin(&db)?;
+        let collection = self.copy.collection.clone();
+        Action::on(&collection, |collection, options: Save| async move {
+            let db = collection.db();
+            let mut operation = Operation::begin(db)?;
             let saved = if options.include_targets {
-                self.save_with_targets(&db, &mut operation).await
+                self.save_with_targets(db, &mut operation).await
             } else {
-                save(&db, &mut operation, &mut self.copy).await
+                save(db, &mut operation, &mut self.copy).await
             };
-            saved.map_err(|error| operation.stopped_by(&db, error))
+            saved.map_err(|error| operation.stopped_by(db, error))
         })
     }
 
@@ -228,10 +229,44 @@ impl Document {
         })
     }
 
+    /// A copy, with the pending changes, that reads and writes through `db`. This is how a document
+    /// that was loaded earlier takes part in a transaction. The original stays as it is, so a try
+    /// that is rolled back leaves no trace in it.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let db = Database::open(":memory:", Schemas::from_yaml("Person: {age: int}")?).await?;
+    /// let ann = &db.collection("Person")?.create(doc! { "age": 29 }).await?;
+    /// let older = db.transaction(|tx| async move {
+    ///     let mut ann = ann.join(&tx)?;
+    ///     ann.set("age", 30)?;
+    ///     ann.save().await?;
+    ///     Ok(ann)
+    /// });
+    /// assert_eq!(older.await?.version(), 2);
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn join(&self, db: &Database) -> Result<Document> {
+        let mut joined = Document {
+            copy: self.copy.through(&db.0)?,
+            targets: self.targets.clone(),
+        };
+        for target in joined.targets.documents_mut() {
+            *target = target.join(db)?;
+        }
+        Ok(joined)
+    }
+
     /// Reads the document again, whole, and drops the pending changes.
     pub async fn reload(&mut self) -> Result<()> {
         let id = self.copy.stored_id().unwrap_or_else(|| self.id().clone());
-        *self = Document::found(find::by_id(&self.copy.collection, &id).await?);
+        let collection = &self.copy.collection;
+        let found = collection
+            .traced("Get", find::by_id(collection, &id))
+            .await?;
+        *self = Document::found(found);
         Ok(())
     }
 

@@ -7,7 +7,6 @@ mod concerns;
 mod connect;
 mod cursor;
 mod refusal;
-mod uncancellable;
 mod url;
 
 use std::future::Future;
@@ -21,9 +20,9 @@ use tokio::sync::Mutex;
 
 pub use self::concerns::{Acknowledgement, CONCERN_TIMEOUT, Reading};
 pub use self::refusal::{Answer, Refusal, refused_place, write_errors, written_count};
-pub use self::uncancellable::uncancellable;
 use crate::Result;
 use crate::schema::Concerns;
+pub(crate) use crate::store::uncancellable;
 use crate::value::{Builder, Value};
 
 /// The pauses before each further try of a command that was interrupted.

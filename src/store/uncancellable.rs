@@ -1,4 +1,5 @@
-//! The driver's futures must not be dropped midway, and our callers may drop ours at any await.
+//! Our callers may drop our futures at any await. The driver's must not be dropped midway, and nor
+//! must a write that hooks are to hear of.
 
 use std::future::Future;
 use std::pin::Pin;
