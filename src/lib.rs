@@ -54,10 +54,10 @@ pub use error::{Error, Result};
 pub use mongodb;
 pub use revision::{OperationId, RevisionKind};
 pub use runtime::{
-    Action, Attachment, Blame, Blocking, Change, Collection, Copied, Database, Document, Fault,
-    FaultKind, History, HistoryEntry, Hooks, ImageInfo, Imported, IndexesApplied, Link, Log,
-    Migrated, MigrationFailure, Open, Progress, Pruned, Purged, Query, Reject, Revision, Stream,
-    Verification, Written, options,
+    Action, Attachment, Blame, Blocking, Change, Collection, Copied, Database, Document, Erased,
+    Fault, FaultKind, History, HistoryEntry, Hooks, ImageInfo, Imported, IndexesApplied, Link, Log,
+    Migrated, MigrationFailure, Notice, NoticeKind, Open, Progress, Pruned, Purged, Query, Reject,
+    Revision, Stream, Verification, Written, options,
 };
 pub use runtime::{HistoryIter, PendingWrite, StoredWrite};
 pub use schema::{

@@ -5,14 +5,10 @@
 
 use std::ops::RangeInclusive;
 
-use super::RevisionRecord;
-use crate::value::{Builder, Edit, Path, Step, Tag, Value, View};
+use super::{Mark, RevisionRecord, is_mark};
+use crate::value::{Builder, Edit, Path, Step, Value, View};
 
-/// What stands in place of an erased value: binary of the user-defined subtype 0x80.
-const MARK: View<'static> = View {
-    tag: Tag::Binary,
-    bytes: b"\x10\0\0\0\x80coconut:redacted",
-};
+const MARK: View<'static> = Mark::Redacted.view();
 
 /// A stored path to erase from some versions of one document. It runs through every item of a list.
 #[derive(Debug, Clone, PartialEq)]
@@ -21,41 +17,11 @@ pub(crate) struct Redaction {
     pub versions: RangeInclusive<u64>,
 }
 
-pub(crate) fn is_mark(value: View<'_>) -> bool {
-    value == MARK
-}
-
-/// Whether `value` is a mark or holds one at any depth.
-pub(crate) fn has_mark(value: View<'_>) -> bool {
-    // A nested value lies in its parent's bytes as it is, so a search finds it without a walk.
-    is_mark(value) || memchr::memmem::find(value.bytes, MARK.bytes).is_some()
-}
-
-/// `value` with each marked key taken from `current`, or else left out.
-pub(crate) fn without_marks(value: View<'_>, current: Option<View<'_>>) -> Option<Value> {
-    if is_mark(value) {
-        return current.map(View::to_value);
-    }
-    if !value.is_container() || !has_mark(value) {
-        return Some(value.to_value());
-    }
-
-    // In a list nothing says which of today's items an old one became, so nothing is filled in.
-    let current = if value.is_doc() { current } else { None };
-    let mut kept = Builder::like(value);
-    for (key, child) in value.entries() {
-        let current_child = current.and_then(|current| current.get(key));
-        if let Some(child) = without_marks(child, current_child) {
-            kept.put(key, child.view());
-        }
-    }
-    Some(kept.finish())
-}
-
 /// `value` with a mark in place of whatever it holds at `parts`, in every item of a list on the way.
 pub(crate) fn mark_path(value: View<'_>, parts: &[String]) -> Value {
     let Some((first, rest)) = parts.split_first() else {
-        return MARK.to_value();
+        // Another mark holds nothing to erase, and says why the value was never there.
+        return if is_mark(value) { value } else { MARK }.to_value();
     };
     if !value.is_container() {
         return value.to_value();
@@ -78,6 +44,7 @@ pub(crate) fn mark_path(value: View<'_>, parts: &[String]) -> Value {
 pub(crate) fn redact(record: &mut RevisionRecord, redactions: &[Redaction]) -> bool {
     let old_edits = record.edits.clone();
     let old_snapshot = record.snapshot.clone();
+    let mut named_a_key = false;
 
     for redaction in redactions {
         if !redaction.versions.contains(&record.version()) {
@@ -90,12 +57,19 @@ pub(crate) fn redact(record: &mut RevisionRecord, redactions: &[Redaction]) -> b
         for edit in &mut record.edits {
             redact_edit(edit, parts);
         }
+        // An earlier redaction names the keys that it went through, which are part of this value.
+        for earlier in &mut record.redacted {
+            if earlier.parts().len() > parts.len() && earlier.parts().starts_with(parts) {
+                *earlier = redaction.path.clone();
+                named_a_key = true;
+            }
+        }
         // Several edits inside the erased value are now all "mark to mark". Their number would tell
         // something of the value, so only one stays.
         record.edits.dedup_by(|a, b| a == b && a.before == a.after);
     }
 
-    record.edits != old_edits || record.snapshot != old_snapshot
+    named_a_key || record.edits != old_edits || record.snapshot != old_snapshot
 }
 
 /// Where an edit lies, seen from a path that is being erased.
@@ -152,6 +126,7 @@ mod tests {
 
     use super::*;
     use crate::revision::samples::{revision, value};
+    use crate::revision::{has_mark, without_marks};
 
     fn erasing(path: &str, versions: RangeInclusive<u64>) -> [Redaction; 1] {
         let path = Path::parse(path).unwrap();

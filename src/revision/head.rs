@@ -1,10 +1,11 @@
 //! What a stored document knows of its newest revision.
 
+use super::withheld::{REMEMBERED_TOUCHES, Secrets, Touches, Withheld};
 use super::{FIRST_FORMAT, FORMAT, Lineage, RevisionRecord, Token, VERSIONS, newer_format};
 use crate::value::View;
 use crate::{Error, Result};
 
-/// The length of an encoded head.
+/// The length of an encoded head in format 1.
 const HEAD_BYTES: usize = 65;
 /// The fingerprint of a deleted document.
 const NO_FIELDS: u64 = 0;
@@ -15,8 +16,8 @@ const VERSION_OFFSET: usize = 25;
 
 /// All that the next write needs to know of the history so far, so that it need not read any.
 ///
-/// Every revision has a new token, so no two heads are equal. A write that is made on condition of
-/// the head can therefore succeed only once.
+/// Every revision has a new token, and every write without one a new touch, so no two heads are
+/// equal. A write that is made on condition of the head can therefore succeed only once.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Head {
     pub version: u64,
@@ -33,6 +34,8 @@ pub(crate) struct Head {
     pub base: u64,
     /// Bytes of revisions since then.
     pub weight: u32,
+    /// `None` if replay gives the fields as we wrote them.
+    pub withheld: Option<Withheld>,
 }
 
 /// A hash of a document's fields, or of their absence if it is deleted.
@@ -55,6 +58,7 @@ impl Head {
             fingerprint: fingerprint(body),
             base: record.base,
             weight: 0,
+            withheld: None,
         }
     }
 
@@ -74,13 +78,23 @@ impl Head {
         (bytes[0] > FORMAT).then_some(u64::from_be_bytes(version))
     }
 
+    /// The [`fingerprint`] of the state that replay gives.
+    pub fn recorded_fingerprint(&self) -> u64 {
+        self.withheld
+            .map_or(self.fingerprint, |withheld| withheld.recorded)
+    }
+
     pub fn lineage(&self, collection: &str, id: View<'_>) -> Lineage {
         Lineage::new(collection, id, self.incarnation)
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(HEAD_BYTES);
-        bytes.push(FIRST_FORMAT);
+        bytes.push(if self.withheld.is_some() {
+            FORMAT
+        } else {
+            FIRST_FORMAT
+        });
         bytes.extend(self.token.bytes());
         bytes.extend(self.incarnation.bytes());
         bytes.extend(self.version.to_be_bytes());
@@ -89,6 +103,16 @@ impl Head {
         bytes.extend(self.base.to_be_bytes());
         bytes.extend(self.schema.to_be_bytes());
         bytes.extend(self.weight.to_be_bytes());
+
+        if let Some(withheld) = self.withheld {
+            bytes.extend(withheld.recorded.to_be_bytes());
+            bytes.extend(withheld.secrets.plain.to_be_bytes());
+            bytes.extend(withheld.secrets.weighted.to_be_bytes());
+            bytes.extend(withheld.touches.count.to_be_bytes());
+            for stamp in withheld.touches.stamps {
+                bytes.extend(stamp.to_be_bytes());
+            }
+        }
         bytes
     }
 
@@ -115,6 +139,11 @@ impl Head {
             base: u64::from_be_bytes(take(rest)?),
             schema: u32::from_be_bytes(take(rest)?),
             weight: u32::from_be_bytes(take(rest)?),
+            withheld: if format > FIRST_FORMAT {
+                Some(read_withheld(rest)?)
+            } else {
+                None
+            },
         };
 
         let is_possible = VERSIONS.contains(&head.version) && head.base <= head.version;
@@ -122,6 +151,26 @@ impl Head {
         let is_exact = format > 0 && rest.is_empty();
         (is_possible && is_exact).then_some(head)
     }
+}
+
+fn read_withheld(rest: &mut &[u8]) -> Option<Withheld> {
+    let recorded = u64::from_be_bytes(take(rest)?);
+    let secrets = Secrets {
+        plain: u64::from_be_bytes(take(rest)?),
+        weighted: u64::from_be_bytes(take(rest)?),
+    };
+    let mut touches = Touches {
+        count: u64::from_be_bytes(take(rest)?),
+        stamps: [0; REMEMBERED_TOUCHES],
+    };
+    for stamp in &mut touches.stamps {
+        *stamp = u32::from_be_bytes(take(rest)?);
+    }
+    Some(Withheld {
+        recorded,
+        secrets,
+        touches,
+    })
 }
 
 /// Takes `N` bytes off the front.
@@ -144,6 +193,7 @@ mod tests {
         fingerprint: u64::MAX,
         base: 33,
         weight: 900,
+        withheld: None,
     };
 
     #[test]
@@ -151,6 +201,25 @@ mod tests {
         let bytes = HEAD.to_bytes();
         assert_eq!(bytes.len(), HEAD_BYTES);
         assert_eq!(Head::from_bytes(&bytes).unwrap(), HEAD);
+    }
+
+    #[test]
+    fn only_a_head_that_withholds_fields_is_in_format_2() {
+        let withheld = Withheld {
+            recorded: 7,
+            secrets: Secrets {
+                plain: 8,
+                weighted: 9,
+            },
+            touches: Touches::default().next().next(),
+        };
+        let head = Head {
+            withheld: Some(withheld),
+            ..HEAD
+        };
+
+        assert_eq!([HEAD.to_bytes()[0], head.to_bytes()[0]], [1, 2]);
+        assert_eq!(Head::from_bytes(&head.to_bytes()).unwrap(), head);
     }
 
     #[test]

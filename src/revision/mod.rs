@@ -8,20 +8,27 @@
 mod erasure;
 mod head;
 mod identity;
+mod marks;
 mod provenance;
 mod record;
 mod replay;
 mod reversal;
+mod withheld;
 
-pub(crate) use erasure::{Redaction, has_mark, is_mark, mark_path, redact, without_marks};
+pub(crate) use erasure::{Redaction, mark_path, redact};
 pub(crate) use head::{Head, fingerprint};
 pub use identity::OperationId;
 pub(crate) use identity::{Clock, KeyRange, Lineage, RevisionKey, Token};
+pub(crate) use marks::{
+    Mark, agree, has_mark, has_policy_mark, is_mark, is_masked_change, with_masks_only,
+    without_marks,
+};
 pub(crate) use provenance::{Provenance, Stamp};
 pub use record::RevisionKind;
 pub(crate) use record::{Attribution, RevisionRecord};
 pub(crate) use replay::State;
 pub(crate) use reversal::{Clash, ClashKind, Sides, reverse};
+pub(crate) use withheld::{Secrets, Withheld, masks_in};
 
 /// The newest storage format that this release reads and writes.
 pub(crate) const FORMAT: u8 = 2;
@@ -83,6 +90,7 @@ mod samples {
             snapshot: None,
             pruned_since: None,
             redacted: Vec::new(),
+            is_reframed: false,
         }
     }
 }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{FIRST_FORMAT, FORMAT, OperationId, RevisionKey, Token, VERSIONS, newer_format};
+use super::{
+    FIRST_FORMAT, FORMAT, OperationId, RevisionKey, Token, VERSIONS, has_policy_mark, newer_format,
+};
 use crate::codec::json;
 use crate::limits::MAX_STORED_DEPTH;
 use crate::value::{Builder, Edit, Path, Splice, Step, Tag, Utf8, Value, View, check};
@@ -87,6 +89,9 @@ pub(crate) struct RevisionRecord {
     pub pruned_since: Option<i64>,
     /// The stored paths that a redaction erased from this version and all before it.
     pub redacted: Vec<Path>,
+    /// The schema withholds other fields than it did for the revision before. The edits start from
+    /// that one's state as today's schema would have recorded it, and this one holds its own whole.
+    pub is_reframed: bool,
 }
 
 /// Room for the fields of a typical revision, other than its changes.
@@ -114,11 +119,22 @@ impl RevisionRecord {
     /// The oldest format that can say all of this revision, so that an older release refuses only
     /// what it would misread.
     fn format(&self) -> u8 {
-        if self.edits.iter().any(Edit::is_spliced) {
+        if self.edits.iter().any(Edit::is_spliced) || self.withholds_fields() {
             FORMAT
         } else {
             FIRST_FORMAT
         }
+    }
+
+    fn withholds_fields(&self) -> bool {
+        let edited = self
+            .edits
+            .iter()
+            .flat_map(|edit| edit.before.iter().chain(&edit.after));
+        self.is_reframed
+            || edited
+                .chain(&self.snapshot)
+                .any(|value| has_policy_mark(value.view()))
     }
 
     pub fn encode(&self) -> Value {
@@ -155,6 +171,9 @@ impl RevisionRecord {
         }
         if !self.redacted.is_empty() {
             record = record.with("redacted", encode_paths(&self.redacted));
+        }
+        if self.is_reframed {
+            record = record.with("reframed", true);
         }
 
         record
@@ -208,6 +227,7 @@ struct Fields<'a> {
     undoes: Option<View<'a>>,
     pruned: Option<View<'a>>,
     redacted: Option<View<'a>>,
+    reframed: Option<View<'a>>,
     changes: Option<View<'a>>,
     snapshot: Option<View<'a>>,
 }
@@ -233,6 +253,7 @@ impl<'a> Fields<'a> {
                 b"undoes" => &mut fields.undoes,
                 b"pruned" => &mut fields.pruned,
                 b"redacted" => &mut fields.redacted,
+                b"reframed" => &mut fields.reframed,
                 b"changes" => &mut fields.changes,
                 b"snapshot" => &mut fields.snapshot,
                 // Such as `version`, which repeats the end of the key for people to read.
@@ -272,6 +293,7 @@ impl<'a> Fields<'a> {
             snapshot: self.snapshot.map(View::to_value),
             pruned_since: self.pruned.and_then(View::as_millis),
             redacted: decode_paths(self.redacted.unwrap_or(View::EMPTY_LIST))?,
+            is_reframed: self.reframed.is_some(),
         })
     }
 }

@@ -4,9 +4,9 @@
 //! before it left. The write path keeps that by recording another program's edit before its own.
 //! Where it is broken, as by a lost revision, an edit that does not fit is an error.
 
-use super::{RevisionRecord, is_mark};
+use super::{RevisionRecord, agree, is_mark};
 use crate::codec::json;
-use crate::value::{Edit, Path, Tree, Value, View, diff};
+use crate::value::{Edit, Path, Tree, Value, View};
 use crate::{Error, Result};
 
 /// A document at one version. Empty before its creation and after its deletion.
@@ -73,7 +73,18 @@ impl State {
         Ok(edits)
     }
 
-    /// Moves from the version of `record` to the one before it.
+    /// Takes the form that the edits of `record`, the next revision, start from.
+    pub fn reframe_for(&mut self, record: &RevisionRecord) -> Result<()> {
+        if record.is_reframed {
+            *self = State::default();
+            self.advance(record)?;
+            self.retreat(record)?;
+        }
+        Ok(())
+    }
+
+    /// Moves from the version of `record` to the one before it. If `record` is
+    /// [reframed](RevisionRecord::is_reframed), that version must be rebuilt to go further back.
     pub fn retreat(&mut self, record: &RevisionRecord) -> Result<()> {
         // An edit at the root holds all that was there, whatever came after it.
         let mut edits = &record.edits[..];
@@ -91,6 +102,12 @@ impl State {
 
     /// Advances, and says whether each `before` and the snapshot agree with the replay.
     pub fn advance_checking(&mut self, record: &RevisionRecord) -> bool {
+        // Unrecorded fields may have changed since the last revision, so only the edits can be checked.
+        if record.is_reframed {
+            let is_sound = self.reframe_for(record).is_ok();
+            return self.advance(record).is_ok() && is_sound;
+        }
+
         let mut is_sound = record.edits.iter().all(|edit| self.apply_checking(edit));
         if is_sound && let Some(snapshot) = &record.snapshot {
             is_sound = self.is(Some(snapshot.view()));
@@ -103,7 +120,7 @@ impl State {
         is_sound
     }
 
-    /// Whether this is `body`, but for what was redacted.
+    /// Whether this is `body`, but for what is redacted or withheld.
     pub fn is(&self, body: Option<View<'_>>) -> bool {
         agree(self.to_value().as_ref().map(Value::view), body)
     }
@@ -131,20 +148,6 @@ impl State {
 
         is_at_root || self.apply(edit).is_some()
     }
-}
-
-/// Whether two values, either of which may be absent, differ only where one of them is redacted.
-fn agree(left: Option<View<'_>>, right: Option<View<'_>>) -> bool {
-    match (left, right) {
-        (Some(left), Some(right)) => diff(left, right).iter().all(is_to_or_from_mark),
-        (None, None) => true,
-        _ => false,
-    }
-}
-
-fn is_to_or_from_mark(edit: &Edit) -> bool {
-    let mut values = edit.before.iter().chain(&edit.after);
-    values.any(|value| is_mark(value.view()))
 }
 
 /// An edit without values for each place that `record` changes, outside lists.

@@ -16,7 +16,7 @@ pub use api::{
     Query, Stream, options,
 };
 pub use api::{HistoryIter, PendingWrite, StoredWrite};
-pub use context::Written;
+pub use context::{Erased, Notice, NoticeKind, Written};
 pub use edit::import::options::{Imported, Progress, Reject};
 pub use past::blame::Blame;
 pub use past::change::Change;

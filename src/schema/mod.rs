@@ -15,6 +15,7 @@ mod parse_options;
 mod parse_storage;
 mod parse_type;
 mod parser;
+mod policy;
 mod registry;
 mod shortcut;
 
@@ -32,4 +33,5 @@ pub(crate) use naming::Naming;
 pub(crate) use navigate::Resolved;
 pub(crate) use parse_storage::check_collection_name;
 pub(crate) use parser::{Origin, Parsed, parse};
+pub(crate) use policy::{Auto, Recording, Retention};
 pub(crate) use registry::Registry;

@@ -7,9 +7,9 @@ use foldhash::HashMap;
 use indexmap::IndexMap;
 
 use super::shortcut::Shortcut;
-use super::{Concerns, IndexSpec, Migration};
+use super::{Auto, Concerns, IndexSpec, Migration, Recording, Retention};
 use crate::codec::{Codec, CustomType};
-use crate::value::{Tag, Value};
+use crate::value::{Path, Tag, Value};
 use crate::words::words;
 
 pub(crate) type NodeId = usize;
@@ -47,6 +47,12 @@ pub(crate) struct TypeDef {
     /// The steps that lead to each version, in order.
     pub migrations: Vec<(u32, Vec<Migration>)>,
     pub concerns: Concerns,
+    pub retention: Option<Retention>,
+    /// What the type, or its collection, was called before.
+    pub former_names: Vec<String>,
+    /// On the topmost type of a family that has migrations: the stored paths that history does not
+    /// hold in full. A document of an older version has them under other names.
+    pub withheld_paths: Vec<(Path, Recording)>,
 }
 
 /// The schema of one value.
@@ -65,6 +71,10 @@ pub(crate) struct Node {
     pub must_exist: bool,
     /// `traverse: false`: nothing inside is checked, and it changes as a whole.
     pub is_opaque: bool,
+    pub recording: Recording,
+    pub auto: Option<Auto>,
+    /// This node, or one inside it, has `history` or `auto`. Worked out from the rest.
+    pub holds_policy: bool,
     pub default: Option<DefaultValue>,
     pub index: Option<Uniqueness>,
     pub description: Option<String>,
@@ -198,6 +208,16 @@ pub(crate) const fn tag_bit(tag: Tag) -> u32 {
     1 << bit
 }
 
+impl TypeDef {
+    pub fn was_called(&self, name: &str) -> bool {
+        self.former_names.iter().any(|former| former == name)
+    }
+
+    fn has_own_collection(&self) -> bool {
+        self.parent.is_none() && !self.is_embedded
+    }
+}
+
 impl Scalar {
     /// The BSON types that it accepts, the one that it is stored as first.
     pub fn tags(self) -> &'static [Tag] {
@@ -248,6 +268,9 @@ impl Node {
             is_immutable: false,
             must_exist: false,
             is_opaque: false,
+            recording: Recording::Full,
+            auto: None,
+            holds_policy: false,
             default: None,
             index: None,
             description: None,
@@ -357,10 +380,10 @@ impl Model {
         self.id_field(id).map_or(ANY, |field| field.node)
     }
 
-    /// `base` or its descendant, by either of its [names](Self::class_names).
+    /// `base` or its descendant, by any of its [names](Self::class_names).
     pub fn class_named(&self, base: TypeId, name: &[u8]) -> Option<TypeId> {
         let name = std::str::from_utf8(name).ok()?;
-        let id = match self.types.get_index_of(name) {
+        let id = match self.type_once_named(name) {
             Some(id) => id,
             None => {
                 let (_ancestors, last) = name.rsplit_once('.')?;
@@ -371,10 +394,11 @@ impl Model {
         self.is_a(id, base).then_some(id)
     }
 
-    /// What `_cls` may hold for a type: its name, which we write, and for a child also the one that
+    /// What `_cls` may hold for a type: its name, which we write, its earlier ones, and for a child also the one that
     /// MongoEngine writes.
     pub fn class_names(&self, id: TypeId) -> Vec<String> {
         let mut names = vec![self.types[id].name.clone()];
+        names.extend_from_slice(&self.types[id].former_names);
         if self.types[id].parent.is_some() {
             names.push(self.dotted_name(id));
         }
@@ -390,14 +414,25 @@ impl Model {
         }
     }
 
+    /// The type that stored data means by `name`, which may be from before a rename.
+    pub fn type_once_named(&self, name: &str) -> Option<TypeId> {
+        self.types
+            .get_index_of(name)
+            .or_else(|| self.types.values().position(|def| def.was_called(name)))
+    }
+
     pub fn is_a(&self, id: TypeId, base: TypeId) -> bool {
         id == base || self.types[base].descendants.contains(&id)
     }
 
-    /// The type without a parent that `collection` belongs to.
+    /// The type without a parent that `collection` belongs to, or belonged to before a rename.
     pub fn owner_of(&self, collection: &str) -> Option<TypeId> {
-        self.types.values().position(|def| {
-            def.collection == collection && def.parent.is_none() && !def.is_embedded
+        let mut types = self.types.values();
+        let today = types
+            .clone()
+            .position(|def| def.has_own_collection() && def.collection == collection);
+        today.or_else(|| {
+            types.position(|def| def.has_own_collection() && def.was_called(collection))
         })
     }
 

@@ -81,7 +81,7 @@ impl Model {
     }
 
     /// The nodes directly inside `node`, or that it stands for.
-    fn inner(&self, node: NodeId) -> Vec<NodeId> {
+    pub(super) fn inner(&self, node: NodeId) -> Vec<NodeId> {
         match &self.nodes[node].kind {
             Kind::List(items) => items.nodes().to_vec(),
             Kind::OneOf(nodes) => nodes.clone(),

@@ -326,6 +326,7 @@ impl Parser<'_> {
     pub(super) fn dict(&mut self, fields: Vec<Field>, extra: Extra) -> Dict {
         let mut stored = foldhash::HashMap::default();
         for field in &fields {
+            self.check_field_policy(field);
             if let Some(other) = stored.insert(&field.stored_as, &field.name) {
                 let message = format!(
                     "`{other}` and `{}` are both stored as `{}`",

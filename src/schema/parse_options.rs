@@ -8,7 +8,7 @@ use crate::codec::{dates, json};
 use crate::limits::MAX_PATTERN_BYTES;
 use crate::value::{Value, compare};
 
-pub(super) const FIELD_OPTIONS: [&str; 25] = [
+pub(super) const FIELD_OPTIONS: [&str; 27] = [
     "default",
     "index",
     "traverse",
@@ -34,6 +34,8 @@ pub(super) const FIELD_OPTIONS: [&str; 25] = [
     "filter",
     "on_delete",
     "must_exist",
+    "history",
+    "auto",
 ];
 
 /// The type keys that an option is limited to.
@@ -46,6 +48,7 @@ fn applies_to(option: &str) -> Option<&'static [&'static str]> {
         "range" | "key" => &["list"],
         "extra" | "filter" => &["dict"],
         "on_delete" | "must_exist" => &["id"],
+        "auto" => &["datetime"],
         _ => return None,
     })
 }
@@ -83,7 +86,9 @@ impl Parser<'_> {
         }
 
         match option {
-            "stored_as" | "primary_key" | "immutable" if holder != Holder::Field => {
+            "stored_as" | "primary_key" | "immutable" | "history" | "auto"
+                if holder != Holder::Field =>
+            {
                 self.fault(
                     entry.at,
                     format!("`{option}` applies only to a named field"),
@@ -95,6 +100,12 @@ impl Parser<'_> {
             "immutable" => node.is_immutable = self.flag(value) == Some(true),
             "must_exist" => node.must_exist = self.flag(value) == Some(true),
             "traverse" => node.is_opaque = self.flag(value) == Some(false),
+            "history" => {
+                node.recording = self
+                    .word(value, Recording::WORDS)
+                    .unwrap_or(Recording::Full)
+            }
+            "auto" => node.auto = self.word(value, Auto::WORDS),
             "description" => node.description = self.text(value, "text").map(str::to_owned),
             "default" => node.default = self.default(type_key, value),
             "index" => {

@@ -7,7 +7,7 @@ use super::*;
 use crate::codec::yaml::{self, Entry, Position};
 use crate::value::View;
 
-const TYPE_OPTIONS: [&str; 15] = [
+const TYPE_OPTIONS: [&str; 17] = [
     "dict",
     "extra",
     "filter",
@@ -23,6 +23,8 @@ const TYPE_OPTIONS: [&str; 15] = [
     "read_concern",
     "write_concern",
     "read_preference",
+    "retain",
+    "renamed_from",
 ];
 
 /// A type as its file spells it.
@@ -151,6 +153,7 @@ impl Parser<'_> {
             self.inherit(&mut body, parent);
         }
         self.storage_options(id, declaration);
+        self.history_options(id, declaration);
 
         let dict = self.root_dict(id, body.fields, body.extra, at);
         let root = Node {

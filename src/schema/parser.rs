@@ -59,6 +59,7 @@ pub(crate) fn parse(files: &[(Arc<Source>, yaml::Node)], registry: &Registry) ->
 
     // The rest looks through embedded types, so all of them must be defined.
     parser.check_references_and_renames();
+    parser.locate_policies();
     for &id in &order {
         parser.source = declarations[id].source.clone();
         parser.collect_indexes(id, declarations[id].option("indexes"));

@@ -88,12 +88,17 @@ impl StoredDocument {
         self.head.map_or(0, |head| head.version)
     }
 
-    /// Whether the newest revision describes the document as it is.
-    pub fn is_as_we_left_it(&self) -> bool {
+    /// Whether no other program has changed the document since we wrote it.
+    pub fn is_untouched(&self) -> bool {
         self.tampering.is_none()
             && self
                 .head
                 .is_some_and(|head| head.fingerprint == fingerprint(self.body()))
+    }
+
+    /// Whether replay gives the document as it is: it is untouched, and no field is withheld.
+    pub fn is_as_we_left_it(&self) -> bool {
+        self.is_untouched() && self.head.is_some_and(|head| head.withheld.is_none())
     }
 }
 
@@ -147,7 +152,8 @@ pub(crate) struct DocumentWrite {
     /// What leads from the fields of a live `prior` to those of a live `next`.
     #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub edits: Vec<Edit>,
-    pub revision: Value,
+    /// `None` if it changes only fields that history does not record.
+    pub revision: Option<Value>,
     /// The revision is one edit at the root, from exactly `prior`'s fields to exactly `next`'s.
     #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub is_whole: bool,

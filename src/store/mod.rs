@@ -68,6 +68,11 @@ pub(crate) trait Writes {
 
     /// Stores documents as they are, heads included, in place of any with the same id.
     async fn graft_documents(&self, target: &Target, documents: Vec<StoredDocument>) -> Result<()>;
+
+    /// Takes away documents that were grafted elsewhere, without a tombstone. One whose head has
+    /// moved since it was read stays.
+    async fn remove_documents(&self, target: &Target, documents: Vec<StoredDocument>)
+    -> Result<()>;
 }
 
 /// Reads and erases history. New revisions come in through [`Writes::commit`].
@@ -94,6 +99,9 @@ pub(crate) trait Revisions {
 
     /// Adds revisions that were made elsewhere. One that is here already is left alone.
     async fn graft_revisions(&self, revisions: Vec<Value>) -> Result<()>;
+
+    /// Takes away revisions that were grafted under other keys.
+    async fn remove_revisions(&self, keys: Vec<RevisionKey>) -> Result<()>;
 
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()>;
 

@@ -53,6 +53,11 @@ impl Schema {
         }
     }
 
+    /// The violations of a document that comes back, apart from those that it had as it was.
+    pub(crate) fn violations_beyond(&self, new: View<'_>, as_it_was: View<'_>) -> Vec<Violation> {
+        not_among(&self.new_violations(new, None), &self.violations(as_it_was))
+    }
+
     pub(crate) fn new_violations(&self, new: View<'_>, old: Option<View<'_>>) -> Vec<Violation> {
         let mut violations = if self.accepts(new) {
             Vec::new()

@@ -50,6 +50,12 @@ impl Model {
         (defaults_left.get() > 0).then_some(expanded)
     }
 
+    /// What a new dict would get for the field at `node`.
+    pub(super) fn fresh_default(&self, node: NodeId) -> Option<Value> {
+        let default = self.nodes[node].default.as_ref()?;
+        Converter::new(self, Purpose::Edit).default(node, default, 1)
+    }
+
     pub(super) fn convert_scalar(&self, scalar: Scalar, value: View<'_>) -> Option<Value> {
         match (scalar, value.as_int(), value.as_str()) {
             (Scalar::Long, Some(int), _) => Some(int.into()),

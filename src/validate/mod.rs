@@ -5,6 +5,7 @@ mod cells;
 mod checks;
 mod convert;
 mod csv_writer;
+mod defaults;
 mod immutable;
 mod items;
 mod load;

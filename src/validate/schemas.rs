@@ -106,6 +106,18 @@ impl Schemas {
         &self.0
     }
 
+    /// The type of a revision that was written to `collection` by a type called `type_name`. One
+    /// that has been renamed since is known by its earlier names, or else by its collection.
+    pub(crate) fn of_revision(&self, type_name: &str, collection: &str) -> Option<Schema> {
+        let named = self
+            .0
+            .type_once_named(type_name)
+            .filter(|&id| !self.0.types[id].is_embedded);
+        named
+            .or_else(|| self.0.owner_of(collection))
+            .map(|id| self.by_id(id))
+    }
+
     pub(crate) fn by_id(&self, id: TypeId) -> Schema {
         Schema {
             schemas: self.clone(),
@@ -130,6 +142,12 @@ impl Schema {
         self.def()
             .parent
             .map(|parent| self.model().types[parent].name.as_str())
+    }
+
+    /// Whether it, or a type that extends it, has a `retain` for a bare `prune` to apply.
+    pub fn has_retention(&self) -> bool {
+        let mut family = std::iter::once(&self.id).chain(&self.def().descendants);
+        family.any(|&id| self.model().types[id].retention.is_some())
     }
 
     /// Whether `document` is valid as it stands: text is not converted, and no default is filled.

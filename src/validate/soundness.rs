@@ -70,7 +70,16 @@ pub(super) fn check_item_keys(model: &Model, origins: &[Origin], faults: &mut Ve
         for alternative in model.alternatives(item) {
             match &model.nodes[alternative].kind {
                 Kind::Any => {}
-                Kind::Dict(dict) if dict.node_for(key).is_some() => {}
+                Kind::Dict(dict) if let Some(field) = dict.node_for(key) => {
+                    if model.nodes[field].has_policy() {
+                        let message = format!(
+                            "the key `{key}` identifies an item in history, so it cannot have `history` or `auto`"
+                        );
+                        faults
+                            .push_mut(origin.fault(message))
+                            .suggest("choose another key");
+                    }
+                }
                 Kind::Dict(dict) => {
                     let known = dict.declared().map(|field| field.name.as_str());
                     let suggestion = match closest(key, known) {

@@ -27,6 +27,8 @@ mod items;
 
 mod outsiders;
 
+mod policy;
+
 #[cfg(all(unix, feature = "cli"))]
 mod readme;
 

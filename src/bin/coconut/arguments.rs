@@ -39,7 +39,12 @@ impl Target {
         let is_changed = before != Some(version);
 
         let name = render::named(out, &self.type_name, &id)?;
-        let state = if is_changed { "now" } else { "unchanged" };
+        let state = match document.last_operation() {
+            _ if is_changed => "now",
+            // Only fields that history does not record have changed.
+            Some(_) => "saved, and still",
+            None => "unchanged",
+        };
         out.report_write(
             format!("{name} is {state} at version {version}"),
             doc! { "type": &self.type_name, "id": id, "version": render::number(version) },

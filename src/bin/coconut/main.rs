@@ -6,6 +6,7 @@ mod context;
 mod failure;
 mod input;
 mod messages;
+mod notices;
 mod output;
 mod parallel;
 mod progress;

@@ -15,6 +15,7 @@ const MOVED: Style = AnsiColor::Cyan.on_default();
 const KEY: Style = AnsiColor::Blue.on_default();
 
 pub const REDACTED: &str = "(redacted)";
+pub const MASKED: &str = "(masked)";
 
 /// Such as `1 document` or `2 documents`.
 pub fn counted(count: u64, noun: &str) -> String {
@@ -105,6 +106,9 @@ pub fn change_lines(
     if change.is_redacted() {
         lines.push(out.paint(HEADING, &format!("! {path}: {REDACTED}")));
     }
+    if change.is_masked() && change.before().is_none() && change.after().is_none() {
+        lines.push(out.paint(HEADING, &format!("! {path}: {MASKED}")));
+    }
     Ok(lines)
 }
 
@@ -119,6 +123,9 @@ pub fn change_fields(change: &Change) -> Document {
     }
     if change.is_redacted() {
         fields.insert("redacted", true);
+    }
+    if change.is_masked() {
+        fields.insert("masked", true);
     }
     if let Some(index) = change.moved_from() {
         fields.insert("moved_from", number(index as u64));

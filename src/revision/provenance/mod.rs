@@ -14,7 +14,7 @@ use indexmap::IndexMap;
 
 use self::scope::{Scope, scopes};
 use self::tracer::Tracer;
-use super::{RevisionRecord, State};
+use super::{RevisionRecord, State, is_masked_change};
 use crate::Result;
 use crate::value::{Lists, Step, View};
 
@@ -82,13 +82,29 @@ impl Provenance {
         record: &RevisionRecord,
         lists: &dyn Lists,
     ) -> Result<()> {
+        state.reframe_for(record)?;
         let mut scopes = scopes(&record.edits, state, lists);
         state.advance(record)?;
         for scope in &mut scopes {
             scope.read_new(state);
             Tracer::new(record.version(), lists).trace(self, scope);
         }
+        self.take_in_masked_changes(state, record, lists);
         Ok(())
+    }
+
+    /// Two masks look alike, so no comparison finds these. `state` is the document after `record`.
+    pub fn take_in_masked_changes(
+        &mut self,
+        state: &mut State,
+        record: &RevisionRecord,
+        lists: &dyn Lists,
+    ) {
+        for edit in record.edits.iter().filter(|edit| is_masked_change(edit)) {
+            if let Some(scope) = Scope::written_anew(&edit.path, state) {
+                Tracer::new(record.version(), lists).trace(self, &scope);
+            }
+        }
     }
 
     /// Takes in all that differs between two whole documents, as the work of `version`.
@@ -152,6 +168,14 @@ impl Provenance {
         match &self.inside {
             Inside::Items(items) => Cow::Borrowed(items),
             _ => Cow::Owned(Items::untouched(count, self.written)),
+        }
+    }
+
+    /// Whether the value at `steps` has been written since the provenance began.
+    pub fn is_written_at(&self, steps: &[Step]) -> bool {
+        match steps.split_first() {
+            Some((step, rest)) => self.child(step).is_written_at(rest),
+            None => self.written != Stamp::Start,
         }
     }
 

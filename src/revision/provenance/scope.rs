@@ -53,6 +53,24 @@ impl Scope {
         }
     }
 
+    /// The value at `steps`, as if it had not been there before. `None` if `state` lacks it.
+    pub fn written_anew(steps: &[Step], state: &mut State) -> Option<Scope> {
+        let mut way = Vec::with_capacity(steps.len());
+        for step in steps {
+            way.push(match *step {
+                Step::Key(ref key) => Turn::Field(key.clone()),
+                Step::Index(index) => Turn::Item {
+                    index,
+                    count: state.count_items(&path_of(&way))?,
+                },
+            });
+        }
+
+        let new = Some(state.read(&path_of(&way))?);
+        let extent = Extent::Value { old: None, new };
+        Some(Scope { way, extent })
+    }
+
     /// `state` is the document after the revision.
     pub fn read_new(&mut self, state: &mut State) {
         if let Extent::Value { new, .. } = &mut self.extent {

@@ -5,7 +5,7 @@ use std::iter::repeat_n;
 use super::doubt::{Suspects, agreed};
 use super::scope::{Extent, Run, Scope, Turn};
 use super::{Items, Provenance, Stamp};
-use crate::revision::is_mark;
+use crate::revision::Mark;
 use crate::value::{Lists, Matching, Origin, Step, Value, View, by_key, same};
 
 /// Carries a provenance over one revision. Each method returns whether anything changed.
@@ -76,7 +76,11 @@ impl<'a> Tracer<'a> {
         let stamp = Stamp::Version(self.version);
         let is_changed = match (old, new) {
             // A redaction takes the value away, and is in nobody's way.
-            (Some(old), new) if is_mark(old) && !new.is_some_and(View::is_container) => true,
+            (Some(old), new)
+                if old == Mark::Redacted.view() && !new.is_some_and(View::is_container) =>
+            {
+                true
+            }
             (Some(old), Some(new)) if old.is_list() && new.is_list() => {
                 self.lists(provenance, old, new)
             }

@@ -194,9 +194,12 @@ impl Database {
     ///
     /// It is refused, naming the documents, where a later edit touched the same path or shifted its
     /// list. It runs in a transaction where the store has them. Elsewhere, if it is interrupted,
-    /// calling it again finishes it. Undoing a creation deletes, without applying delete rules.
+    /// calling it again finishes it. Undoing a creation deletes: a `deny` rule refuses that, and
+    /// the references under other rules stay, each with a [notice](Action::on_notice).
     pub fn undo(&self, undone: OperationId) -> Action<'static, Written, Undo> {
-        Action::new(&self.0, move |db, Undo| undo(db, undone))
+        Action::new(&self.0, move |db, options: Undo| {
+            undo(db, undone, options.listener)
+        })
     }
 
     /// Stores a file, for a `file` or `image` field to hold by its id. On MongoDB it is in GridFS.

@@ -3,6 +3,7 @@
 use bson::Bson;
 
 use super::Action;
+use crate::runtime::context::{Listener, Notice};
 use crate::runtime::edit::condition::VersionCondition;
 pub use crate::runtime::edit::import::options::Import;
 use crate::runtime::edit::import::options::{Progress, Reject};
@@ -11,6 +12,7 @@ pub use crate::runtime::edit::update::Update;
 pub use crate::runtime::upkeep::indexes::ApplyIndexes;
 pub use crate::runtime::upkeep::migrate::Migrate;
 pub use crate::runtime::upkeep::prune::Prune;
+pub use crate::runtime::upkeep::redact_withheld::RedactWithheld;
 pub use crate::runtime::upkeep::verify::Verify;
 
 /// The options of [`Collection::adopt`](crate::Collection::adopt).
@@ -44,15 +46,17 @@ pub struct Modify {
 pub struct Purge;
 
 /// The options of [`Collection::redact`](crate::Collection::redact).
-/// There are none of its own yet.
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct Redact;
+pub struct Redact {
+    pub(super) listener: Listener,
+}
 
 /// The options of [`Collection::restore`](crate::Collection::restore).
 #[derive(Debug, Default)]
 pub struct Restore {
     pub(super) condition: VersionCondition,
+    pub(super) listener: Listener,
 }
 
 /// The options of [`Database::transaction`](crate::Database::transaction).
@@ -62,10 +66,11 @@ pub struct Restore {
 pub struct Transaction;
 
 /// The options of [`Database::undo`](crate::Database::undo).
-/// There are none of its own yet.
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct Undo;
+pub struct Undo {
+    pub(super) listener: Listener,
+}
 
 /// The options of [`Document::save`](crate::Document::save).
 #[derive(Debug, Default)]
@@ -118,7 +123,49 @@ impl<T> Action<'_, T, Update> {
     }
 }
 
+impl<T> Action<'_, T, Restore> {
+    /// Is told of each reference that now dangles, and each value that history does not hold.
+    /// Without this, notices go to `tracing` as warnings.
+    pub fn on_notice(mut self, hear: impl FnMut(&Notice) + Send + 'static) -> Self {
+        self.options.listener = Listener::new(hear);
+        self
+    }
+}
+
+impl<T> Action<'_, T, Undo> {
+    /// Is told of each reference that now dangles, and each value that history does not hold.
+    /// Without this, notices go to `tracing` as warnings.
+    pub fn on_notice(mut self, hear: impl FnMut(&Notice) + Send + 'static) -> Self {
+        self.options.listener = Listener::new(hear);
+        self
+    }
+}
+
+impl<T> Action<'_, T, Redact> {
+    /// Is told if the last key of the path is data, which stays.
+    /// Without this, notices go to `tracing` as warnings.
+    pub fn on_notice(mut self, hear: impl FnMut(&Notice) + Send + 'static) -> Self {
+        self.options.listener = Listener::new(hear);
+        self
+    }
+}
+
+impl<T> Action<'_, T, RedactWithheld> {
+    /// Erases only from this document's history.
+    pub fn id(mut self, id: impl Into<Bson>) -> Self {
+        self.options.id = Some(id.into());
+        self
+    }
+}
+
 impl<T> Action<'_, T, Revert> {
+    /// Is told of each reference that now dangles, and each value that history does not hold.
+    /// Without this, notices go to `tracing` as warnings.
+    pub fn on_notice(mut self, hear: impl FnMut(&Notice) + Send + 'static) -> Self {
+        self.options.listener = Listener::new(hear);
+        self
+    }
+
     /// Puts back only the value at this dot path.
     pub fn path(mut self, path: impl Into<String>) -> Self {
         self.options.path = Some(path.into());
@@ -171,6 +218,12 @@ impl<T> Action<'_, T, Import> {
 }
 
 impl<T> Action<'_, T, Prune> {
+    /// Counts what would go, and removes nothing.
+    pub fn dry_run(mut self) -> Self {
+        self.options.is_dry_run = true;
+        self
+    }
+
     /// Keeps all that is needed to read `moment` and later.
     pub fn before(mut self, moment: impl Into<bson::DateTime>) -> Self {
         self.options.before = Some(moment.into().timestamp_millis());

@@ -23,8 +23,8 @@ pub(crate) struct Announcement {
     pub before: Option<LoadedDocument>,
     /// `None` after a deletion.
     pub after: Option<LoadedDocument>,
-    /// Encoded, as the store has it.
-    pub revision: Value,
+    /// Encoded, as the store has it. `None` if only unrecorded fields changed.
+    pub revision: Option<Value>,
 }
 
 pub(crate) trait WriteHooks: Send + Sync {

@@ -23,6 +23,18 @@ pub struct Written {
     pub matched: u64,
     /// How many it created, changed or deleted, delete rules included.
     pub written: u64,
+    /// What a redaction erased. Any other call leaves it at zero.
+    pub erased: Erased,
+}
+
+/// Where a redaction found values to erase.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Erased {
+    /// How many live documents lost one.
+    pub documents: u64,
+    /// How many revisions held one.
+    pub revisions: u64,
 }
 
 impl Operation {
@@ -58,6 +70,7 @@ impl Operation {
             operation: self.id,
             matched,
             written: self.written,
+            erased: Erased::default(),
         }
     }
 

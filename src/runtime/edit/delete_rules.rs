@@ -31,7 +31,7 @@ pub(super) fn has_delete_rules(collection: &CollectionContext) -> bool {
         && model.nodes.iter().any(|node| search.may_find(model, node))
 }
 
-fn search_for_rules(family: TypeId) -> Search {
+pub(super) fn search_for_rules(family: TypeId) -> Search {
     Search {
         family,
         among: Among::ThoseWithDeleteRules,
@@ -158,7 +158,7 @@ fn without_references(survivor: &Referrer, doomed: &Documents) -> Result<Value> 
         };
         match (reference.on_delete, enclosing_item(&reference.steps)) {
             (OnDelete::Nothing | OnDelete::Cascade, _) => {}
-            (OnDelete::Deny, _) => return Err(denied(survivor, &reference, target)),
+            (OnDelete::Deny, _) => return Err(denied(survivor, &reference, &target.collection)),
             (OnDelete::Pull, Some(item)) => pulled_items.push(item.to_vec()),
             (OnDelete::Pull, None) | (OnDelete::Nullify, _) => {
                 let path = Path::from_steps(&reference.steps);
@@ -197,11 +197,15 @@ fn sort_key(step: &Step) -> (usize, String) {
     }
 }
 
-fn denied(referrer: &Referrer, reference: &Reference, target: &Referrer) -> Error {
+pub(super) fn denied(
+    referrer: &Referrer,
+    reference: &Reference,
+    target: &CollectionContext,
+) -> Error {
     let document = &referrer.document;
     Error::Refused(format!(
         "cannot delete {}: {} {} refers to it at `{}`",
-        target.collection.label(reference.id.view()),
+        target.label(reference.id.view()),
         referrer
             .collection
             .schema()

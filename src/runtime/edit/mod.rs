@@ -2,8 +2,10 @@
 //! that to `write/`.
 
 mod apply;
+mod comeback;
 pub(super) mod condition;
 pub(super) mod create;
+mod dangling;
 pub(super) mod delete;
 mod delete_rules;
 pub(super) mod import;

@@ -8,13 +8,16 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use super::revert::{OldState, leaves_deleted, stage_old_state};
+use super::comeback::{OldState, stage_old_state};
+use super::revert::leaves_deleted;
 use crate::revision::{
-    self, Clash, ClashKind, Provenance, RevisionKind, RevisionRecord, Stamp, State, is_mark,
+    self, Clash, ClashKind, Head, Provenance, RevisionKind, RevisionRecord, Stamp, State, is_mark,
 };
 use crate::runtime::context::{CollectionContext, LoadedDocument};
 use crate::runtime::past::items::lists_across;
 use crate::runtime::past::ledger::Ledger;
+use crate::runtime::past::policy::Policy;
+use crate::runtime::write::outside::may_be_edited_outside;
 use crate::runtime::write::stage::{StagedChange, stage_deletion};
 use crate::store::Order;
 use crate::value::{Lists, Value, View, show_steps};
@@ -90,38 +93,42 @@ pub(super) async fn reverse(
         if revision.version() > *versions.end() {
             later.push(revision);
         } else if revision.operation == undone {
-            own.push(revision.schema);
+            own.push(revision);
         } else {
             let version = revision.version();
             return Ok(Reversal::Blocked(Obstacle::RivalInBetween { version }));
         }
     }
-    if own.first() != own.last() {
+    let schema_version = own.last().map_or(1, |last| last.schema);
+    if own.iter().any(|revision| revision.schema != schema_version) {
         return Ok(Reversal::Blocked(Obstacle::MigratedInBetween));
     }
     if is_undone(undone, &later) {
         return Ok(Reversal::Unneeded);
     }
 
-    let before = match versions.start() - 1 {
-        0 => None,
-        version => ledger.state_at(version).await?,
-    };
+    let before = state_before(ledger, *versions.start(), own.first()).await?;
     let after = ledger.state_at(*versions.end()).await?;
-    let schema_version = own.last().copied().unwrap_or(1);
 
     match (before, after, current.stored.body()) {
         // It made or edited a document that is still there.
         (before, Some(after), Some(now)) => {
             let class = collection.schema().class_of(now);
             let mut carried = Carried::new(&class, before, after, schema_version);
+            // A save that mended a document in order to migrate it did both in one revision.
+            if schema_version > 1 && carried.before.is_some() {
+                let earlier = ledger.revision(versions.start() - 1).await?.schema;
+                if let Err(obstacle) = carried.migrate_before(earlier) {
+                    return Ok(Reversal::Blocked(obstacle));
+                }
+            }
             for revision in &later {
                 if let Some(obstacle) = carried.advance(revision)? {
                     return Ok(Reversal::Blocked(obstacle));
                 }
             }
-            if !current.stored.is_as_we_left_it() {
-                carried.take_in_unrecorded(now, ledger.head.version + 1);
+            if may_be_edited_outside(collection, &current.stored) {
+                carried.take_in_unrecorded(now, ledger.head);
             }
             match carried.taken_back_from(now) {
                 Ok(fields) => stage_on_live(collection, current, fields),
@@ -133,9 +140,29 @@ pub(super) async fn reverse(
         (Some(_), Some(_), None) => Ok(Reversal::Blocked(Obstacle::Deleted)),
         // It deleted one that has stayed deleted.
         (Some(before), None, None) if later.iter().all(leaves_deleted) => {
-            stage_undo(collection, current, before.view(), schema_version)
+            let version = versions.start() - 1;
+            let old =
+                OldState::at(collection, ledger, version, before.view(), schema_version).await?;
+            Ok(stage_old_state(collection, current, old, RevisionKind::Undo)?.into())
         }
         (_, None, _) => Ok(Reversal::Blocked(Obstacle::CameBack)),
+    }
+}
+
+/// The document that the `first` revision of an operation, which made `version`, started from.
+async fn state_before(
+    ledger: &Ledger,
+    version: u64,
+    first: Option<&RevisionRecord>,
+) -> Result<Option<Value>> {
+    if let Some(first) = first.filter(|first| first.is_reframed) {
+        let mut state = State::default();
+        state.reframe_for(first)?;
+        return Ok(state.to_value());
+    }
+    match version - 1 {
+        0 => Ok(None),
+        earlier => ledger.state_at(earlier).await,
     }
 }
 
@@ -155,20 +182,7 @@ fn stage_on_live(
         Some(_) => current.stored.schema_version(),
         None => collection.type_version(),
     };
-    stage_undo(collection, current, fields.view(), migrate_from)
-}
-
-fn stage_undo(
-    collection: &CollectionContext,
-    current: &LoadedDocument,
-    fields: View<'_>,
-    schema_version: u32,
-) -> Result<Reversal> {
-    let old = OldState {
-        fields,
-        schema_version,
-        only: None,
-    };
+    let old = OldState::edited(fields.view(), migrate_from);
     Ok(stage_old_state(collection, current, old, RevisionKind::Undo)?.into())
 }
 
@@ -195,6 +209,21 @@ impl<'a> Carried<'a> {
             schema_version,
             provenance: Provenance::new(Stamp::Start),
         }
+    }
+
+    /// Brings `before` from the `earlier` version of the type to that of `after`.
+    fn migrate_before(&mut self, earlier: u32) -> Result<(), Obstacle> {
+        if let Some(before) = self
+            .before
+            .as_mut()
+            .filter(|_| earlier < self.schema_version)
+        {
+            let upgraded =
+                self.class
+                    .upgrade_between(before.view(), earlier, self.schema_version, is_mark);
+            *before = upgraded.map_err(Obstacle::CannotMigrate)?;
+        }
+        Ok(())
     }
 
     fn advance(&mut self, revision: &RevisionRecord) -> Result<Option<Obstacle>> {
@@ -245,13 +274,19 @@ impl<'a> Carried<'a> {
         upgraded.map_err(Obstacle::CannotMigrate)
     }
 
-    /// Takes in another program's edits, as the `version` that will record them.
-    fn take_in_unrecorded(&mut self, now: View<'_>, version: u64) {
-        let recorded = self.state.to_value();
-        let recorded = recorded.as_ref().map(Value::view);
+    /// Takes in another program's edits, as the version after `head` that will record them.
+    fn take_in_unrecorded(&mut self, now: View<'_>, head: Head) {
+        let policy = Policy::of(self.class, self.schema_version);
+        let written = self.state.to_value().map(|state| {
+            let written = Policy::as_last_written(state.view(), head.withheld, now);
+            policy.without_incidentals(written.view())
+        });
+        let written = written.as_ref().map(Value::view);
+        let now = policy.without_incidentals(now);
+
         let lists = self.class.stored_lists(self.schema_version);
         self.provenance
-            .compare(recorded, Some(now), version, &lists);
+            .compare(written, Some(now.view()), head.version + 1, &lists);
     }
 
     /// `now` without the operation. `None` is no document.
@@ -267,14 +302,25 @@ impl<'a> Carried<'a> {
             };
         };
 
-        let sides = revision::Sides {
-            before: before.view(),
-            after: self.after.view(),
-            now,
-        };
+        // Where the sides have a mark, `now` stays as it is.
+        let policy = Policy::of(self.class, self.schema_version);
+        let before = policy.reversible(before.view());
+        let after = policy.reversible(self.after.view());
         let lists = self.class.stored_lists(self.schema_version);
-        let reversed = revision::reverse(sides, &self.provenance, &lists);
-        reversed.map(Some).map_err(Obstacle::Clash)
+        let reversed = |now: View<'_>| {
+            let sides = revision::Sides {
+                before: before.view(),
+                after: after.view(),
+                now,
+            };
+            revision::reverse(sides, &self.provenance, &lists).map_err(Obstacle::Clash)
+        };
+
+        // Only in the sides' own form can an item that someone has put back be recognised.
+        if !policy.is_empty() {
+            reversed(policy.reversible(now).view())?;
+        }
+        reversed(now).map(Some)
     }
 }
 

@@ -2,22 +2,22 @@
 
 use bson::Bson;
 
+use super::comeback::{OldState, stage_old_state};
 use super::condition::VersionCondition;
-use super::revert_path::{Destination, Places, find_places};
+use super::dangling::NewReferences;
+use super::revert_path::find_places;
 use super::working_copy::WorkingCopy;
-use crate::revision::{RevisionKind, RevisionRecord, has_mark, is_mark, without_marks};
+use crate::revision::{RevisionKind, RevisionRecord};
 use crate::runtime::context::{
-    CollectionContext, LoadedDocument, Operation, Origin, Retries, fetch,
+    CollectionContext, Listener, LoadedDocument, Operation, Origin, Retries, fetch,
 };
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
 use crate::runtime::write::commit::commit_one;
 use crate::runtime::write::positions::name_the_same_items;
 use crate::runtime::write::send::Attempt;
-use crate::runtime::write::stage::{Proposal, StagedChange, stage};
-use crate::schema::Naming;
+use crate::runtime::write::stage::StagedChange;
 use crate::store::Order;
-use crate::validate::{Purpose, parse_path};
-use crate::value::{Path, Tree, Value, View};
+use crate::validate::parse_path;
 use crate::{Error, Result};
 
 /// The options of [`Collection::revert`](crate::Collection::revert).
@@ -25,6 +25,7 @@ use crate::{Error, Result};
 pub struct Revert {
     pub(crate) path: Option<String>,
     pub(crate) condition: VersionCondition,
+    pub(crate) listener: Listener,
 }
 
 /// Which of a document's states comes back.
@@ -39,21 +40,12 @@ pub(crate) enum Goal<'a> {
     LastAlive,
 }
 
-/// A state from history that is to be stored again.
-pub(super) struct OldState<'a> {
-    /// Stored fields, with the marks of redactions.
-    pub fields: View<'a>,
-    /// The version of the type that they are in.
-    pub schema_version: u32,
-    /// Set if only one value comes back.
-    pub only: Option<Places>,
-}
-
 pub(crate) async fn put_back(
     collection: &CollectionContext,
     id: &Bson,
     goal: Goal<'_>,
     condition: VersionCondition,
+    mut listener: Listener,
 ) -> Result<WorkingCopy> {
     let mut operation = Operation::begin(collection.db())?;
     let mut retries = Retries::new();
@@ -71,8 +63,14 @@ pub(crate) async fn put_back(
             return Ok(WorkingCopy::new(collection.clone(), Origin::Whole(current)));
         };
 
+        let mut references = NewReferences::default();
+        references.note(collection, &change);
+        let dangling = references.dangling(collection.db()).await?;
+
         match commit_one(collection, &mut operation, &mut change).await? {
             Attempt::Stored(saved) => {
+                listener.tell(change.notices);
+                listener.tell(dangling);
                 return Ok(WorkingCopy::written(
                     collection.clone(),
                     saved,
@@ -135,11 +133,15 @@ async fn stage_goal(
         }
         None => None,
     };
-    let old = OldState {
-        fields: fields.view(),
-        schema_version: revision.schema,
-        only,
-    };
+    let mut old = OldState::at(
+        collection,
+        ledger,
+        revision.version(),
+        fields.view(),
+        revision.schema,
+    )
+    .await?;
+    old.only = only;
     stage_old_state(collection, current, old, kind)
 }
 
@@ -158,112 +160,4 @@ async fn last_alive(ledger: &Ledger) -> Result<RevisionRecord> {
 
 pub(super) fn leaves_deleted(revision: &RevisionRecord) -> bool {
     revision.whole() == Some(None)
-}
-
-/// Stages `old` in place of `current`, carried through the migrations since. What was redacted
-/// keeps the value that it has now.
-pub(super) fn stage_old_state(
-    collection: &CollectionContext,
-    current: &LoadedDocument,
-    old: OldState<'_>,
-    kind: RevisionKind,
-) -> Result<Option<StagedChange>> {
-    let schema = collection.schema();
-    let migrated = migrated_to_today(collection, &old)?;
-    let mut erased = Vec::new();
-    collect_erased_paths(migrated.view(), &Path::default(), &mut erased);
-
-    let marked = schema
-        .rename(migrated.view(), Naming::Declared)
-        .unwrap_or(migrated);
-    let mut fields = without_marks(marked.view(), current.live_view())
-        .unwrap_or_else(|| current.view().to_value());
-    if let Some(places) = &old.only {
-        fields = with_one_value_back(collection, current, places, marked.view(), fields.view())?;
-    }
-
-    let proposal = Proposal {
-        prior: Some(current),
-        fields: fields.view(),
-        // This adds no default: what was absent then stays absent.
-        purpose: Purpose::Compare,
-        kind,
-        erased: &erased,
-    };
-    stage(collection, proposal)
-}
-
-fn migrated_to_today(collection: &CollectionContext, old: &OldState<'_>) -> Result<Value> {
-    let today = collection.type_version();
-    if old.schema_version >= today {
-        return Ok(old.fields.to_value());
-    }
-
-    let schema = collection.schema();
-    let migrated = schema.upgrade_between(old.fields, old.schema_version, today, is_mark);
-    migrated.map_err(|why| {
-        Error::Refused(format!(
-            "the old {} cannot be migrated: {why}",
-            schema.name()
-        ))
-    })
-}
-
-/// `current`, with the value that `old` has at one dot path. `marked` is `old` with its redactions showing.
-fn with_one_value_back(
-    collection: &CollectionContext,
-    current: &LoadedDocument,
-    places: &Places,
-    marked: View<'_>,
-    old: View<'_>,
-) -> Result<Value> {
-    let Places { path, then, .. } = places;
-    let Some(now) = current.live_view() else {
-        return Err(collection.not_found(&current.stored.id().to_bson()));
-    };
-    if then.as_ref().is_some_and(|then| is_erased_at(marked, then)) {
-        return Err(Error::Refused(format!(
-            "the old value of `{path}` was redacted"
-        )));
-    }
-
-    let mut tree = Tree::from(now);
-    if let Some(value) = then.as_ref().and_then(|then| old.at(then)) {
-        let put = places.now.put(&mut tree, value.to_value());
-        put.map_err(|why| Error::Refused(format!("cannot put `{path}` back: {why}")))?;
-    } else if let Destination::At(place) = &places.now
-        && tree.remove(place.parts()).is_none()
-    {
-        // Absent then and now is no change, unless the path is a slip.
-        let resolved = collection.schema().resolve_item_path(path);
-        resolved.map_err(Error::Usage)?;
-    }
-    Ok(tree.into_value())
-}
-
-/// Whether the value at `path`, or one around it, was redacted.
-fn is_erased_at(marked: View<'_>, path: &Path) -> bool {
-    (0..=path.parts().len()).any(|depth| {
-        let outer = Path::from_iter(&path.parts()[..depth]);
-        marked.at(&outer).is_some_and(is_mark)
-    })
-}
-
-/// The paths of the marks in `value`, without list indexes, as a redaction names them.
-fn collect_erased_paths(value: View<'_>, path: &Path, found: &mut Vec<Path>) {
-    if is_mark(value) {
-        found.push(path.clone());
-        return;
-    }
-
-    for (key, child) in value.fields() {
-        if !has_mark(child) {
-            continue;
-        }
-        if value.is_list() {
-            collect_erased_paths(child, path, found);
-        } else {
-            collect_erased_paths(child, &path.join(key), found);
-        }
-    }
 }

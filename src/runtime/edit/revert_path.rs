@@ -245,15 +245,19 @@ impl Search<'_> {
         let head = self.ledger.head.version;
         let mut state = State::new(self.ledger.state_at(head).await?);
         let mut newer = None;
-        if !self.ledger.document().is_as_we_left_it() {
+        if !self.ledger.document().is_untouched() {
             newer = Some(self.now.to_value());
         }
 
         let mut later: Option<RevisionRecord> = None;
         let mut walk = self.ledger.walk(self.version..=head, Order::NewestFirst);
         while let Some(revision) = walk.next().await? {
-            if let Some(later) = &later {
-                state.retreat(later)?;
+            match &later {
+                Some(later) if later.is_reframed => {
+                    state = State::new(self.ledger.state_after(&revision).await?);
+                }
+                Some(later) => state.retreat(later)?,
+                None => {}
             }
             // While it was deleted its lists stood still.
             if let Some(fields) = state.to_value() {

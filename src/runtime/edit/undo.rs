@@ -10,19 +10,22 @@ use futures_util::TryStreamExt;
 use indexmap::IndexMap;
 
 use super::apply::{Applied, apply_plan};
+use super::dangling::{NewReferences, check_deletions};
 use super::delete_rules::PlannedChange;
 use super::reversal::{Obstacle, Reversal, reverse};
 use crate::codec::json;
-use crate::revision::{Lineage, RevisionKind, RevisionRecord};
+use crate::revision::{Lineage, Mark, RevisionKind, RevisionRecord};
 use crate::runtime::context::batch::BATCH_DOCUMENTS;
 use crate::runtime::context::{
-    CollectionContext, DatabaseContext, Operation, Retries, Written, fetch,
+    CollectionContext, DatabaseContext, Listener, Notice, NoticeKind, Operation, Retries, Written,
+    fetch,
 };
 use crate::runtime::past::ledger::Ledger;
 use crate::runtime::past::read_ahead::read_ahead_to_rebuild;
 use crate::runtime::write::transaction::atomically_if_possible;
+use crate::schema::Naming;
 use crate::store::LogFilter;
-use crate::value::{Value, key_of};
+use crate::value::{Step, Value, key_of, show_steps};
 use crate::{Error, OperationId, Result};
 
 /// How many of the documents that are in the way a refusal names.
@@ -35,6 +38,8 @@ struct Touched {
     id: Value,
     /// From the first version that it made to the last.
     versions: RangeInclusive<u64>,
+    /// The masked values that it set or removed, which no undo can take back.
+    secrets: Vec<Vec<Step>>,
 }
 
 impl Touched {
@@ -47,17 +52,30 @@ impl Touched {
     }
 }
 
-pub(crate) async fn undo(db: DatabaseContext, undone: OperationId) -> Result<Written> {
-    atomically_if_possible(&db, |db| undo_as_one_operation(db, undone)).await
+pub(crate) async fn undo(
+    db: DatabaseContext,
+    undone: OperationId,
+    mut listener: Listener,
+) -> Result<Written> {
+    // Told only now, since a transaction may be run again.
+    let (written, notices) =
+        atomically_if_possible(&db, |db| undo_as_one_operation(db, undone)).await?;
+    listener.tell(notices);
+    Ok(written)
 }
 
-async fn undo_as_one_operation(db: DatabaseContext, undone: OperationId) -> Result<Written> {
+async fn undo_as_one_operation(
+    db: DatabaseContext,
+    undone: OperationId,
+) -> Result<(Written, Vec<Notice>)> {
     let mut operation = Operation::begin(&db)?;
     operation.undoes = Some(undone);
 
     let touched = touched_by(&db, undone).await?;
-    let outcome = plan_and_apply(&db, &mut operation, undone, &touched).await;
-    operation.conclude(&db, outcome.map(|()| touched.len() as u64))
+    let mut notices = secrets_left(&db, &touched)?;
+    let outcome = plan_and_apply(&db, &mut operation, undone, &touched, &mut notices).await;
+    let written = operation.conclude(&db, outcome.map(|()| touched.len() as u64))?;
+    Ok((written, notices))
 }
 
 async fn plan_and_apply(
@@ -65,15 +83,59 @@ async fn plan_and_apply(
     operation: &mut Operation,
     undone: OperationId,
     touched: &[Touched],
+    notices: &mut Vec<Notice>,
 ) -> Result<()> {
     let mut retries = Retries::new();
     loop {
-        let plan = plan_undo(db, undone, touched).await?;
+        let mut plan = plan_undo(db, undone, touched).await?;
+        let found = check_references(db, &mut plan).await?;
+
+        // A plan that is made again finds much of it again.
+        let known: foldhash::HashSet<String> = notices.iter().map(Notice::to_string).collect();
+        notices.extend(
+            found
+                .into_iter()
+                .filter(|notice| !known.contains(&notice.to_string())),
+        );
+
         match apply_plan(operation, plan).await? {
             Applied::Whole => return Ok(()),
             Applied::UpToConflict(conflict) => retries.after(conflict).await?,
         }
     }
+}
+
+/// Refuses a plan that a `deny` rule forbids, and gives all that there is to say of another.
+async fn check_references(db: &DatabaseContext, plan: &mut [PlannedChange]) -> Result<Vec<Notice>> {
+    let mut notices = check_deletions(db, plan).await?;
+    let mut references = NewReferences::default();
+    for PlannedChange { collection, change } in plan {
+        references.note(collection, change);
+        notices.append(&mut change.notices);
+    }
+    notices.extend(references.dangling(db).await?);
+    Ok(notices)
+}
+
+fn secrets_left(db: &DatabaseContext, touched: &[Touched]) -> Result<Vec<Notice>> {
+    let mut notices = Vec::new();
+    for document in touched {
+        for stored in &document.secrets {
+            let collection = collection_of(db, document)?;
+            let (steps, _) = collection
+                .model()
+                .follow(collection.root(), stored, Naming::Declared);
+            let what = "is masked, so it stays as it is";
+            notices.push(Notice::new(
+                NoticeKind::NotInHistory,
+                &collection,
+                document.id.view(),
+                show_steps(&steps),
+                what,
+            ));
+        }
+    }
+    Ok(notices)
 }
 
 /// Newest first, so that unique values are given up before they are taken back.
@@ -96,7 +158,18 @@ async fn touched_by(db: &DatabaseContext, operation: OperationId) -> Result<Vec<
                 type_name: revision.type_name,
                 id: revision.id,
                 versions: version..=version,
+                secrets: Vec::new(),
             });
+            for edit in revision.edits {
+                let is_masked = edit
+                    .before
+                    .iter()
+                    .chain(&edit.after)
+                    .any(|value| value.view() == Mark::Masked.view());
+                if is_masked && !known.secrets.contains(&edit.path) {
+                    known.secrets.push(edit.path);
+                }
+            }
             let first = version.min(*known.versions.start());
             let last = version.max(*known.versions.end());
             known.versions = first..=last;
@@ -186,8 +259,13 @@ fn batches_of_one_collection(touched: &[Touched]) -> Vec<&[Touched]> {
 
 /// The collection that the revision was written to, which may not be the one that its schema names.
 fn collection_of(db: &DatabaseContext, document: &Touched) -> Result<CollectionContext> {
-    let class = db.schemas().get(&document.type_name)?;
-    let family = db.schemas().model().family_of(class.id);
+    let family = match db
+        .schemas()
+        .of_revision(&document.type_name, &document.collection)
+    {
+        Some(class) => db.schemas().model().family_of(class.id),
+        None => db.schemas().get(&document.type_name)?.id,
+    };
     db.collection_of(family).with_name(&document.collection)
 }
 

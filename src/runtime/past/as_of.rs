@@ -8,18 +8,45 @@ use bson::Bson;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 
+use super::asked::Asked;
 use super::ledger::Ledger;
 use crate::query::{Filter, QueryError, Sort};
-use crate::revision::{Head, RevisionRecord, without_marks};
+use crate::revision::{Head, RevisionRecord, has_mark, without_marks};
 use crate::runtime::context::{CollectionContext, LoadedDocument, fetch};
 use crate::store::{Batches, Select, StoredDocument};
-use crate::value::{Value, View};
+use crate::value::{Path, Value, View};
 use crate::{Error, Result};
 
 const REBUILDS_AT_ONCE: usize = 8;
 const DOCUMENTS_IN_A_BATCH: usize = 256;
 
-type Documents = BoxStream<'static, Result<StoredDocument>>;
+type Documents = BoxStream<'static, Result<Match>>;
+
+/// Which names the documents that a query of the past finds come under.
+#[derive(Clone)]
+pub(crate) enum Shape {
+    AsTheyWere,
+    /// Today's, for a caller who goes on to pick fields. It depends on the values at these paths.
+    Today(Vec<Path>),
+}
+
+struct Match {
+    then: StoredDocument,
+    /// Its fields under the names that the query uses.
+    asked: Value,
+}
+
+impl Match {
+    fn in_shape(self, shape: &Shape) -> StoredDocument {
+        match shape {
+            Shape::AsTheyWere => unmarked(self.then),
+            Shape::Today(_) => StoredDocument {
+                fields: self.asked,
+                ..self.then
+            },
+        }
+    }
+}
 
 /// The document at `version`, and the view of that version's date in which its references are followed.
 pub(crate) async fn load_at_version(
@@ -33,7 +60,7 @@ pub(crate) async fn load_at_version(
         return Err(collection.not_found(id));
     };
 
-    let loaded = LoadedDocument::as_it_was(collection.schema(), Arc::new(stored))?;
+    let loaded = LoadedDocument::as_it_was(collection.schema(), Arc::new(unmarked(stored)))?;
     let view = collection.through(collection.db().at_moment(revision.date));
     Ok((view, loaded))
 }
@@ -46,7 +73,7 @@ pub(crate) async fn load_as_of(
 ) -> Result<Option<LoadedDocument>> {
     match stored_as_of(collection, present, moment).await? {
         Some(then) if collection.includes(then.fields.view()) => {
-            LoadedDocument::as_it_was(collection.schema(), Arc::new(then)).map(Some)
+            LoadedDocument::as_it_was(collection.schema(), Arc::new(unmarked(then))).map(Some)
         }
         _ => Ok(None),
     }
@@ -74,13 +101,21 @@ async fn stored_as_of(
     }
 }
 
-/// The document after `revision`, unless that deleted it.
+fn unmarked(mut then: StoredDocument) -> StoredDocument {
+    if has_mark(then.fields.view())
+        && let Some(fields) = without_marks(then.fields.view(), None)
+    {
+        then.fields = fields;
+    }
+    then
+}
+
+/// The document after `revision` with its marks, unless that deleted it.
 async fn stored_after(
     ledger: &Ledger,
     revision: &RevisionRecord,
 ) -> Result<Option<StoredDocument>> {
-    let state = ledger.state_after(revision).await?;
-    let Some(fields) = state.and_then(|fields| without_marks(fields.view(), None)) else {
+    let Some(fields) = ledger.state_after(revision).await? else {
         return Ok(None);
     };
     let id = ledger.document().id();
@@ -93,7 +128,12 @@ pub(crate) async fn select_as_of(
     collection: &CollectionContext,
     moment: i64,
     select: Select,
+    shape: Shape,
 ) -> Result<Batches<StoredDocument>> {
+    let asked = match &shape {
+        Shape::AsTheyWere => Asked::by(collection, &select, &[]),
+        Shape::Today(paths) => Asked::by(collection, &select, paths),
+    };
     let collator = select.collator()?;
     let conditions = select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view);
     let filter = Filter::parse(conditions, collator.clone()).map_err(unsupported_in_the_past)?;
@@ -105,7 +145,7 @@ pub(crate) async fn select_as_of(
     let limit = select.limit.and_then(|limit| usize::try_from(limit).ok());
     let limit = limit.unwrap_or(usize::MAX);
 
-    let mut matches = matches_as_of(collection, moment, filter).await?;
+    let mut matches = matches_as_of(collection, moment, filter, asked).await?;
     if let Some(sort) = sort {
         matches = first_in_order(matches, &sort, skip.saturating_add(limit)).await?;
     }
@@ -118,6 +158,7 @@ pub(crate) async fn select_as_of(
     });
     Ok(after_skipped
         .take(limit)
+        .map_ok(move |found| found.in_shape(&shape))
         .ready_chunks(DOCUMENTS_IN_A_BATCH)
         .map(|chunk| chunk.into_iter().collect())
         .boxed())
@@ -136,6 +177,7 @@ async fn matches_as_of(
     collection: &CollectionContext,
     moment: i64,
     filter: Filter,
+    asked: Asked,
 ) -> Result<Documents> {
     // An id never changes, so there the present does narrow the past.
     let candidates = match filter.pinned_ids() {
@@ -146,6 +188,7 @@ async fn matches_as_of(
         None => fetch::everything(collection).await?,
     };
 
+    let matched_in = collection.clone();
     let collection = collection.clone();
     let rebuilt = candidates
         .map_ok(|batch| stream::iter(batch).map(Ok))
@@ -156,15 +199,26 @@ async fn matches_as_of(
         })
         .try_buffered(REBUILDS_AT_ONCE);
     Ok(rebuilt
-        .try_filter_map(move |then| std::future::ready(if_matching(&filter, then)))
+        .try_filter_map(move |then| {
+            std::future::ready(if_matching(&matched_in, &filter, &asked, then))
+        })
         .boxed())
 }
 
-fn if_matching(filter: &Filter, then: Option<StoredDocument>) -> Result<Option<StoredDocument>> {
-    match then {
-        Some(then) if filter.matches(then.fields.view())? => Ok(Some(then)),
-        _ => Ok(None),
-    }
+fn if_matching(
+    collection: &CollectionContext,
+    filter: &Filter,
+    asked: &Asked,
+    then: Option<StoredDocument>,
+) -> Result<Option<Match>> {
+    // A document of another type of the family is no match, whatever history lacks of it.
+    let Some(then) = then.filter(|then| collection.includes(then.fields.view())) else {
+        return Ok(None);
+    };
+    let asked = asked.fields_of(collection, &then)?;
+    Ok(filter
+        .matches(asked.view())?
+        .then_some(Match { then, asked }))
 }
 
 /// Sorts, and holds no more than `count` documents meanwhile. Ties stay in the order that they came.
@@ -172,7 +226,7 @@ async fn first_in_order(mut documents: Documents, sort: &Sort, count: usize) -> 
     let mut best = BTreeMap::new();
     let mut arrival = 0_u64;
     while let Some(document) = documents.try_next().await? {
-        best.insert((sort.key(document.fields.view())?, arrival), document);
+        best.insert((sort.key(document.asked.view())?, arrival), document);
         arrival += 1;
         if best.len() > count {
             best.pop_last();

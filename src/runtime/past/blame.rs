@@ -11,7 +11,7 @@ use super::items::lists_across;
 use super::ledger::Ledger;
 use super::names::shown;
 use crate::codec::DbRef;
-use crate::revision::{Provenance, Stamp, State, without_marks};
+use crate::revision::{Provenance, Stamp, State, with_masks_only};
 use crate::runtime::context::CollectionContext;
 use crate::schema::{Migration, Naming, shared_steps};
 use crate::store::Order;
@@ -59,7 +59,7 @@ pub(crate) async fn blame_with_doubts(
         None => ledger.head.version,
     };
     let state = ledger.state_at(newest).await?;
-    let Some(fields) = state.and_then(|fields| without_marks(fields.view(), None)) else {
+    let Some(fields) = state.and_then(|fields| with_masks_only(fields.view())) else {
         return Err(collection.not_found(id));
     };
 
@@ -86,7 +86,8 @@ pub(crate) async fn blame_with_doubts(
             path: show_steps(&declared),
             entry: traced.entries[&version]
                 .clone()
-                .with_value(shown(collection, node, leaf.value)),
+                .with_value(shown(collection, node, leaf.value))
+                .noting_masks(Some(leaf.value)),
             is_certain: leaf.stamp == Stamp::Version(version),
         });
     }

@@ -2,13 +2,19 @@
 
 use bson::Bson;
 
+use super::items::lists_across;
 use super::ledger::Ledger;
 use super::names::shown;
-use crate::Result;
-use crate::revision::has_mark;
+use crate::revision::{Mark, Provenance, Stamp, State, masks_in};
 use crate::runtime::context::CollectionContext;
 use crate::schema::Naming;
-use crate::value::{Difference, Lists, Move, Renamed, Step, Value, View, differences, show_steps};
+use crate::store::Order;
+use crate::validate::TypeLists;
+use crate::value::{
+    Difference, Edit, Lists, Move, Renamed, Step, Traced, Value, View, differences, show_steps,
+    trace_back,
+};
+use crate::{Result, Schema};
 
 /// One change to one path.
 ///
@@ -22,6 +28,7 @@ pub struct Change {
     before: Option<Bson>,
     after: Option<Bson>,
     is_redacted: bool,
+    is_masked: bool,
     moved_from: Option<usize>,
     moved_to: Option<usize>,
 }
@@ -36,6 +43,7 @@ impl Change {
             before: edit.before.as_ref().map(|value| value.view().to_bson()),
             after: edit.after.as_ref().map(|value| value.view().to_bson()),
             is_redacted: false,
+            is_masked: false,
             moved_from: source_of(difference),
             moved_to: destination_of(difference),
         }
@@ -54,7 +62,8 @@ impl Change {
             steps,
             before: before.and_then(|value| shown(collection, node, value)),
             after: after.and_then(|value| shown(collection, node, value)),
-            is_redacted: before.is_some_and(has_mark) || after.is_some_and(has_mark),
+            is_redacted: holds(edit, Mark::Redacted),
+            is_masked: holds(edit, Mark::Masked),
             moved_from: source_of(difference),
             moved_to: destination_of(difference),
         }
@@ -70,12 +79,12 @@ impl Change {
         &self.steps
     }
 
-    /// The value before. `None` if it was added, or redacted.
+    /// The value before. `None` if it was added, redacted or masked.
     pub fn before(&self) -> Option<&Bson> {
         self.before.as_ref()
     }
 
-    /// The value after. `None` if it was removed, or redacted.
+    /// The value after. `None` if it was removed, redacted or masked.
     pub fn after(&self) -> Option<&Bson> {
         self.after.as_ref()
     }
@@ -94,6 +103,27 @@ impl Change {
     pub fn moved_to(&self) -> Option<usize> {
         self.moved_to
     }
+
+    /// Whether either value, or part of one, is left out because its field is masked.
+    pub fn is_masked(&self) -> bool {
+        self.is_masked
+    }
+}
+
+fn holds(edit: &Edit, mark: Mark) -> bool {
+    edit.before
+        .iter()
+        .chain(&edit.after)
+        .any(|value| mark.is_in(value.view()))
+}
+
+/// An unrecorded field has only a mark in history, whose coming and going is no change.
+pub(super) fn is_shown(Difference { edit, .. }: &Difference) -> bool {
+    !edit
+        .before
+        .iter()
+        .chain(&edit.after)
+        .any(|value| value.view() == Mark::Unrecorded.view())
 }
 
 fn source_of(difference: &Difference) -> Option<usize> {
@@ -138,7 +168,14 @@ pub(crate) async fn diff_versions(
         old: class.stored_lists(type_version_at(collection, &ledger, from).await?),
         new: class.stored_lists(type_version_at(collection, &ledger, to).await?),
     };
-    let found = differences_between(old, new, &lists);
+    let mut found = differences_between(old, new, &lists);
+    found.retain(is_shown);
+
+    if let (Some(old), Some(new)) = (old, new) {
+        let versions = [(from, old), (to, new)];
+        let later = if from > to { &lists.old } else { &lists.new };
+        found.extend(changed_masks(&ledger, &class, versions, later).await?);
+    }
     Ok(found
         .iter()
         .map(|found| Change::from_stored(collection, found))
@@ -154,6 +191,43 @@ async fn type_version_at(
         return Ok(1);
     }
     Ok(ledger.revision(version).await?.schema)
+}
+
+/// Two masks look alike, so the revisions in between must say which of the values changed. The
+/// paths are those of the second of the two `versions`.
+async fn changed_masks(
+    ledger: &Ledger,
+    class: &Schema,
+    mut versions: [(u64, View<'_>); 2],
+    lists: &TypeLists<'_>,
+) -> Result<Vec<Difference>> {
+    let runs_backwards = versions[0].0 > versions[1].0;
+    versions.sort_by_key(|&(version, _)| version);
+    let [(first, earlier), (last, later)] = versions;
+    if !Mark::Masked.is_in(earlier) || !Mark::Masked.is_in(later) || first == last {
+        return Ok(Vec::new());
+    }
+
+    let mut provenance = Provenance::new(Stamp::Start);
+    let mut state = State::new(Some(earlier.to_value()));
+    let mut walk = ledger.walk(first + 1..=last, Order::OldestFirst);
+    while let Some(revision) = walk.next().await? {
+        provenance.advance(&mut state, &revision, &*lists_across(class, &revision, 1))?;
+    }
+
+    let mask = Some(Mark::Masked.view());
+    let mut changed = Vec::new();
+    for steps in masks_in(later) {
+        // An item that was added is shown whole already.
+        if provenance.is_written_at(&steps)
+            && let Traced::At(was) = trace_back(&steps, earlier, later, lists).outcome
+            && earlier.at_steps(&was) == mask
+        {
+            let path = if runs_backwards { was } else { steps };
+            changed.push(Edit::new(path, mask, mask).into());
+        }
+    }
+    Ok(changed)
 }
 
 /// Version 0 is the document before it existed.

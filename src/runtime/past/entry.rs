@@ -2,7 +2,8 @@
 
 use bson::Bson;
 
-use crate::revision::{Attribution, RevisionRecord};
+use crate::revision::{Attribution, Mark, RevisionRecord};
+use crate::value::View;
 use crate::{OperationId, RevisionKind};
 
 /// One revision, with the value that it left at a path.
@@ -15,6 +16,7 @@ pub struct HistoryEntry {
     attribution: Attribution,
     value: Option<Bson>,
     is_redacted: bool,
+    is_masked: bool,
 }
 
 impl HistoryEntry {
@@ -27,6 +29,7 @@ impl HistoryEntry {
             attribution: revision.attribution.clone(),
             value,
             is_redacted,
+            is_masked: false,
         }
     }
 
@@ -34,12 +37,18 @@ impl HistoryEntry {
         HistoryEntry { value, ..self }
     }
 
+    /// `stored` is the value as history holds it.
+    pub(super) fn noting_masks(self, stored: Option<View<'_>>) -> Self {
+        let is_masked = stored.is_some_and(|stored| Mark::Masked.is_in(stored));
+        HistoryEntry { is_masked, ..self }
+    }
+
     /// The version that the revision made.
     pub fn version(&self) -> u64 {
         self.version
     }
 
-    /// The value after it. `None` if it removed the value, or if that was redacted.
+    /// The value after it. `None` if it removed the value, or if that is redacted or masked.
     pub fn value(&self) -> Option<&Bson> {
         self.value.as_ref()
     }
@@ -47,6 +56,11 @@ impl HistoryEntry {
     /// Whether the value, or part of it, has been erased.
     pub fn is_redacted(&self) -> bool {
         self.is_redacted
+    }
+
+    /// Whether the value, or part of it, is left out because its field is masked.
+    pub fn is_masked(&self) -> bool {
+        self.is_masked
     }
 
     /// When it was made, by its writer's clock.

@@ -12,7 +12,7 @@ use super::item_path::{ItemPath, Reading, check_keyed};
 use super::ledger::Ledger;
 use super::names::{check_ever_declared, shown, stored_path};
 use super::walk::RevisionWalk;
-use crate::revision::{RevisionRecord, State, has_mark, is_mark};
+use crate::revision::{Mark, RevisionRecord, State, has_mark, is_mark};
 use crate::runtime::context::{CollectionContext, fetch};
 use crate::schema::NodeId;
 use crate::store::Order;
@@ -111,6 +111,7 @@ struct PathWalk {
     path: Path,
     node: NodeId,
     order: Order,
+    ledger: Ledger,
     revisions: RevisionWalk,
     /// The document after the revision that was visited last.
     state: State,
@@ -159,6 +160,7 @@ impl PathWalk {
         };
         Ok(Some(PathWalk {
             revisions: ledger.walk(1..=newest, request.order),
+            ledger,
             path_then: path.clone(),
             collection,
             class,
@@ -186,10 +188,16 @@ impl PathWalk {
             let crossed = later
                 .as_ref()
                 .map_or(&[][..], |later| &later.revision.edits);
-            let reading = self.read_value(revision.schema, later.as_ref(), crossed)?;
+            let mut reading = self.read_value(revision.schema, later.as_ref(), crossed)?;
 
-            let entry =
-                later.and_then(|later| self.entry_if_changed(reading.value.as_ref(), &later));
+            let before = reading.value.as_ref();
+            let entry = later
+                .as_ref()
+                .and_then(|later| self.entry_if_changed(before, later));
+            if later.is_some_and(|later| later.revision.is_reframed) {
+                self.state = State::new(self.ledger.state_after(&revision).await?);
+                reading = self.read_value(revision.schema, None, &[])?;
+            }
             self.last = Some(Visited { revision, reading });
             if entry.is_some() {
                 return Ok(entry);
@@ -199,9 +207,15 @@ impl PathWalk {
 
     async fn next_newer(&mut self) -> Result<Option<HistoryEntry>> {
         while let Some(revision) = self.revisions.next().await? {
-            let earlier = self.last.take();
+            let mut earlier = self.last.take();
             if earlier.is_none() && !revision.is_first() {
                 return Err(self.revisions.gap_before(&revision));
+            }
+
+            // A value that only comes into view, or leaves it, has not changed.
+            if let Some(earlier) = earlier.as_mut().filter(|_| revision.is_reframed) {
+                self.state.reframe_for(&revision)?;
+                earlier.reading = self.read_value(earlier.revision.schema, None, &[])?;
             }
 
             self.state.advance(&revision)?;
@@ -253,20 +267,22 @@ impl PathWalk {
     }
 
     fn entry_if_changed(&self, before: Option<&Value>, visited: &Visited) -> Option<HistoryEntry> {
-        let after = visited.reading.value.as_ref().map(Value::view);
-        let is_redacted = after.is_some_and(has_mark);
+        let before = before.filter(is_recorded);
+        let after = visited.reading.value.as_ref().filter(is_recorded);
+        let after = after.map(Value::view);
+        let is_redacted = after.is_some_and(|after| Mark::Redacted.is_in(after));
         let is_same = match (before, after) {
             (Some(before), Some(after)) => same(before.view(), after),
             (None, None) => true,
             _ => false,
         };
 
-        // Two erased values look alike, but the revision still says that it changed one.
-        if is_same && !(is_redacted && self.wrote_an_erased_value(visited)) {
+        // Two erased or masked values look alike, but the revision still says that it changed one.
+        if is_same && !(after.is_some_and(has_mark) && self.wrote_an_erased_value(visited)) {
             return None;
         }
         let value = after.and_then(|after| shown(&self.collection, self.node, after));
-        Some(HistoryEntry::new(&visited.revision, value, is_redacted))
+        Some(HistoryEntry::new(&visited.revision, value, is_redacted).noting_masks(after))
     }
 
     fn wrote_an_erased_value(&self, visited: &Visited) -> bool {
@@ -281,6 +297,10 @@ impl PathWalk {
             may_touch(edit, place) && after.is_some_and(is_mark)
         })
     }
+}
+
+fn is_recorded(value: &&Value) -> bool {
+    value.view() != Mark::Unrecorded.view()
 }
 
 /// Whether `edit` could change the value at `path`: it is at, above or below it, or shifts a list

@@ -2,6 +2,7 @@
 //! Nothing here writes.
 
 pub(super) mod as_of;
+mod asked;
 pub(super) mod blame;
 pub(super) mod change;
 pub(super) mod entry;
@@ -12,6 +13,7 @@ pub(super) mod items;
 pub(super) mod ledger;
 pub(super) mod log;
 pub(super) mod names;
+pub(super) mod policy;
 pub(super) mod python;
 pub(super) mod read_ahead;
 mod retell;

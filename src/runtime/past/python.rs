@@ -5,9 +5,12 @@
 
 use bson::oid::ObjectId;
 
+use super::policy::{Forms, Policy};
 use crate::OperationId;
 use crate::codec::dates;
-use crate::revision::{Attribution, Head, Lineage, RevisionKind, RevisionRecord, fingerprint};
+use crate::revision::{
+    Attribution, Head, Lineage, RevisionKind, RevisionRecord, Withheld, fingerprint,
+};
 use crate::runtime::context::CollectionContext;
 use crate::schema::{Kind, Model, Naming, NodeId, Scalar, is_reserved};
 use crate::store::StoredDocument;
@@ -24,6 +27,8 @@ pub(crate) struct Converted {
     pub revisions: Vec<Value>,
     /// The head and the fields that they lead to. `None` if there are none.
     pub end: Option<(Head, Value)>,
+    /// The last save that made a revision, with what the schema withholds still in it.
+    last_saved: Option<Value>,
 }
 
 /// The document after one of Python's saves.
@@ -41,7 +46,7 @@ pub(crate) fn convert_history(
 ) -> Converted {
     let mut saves = replay_records(collection, stored, records);
     if !stored.is_live {
-        saves.push(last_state_of_deleted(stored, saves.last()));
+        saves.push(last_state_of_deleted(collection, stored, saves.last()));
     }
 
     let first_kind = if records.is_empty() {
@@ -95,19 +100,26 @@ fn replay_records(
     saves
 }
 
-fn changes<'a>(record: View<'a>, verb: &str) -> View<'a> {
+/// The top-level fields that a record has under `set` or `unset`.
+pub(crate) fn changes<'a>(record: View<'a>, verb: &str) -> View<'a> {
     let changes = record.get("changes").and_then(|changes| changes.get(verb));
     changes.unwrap_or(View::EMPTY_DOC)
 }
 
 /// Python keeps a deleted document's fields, and this is the last chance to record them.
-fn last_state_of_deleted(stored: &StoredDocument, last_save: Option<&Save>) -> Save {
+fn last_state_of_deleted(
+    collection: &CollectionContext,
+    stored: &StoredDocument,
+    last_save: Option<&Save>,
+) -> Save {
     // No record gives it a token. This one is the same each time, and starts with a time in the past.
     let earlier = last_save
         .map(|save| save.token)
         .or(stored.id().as_object_id());
     let mut token = earlier.map_or([0; 12], |earlier| earlier.bytes());
-    let hash = fingerprint(Some(stored.fields.view())).to_be_bytes();
+    // A hash of a masked value would let a reader of history confirm a guess of it.
+    let recorded = Policy::of(collection.schema(), 1).recorded(stored.fields.view());
+    let hash = fingerprint(Some(recorded.view())).to_be_bytes();
     let tail = &mut token[TOKEN_TIME_BYTES..];
     tail.copy_from_slice(&hash[..tail.len()]);
 
@@ -128,10 +140,24 @@ impl Converted {
     ) {
         let last_head = self.end.as_ref().map(|(head, _)| *head);
         let old = self.end.as_ref().map(|(_, fields)| fields.view());
-        let edits = match old {
-            Some(old) => diff_with(old, save.fields.view(), &|_| false),
-            None => vec![Edit::new(Vec::new(), None, Some(save.fields.view()))],
+        let policy = Policy::of(collection.schema(), 1);
+        let recorded = policy.recorded(save.fields.view());
+        let mut edits = match old {
+            Some(old) => diff_with(old, recorded.view(), &|_| false),
+            None => vec![Edit::new(Vec::new(), None, Some(recorded.view()))],
         };
+        if let (Some(last), Some(old)) = (&self.last_saved, old) {
+            edits.extend(policy.changed_secrets(
+                Forms {
+                    real: last.view(),
+                    recorded: old,
+                },
+                Forms {
+                    real: save.fields.view(),
+                    recorded: recorded.view(),
+                },
+            ));
+        }
         // Python also records a save that changed nothing.
         if edits.is_empty() {
             return;
@@ -160,10 +186,14 @@ impl Converted {
             snapshot: (version > 1 && base == version).then(|| fields.clone()),
             pruned_since: None,
             redacted: Vec::new(),
+            is_reframed: false,
         };
 
         self.revisions.push(revision.encode());
-        self.end = Some((Head::after(&revision, Some(fields.view())), fields));
+        let mut head = Head::after(&revision, Some(fields.view()));
+        head.withheld = Withheld::of(save.fields.view(), recorded.view());
+        self.end = Some((head, fields));
+        self.last_saved = Some(save.fields);
     }
 }
 

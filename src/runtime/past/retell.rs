@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::change::{Change, differences_between};
+use super::change::{Change, differences_between, is_shown};
 use super::items::lists_across;
 use super::ledger::Ledger;
 use super::read_ahead::read_ahead_to_rebuild;
-use crate::revision::{Head, Lineage, RevisionRecord, State, is_mark};
+use crate::revision::{Head, Lineage, RevisionRecord, State, is_mark, is_masked_change};
 use crate::runtime::context::DatabaseContext;
 use crate::store::{StoredDocument, Target};
 use crate::value::{Difference, Edit, Identity, Lists, Step, Value, differences, key_of};
@@ -91,7 +91,8 @@ impl Reteller {
         fields: Option<&Value>,
     ) -> Result<Vec<Change>> {
         let mut whole = Vec::new();
-        if self.needs_document(record) {
+        let can_do_without = fields.is_none() && !record.edits.iter().any(Edit::is_spliced);
+        if self.needs_document(record) && !can_do_without {
             whole = State::new(fields.cloned()).retreat_whole(record)?;
         }
         Ok(self.told(record, &whole))
@@ -114,7 +115,9 @@ impl Reteller {
     }
 
     fn class_of(&self, record: &RevisionRecord) -> Option<Schema> {
-        self.db.schemas().get(&record.type_name).ok()
+        self.db
+            .schemas()
+            .of_revision(&record.type_name, &record.collection)
     }
 
     fn needs_document(&self, record: &RevisionRecord) -> bool {
@@ -146,7 +149,9 @@ impl Reteller {
         } else {
             state.retreat(record)?;
         }
-        self.states.insert(lineage, (version - 1, state));
+        if !record.is_reframed {
+            self.states.insert(lineage, (version - 1, state));
+        }
         Ok(whole)
     }
 
@@ -228,11 +233,13 @@ fn retell(record: &RevisionRecord, whole: &[Edit], class: Option<&Schema>) -> Ve
     let lists = lists_of(class, record);
     let whole: HashMap<&[Step], &Edit> = whole.iter().map(|edit| (&edit.path[..], edit)).collect();
 
-    let mut found = Vec::new();
-    for edits in record
+    let masked_from = record.edits.iter().position(is_masked_change);
+    let (edits, masked) = record
         .edits
-        .chunk_by(|a, b| a.outside_lists() == b.outside_lists())
-    {
+        .split_at(masked_from.unwrap_or(record.edits.len()));
+
+    let mut found = Vec::new();
+    for edits in edits.chunk_by(|a, b| a.outside_lists() == b.outside_lists()) {
         let place = edits[0].outside_lists();
         let Some(edit) = whole
             .get(place)
@@ -258,6 +265,8 @@ fn retell(record: &RevisionRecord, whole: &[Edit], class: Option<&Schema>) -> Ve
                 .map(Difference::from),
         );
     }
+    found.extend(masked.iter().cloned().map(Difference::from));
+    found.retain(is_shown);
     found
 }
 

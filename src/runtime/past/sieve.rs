@@ -72,7 +72,10 @@ impl Sieve {
         let Some(path) = &self.path else {
             return Ok(true);
         };
-        let Ok(class) = db.schemas().get(&record.type_name) else {
+        let Some(class) = db
+            .schemas()
+            .of_revision(&record.type_name, &record.collection)
+        else {
             return Ok(changes.iter().any(|change| touches(change, path.parts())));
         };
         let collection = db.collection_of(class.id);

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use super::query::{Projecting, QuerySpec};
 use crate::query::distinct_values;
 use crate::runtime::context::{CollectionContext, LoadedDocument, Origin, fetch, trace};
-use crate::runtime::past::as_of::{load_as_of, select_as_of};
+use crate::runtime::past::as_of::{Shape, load_as_of, select_as_of};
 use crate::schema::Naming;
 use crate::store::{Batches, Select, StoredDocument, gather};
 use crate::validate::parse_path;
@@ -51,7 +51,11 @@ pub(crate) async fn matches<T: 'static>(
         select.projection = Some(projection.clone());
     }
 
-    let batches = stored_matches(&query.collection, select).await?;
+    let shape = match projecting {
+        Projecting::Nobody => Shape::AsTheyWere,
+        Projecting::Store(_) | Projecting::Runtime(_) => Shape::Today(query.projected_paths()?),
+    };
+    let batches = stored_matches(&query.collection, select, shape).await?;
     let wrapped = batches.map(move |batch| {
         let batch = batch?;
         let mut documents = Vec::with_capacity(batch.len());
@@ -66,9 +70,10 @@ pub(crate) async fn matches<T: 'static>(
 async fn stored_matches(
     collection: &CollectionContext,
     select: Select,
+    shape: Shape,
 ) -> Result<Batches<StoredDocument>> {
     match collection.db().as_of() {
-        Some(moment) => select_as_of(collection, moment, select).await,
+        Some(moment) => select_as_of(collection, moment, select, shape).await,
         None => collection.store().select(collection.target(), select).await,
     }
 }
@@ -125,7 +130,7 @@ pub(crate) async fn count(query: &QuerySpec) -> Result<u64> {
     };
 
     let mut count = 0;
-    let mut batches = select_as_of(collection, moment, select).await?;
+    let mut batches = select_as_of(collection, moment, select, Shape::AsTheyWere).await?;
     while let Some(batch) = batches.try_next().await? {
         count += batch.len() as u64;
     }
@@ -158,7 +163,8 @@ async fn values_at(
     }
 
     let mut values = Vec::new();
-    for stored in gather(stored_matches(collection, select).await?).await? {
+    let shape = Shape::Today(vec![path.clone()]);
+    for stored in gather(stored_matches(collection, select, shape).await?).await? {
         let found = distinct_values(stored.fields.view(), &path);
         values.extend(found.into_iter().map(View::to_value));
     }

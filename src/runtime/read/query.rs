@@ -6,7 +6,7 @@ use crate::query::{Checker, Projection, QueryError, refuse_code};
 use crate::runtime::context::CollectionContext;
 use crate::schema::{CLASS_KEY, Naming};
 use crate::store::Select;
-use crate::value::{Builder, Value, View};
+use crate::value::{Builder, Path, Value, View};
 use crate::{Collation, Error, Result};
 
 #[derive(Debug, Clone)]
@@ -103,6 +103,24 @@ impl QuerySpec {
         let sort = Value::from_document(&sort)?;
         let checker = self.checker(Naming::Stored);
         Ok(Some(checker.keyed_by_path(sort.view())?))
+    }
+
+    /// The stored paths that the projection asks for, as opposed to leaving out.
+    pub fn projected_paths(&self) -> Result<Vec<Path>> {
+        let given = Value::from_document(&self.projection)?;
+        let stored = self.checker(Naming::Stored).keyed_by_path(given.view())?;
+
+        let mut paths = Vec::new();
+        for (dotted, wanted) in stored.view().fields() {
+            let is_left_out = wanted.as_bool() == Some(false)
+                || wanted
+                    .as_number()
+                    .is_some_and(|number| number.to_f64() == 0.0);
+            if !is_left_out {
+                paths.push(dotted.split('.').collect());
+            }
+        }
+        Ok(paths)
     }
 
     pub fn projecting(&self) -> Result<Projecting> {

@@ -184,7 +184,7 @@ impl Run<'_> {
 }
 
 /// In the target every revision has left its document.
-fn without_pending(stored: &StoredDocument) -> StoredDocument {
+pub(super) fn without_pending(stored: &StoredDocument) -> StoredDocument {
     StoredDocument {
         pending: Vec::new(),
         ..stored.clone()
@@ -280,9 +280,9 @@ async fn is_ancestor(theirs: &StoredDocument, ours: &Ledger) -> bool {
 /// A revision's own type knows the old names of its paths, which a stand-in type does not.
 fn as_family_of(collection: &CollectionContext, revision: &RevisionRecord) -> CollectionContext {
     let schemas = collection.db().schemas();
-    let family = match schemas.get(&revision.type_name) {
-        Ok(class) => schemas.model().family_of(class.id),
-        Err(_) => collection.family(),
+    let family = match schemas.of_revision(&revision.type_name, &revision.collection) {
+        Some(class) => schemas.model().family_of(class.id),
+        None => collection.family(),
     };
     collection.as_type(schemas.by_id(family))
 }

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use bson::Bson;
 use futures_util::TryStreamExt;
 
+use super::rename::Move;
+use super::unique_values::UniqueValues;
 use crate::runtime::context::{CollectionContext, Operation, fetch};
 use crate::runtime::write::catch_up::migration_write;
-use crate::runtime::write::outside::record_as_found;
+use crate::runtime::write::masks::inherited_masks;
+use crate::runtime::write::outside::{may_be_edited_outside, record_as_found};
 use crate::runtime::write::send::{Committed, send};
 use crate::schema::Naming;
 use crate::store::StoredDocument;
-use crate::value::{Value, View};
+use crate::value::{Path, Value, View};
 use crate::{Error, OperationId, Result, Schema, ViolationCode};
 
 /// The options of [`Collection::migrate`](crate::Collection::migrate).
@@ -28,6 +31,8 @@ pub struct Migrated {
     pub operation: OperationId,
     /// How many documents it carried to today's version.
     pub migrated: u64,
+    /// How many, deleted ones too, it moved here from a collection that `renamed_from` names.
+    pub moved: u64,
     /// The documents that it left as they were.
     pub failures: Vec<MigrationFailure>,
 }
@@ -53,15 +58,16 @@ pub(crate) async fn migrate(collection: &CollectionContext, options: Migrate) ->
     let mut run = Run {
         // A family has one version, so all its types go together.
         collection: collection.as_type(db.schemas().by_id(collection.family())),
-        is_dry_run: options.is_dry_run,
+        rehearsal: None,
         report: Migrated {
             operation: operation.id,
             migrated: 0,
+            moved: 0,
             failures: Vec::new(),
         },
         operation,
     };
-    if let Err(error) = run.migrate_all().await {
+    if let Err(error) = run.move_and_migrate(options.is_dry_run).await {
         run.operation.written = run.report.migrated;
         return Err(run.operation.stopped_by(db, error));
     }
@@ -70,14 +76,85 @@ pub(crate) async fn migrate(collection: &CollectionContext, options: Migrate) ->
 
 struct Run {
     collection: CollectionContext,
-    is_dry_run: bool,
+    /// In a dry run, what stands in for the indexes.
+    rehearsal: Option<UniqueValues>,
     operation: Operation,
     report: Migrated,
 }
 
 impl Run {
-    async fn migrate_all(&mut self) -> Result<()> {
-        let mut batches = fetch::everything(&self.collection).await?;
+    async fn move_and_migrate(&mut self, is_dry_run: bool) -> Result<()> {
+        let moves = Move::all_into(&self.collection).await?;
+        for planned in &moves {
+            self.report.moved += planned.check().await?;
+        }
+
+        let mut sources = vec![self.collection.clone()];
+        if is_dry_run {
+            sources.extend(moves.into_iter().map(|planned| planned.from));
+            self.rehearsal = Some(self.unique_values(&sources).await?);
+        } else {
+            for planned in &moves {
+                planned.run().await?;
+            }
+            // The indexes on new names must be there to refuse a duplicate. One that cannot be built
+            // may be waiting for this very migration.
+            match self.collection.prepare().await {
+                Ok(()) | Err(Error::Refused(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+
+        for source in &sources {
+            self.migrate_all(source).await?;
+        }
+        Ok(())
+    }
+
+    async fn unique_values(&self, sources: &[CollectionContext]) -> Result<UniqueValues> {
+        let mut values = UniqueValues::of(&self.collection)?;
+        if values.is_empty() {
+            return Ok(values);
+        }
+        for source in sources {
+            let mut batches = fetch::everything(source).await?;
+            while let Some(batch) = batches.try_next().await? {
+                for body in batch.iter().filter_map(StoredDocument::body) {
+                    values.add(body);
+                }
+            }
+        }
+        Ok(values)
+    }
+
+    /// Does with a document all that the real run would, short of writing.
+    fn rehearse(
+        &mut self,
+        stored: &Arc<StoredDocument>,
+        upgraded: View<'_>,
+        masks: &[Path],
+    ) -> Result<()> {
+        migration_write(
+            &self.collection,
+            &self.operation,
+            stored,
+            upgraded,
+            &[],
+            masks,
+        )?;
+
+        if let Some(values) = &mut self.rehearsal
+            && let Err(paths) = values.replace(stored.fields.view(), upgraded)
+        {
+            self.note_failure(stored.id(), self.collection.duplicate(&paths, upgraded));
+        } else {
+            self.report.migrated += 1;
+        }
+        Ok(())
+    }
+
+    async fn migrate_all(&mut self, source: &CollectionContext) -> Result<()> {
+        let mut batches = fetch::everything(source).await?;
         while let Some(batch) = batches.try_next().await? {
             let mut batch: Vec<Arc<StoredDocument>> = batch.into_iter().map(Arc::new).collect();
             while !batch.is_empty() {
@@ -90,19 +167,31 @@ impl Run {
     }
 
     /// Returns the ids to read and try again.
-    async fn migrate_batch(&mut self, batch: Vec<Arc<StoredDocument>>) -> Result<Vec<Value>> {
+    async fn migrate_batch(&mut self, mut batch: Vec<Arc<StoredDocument>>) -> Result<Vec<Value>> {
         let mut edited_outside = Vec::new();
         let mut ids = Vec::new();
         let mut writes = Vec::new();
 
-        for stored in batch {
-            if !stored.is_live || stored.schema_version() >= self.collection.type_version() {
-                continue;
-            }
+        let today = self.collection.type_version();
+        batch.retain(|stored| stored.is_live && stored.schema_version() < today);
+        // Another program's edit is recorded first, and that finds the masks by itself.
+        let is_recorded =
+            |stored: &&Arc<StoredDocument>| !may_be_edited_outside(&self.collection, stored);
+        let recorded: Vec<_> = batch
+            .iter()
+            .map(|stored| Some(stored).filter(is_recorded))
+            .collect();
+        let masks = inherited_masks(&self.collection, &recorded).await?;
+
+        for (stored, masks) in batch.into_iter().zip(&masks) {
             match checked_upgrade(self.collection.schema(), &stored) {
                 Err(error) => self.note_failure(stored.id(), error),
-                Ok(_) if self.is_dry_run => self.report.migrated += 1,
-                Ok(_) if !stored.is_as_we_left_it() => edited_outside.push(stored),
+                Ok(upgraded) if self.rehearsal.is_some() => {
+                    self.rehearse(&stored, upgraded.view(), masks)?
+                }
+                Ok(_) if may_be_edited_outside(&self.collection, &stored) => {
+                    edited_outside.push(stored)
+                }
                 Ok(upgraded) => {
                     ids.push(stored.id().to_value());
                     writes.push(migration_write(
@@ -111,11 +200,12 @@ impl Run {
                         &stored,
                         upgraded.view(),
                         &[],
+                        masks,
                     )?);
                 }
             }
         }
-        if self.is_dry_run {
+        if self.rehearsal.is_some() {
             return Ok(Vec::new());
         }
 

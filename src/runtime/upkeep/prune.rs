@@ -8,11 +8,13 @@ use futures_util::TryStreamExt;
 use super::erase::{check_erasable, collect_ids_in_history};
 use super::redact_history::repeat_redactions;
 use super::unused_files::{ErasedFiles, ObjectIds};
+use crate::codec::dates;
 use crate::revision::{RevisionKind, RevisionRecord};
 use crate::runtime::context::batch::{BATCH_DOCUMENTS, is_full};
 use crate::runtime::context::{CollectionContext, fetch};
 use crate::runtime::past::ledger::Ledger;
 use crate::runtime::past::read_ahead::read_ahead;
+use crate::schema::Retention;
 use crate::store::{Baseline, StoredDocument};
 use crate::value::{Edit, Value};
 use crate::{Error, Result};
@@ -23,6 +25,37 @@ pub struct Prune {
     pub(crate) before: Option<i64>,
     pub(crate) keep: Option<u64>,
     pub(crate) id: Option<Bson>,
+    pub(crate) is_dry_run: bool,
+}
+
+/// What to keep of one document's history.
+#[derive(Clone, Copy)]
+struct Bounds {
+    before: Option<i64>,
+    keep: Option<u64>,
+}
+
+impl Prune {
+    /// `None` if the caller leaves it to the schema.
+    fn bounds(&self) -> Option<Bounds> {
+        let bounds = Bounds {
+            before: self.before,
+            keep: self.keep,
+        };
+        (self.before.is_some() || self.keep.is_some()).then_some(bounds)
+    }
+}
+
+impl Bounds {
+    fn retained(retention: Retention, now: i64) -> Bounds {
+        const MILLIS_IN_A_DAY: i64 = 24 * 60 * 60 * 1000;
+        Bounds {
+            before: retention
+                .days
+                .map(|days| now - i64::from(days) * MILLIS_IN_A_DAY),
+            keep: retention.versions,
+        }
+    }
 }
 
 /// What [`Collection::prune`](crate::Collection::prune) removed.
@@ -37,9 +70,9 @@ pub struct Pruned {
 
 pub(crate) async fn prune(collection: &CollectionContext, options: Prune) -> Result<Pruned> {
     check_erasable(collection.db())?;
-    if options.before.is_none() && options.keep.is_none() {
+    if options.bounds().is_none() && !collection.schema().has_retention() {
         return Err(Error::Usage(
-            "say what to prune: revisions before a date, or all but the newest few".into(),
+            "say what to prune: revisions before a date, or all but the newest few; or give the type a `retain`".into(),
         ));
     }
 
@@ -126,8 +159,11 @@ impl Pruner<'_> {
     }
 
     async fn plan(&self, ledger: Ledger, cuts: &mut Cuts) -> Result<()> {
+        let Some(bounds) = self.bounds_for(&ledger).await? else {
+            return Ok(());
+        };
         let oldest = ledger.oldest().await?;
-        let floor = self.oldest_to_keep(&ledger, &oldest).await?;
+        let floor = bounds.oldest_to_keep(&ledger, &oldest).await?;
         if floor <= oldest.version() {
             return Ok(());
         }
@@ -146,7 +182,9 @@ impl Pruner<'_> {
     }
 
     async fn cut(&mut self, cuts: Cuts) -> Result<()> {
-        if cuts.baselines.is_empty() {
+        self.pruned.documents += cuts.ledgers.len() as u64;
+        self.pruned.revisions += cuts.revisions;
+        if cuts.baselines.is_empty() || self.options.is_dry_run {
             return Ok(());
         }
         let collection = self.collection;
@@ -158,17 +196,40 @@ impl Pruner<'_> {
             .prune(collection.target(), cuts.baselines)
             .await?;
         // The baselines were built from values that a rival may have redacted meanwhile.
-        repeat_redactions(collection, &cuts.ledgers, &mut self.files).await?;
-
-        self.pruned.documents += cuts.ledgers.len() as u64;
-        self.pruned.revisions += cuts.revisions;
-        Ok(())
+        repeat_redactions(collection, &cuts.ledgers, &mut self.files).await
     }
 
+    /// The caller's, or else those of the document's own type.
+    async fn bounds_for(&self, ledger: &Ledger) -> Result<Option<Bounds>> {
+        if let Some(bounds) = self.options.bounds() {
+            return Ok(Some(bounds));
+        }
+
+        let schema = self.collection.schema();
+        let class = match ledger.document().body() {
+            Some(body) => schema.class_of(body),
+            None if schema.def().descendants.is_empty() => schema.clone(),
+            // Only its history says what a deleted document was.
+            None => {
+                let newest = ledger.revision(ledger.head.version).await?;
+                let schemas = self.collection.db().schemas();
+                schemas
+                    .of_revision(&newest.type_name, &newest.collection)
+                    .unwrap_or_else(|| schema.clone())
+            }
+        };
+        Ok(class
+            .def()
+            .retention
+            .map(|retention| Bounds::retained(retention, dates::now())))
+    }
+}
+
+impl Bounds {
     /// Each option names something to keep, so with both the older version wins.
-    async fn oldest_to_keep(&self, ledger: &Ledger, oldest: &RevisionRecord) -> Result<u64> {
-        let by_count = (ledger.head.version + 1).saturating_sub(self.options.keep.unwrap_or(1));
-        let Some(moment) = self.options.before else {
+    async fn oldest_to_keep(self, ledger: &Ledger, oldest: &RevisionRecord) -> Result<u64> {
+        let by_count = (ledger.head.version + 1).saturating_sub(self.keep.unwrap_or(1));
+        let Some(moment) = self.before else {
             return Ok(by_count);
         };
 
@@ -199,6 +260,7 @@ async fn baseline(
     Ok(RevisionRecord {
         edits: vec![Edit::new(Vec::new(), None, state.as_ref().map(Value::view))],
         snapshot: None,
+        is_reframed: false,
         base: version,
         pruned_since: Some(unknown_since),
         ..revision

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use bson::Bson;
 
 use super::erase::check_erasable;
-use super::redact_history::{RedactionExtent, redact_history};
+use super::redact_history::{RedactionExtent, count_in_every_life, redact_history};
+use super::redacted_keys::{check_escapes, key_that_stays};
 use super::unused_files::{ErasedFiles, ObjectIds, collect_object_ids};
 use crate::revision::{self, Redaction, RevisionKind, mark_path, without_marks};
 use crate::runtime::context::{
-    CollectionContext, LoadedDocument, Operation, Retries, Written, fetch,
+    CollectionContext, Erased, Listener, LoadedDocument, Operation, Retries, Written, fetch,
 };
 use crate::runtime::past::fork::find_fork;
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
@@ -21,6 +22,7 @@ use crate::runtime::write::commit::commit_one;
 use crate::runtime::write::outside::{record_deletion, record_one_as_found};
 use crate::runtime::write::send::Attempt;
 use crate::runtime::write::stage::StagedChange;
+use crate::runtime::write::versions::check_not_newer;
 use crate::schema::{CLASS_KEY, Kind};
 use crate::store::{Order, StoredDocument};
 use crate::validate::parse_path;
@@ -38,6 +40,7 @@ pub(crate) async fn redact(
     collection: &CollectionContext,
     id: &Bson,
     text: &str,
+    mut listener: Listener,
 ) -> Result<Written> {
     let db = collection.db();
     check_erasable(db)?;
@@ -49,14 +52,33 @@ pub(crate) async fn redact(
 
     let mut operation = Operation::begin(db)?;
     let mut retries = Retries::new();
-    let (before, after) = loop {
+    let mut extent = RedactionExtent {
+        paths: vec![path.stored.clone()],
+        schema_version: collection.type_version(),
+        through: 0,
+    };
+    let (before, after, erased) = loop {
         let current = load_with_history(collection, id).await?;
+        check_not_newer(collection, &current.stored)?;
         check_redactable(collection, &path, current.stored.fields.view())?;
-        check_known(collection, &path, &current.stored).await?;
 
         let mut change = stage_redaction(collection, &current, &path.stored);
+        let is_live_value = change
+            .body
+            .as_ref()
+            .is_some_and(|body| body != current.current_fields());
+        let erased = Erased {
+            documents: is_live_value.into(),
+            revisions: count_in_every_life(collection, &current.stored, &extent).await?,
+        };
+        // Finding nothing is an answer, and is recorded, unless the path looks like a slip.
+        if erased == Erased::default() {
+            check_escapes(collection, text, &path.stored, &current.stored).await?;
+            check_known(collection, &path, &current.stored).await?;
+        }
+
         match commit_one(collection, &mut operation, &mut change).await? {
-            Attempt::Stored(saved) => break (current.stored, saved.stored),
+            Attempt::Stored(saved) => break (current.stored, saved.stored, erased),
             Attempt::Stale => retries.after(collection.conflict(&current.stored)).await?,
         }
     };
@@ -67,19 +89,24 @@ pub(crate) async fn redact(
     let mut files = ErasedFiles::default();
     files.note(db, live_ids).await?;
 
-    let extent = RedactionExtent {
-        paths: vec![path.stored],
-        schema_version: collection.type_version(),
-        through: after.version(),
-    };
+    extent.through = after.version();
     redact_history(collection, &after, &extent, &mut files).await?;
     files.delete_unused(db).await?;
-    Ok(operation.report(1))
+
+    let key = key_that_stays(collection, after.id(), &path.declared);
+    listener.tell(Vec::from_iter(key));
+    Ok(Written {
+        erased,
+        ..operation.report(1)
+    })
 }
 
 /// The document, once its history is within reach: Python's is converted, a fork is mended, and a
 /// deletion by another program has its tombstone.
-async fn load_with_history(collection: &CollectionContext, id: &Bson) -> Result<LoadedDocument> {
+pub(super) async fn load_with_history(
+    collection: &CollectionContext,
+    id: &Bson,
+) -> Result<LoadedDocument> {
     if let Some(stored) = fetch::find_stored(collection, id).await? {
         if stored.is_from_python || find_fork(collection, &stored).await?.is_some() {
             let operation = Operation::unattributed(collection.db());
@@ -121,17 +148,14 @@ fn stage_redaction(
     for path in &paths {
         marked = mark_path(marked.view(), path.parts());
     }
+    let body = without_marks(marked.view(), None).filter(|_| stored.is_live);
     StagedChange {
-        class: collection.schema().class_of(fields.view()),
-        id: stored.id().to_value(),
-        prior: Some(current.clone()),
-        body: without_marks(marked.view(), None).filter(|_| stored.is_live),
-        kind: RevisionKind::Redact,
         redactions: in_every_version(paths),
+        ..StagedChange::unchecked(collection.schema(), current, body, RevisionKind::Redact)
     }
 }
 
-fn in_every_version(paths: Vec<Path>) -> Vec<Redaction> {
+pub(super) fn in_every_version(paths: Vec<Path>) -> Vec<Redaction> {
     paths
         .into_iter()
         .map(|path| Redaction {

@@ -121,15 +121,36 @@ pub(super) async fn is_unfinished(
     ledger: &Ledger,
     extent: &RedactionExtent,
 ) -> Result<bool> {
-    let redactions = under_every_name(collection, ledger, extent, extent.through).await?;
+    Ok(count_holders(collection, ledger, extent, extent.through).await? > 0)
+}
 
-    let mut walk = ledger.walk(1..=extent.through, Order::OldestFirst);
-    while let Some(mut revision) = walk.next_despite_gaps().await? {
-        if redact(&mut revision, &redactions) {
-            return Ok(true);
-        }
+/// How many revisions, in every life of the document's id, hold a value that `extent` covers.
+pub(super) async fn count_in_every_life(
+    collection: &CollectionContext,
+    stored: &Arc<StoredDocument>,
+    extent: &RedactionExtent,
+) -> Result<u64> {
+    let mut count = 0;
+    for ledger in Ledger::of_every_life(collection, stored.id(), Some(stored)).await? {
+        count += count_holders(collection, &ledger, extent, ledger.head.version).await?;
     }
-    Ok(false)
+    Ok(count)
+}
+
+async fn count_holders(
+    collection: &CollectionContext,
+    ledger: &Ledger,
+    extent: &RedactionExtent,
+    through: u64,
+) -> Result<u64> {
+    let redactions = under_every_name(collection, ledger, extent, through).await?;
+
+    let mut count = 0;
+    let mut walk = ledger.walk(1..=through, Order::OldestFirst);
+    while let Some(mut revision) = walk.next_despite_gaps().await? {
+        count += u64::from(redact(&mut revision, &redactions));
+    }
+    Ok(count)
 }
 
 /// Consecutive versions of a document that are in one version of its type.

@@ -27,6 +27,9 @@ pub(super) fn collect_object_ids(value: View<'_>, ids: &mut ObjectIds) {
 const ABANDONED_AFTER_MILLIS: i64 = 24 * 60 * 60 * 1000;
 
 /// The attachments that erased values named. Something else may name them still.
+///
+/// The notes are in the store, so what a clone notes is deleted with the rest.
+#[derive(Clone)]
 pub(super) struct ErasedFiles {
     erasure: ObjectId,
     noted: ObjectIds,

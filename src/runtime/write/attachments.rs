@@ -33,7 +33,10 @@ pub(crate) async fn check_attachments(
 
     let mut attachments = Vec::new();
     for change in changes {
-        collect_new_attachments(collection, change, &mut attachments);
+        // A file that was missing before the deletion is an old violation.
+        if !change.is_restoration() {
+            collect_new_attachments(collection, change, &mut attachments);
+        }
     }
     let ids: Vec<ObjectId> = attachments.iter().map(|new| new.id).collect();
     let files = files_among(collection.db(), &ids).await?;

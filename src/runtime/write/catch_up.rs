@@ -4,15 +4,17 @@
 
 use std::sync::Arc;
 
-use super::outside::write_as_found;
+use super::masks::inherited_masks;
+use super::outside::{may_be_edited_outside, write_as_found};
 use super::revision::{RevisionDraft, build_write};
 use super::send::{Attempt, send};
 use super::stage::StagedChange;
+use super::versions::mends_a_clash;
 use crate::Result;
 use crate::revision::{Redaction, RevisionKind};
 use crate::runtime::context::{CollectionContext, Operation};
 use crate::store::{DocumentWrite, StoredDocument};
-use crate::value::View;
+use crate::value::{Path, View};
 
 /// Whether a change can go ahead.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,7 +31,7 @@ pub(super) async fn catch_up(
     changes: &mut [StagedChange],
 ) -> Result<Vec<Standing>> {
     let standings = vec![Standing::Current; changes.len()];
-    if !changes.iter().any(is_behind) {
+    if !changes.iter().any(|change| is_behind(collection, change)) {
         return Ok(standings);
     }
 
@@ -48,9 +50,23 @@ pub(super) async fn catch_up(
     Ok(batch.standings)
 }
 
-fn is_behind(change: &StagedChange) -> bool {
+/// The [masks](super::masks) that each change inherits.
+pub(super) async fn masks_of_priors(
+    collection: &CollectionContext,
+    changes: &[StagedChange],
+) -> Result<Vec<Vec<Path>>> {
+    let priors: Vec<_> = changes
+        .iter()
+        .map(|change| Some(&change.prior.as_ref()?.stored))
+        .collect();
+    inherited_masks(collection, &priors).await
+}
+
+fn is_behind(collection: &CollectionContext, change: &StagedChange) -> bool {
     let prior = change.prior.as_ref();
-    prior.is_some_and(|prior| prior.upgraded().is_some() || !prior.stored.is_as_we_left_it())
+    prior.is_some_and(|prior| {
+        prior.upgraded().is_some() || may_be_edited_outside(collection, &prior.stored)
+    })
 }
 
 struct Batch<'a> {
@@ -64,7 +80,7 @@ impl Batch<'_> {
         let mut writes = Vec::new();
         for (place, change) in self.changes.iter().enumerate() {
             if let Some(prior) = &change.prior
-                && !prior.stored.is_as_we_left_it()
+                && may_be_edited_outside(self.collection, &prior.stored)
             {
                 let redactions = &change.redactions;
                 let write = write_as_found(self.collection, operation, &prior.stored, redactions);
@@ -75,21 +91,33 @@ impl Batch<'_> {
     }
 
     async fn record_due_migrations(&mut self, operation: &Operation) -> Result<()> {
+        let masks = masks_of_priors(self.collection, self.changes).await?;
         let mut writes = Vec::new();
-        for (place, change) in self.changes.iter().enumerate() {
-            if self.standings[place] == Standing::Current
-                && let Some(prior) = &change.prior
-                && let Some(upgraded) = prior.upgraded()
-            {
-                let write = migration_write(
-                    self.collection,
-                    operation,
-                    &prior.stored,
-                    upgraded.view(),
-                    &change.redactions,
-                )?;
-                writes.push((place, write));
+        for (place, change) in self.changes.iter_mut().enumerate() {
+            if self.standings[place] == Standing::Stale {
+                continue;
             }
+            // A deletion needs no migration, and must not fail on one.
+            let (Some(prior), Some(body)) = (&change.prior, &change.body) else {
+                continue;
+            };
+            let Some(upgraded) = prior.upgraded() else {
+                continue;
+            };
+
+            if mends_a_clash(self.collection, &prior.stored, upgraded.view(), body.view()).await? {
+                change.migrate_in_one_step(self.collection.schema());
+                continue;
+            }
+            let write = migration_write(
+                self.collection,
+                operation,
+                &prior.stored,
+                upgraded.view(),
+                &change.redactions,
+                &masks[place],
+            )?;
+            writes.push((place, write));
         }
         self.send(writes).await
     }
@@ -118,6 +146,7 @@ pub(crate) fn migration_write(
     stored: &Arc<StoredDocument>,
     upgraded: View<'_>,
     redactions: &[Redaction],
+    inherited_masks: &[Path],
 ) -> Result<DocumentWrite> {
     let draft = RevisionDraft {
         class: &collection.schema().class_of(upgraded),
@@ -128,6 +157,8 @@ pub(crate) fn migration_write(
         kind: RevisionKind::Migrate,
         schema_version: collection.type_version(),
         redactions,
+        inherited_masks,
+        stamped_at: None,
     };
     build_write(collection, operation, draft)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::approve::{Objection, ask_hooks, first_dangling};
 use super::attachments::check_attachments;
-use super::catch_up::{Standing, catch_up};
+use super::catch_up::{Standing, catch_up, masks_of_priors};
 use super::hooks;
 use super::revision::{RevisionDraft, build_write};
 use super::send::{Attempt, Committed, send};
@@ -12,7 +12,7 @@ use super::stage::StagedChange;
 use crate::revision::RevisionKind;
 use crate::runtime::context::{Announcement, CollectionContext, LoadedDocument, Operation, trace};
 use crate::store::{DocumentWrite, StoredDocument};
-use crate::value::Value;
+use crate::value::{Path, Value};
 use crate::{Result, Schema};
 
 /// Stores each change with its revision, on condition that its document is still the change's `prior`.
@@ -49,11 +49,13 @@ pub(crate) async fn commit_approved(
     }
     let standings = catch_up(collection, operation, changes).await?;
 
+    let masks = masks_of_priors(collection, changes).await?;
+
     let mut writes = Vec::with_capacity(changes.len());
     let mut subjects = Vec::new();
-    for (change, standing) in changes.iter().zip(&standings) {
+    for ((change, standing), masks) in changes.iter().zip(&standings).zip(&masks) {
         if *standing == Standing::Current {
-            let draft = draft_of(collection, change);
+            let draft = draft_of(collection, change, masks);
             let write = build_write(collection, operation, draft)?;
             subjects.extend(Subject::of(collection, change, &write, writes.len()));
             writes.push(write);
@@ -109,11 +111,16 @@ fn none_but(objection: Objection, count: usize) -> Vec<Committed<LoadedDocument>
     outcomes
 }
 
-fn draft_of<'a>(collection: &CollectionContext, change: &'a StagedChange) -> RevisionDraft<'a> {
+fn draft_of<'a>(
+    collection: &CollectionContext,
+    change: &'a StagedChange,
+    inherited_masks: &'a [Path],
+) -> RevisionDraft<'a> {
     let prior = change.prior.as_ref().map(|prior| &prior.stored);
     // Catching up has migrated a live document if it can be. One that cannot stays in its version.
-    let schema_version = match prior {
-        Some(prior) if prior.is_live => prior.schema_version(),
+    let schema_version = match (change.schema_version, prior) {
+        (Some(version), _) => version,
+        (None, Some(prior)) if prior.is_live => prior.schema_version(),
         _ => collection.type_version(),
     };
 
@@ -126,6 +133,8 @@ fn draft_of<'a>(collection: &CollectionContext, change: &'a StagedChange) -> Rev
         kind: change.kind,
         schema_version,
         redactions: &change.redactions,
+        inherited_masks,
+        stamped_at: change.stamped_at,
     }
 }
 
@@ -135,7 +144,7 @@ struct Subject {
     place: usize,
     class: Schema,
     before: Option<LoadedDocument>,
-    revision: Value,
+    revision: Option<Value>,
 }
 
 impl Subject {

@@ -9,8 +9,19 @@ use crate::Result;
 use crate::revision::{Head, Redaction, RevisionKind, RevisionRecord};
 use crate::runtime::context::{CollectionContext, Operation};
 use crate::runtime::past::ledger::Ledger;
+use crate::runtime::past::policy::Policy;
 use crate::runtime::past::python;
 use crate::store::{DocumentWrite, StoredDocument};
+
+/// If so, its history must be read to say what changed. An edit of unrecorded fields alone is
+/// none, and the head shows that unless the schema's options have changed too.
+pub(crate) fn may_be_edited_outside(
+    collection: &CollectionContext,
+    stored: &StoredDocument,
+) -> bool {
+    !stored.is_untouched()
+        && !Policy::of(collection.schema(), stored.schema_version()).is_as_recorded(stored)
+}
 
 /// Gives each of `found` a revision that leads from where its history ends to what it is now.
 pub(crate) async fn record_as_found(
@@ -72,6 +83,8 @@ pub(super) async fn write_as_found(
         kind,
         schema_version: end.as_ref().map_or(1, |end| end.head.schema),
         redactions,
+        inherited_masks: &[],
+        stamped_at: None,
     };
     build_write(collection, operation, draft)
 }
@@ -122,6 +135,8 @@ pub(crate) async fn record_deletion(
         kind: RevisionKind::Outside,
         schema_version: newest.schema,
         redactions: &[],
+        inherited_masks: &[],
+        stamped_at: None,
     };
     let write = build_write(collection, &Operation::begin(collection.db())?, draft)?;
     let outcome = send(collection, vec![write]).await?.pop();

@@ -112,6 +112,7 @@ fn bridge(
         edits: edits_between(collection.schema(), from, to),
         snapshot: None,
         redacted: Vec::new(),
+        is_reframed: false,
         ..first_stray.clone()
     }
 }

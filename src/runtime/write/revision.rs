@@ -2,11 +2,14 @@
 //! writes a store.
 //!
 //! Two things must hold of what is built. The revision starts exactly where the one before it
-//! ended, and the fields that are stored are, byte for byte, what replaying it will give.
+//! ended, and the fields that are stored are, byte for byte, what replaying it will give,
+//! but for those that the schema [withholds](super::withholding).
 
 use std::sync::Arc;
 
 use super::sizes::{ReplayCost, fits_beside, has_room_for_snapshot, is_better_whole};
+use super::versions::check_not_newer;
+use super::withholding::{RealChange, RecordedChange, touch};
 use crate::codec::{dates, json};
 use crate::revision::{Head, Redaction, RevisionKind, RevisionRecord, fingerprint, redact};
 use crate::runtime::context::{CollectionContext, Operation};
@@ -28,6 +31,10 @@ pub(crate) struct RevisionDraft<'a> {
     pub kind: RevisionKind,
     pub schema_version: u32,
     pub redactions: &'a [Redaction],
+    /// The [masks](super::masks) of `prior` that the schema lacks. A `history_end` shows its own.
+    pub inherited_masks: &'a [Path],
+    /// The moment that its `auto` fields were given, which the revision bears too if it can.
+    pub stamped_at: Option<i64>,
 }
 
 /// A document's newest revision, and what that left it as.
@@ -80,35 +87,79 @@ pub(crate) fn build_write(
     draft: RevisionDraft<'_>,
 ) -> Result<DocumentWrite> {
     check_no_zero_timestamp(&draft)?;
+    if let Some(prior) = draft.prior {
+        check_not_newer(collection, prior)?;
+    }
 
     let start = Start::of(&draft);
-    let edits = edits_between(draft.class, start.state(), draft.body);
+    let follows_prior = matches!(start, Start::Prior(..));
+    let mut edits = edits_between(draft.class, start.state(), draft.body);
     let fields = fields_after(start, &edits, draft.body);
+
+    // The store needs the real values, to make the change and to check its condition. Where the
+    // revision must not hold them, they are set aside.
+    let mut real_edits = None;
+    let change = RealChange {
+        class: draft.class,
+        schema_version: draft.schema_version,
+        last: start.head(),
+        old: start.state(),
+        inherited_masks: draft.inherited_masks,
+        is_replayed: draft.history_end.is_some(),
+        new: fields.as_ref().map(Value::view),
+    };
+    let mut recorded = RecordedChange::of(change, |old, new| edits_between(draft.class, old, new));
+    if let Some(recorded) = &mut recorded {
+        if let (Some(prior), Some(last)) = (draft.prior, start.head())
+            && recorded.edits.is_empty()
+            && may_go_unrecorded(&draft, prior, last)
+        {
+            let edits = if follows_prior { edits } else { Vec::new() };
+            return Ok(touch(prior, last, fields, edits));
+        }
+        if recorded.edits != edits {
+            real_edits = Some(std::mem::replace(
+                &mut edits,
+                std::mem::take(&mut recorded.edits),
+            ));
+        }
+    }
+    let is_reframed = recorded
+        .as_ref()
+        .is_some_and(|recorded| recorded.is_reframed);
     let document_bytes = fields.as_ref().map_or(0, |fields| fields.bytes.len());
     let edit_bytes = edits.iter().map(Edit::size).sum();
 
     // After another program's edit there is always a snapshot: the edits alone would not give the
-    // order that it left the keys in.
+    // order that it left the keys in. Reframed edits cannot be replayed without one.
     let replaces_whole = is_one_edit_at_root(&edits);
     let mut cost = ReplayCost::after(start.head(), edit_bytes);
+    // Not even the length of a masked value shows in history.
+    let recorded_state = recorded
+        .as_ref()
+        .and_then(|recorded| recorded.state.as_ref());
+    let state_bytes = recorded_state.map_or(document_bytes, |state| state.bytes.len());
+    let wants_snapshot = cost.is_snapshot_due(state_bytes) || matches!(start, Start::Recorded(..));
     let takes_snapshot = !replaces_whole
-        && (cost.is_snapshot_due(document_bytes) || matches!(start, Start::Recorded(..)))
-        && has_room_for_snapshot(document_bytes, edit_bytes);
+        && (is_reframed || (wants_snapshot && has_room_for_snapshot(document_bytes, edit_bytes)));
     if replaces_whole || takes_snapshot {
         cost = cost.restarted();
     }
 
-    let head = next_head(collection, &draft, start.head(), cost, fields.as_ref())?;
-    let snapshot = if takes_snapshot { fields.clone() } else { None };
+    let mut head = next_head(collection, &draft, start.head(), cost, fields.as_ref())?;
+    head.withheld = recorded.as_ref().and_then(|recorded| recorded.withheld);
+    let snapshot = match recorded {
+        _ if !takes_snapshot => None,
+        Some(recorded) => recorded.state,
+        None => fields.clone(),
+    };
     let mut record = new_record(collection, operation, &draft, head, edits, snapshot);
+    record.is_reframed = is_reframed;
 
-    // The store needs the real values, to make the change and to check its condition. A redaction's
-    // own revision must never hold them.
-    let mut unredacted_edits = None;
-    let mut holds_real_values = true;
+    let mut holds_real_values = real_edits.is_none();
     if !draft.redactions.is_empty() {
-        unredacted_edits = Some(record.edits.clone());
-        holds_real_values = !redact(&mut record, draft.redactions);
+        real_edits.get_or_insert_with(|| record.edits.clone());
+        holds_real_values &= !redact(&mut record, draft.redactions);
     }
 
     let revision = record.encode();
@@ -118,9 +169,8 @@ pub(crate) fn build_write(
     let beside = beside.max(replaced_bytes(&record)) + spliced_bytes(&record, fields.as_ref());
     check_fits(draft.class, &revision, beside)?;
 
-    let follows_prior = matches!(start, Start::Prior(..));
     let edits_of_prior = if follows_prior {
-        unredacted_edits.unwrap_or(record.edits)
+        real_edits.unwrap_or(record.edits)
     } else {
         Vec::new()
     };
@@ -128,9 +178,17 @@ pub(crate) fn build_write(
         prior: draft.prior.cloned(),
         next: StoredDocument::new(draft.id, fields, head),
         edits: edits_of_prior,
-        revision,
+        revision: Some(revision),
         is_whole: replaces_whole && holds_real_values && (follows_prior || is_first_state),
     })
+}
+
+/// Whether a write that changes nothing recorded can do without a revision.
+fn may_go_unrecorded(draft: &RevisionDraft<'_>, prior: &StoredDocument, last: Head) -> bool {
+    prior.head == Some(last)
+        && prior.tampering.is_none()
+        && draft.kind != RevisionKind::Redact
+        && draft.schema_version == last.schema
 }
 
 /// The edits that a revision records. `None` is a document that is not there.
@@ -181,11 +239,12 @@ fn next_head(
         version: cost.version,
         token,
         incarnation: last.map_or(token, |head| head.incarnation),
-        date: date_after(collection, last, draft.id)?,
+        date: date_after(collection, last, draft.id, draft.stamped_at)?,
         schema: draft.schema_version,
         fingerprint: fingerprint(fields.map(Value::view)),
         base: cost.base,
         weight: cost.weight,
+        withheld: None,
     })
 }
 
@@ -214,6 +273,7 @@ fn new_record(
         snapshot,
         pruned_since: None,
         redacted: redacted_paths(draft),
+        is_reframed: false,
     }
 }
 
@@ -232,6 +292,7 @@ pub(crate) fn date_after(
     collection: &CollectionContext,
     last: Option<Head>,
     id: View<'_>,
+    now: Option<i64>,
 ) -> Result<i64> {
     let db = collection.db();
     let last_date = last.map_or(i64::MIN, |head| head.date);
@@ -245,7 +306,7 @@ pub(crate) fn date_after(
         ))),
         (Some(chosen), _) => Ok(chosen),
         (None, Some(transaction)) => transaction.date_after(last_date),
-        (None, None) => Ok(dates::now().max(last_date)),
+        (None, None) => Ok(now.unwrap_or_else(dates::now).max(last_date)),
     }
 }
 

@@ -3,8 +3,11 @@
 use bson::oid::ObjectId;
 
 use super::hooks;
+use super::versions::check_not_newer;
+use crate::codec::dates;
 use crate::revision::{Redaction, RevisionKind};
-use crate::runtime::context::{CollectionContext, LoadedDocument};
+use crate::runtime::context::{CollectionContext, LoadedDocument, Notice};
+use crate::runtime::past::policy::{Policy, Stamp};
 use crate::schema::Naming;
 use crate::validate::Purpose;
 use crate::value::{Builder, Path, Step, Value, View, same};
@@ -22,9 +25,60 @@ pub(crate) struct StagedChange {
     pub kind: RevisionKind,
     /// Erased from the revision before it is stored.
     pub redactions: Vec<Redaction>,
+    /// The version of the type that `body` is in, if that is not the one that `prior` leads to.
+    pub schema_version: Option<u32>,
+    /// The moment that its `auto` fields were given.
+    pub stamped_at: Option<i64>,
+    /// To be told once it is stored.
+    pub notices: Vec<Notice>,
 }
 
 impl StagedChange {
+    /// A change to `prior` that needs no validation.
+    pub fn unchecked(
+        schema: &Schema,
+        prior: &LoadedDocument,
+        body: Option<Value>,
+        kind: RevisionKind,
+    ) -> Self {
+        StagedChange {
+            class: schema.class_of(body.as_ref().map_or(prior.view(), Value::view)),
+            id: prior.stored.id().to_value(),
+            prior: Some(prior.clone()),
+            body,
+            kind,
+            redactions: Vec::new(),
+            schema_version: None,
+            stamped_at: None,
+            notices: Vec::new(),
+        }
+    }
+
+    /// Whether it brings a deleted document back as it last was.
+    pub fn is_restoration(&self) -> bool {
+        let was_deleted = self
+            .prior
+            .as_ref()
+            .is_some_and(|prior| !prior.stored.is_live);
+        was_deleted && matches!(self.kind, RevisionKind::Restore | RevisionKind::Undo)
+    }
+
+    /// Has the change's own revision hold the migration that is due, and so the older names too.
+    pub(super) fn migrate_in_one_step(&mut self, schema: &Schema) {
+        let today = schema.def().version;
+        let older = self
+            .prior
+            .as_ref()
+            .map_or(today, |prior| prior.stored.schema_version());
+        for Redaction { path, versions } in self.redactions.clone() {
+            for path in schema.former_paths(&path, today, older) {
+                let versions = versions.clone();
+                self.redactions.push(Redaction { path, versions });
+            }
+        }
+        self.schema_version = Some(today);
+    }
+
     pub fn is_deletion(&self) -> bool {
         self.body.is_none()
     }
@@ -60,6 +114,8 @@ pub(crate) struct Proposal<'a> {
     pub kind: RevisionKind,
     /// Stored paths that were redacted, and so may be absent though they are required.
     pub erased: &'a [Path],
+    /// What a deleted `prior` last was, under declared names. Its violations come back with it.
+    pub revives: Option<View<'a>>,
 }
 
 impl<'a> Proposal<'a> {
@@ -70,6 +126,7 @@ impl<'a> Proposal<'a> {
             purpose: Purpose::Edit,
             kind: RevisionKind::Create,
             erased: &[],
+            revives: None,
         }
     }
 
@@ -80,6 +137,7 @@ impl<'a> Proposal<'a> {
             purpose: Purpose::Edit,
             kind: RevisionKind::Update,
             erased: &[],
+            revives: None,
         }
     }
 }
@@ -91,20 +149,33 @@ pub(crate) fn stage(
 ) -> Result<Option<StagedChange>> {
     let schema = collection.schema();
     let old = proposal.prior.and_then(LoadedDocument::live_view);
+    if let Some(prior) = proposal.prior {
+        check_not_newer(collection, &prior.stored)?;
+    }
 
     // A hook that stamps the time must not make a change out of none.
-    let mut fields = schema.converted(proposal.fields, old, proposal.purpose);
+    let stamper = Stamper::new(collection, proposal.kind);
+    let mut fields = stamper.stamped(
+        schema.converted(proposal.fields, old.or(proposal.revives), proposal.purpose),
+        old,
+    );
     if is_unchanged(old, &fields) {
         return Ok(None);
     }
     let class = schema.class_of(fields.view());
     if let Some(changed) = hooks::before_save(collection, &class, &fields)? {
-        fields = schema.converted(changed.view(), old, Purpose::Edit);
+        fields = stamper.stamped(
+            schema.converted(changed.view(), old.or(proposal.revives), Purpose::Edit),
+            old,
+        );
     }
     let fields = with_id(schema, fields);
 
     // Only new violations count, so that a document from before a rule can still be saved.
-    let mut violations = schema.new_violations(fields.view(), old);
+    let mut violations = match (old, proposal.revives) {
+        (None, Some(as_it_was)) => schema.violations_beyond(fields.view(), as_it_was),
+        _ => schema.new_violations(fields.view(), old),
+    };
     violations.retain(|violation| !is_absence_of(collection, violation, proposal.erased));
     let class = schema.class_of(fields.view());
     if !violations.is_empty() {
@@ -128,6 +199,9 @@ pub(crate) fn stage(
         body: Some(body),
         kind: proposal.kind,
         redactions: Vec::new(),
+        schema_version: None,
+        stamped_at: stamper.stamp.map(|stamp| stamp.now),
+        notices: Vec::new(),
     };
     staged.keep_first_id();
     Ok(Some(staged))
@@ -138,17 +212,49 @@ pub(crate) fn stage_deletion(
     prior: &LoadedDocument,
     kind: RevisionKind,
 ) -> Result<StagedChange> {
-    let class = collection.schema().class_of(prior.view());
-    hooks::before_delete(collection, &class, prior)?;
+    check_not_newer(collection, &prior.stored)?;
+    let change = StagedChange::unchecked(collection.schema(), prior, None, kind);
+    hooks::before_delete(collection, &change.class, prior)?;
+    Ok(change)
+}
 
-    Ok(StagedChange {
-        class,
-        id: prior.stored.id().to_value(),
-        prior: Some(prior.clone()),
-        body: None,
-        kind,
-        redactions: Vec::new(),
-    })
+/// Sets the `auto` fields of one change.
+struct Stamper<'a> {
+    policy: Policy<'a>,
+    /// `None` if the type has no such options.
+    stamp: Option<Stamp>,
+}
+
+impl<'a> Stamper<'a> {
+    fn new(collection: &'a CollectionContext, kind: RevisionKind) -> Self {
+        let policy = Policy::declared(collection.schema());
+        if policy.is_empty() {
+            return Stamper {
+                policy,
+                stamp: None,
+            };
+        }
+
+        let db = collection.db();
+        let chosen = db
+            .revision_date()
+            .or(db.open_transaction().map(|open| open.date));
+        let stamp = Stamp {
+            now: chosen.unwrap_or_else(dates::now),
+            is_creation: kind == RevisionKind::Create,
+        };
+        Stamper {
+            policy,
+            stamp: Some(stamp),
+        }
+    }
+
+    fn stamped(&self, fields: Value, old: Option<View<'_>>) -> Value {
+        match self.stamp {
+            Some(stamp) => self.policy.stamped(fields.view(), old, stamp),
+            None => fields,
+        }
+    }
 }
 
 fn is_unchanged(old: Option<View<'_>>, new: &Value) -> bool {

@@ -193,6 +193,7 @@ mod tests {
         fingerprint: 0,
         base: 1,
         weight: 0,
+        withheld: None,
     };
 
     #[test]

@@ -59,6 +59,20 @@ impl Revisions for Mongo {
         insert(&self.direct(), &records).await
     }
 
+    async fn remove_revisions(&self, keys: Vec<RevisionKey>) -> Result<()> {
+        for batch in in_batches(&keys, |key| key.0.len()) {
+            let filter = object("_id", among(batch.iter().map(|key| bytes(&key.0))));
+            let reply = self
+                .direct()
+                .write(command::delete(REVISIONS, [filter]))
+                .await?;
+            if let Some(error) = write_errors(&reply).next() {
+                return Err(Error::store(Refusal::from_reply(error).message));
+            }
+        }
+        Ok(())
+    }
+
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()> {
         let store = self.clone();
         let collection = target.name.clone();

@@ -36,10 +36,12 @@ const TABLES: &str = "
 
 /// `fullfsync` is what makes a sync real on macOS. With `trusted_schema` off, a file from elsewhere
 /// cannot have its views or triggers call functions. The cache is 16 MB, and the log shrinks to 64 MiB.
+/// `secure_delete` zeroes what a write replaces, or free pages would be a history of masked values.
 const SETTINGS: &str = "
     PRAGMA synchronous = FULL;
     PRAGMA fullfsync = ON;
     PRAGMA trusted_schema = OFF;
+    PRAGMA secure_delete = ON;
     PRAGMA cache_size = -16000;
     PRAGMA journal_size_limit = 67108864";
 

@@ -33,6 +33,17 @@ impl Writes for Sqlite {
             .write(move |connection| graft(connection, &name, &documents))
             .await
     }
+
+    async fn remove_documents(
+        &self,
+        target: &Target,
+        documents: Vec<StoredDocument>,
+    ) -> Result<()> {
+        let name = target.name.clone();
+        self.worker
+            .write(move |connection| remove(connection, &name, &documents))
+            .await
+    }
 }
 
 /// A row that starts with the columns `row, live, head, fields`, borrowed.
@@ -121,7 +132,9 @@ fn commit(
             outcomes.push(outcome);
             break;
         }
-        revisions::insert(connection, write.revision.view())?;
+        if let Some(revision) = &write.revision {
+            revisions::insert(connection, revision.view())?;
+        }
         outcomes.push(outcome);
     }
     Ok(outcomes)
@@ -150,6 +163,28 @@ fn graft(connection: &Connection, collection: &str, documents: &[StoredDocument]
             }
             Outcome::Stored(_) | Outcome::Stale => {}
         }
+    }
+    Ok(())
+}
+
+fn remove(connection: &Connection, collection: &str, documents: &[StoredDocument]) -> Attempt<()> {
+    let mut table = Table::find_or_create(connection, collection)?;
+    for document in documents {
+        let Some(current) = by_id(connection, table.id, document.id())? else {
+            continue;
+        };
+        if current.document.head != document.head {
+            continue;
+        }
+
+        for index in &mut table.indexes {
+            let old = index.keys_of(current.document.body())?;
+            let none = index.keys_of(None)?;
+            index.replace(connection, current.row, &old, &none)?;
+        }
+        connection
+            .prepare_cached("DELETE FROM documents WHERE row = ?")?
+            .execute([current.row])?;
     }
     Ok(())
 }

@@ -49,6 +49,19 @@ impl Revisions for Sqlite {
             .await
     }
 
+    async fn remove_revisions(&self, keys: Vec<RevisionKey>) -> Result<()> {
+        self.worker
+            .write(move |connection| {
+                let mut statement =
+                    connection.prepare_cached("DELETE FROM revisions WHERE key = ?")?;
+                for key in &keys {
+                    statement.execute([key.0])?;
+                }
+                Ok(())
+            })
+            .await
+    }
+
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()> {
         let name = target.name.clone();
         self.worker

@@ -373,7 +373,7 @@ async fn a_newer_revision_format_is_refused(site: Site) -> TestResult {
     site.driver()
         .await
         .collection::<Document>("Revision")
-        .update_many(doc! {}, doc! { "$set": { "format": 2 } })
+        .update_many(doc! {}, doc! { "$set": { "format": 3 } })
         .await?;
     let refusal = db
         .collection("Note")?
@@ -383,7 +383,7 @@ async fn a_newer_revision_format_is_refused(site: Site) -> TestResult {
         .unwrap_err();
     assert_eq!(
         refusal.to_string(),
-        "a revision is in format 2, but this release reads up to 1; upgrade Coconut"
+        "a revision is in format 3, but this release reads up to 2; upgrade Coconut"
     );
     Ok(())
 }

@@ -3,6 +3,8 @@
 #[cfg(feature = "mongodb")]
 pub mod cluster;
 
+pub mod history;
+
 use std::path::PathBuf;
 
 use coconut::bson::{self, Bson};

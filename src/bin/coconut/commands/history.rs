@@ -69,6 +69,7 @@ pub(super) fn cells(out: &Output, entry: &HistoryEntry) -> Result<[String; 5]> {
     let value = match entry.value() {
         Some(value) => render::plain(out, value)?,
         None if entry.is_redacted() => render::REDACTED.to_owned(),
+        None if entry.is_masked() => render::MASKED.to_owned(),
         None => "(removed)".to_owned(),
     };
     Ok([
@@ -92,6 +93,9 @@ pub(super) fn fields(out: &Output, entry: &HistoryEntry) -> Document {
     }
     if entry.is_redacted() {
         fields.insert("redacted", true);
+    }
+    if entry.is_masked() {
+        fields.insert("masked", true);
     }
     fields
 }

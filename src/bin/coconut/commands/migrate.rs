@@ -59,12 +59,18 @@ impl Migrate {
         let migrated = done.migrated;
         let failed = done.failures.len() as u64;
         let mut sentence = format!("{type_name}: {migrated} migrated, {failed} failed");
+        let mut fields =
+            doc! { "type": type_name, "migrated": number(migrated), "failed": number(failed) };
+        if done.moved > 0 {
+            sentence += &format!(", {} moved from an earlier collection", done.moved);
+            fields.insert("moved", number(done.moved));
+        }
         if self.dry_run {
             sentence += " (dry run: nothing was written)";
         }
         out.report_write(
             sentence,
-            doc! { "type": type_name, "migrated": number(migrated), "failed": number(failed) },
+            fields,
             (migrated > 0 && !self.dry_run).then_some(done.operation),
         )
     }

@@ -1,6 +1,7 @@
 use crate::arguments::{Condition, Target};
 use crate::context::{Access, Context};
 use crate::failure::Result;
+use crate::notices::Notices;
 
 /// Bring back a deleted document
 #[derive(clap::Args)]
@@ -16,11 +17,13 @@ pub struct Restore {
 impl Restore {
     pub async fn run(self, context: &mut Context) -> Result {
         let (collection, id) = self.target.open(context, Access::Write).await?;
-        let mut restore = collection.restore(id);
+        let notices = Notices::default();
+        let mut restore = collection.restore(id).on_notice(notices.listener());
         if let Some(version) = self.condition.if_version {
             restore = restore.if_version(version);
         }
         let document = restore.await?;
+        notices.finish();
         self.target.report(&mut context.out, &document, None)
     }
 }

@@ -1,6 +1,7 @@
 use crate::arguments::{Condition, Target};
 use crate::context::{Access, Context};
 use crate::failure::Result;
+use crate::notices::Notices;
 
 /// Put a document back to an earlier version, as a new revision
 #[derive(clap::Args)]
@@ -29,7 +30,10 @@ impl Revert {
             .ok()
             .map(|document| document.version());
 
-        let mut revert = collection.revert(id, self.version);
+        let notices = Notices::default();
+        let mut revert = collection
+            .revert(id, self.version)
+            .on_notice(notices.listener());
         if let Some(path) = &self.path {
             revert = revert.path(path);
         }
@@ -37,6 +41,7 @@ impl Revert {
             revert = revert.if_version(version);
         }
         let document = revert.await?;
+        notices.finish();
         self.target.report(&mut context.out, &document, before)
     }
 }

@@ -3,6 +3,7 @@ use coconut::bson::doc;
 
 use crate::context::{Access, Context};
 use crate::failure::Result;
+use crate::notices::Notices;
 use crate::{progress, render};
 
 /// Take back a whole operation, as new revisions
@@ -19,7 +20,10 @@ impl Undo {
     pub async fn run(self, context: &mut Context) -> Result {
         let undone: OperationId = self.operation.parse()?;
         let database = context.open(Access::Write).await?;
-        let done = progress::during("undoing", database.undo(undone)).await?;
+        let notices = Notices::default();
+        let undo = database.undo(undone).on_notice(notices.listener());
+        let done = progress::during("undoing", undo).await?;
+        notices.finish();
 
         context.out.report_write(
             format!("put back {}", render::counted(done.written, "document")),

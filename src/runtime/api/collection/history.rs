@@ -4,7 +4,7 @@ use bson::Bson;
 
 use super::Collection;
 use crate::Result;
-use crate::runtime::api::options::{Adopt, Prune, Purge, Redact, Restore, Revert};
+use crate::runtime::api::options::{Adopt, Prune, Purge, Redact, RedactWithheld, Restore, Revert};
 use crate::runtime::api::{Action, Document, History};
 use crate::runtime::context::{Origin, Written};
 use crate::runtime::edit::revert::{Goal, put_back};
@@ -16,6 +16,7 @@ use crate::runtime::upkeep::adopt::adopt;
 use crate::runtime::upkeep::prune::{Pruned, prune};
 use crate::runtime::upkeep::purge::{Purged, purge};
 use crate::runtime::upkeep::redact::redact;
+use crate::runtime::upkeep::redact_withheld::redact_withheld;
 
 impl Collection {
     /// The history of a dot path, or with `""` of the whole document, which may be deleted.
@@ -74,7 +75,7 @@ impl Collection {
     }
 
     /// Makes a document what it was at `version`, carried through any migrations since. It is
-    /// validated, and a redacted path keeps the value that it has now.
+    /// validated, and a redacted, masked or unrecorded path keeps the value that it has now.
     pub fn revert(&self, id: impl Into<Bson>, version: u64) -> Action<'static, Document, Revert> {
         let id = id.into();
         Action::on(
@@ -82,17 +83,26 @@ impl Collection {
             move |collection, options: Revert| async move {
                 let only = options.path.as_deref();
                 let goal = Goal::Version { version, only };
-                let reverted = put_back(&collection, &id, goal, options.condition).await;
+                let reverted =
+                    put_back(&collection, &id, goal, options.condition, options.listener).await;
                 reverted.map(Document::new)
             },
         )
     }
 
-    /// Brings a deleted document back as it last was.
+    /// Brings a deleted document back as it last was, whatever violations it had, and with the
+    /// defaults that have been added since. History holds no masked or unrecorded value to give back.
     pub fn restore(&self, id: impl Into<Bson>) -> Action<'static, Document, Restore> {
         let id = id.into();
         Action::on(&self.context, |collection, options: Restore| async move {
-            let restored = put_back(&collection, &id, Goal::LastAlive, options.condition).await;
+            let restored = put_back(
+                &collection,
+                &id,
+                Goal::LastAlive,
+                options.condition,
+                options.listener,
+            )
+            .await;
             restored.map(Document::new)
         })
     }
@@ -107,18 +117,45 @@ impl Collection {
 
     /// Removes the value at a dot path from a document and from all its history, under its old
     /// names too, and records that it did. The path runs through every item of a list.
+    /// [`Written::erased`] says how much there was.
     ///
     /// If it is interrupted, [`verify`](crate::Database::verify) says so, and calling it again finishes it.
     pub fn redact(&self, id: impl Into<Bson>, path: &str) -> Action<'static, Written, Redact> {
         let id = id.into();
         let path = path.to_owned();
-        Action::on(&self.context, |collection, Redact| async move {
-            redact(&collection, &id, &path).await
+        Action::on(&self.context, |collection, options: Redact| async move {
+            redact(&collection, &id, &path, options.listener).await
+        })
+    }
+
+    /// Erases from history the values of masked and unrecorded fields that were recorded before the
+    /// schema had those options. The documents keep their present values.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let file = folder.path().join("users.db").display().to_string();
+    /// let db = Database::open(&file, Schemas::from_yaml("User: {hash: str}")?).await?;
+    /// db.collection("User")?.create(doc! { "hash": "x1" }).await?;
+    /// db.close().await?;
+    ///
+    /// let masking = Schemas::from_yaml("User: {hash: {str: any, history: masked}}")?;
+    /// let db = Database::open(&file, masking).await?;
+    /// let done = db.collection("User")?.redact_withheld().await?;
+    /// assert_eq!(done.erased.revisions, 1);
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn redact_withheld(&self) -> Action<'static, Written, RedactWithheld> {
+        Action::on(&self.context, |collection, options| async move {
+            redact_withheld(&collection, options).await
         })
     }
 
     /// Removes old revisions, [by age](Action::before), [by count](Action::keep) or both. The
-    /// oldest one that is kept becomes a baseline, which holds the whole document.
+    /// oldest one that is kept becomes a baseline, which holds the whole document. With neither
+    /// bound it applies the schema's `retain`.
     pub fn prune(&self) -> Action<'static, Pruned, Prune> {
         Action::on(&self.context, |collection, options| async move {
             prune(&collection, options).await

@@ -111,6 +111,7 @@ impl Hooks {
     }
 
     /// Sees each creation, change and deletion that was stored, with its revision. It may await.
+    /// A change to `history: false` fields alone has no revision, and is not seen.
     pub fn after_write<F>(mut self, hook: impl Fn(StoredWrite) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = ()> + Send + 'static,
@@ -170,8 +171,12 @@ impl WriteHooks for Hooks {
             }
         }
 
-        if !self.after_write.is_empty() {
-            match StoredWrite::new(collection, stored) {
+        if let Some(revision) = stored
+            .revision
+            .as_ref()
+            .filter(|_| !self.after_write.is_empty())
+        {
+            match StoredWrite::new(collection, stored, revision.view()) {
                 Ok(write) => calls.extend(calls_of(&self.after_write, write)),
                 Err(error) => tracing::error!(error = error.code(), "a new revision is unreadable"),
             }

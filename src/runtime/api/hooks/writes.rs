@@ -8,6 +8,7 @@ use crate::runtime::api::{Database, Document};
 use crate::runtime::context::{Announcement, CollectionContext, Intent, LoadedDocument, Origin};
 use crate::runtime::edit::working_copy::WorkingCopy;
 use crate::runtime::past::change::{Change, differences_between};
+use crate::runtime::past::policy::Policy;
 use crate::value::{Path, Step, View, index_of};
 use crate::{Error, Result, Revision, RevisionKind, Schema, Violation, ViolationCode};
 
@@ -137,14 +138,18 @@ impl StoredWrite {
     pub(super) fn new(
         collection: &CollectionContext,
         stored: &Announcement,
+        revision: View<'_>,
     ) -> Result<StoredWrite> {
-        let record = RevisionRecord::decode(stored.revision.view())?;
-        let fields = stored.after.as_ref().map(|new| &new.stored.fields);
+        let record = RevisionRecord::decode(revision)?;
+        let fields = stored
+            .after
+            .as_ref()
+            .and_then(|new| Policy::recorded_form(collection.schema(), &new.stored));
         Ok(StoredWrite(Arc::new(Stored {
             db: Database(collection.db().clone()),
             before: stored.before.as_ref().map(|old| handle_on(collection, old)),
             after: stored.after.as_ref().map(|new| handle_on(collection, new)),
-            revision: Revision::fresh(collection.db(), record, fields)?,
+            revision: Revision::fresh(collection.db(), record, fields.as_ref())?,
         })))
     }
 

@@ -87,7 +87,7 @@ impl<'a> Rehearsal<'a> {
                 Effect::Change(change) => {
                     // A date that cannot be is the call's fault, not the record's.
                     let last = change.prior.as_ref().and_then(|prior| prior.stored.head);
-                    date_after(self.collection, last, item.id.view())?;
+                    date_after(self.collection, last, item.id.view(), None)?;
 
                     let alone = std::slice::from_ref(&*change);
                     let attachments = check_attachments(self.collection, alone).await;

@@ -30,7 +30,7 @@ pub(super) async fn absent_from(
             total += 1;
             if !named_ids.contains(&digest_of(stored.id())) {
                 // A date that its deletion could not bear is refused now, before any write.
-                date_after(collection, stored.head, stored.id())?;
+                date_after(collection, stored.head, stored.id(), None)?;
                 doomed.push(stored.id().to_value());
             }
         }

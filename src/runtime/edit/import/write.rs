@@ -55,6 +55,7 @@ fn effect_of(
         purpose: Purpose::Replace,
         kind,
         erased: &[],
+        revives: None,
     };
     match stage(collection, proposal) {
         Ok(Some(change)) => Effect::Change(Box::new(change)),

@@ -81,9 +81,12 @@ impl CollectionCheck<'_> {
 
     /// Repairs or reports each thing that a document's replay found.
     async fn settle(&mut self, mut stored: Arc<StoredDocument>, mut found: Replayed) -> Result<()> {
+        // A document of a newer version is left to the schemas that know it.
+        let repairs = self.repairs && stored.schema_version() <= self.collection.type_version();
+
         // A fork hides all else, so the document is replayed again once that is mended.
         let has_forked = found.faults.iter().any(|any| any.kind == FaultKind::Fork);
-        if self.repairs
+        if repairs
             && has_forked
             && let Attempt::Stored(mended) = self.record_as_found(&stored).await?
         {
@@ -99,7 +102,7 @@ impl CollectionCheck<'_> {
         }
         for fault in found.faults {
             let is_unrecorded = matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Unadopted);
-            if self.repairs
+            if repairs
                 && is_unrecorded
                 && let Attempt::Stored(_) = self.record_as_found(&stored).await?
             {

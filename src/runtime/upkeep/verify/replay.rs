@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use super::report::{Fault, FaultKind};
-use crate::revision::{Head, RevisionRecord, State};
+use crate::revision::{Head, RevisionRecord, State, agree, fingerprint};
 use crate::runtime::context::CollectionContext;
 use crate::runtime::past::fork::find_fork;
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
+use crate::runtime::past::policy::Policy;
 use crate::runtime::upkeep::redact_history::{RedactionExtent, is_unfinished};
+use crate::runtime::write::outside::may_be_edited_outside;
 use crate::store::{Order, StoredDocument};
-use crate::value::{diff, show_steps};
+use crate::value::show_steps;
 use crate::{Error, Result};
 
 /// How many of the paths that another program changed a fault names.
@@ -151,22 +153,45 @@ impl<'a> Replay<'a> {
         if last.token != head.token || last.date != head.date || last.schema != head.schema {
             let message = format!("revision {version} is not the one that made it");
             self.note(FaultKind::Mismatch, message);
-        } else if self.is_state_known
-            && self.document.is_as_we_left_it()
-            && !self.state.is(self.document.body())
-        {
+        } else if self.is_state_known && self.document.is_untouched() && !self.leads_to_document() {
             self.note(FaultKind::Mismatch, "its history does not lead to it");
         }
     }
 
+    fn leads_to_document(&self) -> bool {
+        if self.state.is(self.document.body()) {
+            return true;
+        }
+        // History may still hold a field that has become unrecorded, and has changed since.
+        let withheld = self.document.head.and_then(|head| head.withheld);
+        let (Some(withheld), Some(state)) = (withheld, self.state.to_value()) else {
+            return false;
+        };
+        let policy = Policy::of(self.collection.schema(), self.document.schema_version());
+        fingerprint(Some(state.view())) == withheld.recorded
+            || agree(
+                Some(policy.recorded(state.view()).view()),
+                self.document.body(),
+            )
+    }
+
     fn check_for_outside_edit(&mut self) {
-        if self.document.is_as_we_left_it() {
+        if !may_be_edited_outside(self.collection, self.document) {
             return;
         }
 
         let mut paths = Vec::new();
         if let (Some(recorded), Some(now)) = (self.state.to_value(), self.document.body()) {
-            for edit in diff(recorded.view(), now).iter().take(MOST_PATHS_NAMED) {
+            let policy = Policy::of(self.collection.schema(), self.document.schema_version());
+            let withheld = self.document.head.and_then(|head| head.withheld);
+            let edits = policy.outside_edits(recorded.view(), withheld, now);
+
+            // It changed only what history does not record.
+            let withholds = withheld.is_some() || !policy.is_empty();
+            if edits.is_empty() && withholds && self.document.head.is_some() {
+                return;
+            }
+            for edit in edits.iter().take(MOST_PATHS_NAMED) {
                 paths.push(format!("`{}`", show_steps(&edit.path)));
             }
         }

@@ -1,16 +1,17 @@
 //! Finds out whether a write was stored, by looking for its revision.
 //!
 //! A write and its revision are stored together, and only one revision can hold a version. So the
-//! write was stored exactly if the revision at its key has its token.
+//! write was stored exactly if the revision at its key has its token. A write without a
+//! revision is looked for among the touches that its document's head remembers.
 
 use foldhash::HashMap;
 
 use super::outgoing::Outgoing;
 use crate::Result;
-use crate::revision::{Lineage, RevisionKey, Token};
+use crate::revision::{Head, Lineage, RevisionKey, Token};
 use crate::store::mongo::server::Reading;
 use crate::store::mongo::{Mongo, revisions};
-use crate::store::{StoredDocument, Target, token_of};
+use crate::store::{DocumentWrite, StoredDocument, Target, token_of};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Fate {
@@ -30,7 +31,8 @@ pub(super) async fn look_up(
     let mut keys = Vec::with_capacity(sent.len());
     for Outgoing { write, .. } in sent {
         ids.push(write.next.id().to_value());
-        keys.push(RevisionKey::of(write.revision.view()));
+        let revision = write.revision.as_ref();
+        keys.push(revision.and_then(|revision| RevisionKey::of(revision.view())));
     }
 
     // Documents first and `Revision` second, the way that revisions move, so that none slips by.
@@ -49,9 +51,10 @@ pub(super) async fn look_up(
 
     let mut fates = Vec::with_capacity(sent.len());
     for (Outgoing { write, .. }, key) in sent.iter().zip(keys) {
-        fates.push(match key {
-            Some(key) => evidence.fate(key, token_of(write.revision.view())),
-            None => Fate::Untraceable,
+        fates.push(match (&write.revision, key) {
+            (Some(revision), Some(key)) => evidence.fate(key, token_of(revision.view())),
+            (Some(_), None) => Fate::Untraceable,
+            (None, _) => evidence.fate_of_touch(&target.name, write),
         });
     }
     Ok(fates)
@@ -63,6 +66,8 @@ struct Evidence {
     tokens: HashMap<RevisionKey, Token>,
     /// The version that each document is at.
     versions: HashMap<Lineage, u64>,
+    /// Its head, which remembers the last writes without a revision.
+    heads: HashMap<Lineage, Head>,
 }
 
 impl Evidence {
@@ -70,6 +75,7 @@ impl Evidence {
         let Some(head) = stored.head else { return };
         let lineage = head.lineage(collection, stored.id());
         self.versions.insert(lineage, head.version);
+        self.heads.insert(lineage, head);
         self.tokens.insert(lineage.at(head.version), head.token);
 
         for entry in &stored.pending {
@@ -87,6 +93,24 @@ impl Evidence {
             None if self.may_be_erased(key) => Fate::Untraceable,
             None => Fate::NotStored,
         }
+    }
+
+    fn fate_of_touch(&self, collection: &str, write: &DocumentWrite) -> Fate {
+        match self.remembers(collection, write) {
+            Some(true) => Fate::Stored,
+            Some(false) => Fate::NotStored,
+            None => Fate::Untraceable,
+        }
+    }
+
+    /// `None` if the document is gone, or its head no longer says.
+    fn remembers(&self, collection: &str, write: &DocumentWrite) -> Option<bool> {
+        let ours = write.next.head?;
+        let found = self.heads.get(&ours.lineage(collection, write.next.id()))?;
+        if found.version == ours.version && found.withheld.is_none() {
+            return Some(false);
+        }
+        found.withheld?.touches.include(ours.withheld?.touches)
     }
 
     fn may_be_erased(&self, key: RevisionKey) -> bool {

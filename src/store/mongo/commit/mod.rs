@@ -15,11 +15,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use self::outgoing::{Outgoing, needs_room, uncopied};
-use super::command::{changing, in_batches, list, object, unordered, update, with_id};
+use super::command::{changing, delete, in_batches, list, object, unordered, update, with_id};
 use super::server::{Refusal, uncancellable, write_errors};
-use super::{Mongo, layout, revisions};
+use super::{Mongo, layout, revisions, statement};
 use crate::limits::MAX_STORED_BYTES;
 use crate::store::{DocumentWrite, Outcome, StoredDocument, Target, Writes};
+use crate::value::Value;
 use crate::{Error, Result};
 
 #[async_trait]
@@ -55,6 +56,21 @@ impl Writes for Mongo {
             let reply = self.server.write(command).await?;
             if let Some(error) = write_errors(&reply).next() {
                 return Err(Error::Refused(Refusal::from_reply(error).message));
+            }
+        }
+        Ok(())
+    }
+
+    async fn remove_documents(
+        &self,
+        target: &Target,
+        documents: Vec<StoredDocument>,
+    ) -> Result<()> {
+        for batch in in_batches(&documents, |stored| stored.id().bytes.len() + 400) {
+            let filters = batch.iter().map(statement::with_unchanged_head);
+            let reply = self.server.write(delete(&target.name, filters)).await?;
+            if let Some(error) = write_errors(&reply).next() {
+                return Err(Error::store(Refusal::from_reply(error).message));
             }
         }
         Ok(())
@@ -116,7 +132,9 @@ impl Mongo {
         let mut outcomes = Vec::with_capacity(outgoing.len());
         for batch in into_commands(&outgoing)? {
             let delivered = delivery::deliver(self, target, batch, false).await;
-            let lists = stored(batch, &delivered).map(|sent| (&sent.write.next, &sent.pending[..]));
+            let lists = stored(batch, &delivered)
+                .filter(|sent| !sent.pending.is_empty())
+                .map(|sent| (&sent.write.next, &sent.pending[..]));
             self.copier.enqueue(&target.name, lists);
 
             let is_stopped = delivered.iter().any(Outcome::stops_the_commit);
@@ -137,7 +155,7 @@ impl Mongo {
         target: &Target,
         writes: &[DocumentWrite],
     ) -> Result<Vec<Outcome>> {
-        let outgoing: Vec<_> = writes.iter().map(Outgoing::in_transaction).collect();
+        let outgoing: Vec<_> = writes.iter().map(Outgoing::without_pending).collect();
 
         let mut outcomes = Vec::with_capacity(writes.len());
         for batch in into_commands(&outgoing)? {
@@ -155,7 +173,7 @@ impl Mongo {
                 for entry in uncopied(sent.write) {
                     inherited.push(entry.revision.view());
                 }
-                own.push(sent.write.revision.view());
+                own.extend(sent.write.revision.as_ref().map(Value::view));
             }
             revisions::insert_unless_there(&self.server, &inherited).await?;
             revisions::insert(&self.server, &own).await?;

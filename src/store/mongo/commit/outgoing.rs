@@ -25,17 +25,22 @@ pub(super) struct Outgoing<'w> {
 impl<'w> Outgoing<'w> {
     /// Keeps the revisions that have no copy yet, and appends its own.
     pub fn with_pending(write: &'w DocumentWrite, is_in_bulk: bool) -> Self {
+        // A write without a revision has waited for the copy of the whole list.
+        let Some(revision) = &write.revision else {
+            return Outgoing::without_pending(write);
+        };
+
         let mut pending = uncopied(write).to_vec();
         let is_lean = goes_lean(write, is_in_bulk);
-        let lean = is_lean.then(|| layout::lean(write.revision.view()));
+        let lean = is_lean.then(|| layout::lean(revision.view()));
         let append = Append {
-            revision: lean.as_ref().unwrap_or(&write.revision).view(),
+            revision: lean.as_ref().unwrap_or(revision).view(),
             is_lean,
             keep: pending.len(),
         };
         let statement = statement::build(write, Some(append));
 
-        let own = PendingRevision::written(write.revision.clone(), is_lean);
+        let own = PendingRevision::written(revision.clone(), is_lean);
         pending.push(Arc::new(own));
         Outgoing {
             write,
@@ -45,7 +50,7 @@ impl<'w> Outgoing<'w> {
     }
 
     /// Leaves the pending list empty.
-    pub fn in_transaction(write: &'w DocumentWrite) -> Self {
+    pub fn without_pending(write: &'w DocumentWrite) -> Self {
         Outgoing {
             write,
             statement: statement::build(write, None),
@@ -73,10 +78,14 @@ pub(super) fn needs_room(write: &DocumentWrite) -> bool {
     if waiting.iter().any(|entry| entry.is_lean) {
         return true;
     }
+    // The list is left to whoever moved the head last, and only a revision puts that in the queue.
+    let Some(revision) = &write.revision else {
+        return true;
+    };
 
     let list_bytes: usize = waiting.iter().map(|entry| entry.revision.bytes.len()).sum();
     let document_bytes =
-        write.next.fields.bytes.len() + list_bytes + write.revision.bytes.len() + RESERVED_BYTES;
+        write.next.fields.bytes.len() + list_bytes + revision.bytes.len() + RESERVED_BYTES;
     waiting.len() >= MAX_PENDING
         || list_bytes > MAX_PENDING_BYTES
         || document_bytes > MAX_STORED_BYTES

@@ -88,6 +88,7 @@ mod tests {
             fingerprint: 0,
             base: 1,
             weight: 0,
+            withheld: None,
         };
         Knowledge::Written(head, Vec::new())
     }

@@ -77,7 +77,7 @@ pub(super) struct Append<'a> {
     pub keep: usize,
 }
 
-/// Without `append`, as in a transaction, the statement empties the pending list.
+/// Without `append`, as in a transaction or with no revision, the statement empties the pending list.
 pub(super) fn build(write: &DocumentWrite, append: Option<Append<'_>>) -> Statement {
     let Some(prior) = &write.prior else {
         return insertion(write, append);
@@ -105,7 +105,7 @@ fn insertion(write: &DocumentWrite, append: Option<Append<'_>>) -> Statement {
 }
 
 /// The start of every update's condition.
-fn with_unchanged_head(prior: &StoredDocument) -> Builder {
+pub(super) fn with_unchanged_head(prior: &StoredDocument) -> Builder {
     let found = match &prior.tampering {
         Some(tampering) => tampering
             .found_head

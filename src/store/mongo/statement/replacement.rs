@@ -25,9 +25,9 @@ pub(super) fn build(
     append: Option<Append<'_>>,
 ) -> Statement {
     // A large revision that holds both states is sent once, as a variable, and both are read out of it.
-    let is_shared = write.is_whole
-        && write.revision.bytes.len() > LARGE
-        && append.is_some_and(|append| !append.is_lean);
+    let shared = append
+        .filter(|append| write.is_whole && !append.is_lean && append.revision.bytes.len() > LARGE);
+    let is_shared = shared.is_some();
 
     let filter = condition(prior, is_shared);
     let mut our_keys = layout::with_state(Builder::doc(), &write.next);
@@ -40,8 +40,8 @@ pub(super) fn build(
     let stage = object("$replaceWith", object("$mergeObjects", parts));
 
     let update = conditional_update(filter, list([stage]));
-    if is_shared {
-        let variables = object("revision", literal(write.revision.view()));
+    if let Some(shared) = shared {
+        let variables = object("revision", literal(shared.revision));
         Statement::UpdateWithVariables { update, variables }
     } else {
         Statement::Update(update)
