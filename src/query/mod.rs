@@ -23,7 +23,7 @@ pub(crate) use check::{Checker, refuse_code, refuse_code_in_expression};
 pub(crate) use distinct::distinct_values;
 pub(crate) use error::QueryError;
 pub(crate) use filter::Filter;
-pub(crate) use index::{IndexShape, PlanOrder, index_keys, plan};
+pub(crate) use index::{IndexShape, PlanOrder, each_key, index_keys, plan};
 pub(crate) use pipeline::{Pipeline, Source};
 pub(crate) use projection::Projection;
 pub(crate) use sort::{Direction, Sort};

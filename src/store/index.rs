@@ -2,7 +2,7 @@
 
 use crate::Error;
 use crate::schema::IndexSpec;
-use crate::value::{Builder, Value};
+use crate::value::{Builder, Collation, Path, Value};
 use crate::words::words;
 
 /// The name of the index that every collection has on `_id`.
@@ -46,6 +46,27 @@ words! {
         Undeclared = "undeclared",
         /// A plain unique index from another program. It would refuse a second deleted document.
         Obstructing = "obstructing",
+    }
+}
+
+/// What a unique index refuses, whoever made it.
+pub(crate) struct UniqueIndex {
+    pub name: String,
+    /// As they are stored.
+    pub paths: Vec<Path>,
+    /// A filter for the documents that it counts. Without one it counts all, tombstones too.
+    pub among: Option<Value>,
+    pub collation: Option<Collation>,
+}
+
+impl From<&IndexSpec> for UniqueIndex {
+    fn from(spec: &IndexSpec) -> Self {
+        UniqueIndex {
+            name: spec.name(),
+            paths: spec.keys.iter().map(|(path, _)| path.clone()).collect(),
+            among: Some(spec.unique_filter()),
+            collation: None,
+        }
     }
 }
 

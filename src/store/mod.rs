@@ -20,6 +20,7 @@ pub(crate) use data::*;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 pub(crate) use holding::{WriterId, holding};
+pub(crate) use index::UniqueIndex;
 pub use index::{Explanation, IndexState, IndexStatus};
 pub(crate) use uncancellable::uncancellable;
 
@@ -118,6 +119,13 @@ pub(crate) trait Catalog {
 
     /// How each declared index, and each other that exists, stands.
     async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>>;
+
+    /// The unique indexes that exist and that are none of the declared ones.
+    async fn undeclared_unique_indexes(
+        &self,
+        target: &Target,
+        declared: &[IndexSpec],
+    ) -> Result<Vec<UniqueIndex>>;
 
     async fn drop_index(&self, target: &Target, name: &str) -> Result<()>;
 

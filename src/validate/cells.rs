@@ -12,6 +12,8 @@ use crate::value::{Builder, Tag, Value, View, index_of};
 pub(crate) struct CellReader<'m> {
     pub model: &'m Model,
     pub spelling: Spelling,
+    /// Columns such as `tags.0` make a dict of indexes, not a list.
+    pub keeps_indexes: bool,
 }
 
 impl CellReader<'_> {
@@ -53,6 +55,7 @@ impl CellReader<'_> {
         });
         let is_list = |indexes: &Vec<usize>| {
             dict.is_none()
+                && !self.keeps_indexes
                 && (items.is_some() || indexes.iter().all(|&index| index < cell::GUESSED_INDEXES))
         };
         if let Some(indexes) = indexes.filter(is_list) {

@@ -86,6 +86,7 @@ impl CsvWriter {
         let reader = CellReader {
             model: self.schema.model(),
             spelling: Spelling::default(),
+            keeps_indexes: false,
         };
         for _ in 0..self.count {
             let mut bytes = vec![0; 4];

@@ -205,6 +205,7 @@ impl Schema {
         let reader = CellReader {
             model,
             spelling: Spelling::default(),
+            keeps_indexes: false,
         };
         let value = match model.nodes[node].kind {
             Kind::Scalar(schema::Scalar::Str) if text != crate::codec::cell::NULL => {
@@ -295,6 +296,17 @@ impl Schema {
         violations
     }
 
+    /// Which fields and items a row fills: its document, with dicts of indexes for lists of columns.
+    pub(crate) fn outline_cells(&self, record: &Record) -> Option<Value> {
+        let reader = CellReader {
+            model: self.model(),
+            spelling: record.spelling?,
+            keeps_indexes: true,
+        };
+        let cells = record.document.view();
+        Some(reader.group(self.def().root, cells, &Trail::Root, &mut Vec::new()))
+    }
+
     /// The record with its cells, if it has any, read as their types.
     pub(crate) fn type_cells(&self, record: &Record) -> std::result::Result<Value, Violations> {
         let Some(spelling) = record.spelling else {
@@ -304,6 +316,7 @@ impl Schema {
         let typed = CellReader {
             model: self.model(),
             spelling,
+            keeps_indexes: false,
         }
         .group(
             self.def().root,

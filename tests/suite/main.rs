@@ -23,6 +23,8 @@ mod faults;
 
 mod format_1;
 
+mod importing;
+
 mod items;
 
 mod outsiders;

@@ -172,9 +172,9 @@ impl Context {
     }
 
     /// Closes every database, even after one has failed to.
-    pub async fn close(self) -> Result {
+    pub async fn close_databases(&mut self) -> Result {
         let mut outcome = Ok(());
-        for (database, access) in self.opened {
+        for (database, access) in self.opened.drain(..) {
             // Closing scrubs too, and reports any failure of that, but not that it had to wait.
             if access != Access::Read && matches!(database.scrub().await, Ok(false)) {
                 messages::warning(

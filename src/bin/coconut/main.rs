@@ -82,7 +82,7 @@ fn run(cli: Cli) -> Result {
 
         // A command that failed may still have output to show and revisions to copy.
         let flushed = context.out.flush();
-        let closed = context.close().await;
+        let closed = context.close_databases().await;
         match (outcome.and(flushed), closed) {
             // The reader's leaving must not hide that the store failed.
             (Err(Failure::ClosedPipe), Err(failure)) => Err(failure),

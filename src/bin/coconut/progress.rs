@@ -23,14 +23,13 @@ pub fn documents(verb: &'static str) -> ProgressBar {
     start(None, verb, "{spinner} {msg} {human_pos} documents")
 }
 
-/// Turns a bar to counting the documents written.
-pub fn show_written(bar: &ProgressBar, done: u64, total: u64) {
-    const VERB: &str = "writing";
-    if bar.message() != VERB {
+/// Turns a bar to counting documents, and starts it again when `verb` changes.
+pub fn show_count(bar: &ProgressBar, verb: &'static str, done: u64, total: u64) {
+    if bar.message() != verb {
         bar.set_style(style(
             "{msg} {wide_bar} {human_pos}/{human_len} documents, {eta} left",
         ));
-        bar.set_message(VERB);
+        bar.set_message(verb);
         bar.reset();
     }
     bar.update(|state| {

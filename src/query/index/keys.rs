@@ -22,7 +22,7 @@ pub(crate) fn index_keys(doc: View<'_>, fields: &[(Path, Direction)]) -> Result<
 }
 
 /// Emits at least one key, and tells whether a path met a list.
-pub(in crate::query) fn each_key(
+pub(crate) fn each_key(
     doc: View<'_>,
     fields: &[(Path, Direction)],
     collator: Option<&Collator>,

@@ -4,6 +4,5 @@ mod bounds;
 mod keys;
 mod planner;
 
-pub(super) use keys::each_key;
-pub(crate) use keys::index_keys;
+pub(crate) use keys::{each_key, index_keys};
 pub(crate) use planner::{IndexShape, PlanOrder, plan};

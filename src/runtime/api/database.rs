@@ -260,6 +260,12 @@ impl Database {
     pub async fn close(&self) -> Result<()> {
         self.0.close().await
     }
+
+    /// Removes a database file to which nothing was ever written and which no program has open,
+    /// this one included. Tells whether it did.
+    pub fn remove_if_unused(path: impl AsRef<std::path::Path>) -> Result<bool> {
+        crate::store::sqlite::remove_if_unused(path.as_ref())
+    }
 }
 
 impl fmt::Debug for Database {

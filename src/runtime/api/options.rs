@@ -5,8 +5,9 @@ use bson::Bson;
 use super::Action;
 use crate::runtime::context::{Listener, Notice};
 use crate::runtime::edit::condition::VersionCondition;
+use crate::runtime::edit::import::Mode;
 pub use crate::runtime::edit::import::options::Import;
-use crate::runtime::edit::import::options::{Progress, Reject};
+use crate::runtime::edit::import::options::{Key, Progress, Reject};
 pub use crate::runtime::edit::revert::Revert;
 pub use crate::runtime::edit::update::Update;
 pub use crate::runtime::upkeep::indexes::ApplyIndexes;
@@ -174,9 +175,37 @@ impl<T> Action<'_, T, Revert> {
 }
 
 impl<T> Action<'_, T, Import> {
-    /// Matches records with documents by this dot path, not by id.
+    /// Matches records with documents by this dot path, not by id. Unless it is the name of a
+    /// field, `"shop,sku"` is short for [`keys`](Self::keys).
     pub fn key(mut self, path: impl Into<String>) -> Self {
-        self.options.key = Some(path.into());
+        self.options.key = Some(Key::Text(path.into()));
+        self
+    }
+
+    /// Matches records with documents by the values at all of these dot paths together.
+    pub fn keys(mut self, paths: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.options.key = Some(Key::Paths(paths.into_iter().map(Into::into).collect()));
+        self
+    }
+
+    /// Changes only the fields that a record has, in dicts at any depth, and keeps the others.
+    ///
+    /// ```
+    /// use coconut::codec::{ReadOptions, Reader};
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let db = Database::open(":memory:", Schemas::from_yaml("Person: {name: str, age: int, city: str}")?).await?;
+    /// let people = db.collection("Person")?;
+    /// let ann = people.create(doc! { "name": "Ann", "age": 29, "city": "Oslo" }).await?;
+    ///
+    /// let ages = Reader::new(&b"name,age\nAnn,30\n"[..], ReadOptions::new())?;
+    /// people.import(ages).key("name").merge().await?;
+    /// assert_eq!(people.get(ann.id()).await?.get::<String>("city")?, "Oslo");
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn merge(mut self) -> Self {
+        self.options.mode = Mode::Merge;
         self
     }
 
@@ -207,6 +236,19 @@ impl<T> Action<'_, T, Import> {
     /// Is told of every bad record, whether or not they are skipped.
     pub fn on_reject(mut self, notice: impl FnMut(&Reject) + Send + 'static) -> Self {
         self.options.rejects.notice = Some(Box::new(notice));
+        self
+    }
+
+    /// Is told at the end of each dot path that documents lost because their records lack it, and
+    /// how many did. A dry run tells what they would lose.
+    pub fn on_removal(mut self, notice: impl FnMut(&str, u64) + Send + 'static) -> Self {
+        self.options.on_removal = Some(Box::new(notice));
+        self
+    }
+
+    /// Is told how far it is with holding the records against what is stored, before any write.
+    pub fn on_rehearsal(mut self, notice: impl FnMut(Progress) + Send + 'static) -> Self {
+        self.options.on_rehearsal = Some(Box::new(notice));
         self
     }
 

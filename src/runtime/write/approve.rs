@@ -73,12 +73,7 @@ pub(super) async fn first_dangling(
     let references = demands.iter().flatten().map(|demand| &demand.reference);
     let wanted = WantedTargets::of(references);
 
-    let mut live = foldhash::HashMap::<Address, Schema>::default();
-    for (address, found) in load_targets(collection.db(), wanted).await? {
-        if let Some(target) = found.origin.loaded() {
-            live.insert(address, found.collection.schema().class_of(target.view()));
-        }
-    }
+    let mut live = live_targets(collection, wanted).await?;
     // An undo may bring back documents that refer to each other.
     for change in changes {
         if change.kind == RevisionKind::Undo && !change.is_deletion() {
@@ -102,6 +97,19 @@ pub(super) async fn first_dangling(
         }
     }
     Ok(None)
+}
+
+async fn live_targets(
+    collection: &CollectionContext,
+    wanted: WantedTargets,
+) -> Result<foldhash::HashMap<Address, Schema>> {
+    let mut live = foldhash::HashMap::default();
+    for (address, found) in load_targets(collection.db(), wanted).await? {
+        if let Some(target) = found.origin.loaded() {
+            live.insert(address, found.collection.schema().class_of(target.view()));
+        }
+    }
+    Ok(live)
 }
 
 fn note_effect(
@@ -189,4 +197,91 @@ fn unmet(collection: &CollectionContext, demand: Demand) -> Violation {
         format!("a reference to an existing {name}"),
         json::show(demand.reference.id.view()),
     )
+}
+
+/// Judges `must_exist` for changes that are only rehearsed, and so are not in the store.
+pub(crate) struct Foresight {
+    is_needed: bool,
+    /// Whether a `must_exist` reference can lead into the collection that is written.
+    is_a_target: bool,
+    /// The targets of the batch in hand, as they are stored.
+    live: foldhash::HashMap<Address, Schema>,
+    /// What the rehearsed changes have left at each address.
+    rehearsed: foldhash::HashMap<Address, Option<Schema>>,
+}
+
+impl Foresight {
+    pub fn new(collection: &CollectionContext) -> Self {
+        let model = collection.model();
+        let mut demanding = model.nodes.iter().filter(|node| node.must_exist).peekable();
+        Foresight {
+            is_needed: demanding.peek().is_some(),
+            is_a_target: demanding.any(|node| match node.kind {
+                Kind::Reference {
+                    target: Some(id), ..
+                } => model.family_of(id) == collection.family(),
+                _ => true,
+            }),
+            live: foldhash::HashMap::default(),
+            rehearsed: foldhash::HashMap::default(),
+        }
+    }
+
+    pub fn is_needed(&self) -> bool {
+        self.is_needed
+    }
+
+    /// Reads the targets of the next batch.
+    pub async fn look_up(
+        &mut self,
+        collection: &CollectionContext,
+        changes: &[&StagedChange],
+    ) -> Result<()> {
+        if !self.is_needed {
+            return Ok(());
+        }
+        let demands: Vec<Demand> = changes
+            .iter()
+            .flat_map(|change| new_demands(collection, change))
+            .collect();
+        let wanted = WantedTargets::of(demands.iter().map(|demand| &demand.reference));
+        self.live = live_targets(collection, wanted).await?;
+        Ok(())
+    }
+
+    pub fn check(&self, collection: &CollectionContext, change: &StagedChange) -> Result<()> {
+        if !self.is_needed {
+            return Ok(());
+        }
+        let mut violations = Vec::new();
+        for demand in new_demands(collection, change) {
+            let mut live = foldhash::HashMap::default();
+            for address in demand.reference.addresses() {
+                let class = match self.rehearsed.get(&address) {
+                    Some(class) => class.as_ref(),
+                    None => self.live.get(&address),
+                };
+                live.extend(class.map(|class| (address, class.clone())));
+            }
+            note_effect(collection, change, &mut live);
+            if !is_met(collection, &demand, &live) {
+                violations.push(unmet(collection, demand));
+            }
+        }
+        if violations.is_empty() {
+            Ok(())
+        } else {
+            Err(change.class.invalid(violations))
+        }
+    }
+
+    /// Takes a change of any collection for done.
+    pub fn note(&mut self, collection: &CollectionContext, change: &StagedChange) {
+        let matters = self.is_a_target || self.is_needed && change.is_deletion();
+        if matters && collection.name() == collection.schema().def().collection {
+            let address = (collection.family(), key_of(change.id.view()));
+            let class = (!change.is_deletion()).then(|| change.class.clone());
+            self.rehearsed.insert(address, class);
+        }
+    }
 }

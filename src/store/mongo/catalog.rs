@@ -13,7 +13,7 @@ use super::server::{Reading, Server, codes};
 use super::sharding::{self, ShardKey};
 use crate::schema::IndexSpec;
 use crate::store::index::ID_INDEX;
-use crate::store::{Catalog, IndexState, IndexStatus, Target};
+use crate::store::{Catalog, IndexState, IndexStatus, Target, UniqueIndex};
 use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
 
@@ -66,6 +66,15 @@ impl Catalog for Mongo {
             index.state != IndexState::Undeclared || !needed.contains(&&*index.name)
         });
         Ok(statuses)
+    }
+
+    async fn undeclared_unique_indexes(
+        &self,
+        target: &Target,
+        declared: &[IndexSpec],
+    ) -> Result<Vec<UniqueIndex>> {
+        let present = existing(&self.direct(), &target.name).await?;
+        Ok(indexes::undeclared_unique(&present, declared))
     }
 
     async fn drop_index(&self, target: &Target, name: &str) -> Result<()> {

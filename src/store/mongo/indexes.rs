@@ -5,8 +5,8 @@ use super::layout;
 use super::server::{Reading, Server, codes};
 use crate::schema::{IndexKind, IndexSpec};
 use crate::store::index::ID_INDEX;
-use crate::store::{IndexState, IndexStatus};
-use crate::value::{Builder, Encode, Value, View, compare};
+use crate::store::{IndexState, IndexStatus, UniqueIndex};
+use crate::value::{Builder, Collation, Encode, Value, View, compare};
 use crate::{Error, Result};
 
 /// Finds the documents that have pending revisions.
@@ -202,6 +202,55 @@ pub(super) fn statuses(present: &[Value], declared: &[IndexSpec]) -> Vec<IndexSt
         statuses.push(IndexStatus { name, state });
     }
     statuses
+}
+
+pub(super) fn undeclared_unique(present: &[Value], declared: &[IndexSpec]) -> Vec<UniqueIndex> {
+    let mut found = Vec::new();
+    for index in present.iter().map(Value::view) {
+        let is_ours = !obstructs(index) && declared.iter().any(|spec| serves(index, spec));
+        if !is_set(index, "unique") || is_ours {
+            continue;
+        }
+
+        let keys = index.get("key").unwrap_or(View::EMPTY_DOC);
+        let among = match index.get("partialFilterExpression") {
+            Some(filter) => Some(filter.to_value()),
+            None => is_set(index, "sparse").then(|| has_any_of(keys)),
+        };
+        found.push(UniqueIndex {
+            name: name_of(index).into(),
+            paths: keys
+                .fields()
+                .map(|(path, _)| path.split('.').collect())
+                .collect(),
+            among,
+            collation: index.get("collation").and_then(collation_of),
+        });
+    }
+    found
+}
+
+/// A filter for the documents that a sparse index holds.
+fn has_any_of(keys: View<'_>) -> Value {
+    let exists = keys
+        .fields()
+        .map(|(path, _)| object(&path, object("$exists", true)));
+    Builder::doc().with("$or", list(exists)).finish()
+}
+
+/// An option that we lack is dropped only so that fewer texts are equal, never more.
+fn collation_of(options: View<'_>) -> Option<Collation> {
+    let mut collation = Collation::new(options.get("locale")?.as_str()?);
+    if is_set(options, "numericOrdering") {
+        collation = collation.numeric();
+    }
+    Some(match options.get("strength")?.as_int()? {
+        _ if is_set(options, "caseLevel") => collation,
+        1 => collation.ignore_accents(),
+        2 => collation.ignore_case(),
+        3 => collation,
+        _ => return None,
+    })
 }
 
 fn serves(index: View<'_>, spec: &IndexSpec) -> bool {

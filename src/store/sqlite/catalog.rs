@@ -9,7 +9,7 @@ use super::connection::Attempt;
 use super::index::{self, DocumentKeys, Index};
 use super::{Sqlite, documents};
 use crate::schema::IndexSpec;
-use crate::store::{Catalog, IndexState, IndexStatus, Target};
+use crate::store::{Catalog, IndexState, IndexStatus, Target, UniqueIndex};
 use crate::value::View;
 use crate::{Error, Result};
 
@@ -35,6 +35,23 @@ impl Catalog for Sqlite {
             .await?;
         let existing = table.map(|table| table.indexes).unwrap_or_default();
         Ok(statuses(&existing, declared))
+    }
+
+    async fn undeclared_unique_indexes(
+        &self,
+        target: &Target,
+        declared: &[IndexSpec],
+    ) -> Result<Vec<UniqueIndex>> {
+        let name = target.name.clone();
+        let table = self
+            .worker
+            .read(move |connection| Table::find(connection, &name))
+            .await?;
+        let existing = table.iter().flat_map(|table| &table.indexes);
+        Ok(existing
+            .filter(|index| index.spec.is_unique && !declared.contains(&index.spec))
+            .map(|index| UniqueIndex::from(&index.spec))
+            .collect())
     }
 
     async fn drop_index(&self, target: &Target, index: &str) -> Result<()> {

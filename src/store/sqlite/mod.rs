@@ -8,6 +8,7 @@ mod catalog;
 mod check;
 mod chores;
 mod connection;
+mod discard;
 mod documents;
 mod erase;
 mod files;
@@ -29,6 +30,7 @@ use rusqlite::Connection;
 
 use self::connection::Attempt;
 pub(crate) use self::connection::Location;
+pub(crate) use self::discard::remove_if_unused;
 use self::worker::Worker;
 use super::{Batches, Ending, Store, WriterId};
 use crate::Result;

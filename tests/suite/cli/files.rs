@@ -30,6 +30,9 @@ async fn import_rejects(site: Site) -> TestResult {
         "bad.json",
         "{_id: 'a', name: 'A'}\n{_id: 'b', age: -1}\n{_id: 'a', name: 'Again'}\n7\n",
     );
+    // So that there is a database to count in.
+    sandbox.write("none.json", "[]");
+    sandbox.stdout("import Person none.json");
     sandbox.run(1, "import Person bad.json");
     sandbox.run(0, "find Person --count");
     sandbox.run(2, "import Person bad.json --rejects ./bad.json");
@@ -110,7 +113,33 @@ async fn validate_stored(site: Site) -> TestResult {
     Ok(())
 }
 
+#[test]
+fn a_failed_first_import_leaves_no_database() {
+    let sandbox = Sandbox::new();
+    sandbox.write("bad.json", "{_id: 'a', name: 'A'}\n{_id: 'b', age: -1}\n");
+    let before = sandbox.files();
+    sandbox.output(1, "import Person bad.json");
+    sandbox.output(2, "import Person people.json --key nothing");
+    assert_eq!(sandbox.files(), before);
+
+    sandbox.stdout("import Person people.json");
+    sandbox.output(1, "import Person bad.json");
+    assert_eq!(sandbox.stdout("find Person --count"), "3\n");
+}
+
+async fn import_merge(site: Site) -> TestResult {
+    let mut sandbox = Sandbox::at(&site.location).filled();
+    sandbox.write("ages.csv", "_id,name,age\nann,Ann,33\nbo,Bo,30\n");
+    sandbox.run(0, "import Person ages.csv --dry-run");
+    sandbox.run(0, "import Person ages.csv --merge --key name,_id");
+    sandbox.run(0, "export Person");
+    sandbox.run(0, "import Person ages.csv --key name --key age");
+    sandbox.matches("import_merge");
+    Ok(())
+}
+
 on_every_store!(
+    import_merge,
     import,
     import_rejects,
     import_options,

@@ -3,7 +3,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use coconut::bson::doc;
 use coconut::codec::Codec;
-use coconut::{Collection, Error, Imported, Reject};
+use coconut::{Collection, Database, Error, Imported, Progress, Reject};
+use indicatif::ProgressBar;
 
 use crate::context::{self, Access, Context};
 use crate::failure::{Failure, Result};
@@ -17,6 +18,7 @@ use crate::{arguments, messages, progress};
 #[command(after_help = "Examples:
   coconut import Person people.json
   coconut import Person people.csv --key email --skip-invalid
+  coconut import Stock prices.csv --key shop,sku --merge
   coconut import Fire monday.json --at Incidents --key UniqueId --sync --date 2021-07-12")]
 pub struct Import {
     /// The type of the records
@@ -24,9 +26,12 @@ pub struct Import {
     type_name: String,
     /// JSON, YAML, BSON, CSV or TSV, gzipped or not; - is standard input
     file: PathBuf,
-    /// The field that matches a record to its document [default: _id]
+    /// The field that matches a record to its document, or several, as in shop,sku [default: _id]
     #[arg(long, value_name = "FIELD")]
-    key: Option<String>,
+    key: Vec<String>,
+    /// Change only the fields that the file has, and keep the others
+    #[arg(long)]
+    merge: bool,
     /// Delete the documents that the file lacks
     #[arg(long)]
     sync: bool,
@@ -51,6 +56,22 @@ pub struct Import {
 
 impl Import {
     pub async fn run(self, context: &mut Context) -> Result {
+        let location = context.options.db.clone();
+        let is_first = context::is_missing_file(&location);
+        let outcome = self.import(context).await;
+
+        // An empty database would hide from later commands that nothing was ever loaded.
+        if outcome.is_err() && is_first && !context::is_missing_file(&location) {
+            let closed = context.close_databases().await;
+            let removed = Database::remove_if_unused(&location).map_err(Failure::from);
+            if let Err(Failure::Message { text, .. }) = closed.and(removed) {
+                messages::warning(text);
+            }
+        }
+        outcome
+    }
+
+    async fn import(&self, context: &mut Context) -> Result {
         let codec = context.out.codec.clone();
         let (collection, input) = self.open(context).await?;
         let name = input.name.clone();
@@ -116,13 +137,16 @@ impl Import {
         rejects: &Arc<Mutex<Rejects>>,
         codec: &Codec,
     ) -> coconut::Result<Imported> {
-        let (rejects, codec, checking, writing) =
-            (rejects.clone(), codec.clone(), bar.clone(), bar.clone());
+        let rejects = rejects.clone();
+        let codec = codec.clone();
+        let checking = bar.clone();
+        let removals = Arc::new(Mutex::new(Vec::new()));
+        let removed = removals.clone();
         let mut import = collection
             .import(reader)
-            .on_progress(move |written| {
-                progress::show_written(&writing, written.done, written.total)
-            })
+            .on_rehearsal(shown_on(&bar, "comparing"))
+            .on_progress(shown_on(&bar, "writing"))
+            .on_removal(move |path, count| lock(&removed).push((path.to_owned(), count)))
             .on_reject(move |reject: &Reject| {
                 let mut rejects = lock(&rejects);
                 match rejects.is_showing() {
@@ -130,8 +154,13 @@ impl Import {
                     false => rejects.add(&name, reject, &codec),
                 }
             });
-        if let Some(key) = &self.key {
-            import = import.key(key);
+        import = match &self.key[..] {
+            [] => import,
+            [key] => import.key(key),
+            keys => import.keys(keys),
+        };
+        if self.merge {
+            import = import.merge();
         }
         if self.sync {
             import = import.sync();
@@ -148,7 +177,35 @@ impl Import {
         }
         let outcome = import.await;
         bar.finish_and_clear();
+        self.report_removals(&lock(&removals));
         outcome
+    }
+
+    fn report_removals(&self, removals: &[(String, u64)]) {
+        const SHOWN: usize = 10;
+        if removals.is_empty() {
+            return;
+        }
+        let mut listed = Vec::new();
+        for (path, count) in removals.iter().take(SHOWN) {
+            listed.push(format!(
+                "`{path}` from {}",
+                render::counted(*count, "document")
+            ));
+        }
+        if removals.len() > SHOWN {
+            listed.push(format!("and {} more", removals.len() - SHOWN));
+        }
+
+        let verb = if self.dry_run {
+            "would remove"
+        } else {
+            "removed"
+        };
+        messages::warning(format!(
+            "replacing {verb} what the records lack: {}; --merge keeps such fields",
+            listed.join(", ")
+        ));
     }
 
     fn explain(&self, error: Error, file: &str, rejected: u64) -> Failure {
@@ -204,6 +261,11 @@ impl Import {
     }
 }
 
-fn lock(rejects: &Mutex<Rejects>) -> MutexGuard<'_, Rejects> {
-    rejects.lock().unwrap_or_else(PoisonError::into_inner)
+fn shown_on(bar: &ProgressBar, verb: &'static str) -> impl FnMut(Progress) + Send + 'static {
+    let bar = bar.clone();
+    move |so_far| progress::show_count(&bar, verb, so_far.done, so_far.total)
+}
+
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }

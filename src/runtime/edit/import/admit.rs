@@ -1,9 +1,10 @@
 //! The first pass: which document each record is, whether it is valid, and whether two records clash.
 
 use super::options::{Rejects, at_record};
-use super::owners::{KeyOwners, Owner};
+use super::owners::{KeyOwners, Owner, key_in};
 use super::spool::{Item, Spool, SpoolWriter};
 use super::unique::{Claim, claims_of};
+use super::write::Mode;
 use crate::codec::{CodecError, Place, Record, json};
 use crate::runtime::context::CollectionContext;
 use crate::runtime::context::batch::{Digest, digest_of};
@@ -19,6 +20,7 @@ pub(super) struct Admission {
     owners: KeyOwners,
     rejects: Rejects,
     syncs: bool,
+    mode: Mode,
     named_ids: foldhash::HashSet<Digest>,
     /// The claims of the good records so far.
     claimed: foldhash::HashSet<Digest>,
@@ -38,12 +40,14 @@ impl Admission {
         owners: KeyOwners,
         rejects: Rejects,
         syncs: bool,
+        mode: Mode,
     ) -> Self {
         Admission {
             collection,
             owners,
             rejects,
             syncs,
+            mode,
             named_ids: foldhash::HashSet::default(),
             claimed: foldhash::HashSet::default(),
         }
@@ -128,8 +132,9 @@ impl Admission {
         // Noted even if the record proves bad, so that a sync spares its document.
         let is_repeated = !self.named_ids.insert(digest_of(id.view()));
 
-        // A hook may yet fill what is missing, so with hooks only the rehearsal can judge.
-        if !collection.db().has_hooks() {
+        // A hook may yet fill what is missing, and so may the stored document in a merge. Only the
+        // rehearsal can judge then.
+        if !collection.db().has_hooks() && self.mode == Mode::Replace {
             let violations = schema.new_violations(full.view(), None);
             if !violations.is_empty() {
                 return Err(schema.class_of(full.view()).invalid(violations));
@@ -143,22 +148,27 @@ impl Admission {
         }
         self.claimed.extend(claims.iter().map(|claim| claim.digest));
 
+        let outline = match self.mode {
+            Mode::Merge => schema.outline_cells(record),
+            Mode::Replace => None,
+        };
         Ok(Item {
             place: record.place(),
             id,
             is_new,
             fields,
+            outline,
         })
     }
 
     /// The value of the import's key, if it has one apart from the id.
     fn key_in(&self, fields: View<'_>) -> Result<Option<Value>> {
-        let Some(path) = &self.owners.key else {
+        if self.owners.key.is_empty() {
             return Ok(None);
-        };
-        match fields.at(path) {
-            Some(value) if !value.is_null() => Ok(Some(value.to_value())),
-            _ => Err(self.collection.schema().invalid([Violation::new(
+        }
+        match key_in(fields, &self.owners.key) {
+            Ok(value) => Ok(Some(value)),
+            Err(path) => Err(self.collection.schema().invalid([Violation::new(
                 path.parts().iter().cloned().map(Step::Key).collect(),
                 ViolationCode::Required,
                 "the key of the import",
@@ -194,10 +204,17 @@ impl Admission {
 
     /// A record's claims, or the error for the first that an earlier record has made.
     fn unclaimed(&self, key: Option<&Value>, stored: View<'_>) -> Result<Vec<Claim>> {
-        let mut claims = claims_of(&self.collection, stored);
-        if let (Some(path), Some(key)) = (&self.owners.key, key) {
-            let (path, _) = stored_path(&self.collection, &path.to_string())?;
-            claims.insert(0, Claim::of_key(path, key.view()));
+        let mut claims = match self.mode {
+            Mode::Replace => claims_of(&self.collection, stored),
+            // The record is only a part of its document, whose claims the rehearsal compares.
+            Mode::Merge => Vec::new(),
+        };
+        if let Some(key) = key {
+            let mut paths = Vec::new();
+            for path in &self.owners.key {
+                paths.push(stored_path(&self.collection, &path.to_string())?.0);
+            }
+            claims.insert(0, Claim::of_key(paths, key.view()));
         }
 
         for claim in &claims {

@@ -4,24 +4,29 @@
 //! is stored, and once more to write it.
 
 mod admit;
+mod losses;
 pub(crate) mod options;
+mod overlay;
 mod owners;
 mod rehearse;
 mod spool;
 mod sync;
+mod undeclared;
 mod unique;
 mod write;
 
 use self::admit::{Admission, Admitted};
 use self::options::{Import, Imported};
 use self::owners::KeyOwners;
-use self::rehearse::Rehearsal;
+use self::rehearse::{Foreseen, Rehearsal, Setting};
 use self::spool::off_the_runtime;
+use self::undeclared::{Undeclared, check_missing_can_be_built};
+pub(crate) use self::write::Mode;
 use self::write::Writer;
 use crate::Result;
 use crate::codec::{CodecError, Record};
-use crate::runtime::context::batch::Digest;
 use crate::runtime::context::{CollectionContext, Operation};
+use crate::runtime::write::approve::Foresight;
 use crate::runtime::write::attachments::may_have_attachments;
 use crate::store::{Select, gather};
 
@@ -34,15 +39,19 @@ pub(crate) async fn import(
 ) -> Result<Imported> {
     let db = collection.db();
     let mut operation = if options.is_dry_run {
-        Operation::unattributed(db)
+        // Hooks may ask who the author is.
+        let mut operation = Operation::unattributed(db);
+        operation.attribution = db.attribution().clone();
+        operation
     } else {
         Operation::begin(db)?
     };
 
     // Each record by itself, and against the other records.
-    let owners = KeyOwners::load(collection, options.key.as_deref()).await?;
+    let owners = KeyOwners::load(collection, options.key.as_ref()).await?;
     let rejects = std::mem::take(&mut options.rejects);
-    let admission = Admission::new(collection.clone(), owners, rejects, options.syncs);
+    let mode = options.mode;
+    let admission = Admission::new(collection.clone(), owners, rejects, options.syncs, mode);
     let Admitted {
         mut spool,
         named_ids,
@@ -59,39 +68,68 @@ pub(crate) async fn import(
     let mut report = Imported::nothing_yet(operation.id);
     report.deleted = doomed.len() as u64;
 
-    let mut refused = foldhash::HashSet::<Digest>::default();
-    if needs_rehearsal(collection).await? || options.is_dry_run {
-        let rehearsal = Rehearsal::new(collection, &named_ids, options.syncs, &mut rejects, report);
-        let foreseen = rehearsal.run(&mut spool).await?;
-        rejects.verdict()?;
-        if options.is_dry_run {
-            return Ok(Imported {
-                rejected: rejects.count,
-                ..foreseen.report
-            });
-        }
-        refused = foreseen.refused;
-    }
-    drop(named_ids);
+    let mut undeclared = Undeclared::load(collection).await?;
+    let mut targets = Foresight::new(collection);
+    let aftermath = sync::rehearse(
+        collection,
+        &operation,
+        &doomed,
+        &mut undeclared,
+        &mut targets,
+    )
+    .await?;
 
-    // Deletions first, since they give up unique values.
-    let outcome = async {
-        sync::delete_all(collection, &mut operation, &doomed).await?;
-        let writer = Writer {
+    let mut foreseen = Foreseen::nothing_yet(report);
+    let is_all_admitted_good =
+        mode == Mode::Replace && undeclared.is_empty() && !targets.is_needed();
+    if options.is_dry_run || !is_all_admitted_good || needs_rehearsal(collection).await? {
+        let setting = Setting {
             collection,
-            operation: &mut operation,
-            rejects: &mut rejects,
-            report: &mut report,
+            operation: &operation,
+            mode,
+            named_ids: &named_ids,
+            undeclared: &undeclared,
+            aftermath: &aftermath,
         };
-        writer.run(&mut spool, &refused, options.on_progress).await
-    };
-    match outcome.await {
-        Ok(()) => Ok(Imported {
-            rejected: rejects.count,
-            ..report
-        }),
-        Err(error) => Err(operation.stopped_by(db, error)),
+        let rehearsal = Rehearsal::new(setting, targets, &mut rejects, report);
+        foreseen = rehearsal.run(&mut spool, options.on_rehearsal).await?;
+        rejects.verdict()?;
     }
+    drop((named_ids, undeclared, aftermath));
+
+    if options.is_dry_run {
+        report = foreseen.report;
+        if report.created + report.changed + report.deleted > 0 {
+            check_missing_can_be_built(collection).await?;
+        }
+    } else {
+        // Deletions first, since they give up unique values.
+        let outcome = async {
+            sync::delete_all(collection, &mut operation, &doomed).await?;
+            let writer = Writer {
+                collection,
+                mode,
+                operation: &mut operation,
+                rejects: &mut rejects,
+                report: &mut report,
+            };
+            let refused = &foreseen.refused;
+            writer.run(&mut spool, refused, options.on_progress).await
+        };
+        if let Err(error) = outcome.await {
+            return Err(operation.stopped_by(db, error));
+        }
+    }
+
+    if let Some(notice) = &mut options.on_removal {
+        for (path, documents) in foreseen.losses.0 {
+            notice(&path.to_string(), documents);
+        }
+    }
+    Ok(Imported {
+        rejected: rejects.count,
+        ..report
+    })
 }
 
 /// In an empty collection, only a hook or a missing attachment can refuse what admission let in.

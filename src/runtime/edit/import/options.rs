@@ -4,6 +4,7 @@ use std::fmt;
 
 use jiff::tz::TimeZone;
 
+use super::write::Mode;
 use crate::codec::{JsonFormat, Place, json};
 use crate::value::View;
 use crate::{Error, OperationId, Result, RevisionKind};
@@ -11,12 +12,23 @@ use crate::{Error, OperationId, Result, RevisionKind};
 /// The options of [`Collection::import`](crate::Collection::import).
 #[derive(Default)]
 pub struct Import {
-    pub(crate) key: Option<String>,
+    pub(crate) key: Option<Key>,
+    pub(crate) mode: Mode,
     pub(crate) syncs: bool,
     pub(crate) allows_mass_delete: bool,
     pub(crate) is_dry_run: bool,
     pub(crate) rejects: Rejects,
+    pub(crate) on_rehearsal: Option<ProgressNotice>,
     pub(crate) on_progress: Option<ProgressNotice>,
+    pub(crate) on_removal: Option<RemovalNotice>,
+}
+
+/// What matches a record with its document, as the caller wrote it.
+#[derive(Debug)]
+pub(crate) enum Key {
+    /// One path, or several with commas between them.
+    Text(String),
+    Paths(Vec<String>),
 }
 
 impl fmt::Debug for Import {
@@ -79,6 +91,7 @@ impl Imported {
 }
 
 type RejectNotice = Box<dyn FnMut(&Reject) + Send>;
+type RemovalNotice = Box<dyn FnMut(&str, u64) + Send>;
 pub(super) type ProgressNotice = Box<dyn FnMut(Progress) + Send>;
 
 /// The bad records so far.
@@ -126,7 +139,7 @@ pub(super) fn at_record(place: Place, cause: Error) -> Error {
     }
 }
 
-/// How far an import is with its writing.
+/// How far an import is with its rehearsal, or with its writing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {

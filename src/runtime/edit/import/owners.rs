@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 
+use super::options::Key;
 use crate::revision::Head;
 use crate::runtime::context::batch::{Digest, digest_of};
 use crate::runtime::context::{CollectionContext, fetch};
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
 use crate::store::{Order, StoredDocument};
 use crate::validate::parse_path;
-use crate::value::{Path, Value, View};
+use crate::value::{Builder, Path, Value, View};
 use crate::{Error, Result};
 
 #[derive(Debug, PartialEq)]
@@ -36,21 +37,21 @@ impl Owner {
 
 #[derive(Default)]
 pub(super) struct KeyOwners {
-    /// The declared path of the key, unless that is the id.
-    pub key: Option<Path>,
+    /// The declared paths of the key. None if it is the id.
+    pub key: Vec<Path>,
     owners: foldhash::HashMap<Digest, Owner>,
 }
 
 impl KeyOwners {
     /// Reads the key of every document, so that a key needs no index and a deleted one is found too.
-    pub async fn load(collection: &CollectionContext, key: Option<&str>) -> Result<KeyOwners> {
-        let id_name = collection.schema().id_name();
-        let Some(text) = key.filter(|key| *key != "_id" && *key != id_name) else {
-            return Ok(KeyOwners::default());
+    pub async fn load(collection: &CollectionContext, key: Option<&Key>) -> Result<KeyOwners> {
+        let key = match key {
+            Some(key) => paths_of(collection, key)?,
+            None => Vec::new(),
         };
-        let key = parse_path(text)?;
-        let resolved = collection.model().resolve(collection.root(), &key);
-        resolved.map_err(Error::Usage)?;
+        if key.is_empty() {
+            return Ok(KeyOwners::default());
+        }
 
         let mut owners = foldhash::HashMap::<Digest, Owner>::default();
         let mut batches = fetch::everything(collection).await?;
@@ -67,15 +68,58 @@ impl KeyOwners {
                 owners.insert(value, owner);
             }
         }
-        Ok(KeyOwners {
-            key: Some(key),
-            owners,
-        })
+        Ok(KeyOwners { key, owners })
     }
 
     pub fn owner_of(&self, value: View<'_>) -> Option<&Owner> {
         self.owners.get(&digest_of(value))
     }
+}
+
+fn paths_of(collection: &CollectionContext, key: &Key) -> Result<Vec<Path>> {
+    let schema = collection.schema();
+    let is_declared = |name: &str| {
+        let dict = collection.model().root_dict(schema.id);
+        dict.is_some_and(|dict| dict.field(name).is_some())
+    };
+    let texts = match key {
+        Key::Text(text) if is_declared(text) || !text.contains(',') => vec![text.as_str()],
+        Key::Text(text) => text.split(',').map(str::trim).collect(),
+        Key::Paths(texts) => texts.iter().map(String::as_str).collect(),
+    };
+    if texts.is_empty() || texts.contains(&"") {
+        return Err(Error::Usage("the key of an import names no field".into()));
+    }
+
+    let id = Path::from_iter([schema.id_name()]);
+    let mut paths = Vec::new();
+    for text in texts {
+        let path = match text {
+            "_id" => id.clone(),
+            // As a header that equals a declared field is that field.
+            _ if is_declared(text) => Path::from_iter([text]),
+            _ => parse_path(text)?,
+        };
+        if path != id {
+            let resolved = collection.model().resolve(collection.root(), &path);
+            resolved.map_err(Error::Usage)?;
+        }
+        paths.push(path);
+    }
+    if paths == [id] {
+        paths.clear();
+    }
+    Ok(paths)
+}
+
+/// The values at the paths of a key, as one. The error is a path that has none.
+pub(super) fn key_in<'p>(fields: View<'_>, key: &'p [Path]) -> Result<Value, &'p Path> {
+    let mut values = Builder::list();
+    for path in key {
+        let value = fields.at(path).filter(|value| !value.is_null());
+        values.push(value.ok_or(path)?);
+    }
+    Ok(values.finish())
 }
 
 fn as_owner(stored: &StoredDocument) -> Owner {
@@ -91,7 +135,7 @@ fn as_owner(stored: &StoredDocument) -> Owner {
 async fn last_key_of(
     collection: &CollectionContext,
     stored: &Arc<StoredDocument>,
-    key: &Path,
+    key: &[Path],
 ) -> Result<Option<Digest>> {
     let last = if stored.is_live {
         Some(stored.clone())
@@ -100,7 +144,8 @@ async fn last_key_of(
     };
     match last {
         Some(last) if collection.includes(last.fields.view()) => {
-            Ok(collection.load(last)?.view().at(key).map(digest_of))
+            let value = key_in(collection.load(last)?.view(), key).ok();
+            Ok(value.map(|value| digest_of(value.view())))
         }
         _ => Ok(None),
     }

@@ -14,6 +14,7 @@ const RECORD_NUMBER: &str = "r";
 const IS_NEW: &str = "n";
 const ID: &str = "i";
 const FIELDS: &str = "f";
+const OUTLINE: &str = "o";
 
 /// A record that is good by itself.
 pub(super) struct Item {
@@ -23,6 +24,9 @@ pub(super) struct Item {
     pub is_new: bool,
     /// Under declared names, with the id but without defaults.
     pub fields: Value,
+    /// For merging a row of a table: `fields`, with each list that has a column for each item as a
+    /// dict of the indexes that the row fills.
+    pub outline: Option<Value>,
 }
 
 impl Item {
@@ -36,6 +40,7 @@ impl Item {
             .with(IS_NEW, self.is_new)
             .with_view(ID, self.id.view())
             .with_view(FIELDS, self.fields.view())
+            .with_some(OUTLINE, self.outline.as_ref().map(Value::view))
             .finish()
     }
 
@@ -49,6 +54,7 @@ impl Item {
             is_new: record.get(IS_NEW)?.as_bool()?,
             id: record.get(ID)?.to_value(),
             fields: record.get(FIELDS)?.to_value(),
+            outline: record.get(OUTLINE).map(View::to_value),
         })
     }
 }
@@ -169,6 +175,7 @@ mod tests {
                 id: Value::from(7),
                 is_new: true,
                 fields: View::EMPTY_DOC.to_value(),
+                outline: None,
             };
             bytes.extend(item.encode().bytes);
         }

@@ -2,11 +2,13 @@
 
 use futures_util::TryStreamExt;
 
+use super::undeclared::Undeclared;
 use crate::runtime::context::batch::{BATCH_DOCUMENTS, Digest, digest_of};
 use crate::runtime::context::{CollectionContext, Operation, Retries, fetch};
 use crate::runtime::edit::apply::{Applied, apply_plan};
-use crate::runtime::edit::delete_rules::{has_delete_rules, plan_deletion};
+use crate::runtime::edit::delete_rules::{PlannedChange, has_delete_rules, plan_deletion};
 use crate::runtime::read::query::QuerySpec;
+use crate::runtime::write::approve::{Foresight, ask_hooks};
 use crate::runtime::write::revision::date_after;
 use crate::value::{Builder, Value};
 use crate::{Error, Result};
@@ -44,35 +46,89 @@ pub(super) async fn absent_from(
     Ok(doomed)
 }
 
+/// What the deletions leave of the documents of the import's own collection that they touch, by
+/// id: nothing, or the stored fields once a delete rule has changed them.
+pub(super) type Aftermath = foldhash::HashMap<Digest, Option<Value>>;
+
+/// Plans the deletions as [`delete_all`] will, and fails where that would.
+pub(super) async fn rehearse(
+    collection: &CollectionContext,
+    operation: &Operation,
+    ids: &[Value],
+    undeclared: &mut Undeclared,
+    targets: &mut Foresight,
+) -> Result<Aftermath> {
+    let mut aftermath = Aftermath::default();
+    let can_be_refused = has_delete_rules(collection)
+        || collection.db().has_hooks()
+        || !undeclared.is_empty()
+        || targets.is_needed();
+    if !can_be_refused {
+        aftermath.extend(ids.iter().map(|id| (digest_of(id.view()), None)));
+        return Ok(aftermath);
+    }
+
+    // A cascade meets the indexes of other collections.
+    let mut elsewhere = foldhash::HashMap::<String, Undeclared>::default();
+    for ids in in_batches(collection, ids) {
+        for planned in plan_for(collection, ids).await? {
+            let PlannedChange {
+                collection: theirs,
+                change,
+            } = planned;
+            let Some(prior) = &change.prior else {
+                continue;
+            };
+            date_after(&theirs, prior.stored.head, change.id.view(), None)?;
+            ask_hooks(&theirs, operation, &change).await?;
+            targets.note(&theirs, &change);
+
+            let is_ours = theirs.name() == collection.name();
+            if change.is_deletion() {
+                if !is_ours && !elsewhere.contains_key(theirs.name()) {
+                    elsewhere.insert(theirs.name().into(), Undeclared::load(&theirs).await?);
+                }
+                let indexes = elsewhere.get_mut(theirs.name()).unwrap_or(undeclared);
+                indexes.delete(&theirs, prior.stored.fields.view())?;
+            }
+            if is_ours {
+                aftermath.insert(digest_of(change.id.view()), change.body);
+            }
+        }
+    }
+    Ok(aftermath)
+}
+
 pub(super) async fn delete_all(
     collection: &CollectionContext,
     operation: &mut Operation,
     ids: &[Value],
 ) -> Result<()> {
-    // With delete rules all is planned at once, so that a `deny` is found before anything changes.
-    if has_delete_rules(collection) && !ids.is_empty() {
-        return delete_together(collection, operation, ids).await;
-    }
-    for batch in ids.chunks(BATCH_DOCUMENTS) {
-        delete_together(collection, operation, batch).await?;
+    for ids in in_batches(collection, ids) {
+        let mut retries = Retries::new();
+        while let Applied::UpToConflict(conflict) =
+            apply_plan(operation, plan_for(collection, ids).await?).await?
+        {
+            retries.after(conflict).await?;
+        }
     }
     Ok(())
 }
 
-async fn delete_together(
+fn in_batches<'a>(
     collection: &CollectionContext,
-    operation: &mut Operation,
-    ids: &[Value],
-) -> Result<()> {
-    let mut retries = Retries::new();
-    loop {
-        let found = fetch::load_many(collection, ids.to_vec()).await?;
-        let live = found.into_values().filter(|old| old.stored.is_live);
-
-        let plan = plan_deletion(collection, live.collect()).await?;
-        match apply_plan(operation, plan).await? {
-            Applied::Whole => return Ok(()),
-            Applied::UpToConflict(conflict) => retries.after(conflict).await?,
-        }
+    ids: &'a [Value],
+) -> std::slice::Chunks<'a, Value> {
+    // With delete rules all is planned at once, so that a `deny` is found before anything changes.
+    if has_delete_rules(collection) {
+        ids.chunks(usize::MAX)
+    } else {
+        ids.chunks(BATCH_DOCUMENTS)
     }
+}
+
+async fn plan_for(collection: &CollectionContext, ids: &[Value]) -> Result<Vec<PlannedChange>> {
+    let found = fetch::load_many(collection, ids.to_vec()).await?;
+    let live = found.into_values().filter(|old| old.stored.is_live);
+    plan_deletion(collection, live.collect()).await
 }

@@ -19,10 +19,10 @@ pub(super) struct Claim {
 
 impl Claim {
     /// The claim on a value of the import's own key.
-    pub fn of_key(stored_path: Path, value: View<'_>) -> Claim {
+    pub fn of_key(stored_paths: Vec<Path>, value: View<'_>) -> Claim {
         // Claims are told apart by the number of their index, and no index has this one.
         const NO_INDEX: u8 = u8::MAX;
-        Claim::new(vec![stored_path], NO_INDEX, &key_of(value))
+        Claim::new(stored_paths, NO_INDEX, &key_of(value))
     }
 
     fn new(paths: Vec<Path>, index_number: u8, key: &[u8]) -> Claim {

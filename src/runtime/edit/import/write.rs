@@ -1,6 +1,7 @@
 //! The last pass: writing the records.
 
 use super::options::{Imported, Progress, ProgressNotice, Rejects, at_record};
+use super::overlay::overlay_dict;
 use super::spool::{Item, Spool};
 use crate::revision::RevisionKind;
 use crate::runtime::context::batch::{Digest, digest_of};
@@ -11,6 +12,16 @@ use crate::runtime::write::stage::{Proposal, StagedChange, stage};
 use crate::validate::Purpose;
 use crate::value::{Value, key_of};
 use crate::{Error, Result};
+
+/// What becomes of the fields that a record lacks.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) enum Mode {
+    /// They go.
+    #[default]
+    Replace,
+    /// They stay.
+    Merge,
+}
 
 /// What an item would do to its document as that is now.
 pub(super) enum Effect {
@@ -23,6 +34,7 @@ pub(super) enum Effect {
 pub(super) async fn effects_of(
     collection: &CollectionContext,
     items: &[Item],
+    mode: Mode,
 ) -> Result<Vec<Effect>> {
     let may_be_stored = items.iter().filter(|item| !item.is_new);
     let ids = may_be_stored.map(|item| item.id.clone()).collect();
@@ -30,16 +42,18 @@ pub(super) async fn effects_of(
 
     Ok(items
         .iter()
-        .map(|item| effect_of(collection, item, found.get(&key_of(item.id.view()))))
+        .map(|item| effect_of(collection, item, found.get(&key_of(item.id.view())), mode))
         .collect())
 }
 
-fn effect_of(
+pub(super) fn effect_of(
     collection: &CollectionContext,
     item: &Item,
     prior: Option<&LoadedDocument>,
+    mode: Mode,
 ) -> Effect {
-    let kind = match prior.and_then(LoadedDocument::live_view) {
+    let old = prior.and_then(LoadedDocument::live_view);
+    let kind = match old {
         None => RevisionKind::Create,
         Some(old) if collection.includes(old) => RevisionKind::Update,
         // Another type of the family has the id.
@@ -49,10 +63,19 @@ fn effect_of(
         }
     };
 
+    let outline = item.outline.as_ref().map(Value::view);
+    let merged = old
+        .filter(|_| mode == Mode::Merge)
+        .map(|old| overlay_dict(old, item.fields.view(), outline));
+    let (fields, purpose) = match &merged {
+        Some(merged) => (merged.view(), Purpose::Edit),
+        None => (item.fields.view(), Purpose::Replace),
+    };
+
     let proposal = Proposal {
         prior,
-        fields: item.fields.view(),
-        purpose: Purpose::Replace,
+        fields,
+        purpose,
         kind,
         erased: &[],
         revives: None,
@@ -72,6 +95,7 @@ struct Waiting {
 
 pub(super) struct Writer<'a> {
     pub collection: &'a CollectionContext,
+    pub mode: Mode,
     pub operation: &'a mut Operation,
     pub rejects: &'a mut Rejects,
     pub report: &'a mut Imported,
@@ -160,7 +184,7 @@ impl Writer<'_> {
 
     /// The items that change something, and their changes.
     async fn stage(&mut self, items: Vec<Item>) -> Result<(Vec<Item>, Vec<StagedChange>)> {
-        let effects = effects_of(self.collection, &items).await?;
+        let effects = effects_of(self.collection, &items, self.mode).await?;
 
         let mut changing = Vec::with_capacity(items.len());
         let mut changes = Vec::with_capacity(items.len());

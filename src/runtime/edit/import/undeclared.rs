@@ -1,0 +1,161 @@
+//! Foreseeing what the unique indexes that the schema does not declare will refuse.
+//!
+//! Such an index may serve no query of ours, so its entries are worked out from one reading of the
+//! collection, and not looked up batch by batch.
+
+use futures_util::TryStreamExt;
+
+use super::unique::Claim;
+use crate::query::{Direction, Filter, each_key};
+use crate::runtime::context::batch::{Digest, digest, digest_of};
+use crate::runtime::context::{CollectionContext, fetch};
+use crate::store::{IndexState, UniqueIndex};
+use crate::value::{Collator, Path, Value, View};
+use crate::{Error, Result};
+
+/// One index, ready to be tried on documents.
+struct Rule {
+    name: String,
+    fields: Vec<(Path, Direction)>,
+    among: Option<Filter>,
+    collator: Option<Collator>,
+}
+
+impl Rule {
+    /// `None` if only the server can tell which documents the index counts.
+    fn new(index: UniqueIndex) -> Option<Rule> {
+        let among = index.among.map(|among| Filter::parse(among.view(), None));
+        let ascending = |path| (path, Direction::Ascending);
+        Some(Rule {
+            name: index.name,
+            fields: index.paths.into_iter().map(ascending).collect(),
+            among: among.transpose().ok()?,
+            // Without its collation, fewer values clash.
+            collator: index.collation.and_then(|order| order.collator().ok()),
+        })
+    }
+
+    fn entries(&self, fields: View<'_>) -> Vec<Digest> {
+        let mut entries = Vec::new();
+        let is_counted = |among: &Filter| among.matches(fields) == Ok(true);
+        if !self.among.as_ref().is_none_or(is_counted) {
+            return entries;
+        }
+
+        let mut add = |key: Vec<u8>| {
+            entries.push(digest(&[self.name.as_bytes(), &[0], &key].concat()));
+        };
+        if each_key(fields, &self.fields, self.collator.as_ref(), &mut add).is_err() {
+            return Vec::new();
+        }
+        entries.sort_unstable();
+        entries.dedup();
+        entries
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Undeclared {
+    rules: Vec<Rule>,
+    /// The id of the stored document that has each entry.
+    holders: foldhash::HashMap<Digest, Digest>,
+}
+
+impl Undeclared {
+    pub async fn load(collection: &CollectionContext) -> Result<Undeclared> {
+        let declared = &collection.schema().def().indexes;
+        let store = collection.store();
+        let indexes = store
+            .undeclared_unique_indexes(collection.target(), declared)
+            .await?;
+
+        let mut undeclared = Undeclared {
+            rules: indexes.into_iter().filter_map(Rule::new).collect(),
+            ..Undeclared::default()
+        };
+        if undeclared.is_empty() {
+            return Ok(undeclared);
+        }
+
+        let mut batches = fetch::everything(collection).await?;
+        while let Some(batch) = batches.try_next().await? {
+            for stored in batch {
+                for claim in undeclared.claims_of(stored.fields.view()) {
+                    let id = digest_of(stored.id());
+                    undeclared.holders.insert(claim.digest, id);
+                }
+            }
+        }
+        Ok(undeclared)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rules.is_empty()
+    }
+
+    pub fn claims_of(&self, fields: View<'_>) -> Vec<Claim> {
+        let mut claims = Vec::new();
+        for rule in &self.rules {
+            for digest in rule.entries(fields) {
+                let paths = rule.fields.iter().map(|(path, _)| path.clone()).collect();
+                claims.push(Claim { paths, digest });
+            }
+        }
+        claims
+    }
+
+    pub fn holder_of(&self, claim: &Claim) -> Option<Digest> {
+        self.holders.get(&claim.digest).copied()
+    }
+
+    /// Takes a deletion into account. To an index that counts absent values, all tombstones are alike.
+    pub fn delete(&mut self, collection: &CollectionContext, fields: View<'_>) -> Result<()> {
+        let id = fields.get("_id").unwrap_or(View::NULL);
+        let tombstone = Value::from_entries([("_id", id)]);
+        for rule in &self.rules {
+            for entry in rule.entries(fields) {
+                self.holders.remove(&entry);
+            }
+            for entry in rule.entries(tombstone.view()) {
+                if self.holders.insert(entry, digest_of(id)).is_some() {
+                    return Err(Error::Refused(format!(
+                        "cannot delete {}: the unique index `{}` of {} counts absent values, so it refuses a second deleted document; declare the field `index: unique`, and `indexes --apply` replaces it",
+                        collection.label(id),
+                        rule.name,
+                        collection.name()
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The first write builds the declared indexes that are missing. This fails where that would.
+pub(super) async fn check_missing_can_be_built(collection: &CollectionContext) -> Result<()> {
+    let declared = &collection.schema().def().indexes;
+    let store = collection.store();
+    let statuses = store.indexes(collection.target(), declared).await?;
+
+    for spec in declared.iter().filter(|spec| spec.is_unique) {
+        let is_missing = statuses
+            .iter()
+            .any(|index| index.name == spec.name() && index.state == IndexState::Missing);
+        let Some(rule) = Rule::new(spec.into()).filter(|_| is_missing) else {
+            continue;
+        };
+
+        let mut taken = foldhash::HashSet::default();
+        let mut batches = fetch::everything(collection).await?;
+        while let Some(batch) = batches.try_next().await? {
+            for stored in batch {
+                for entry in rule.entries(stored.fields.view()) {
+                    if !taken.insert(entry) {
+                        return Err(spec.cannot_build(collection.name()));
+                    }
+                }
+            }
+        }
+    }
+    Ok(())
+}
