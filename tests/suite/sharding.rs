@@ -3,9 +3,10 @@
 use coconut::bson::{Bson, Document, doc};
 use coconut::mongodb::{self, Client};
 use coconut::{Database, Error, IndexState, Schemas};
+use futures_util::TryStreamExt;
 
 use crate::support::cluster::{chunks_of, move_chunk, shard};
-use crate::support::{Site, StoreKind, TestResult, has_cluster, run};
+use crate::support::{Site, StoreKind, TestResult, has_cluster, holds, run};
 
 const NOTES: &str = "Note: {_id: int, city: str, n: {int: any, index: true}}";
 
@@ -34,6 +35,7 @@ on_a_cluster!(
     attachments_may_be_sharded_as_gridfs_allows,
     a_bulk_create_takes_few_commands_of_the_shards,
     a_purge_leaves_nothing_in_a_chunk_that_moves_meanwhile,
+    a_redacted_value_stays_only_among_the_orphans_of_a_moved_chunk,
 );
 
 fn notes(count: i32) -> impl Iterator<Item = Document> {
@@ -152,6 +154,7 @@ async fn the_shard_keys_index_is_never_dropped(site: Site) -> TestResult {
 
 async fn ids_in_ranges_serve_as_a_shard_key(site: Site) -> TestResult {
     let driver = site.driver().await;
+    driver.collection::<Document>("Revision").drop().await?;
     for name in ["Note", "Revision"] {
         shard(&driver, name, doc! { "_id": 1 }).await?;
     }
@@ -193,6 +196,7 @@ async fn another_shard_key_is_refused_before_any_write(site: Site) -> TestResult
 
 async fn revisions_under_another_shard_key_are_refused(site: Site) -> TestResult {
     let driver = site.driver().await;
+    driver.collection::<Document>("Revision").drop().await?;
     shard(&driver, "Revision", doc! { "date": 1 }).await?;
 
     let collection = site.open(NOTES).await?.collection("Note")?;
@@ -205,6 +209,7 @@ async fn revisions_under_another_shard_key_are_refused(site: Site) -> TestResult
 }
 
 async fn a_unique_index_is_refused_by_name(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let driver = site.driver().await;
     shard(&driver, "User", doc! { "_id": "hashed" }).await?;
 
@@ -251,6 +256,15 @@ async fn shards(database: &mongodb::Database) -> TestResult<Vec<(String, Client)
         shards.push((name.to_owned(), client));
     }
     Ok(shards)
+}
+
+async fn move_revisions(database: &mongodb::Database, from: &str, to: &str) -> TestResult {
+    for chunk in chunks_of(database, "Revision").await? {
+        if chunk.get_str("shard")? == from {
+            move_chunk(database, "Revision", &chunk, to).await?;
+        }
+    }
+    Ok(())
 }
 
 /// In order, they would take a command for about every second document.
@@ -315,17 +329,38 @@ async fn a_purge_leaves_nothing_in_a_chunk_that_moves_meanwhile(site: Site) -> T
     let moved = async {
         let wait = doc! { "waitForFailPoint": "failCommand", "timesEntered": entered + 1, "maxTimeMS": 60_000 };
         donor.run_command(wait).await?;
-        for chunk in chunks_of(&driver, "Revision").await? {
-            if chunk.get_str("shard")? == from {
-                move_chunk(&driver, "Revision", &chunk, &to).await?;
-            }
-        }
-        TestResult::Ok(())
+        move_revisions(&driver, &from, &to).await
     };
     let (purged, moved) = tokio::join!(collection.purge(1).into_future(), moved);
     moved?;
     purged?;
     assert_eq!(count(&driver, "Revision").await?, 0);
+    Ok(())
+}
+
+/// As the table of what is left says, in `docs/history.md`.
+async fn a_redacted_value_stays_only_among_the_orphans_of_a_moved_chunk(site: Site) -> TestResult {
+    let db = site.open(NOTES).await?;
+    let collection = db.collection("Note")?;
+    let mut note = collection.create(doc! { "_id": 1 }).await?;
+    for n in 0..30 {
+        note.set("city", format!("secret {n}"))?;
+        note.save().await?;
+    }
+    db.flush().await?;
+
+    let driver = site.driver().await;
+    let mut shards = shards(&driver).await?;
+    let (from, donor) = shards.remove(0);
+    let (to, _) = shards.remove(0);
+    move_revisions(&driver, &from, &to).await?;
+    collection.redact(1, "city").await?;
+
+    assert!(!holds(&site, "secret").await?);
+    assert_eq!(db.verify().await?.faults.len(), 0);
+    let orphans = donor.database(driver.name()).collection("Revision");
+    let orphans: Vec<Document> = orphans.find(doc! {}).await?.try_collect().await?;
+    assert!(format!("{orphans:?}").contains("secret"));
     Ok(())
 }
 

@@ -198,6 +198,7 @@ async fn a_call_that_stops_says_what_it_wrote(site: Site) -> TestResult {
 }
 
 async fn a_duplicate_among_many_is_reported_exactly(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = with_balances(&site, 0..3).await?;
     let accounts = db.collection("Account")?;
     let error = accounts

@@ -18,6 +18,7 @@ on_every_store!(
 );
 
 async fn a_duplicate_names_its_field_and_can_be_mended(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site.open(SCHEMAS).await?;
     db.collection("Person")?
         .create(doc! { "name": "Ann" })
@@ -40,6 +41,7 @@ async fn a_duplicate_names_its_field_and_can_be_mended(site: Site) -> TestResult
 }
 
 async fn absent_and_null_values_are_never_duplicates(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let people = site.open(SCHEMAS).await?.collection("Person")?;
     for fields in [
         doc! {},
@@ -54,6 +56,7 @@ async fn absent_and_null_values_are_never_duplicates(site: Site) -> TestResult {
 }
 
 async fn a_deleted_documents_unique_value_is_free(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let people = site.open(SCHEMAS).await?.collection("Person")?;
     for id in 1..=2 {
         people
@@ -78,6 +81,7 @@ async fn a_deleted_documents_unique_value_is_free(site: Site) -> TestResult {
 }
 
 async fn uniqueness_holds_at_nested_paths_in_lists_and_in_pairs(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "
 Item:
   dict:
@@ -127,6 +131,7 @@ Item:
 }
 
 async fn lookups_ranges_and_sorts_use_a_unique_index(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let people = site.open(SCHEMAS).await?.collection("Person")?;
     people
         .create_many(["c", "a", "b"].map(|name| doc! { "name": name }))
@@ -191,6 +196,7 @@ async fn declared_indexes_are_shown_against_existing_ones(site: Site) -> TestRes
 }
 
 async fn a_unique_index_is_not_built_over_duplicates(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     site.open("Tag: {name: str}")
         .await?
         .collection("Tag")?

@@ -14,6 +14,7 @@ on_every_store!(
 );
 
 async fn stored_as_holds_in_paths_filters_indexes_and_history(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "
 User:
   email: {str: any, primary_key: true}

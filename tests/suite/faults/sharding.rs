@@ -12,7 +12,7 @@ use super::failover::{Fault, Progress, eventually, primary, start_three, under_l
 use super::server::Server;
 use super::writer::{Writer, schemas};
 use super::{Tally, effort, random};
-use crate::support::cluster::{chunks_of, move_chunk, shard, spread};
+use crate::support::cluster::{chunks_of, move_chunk, shard, spread_documents};
 use crate::support::{Site, StoreKind, TestResult, run};
 
 /// A chunk cannot move back until its orphans are gone, which by default takes a quarter of an hour.
@@ -70,7 +70,7 @@ async fn lay_out(database: &mongodb::Database) -> TestResult {
     admin
         .run_command(doc! { "split": format!("{name}.Revision"), "middle": { "_id": middle } })
         .await?;
-    spread(database, &schemas(1)).await
+    spread_documents(database, &schemas(1)).await
 }
 
 /// Moves one of the collection's chunks to the other shard. `pick` chooses it.

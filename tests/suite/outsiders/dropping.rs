@@ -16,6 +16,7 @@ on_mongodb!(
 );
 
 async fn unique_indexes_come_back_after_a_drop(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site.open(NOTES).await?;
     let notes = db.collection("Note")?;
     notes.create(doc! { "_id": 1, "email": "a" }).await?;
@@ -39,6 +40,7 @@ async fn unique_indexes_come_back_after_a_drop(site: Site) -> TestResult {
 }
 
 async fn a_collection_that_was_made_anew_gets_its_indexes_at_an_update(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let notes = site.open(NOTES).await?.collection("Note")?;
     notes.create(doc! { "_id": 1 }).await?;
     let theirs = theirs(&site).await;
@@ -70,6 +72,7 @@ async fn our_own_collections_come_back_after_the_database_is_dropped(site: Site)
 }
 
 async fn a_client_under_the_strict_api_can_write(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let mut options = ClientOptions::parse(&site.location).await?;
     let api = ServerApi::builder().version(ServerApiVersion::V1);
     options.server_api = Some(api.strict(true).build());

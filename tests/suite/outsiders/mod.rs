@@ -55,10 +55,13 @@ async fn listing(db: &Database) -> TestResult<Vec<(i32, i32)>> {
 /// What `verify` finds, with the id that it names.
 async fn faults(db: &Database) -> TestResult<Vec<(FaultKind, Option<i32>)>> {
     let found = db.verify().await?.faults;
-    let named = found
+    let mut named: Vec<_> = found
         .iter()
-        .map(|fault| (fault.kind, fault.id.as_ref().and_then(Bson::as_i32)));
-    Ok(named.collect())
+        .map(|fault| (fault.kind, fault.id.as_ref().and_then(Bson::as_i32)))
+        .collect();
+    // Shards give their documents in no order.
+    named.sort_by_key(|(_, id)| *id);
+    Ok(named)
 }
 
 /// Repairs, after which nothing may be left. Returns how many faults that took.

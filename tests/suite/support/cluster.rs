@@ -1,5 +1,7 @@
 //! Sharding a test's collections, and moving their chunks.
 
+use std::collections::BTreeMap;
+
 use coconut::bson::{Document, doc};
 use coconut::{Database, Schemas, mongodb};
 use futures_util::TryStreamExt;
@@ -17,27 +19,34 @@ pub async fn shard(database: &mongodb::Database, collection: &str, key: Document
     Ok(())
 }
 
-/// Shards each collection that is not there yet and declares nothing unique. `Revision` is hashed too:
-/// that is slower than ranges, but puts every history across both shards from the start.
-pub async fn spread(database: &mongodb::Database, schemas: &Schemas) -> TestResult {
+async fn shard_if_new(database: &mongodb::Database, collection: &str) -> TestResult {
+    let names = database.list_collection_names().await?;
+    if names.iter().any(|name| name == collection) {
+        return Ok(());
+    }
+    shard(database, collection, doc! { "_id": "hashed" }).await
+}
+
+/// Hashing them is slower than ranges, but puts every history across both shards from the start.
+pub async fn spread_revisions(database: &mongodb::Database) -> TestResult {
+    shard_if_new(database, "Revision").await
+}
+
+/// Shards each of the types' collections that is not there yet, and has no unique index.
+pub async fn spread_documents(database: &mongodb::Database, schemas: &Schemas) -> TestResult {
     let declared = Database::open(":memory:", schemas.clone()).await?;
-    let mut wanted = vec!["Revision".to_owned()];
-    let mut left_alone = database.list_collection_names().await?;
+    let mut can_be_sharded = BTreeMap::new();
     for schema in schemas.iter() {
-        let Some(name) = schema.collection_name() else {
-            continue;
-        };
-        wanted.push(name.to_owned());
-        let indexes = declared.collection(schema.name())?.indexes().await?;
-        if indexes.iter().any(|index| index.name.contains("_unique")) {
-            left_alone.push(name.to_owned());
+        if let Some(name) = schema.collection_name() {
+            let indexes = declared.collection(schema.name())?.indexes().await?;
+            let has_unique = indexes.iter().any(|index| index.name.contains("_unique"));
+            *can_be_sharded.entry(name.to_owned()).or_insert(true) &= !has_unique;
         }
     }
 
-    for name in wanted {
-        if !left_alone.contains(&name) {
-            shard(database, &name, doc! { "_id": "hashed" }).await?;
-            left_alone.push(name);
+    for (name, can_be) in can_be_sharded {
+        if can_be {
+            shard_if_new(database, &name).await?;
         }
     }
     Ok(declared.close().await?)

@@ -6,6 +6,7 @@ pub mod cluster;
 pub mod history;
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use coconut::bson::{self, Bson};
 use coconut::{Database, Document, Schemas};
@@ -30,6 +31,10 @@ pub fn has_cluster() -> bool {
     std::env::var_os(CLUSTER).is_some()
 }
 
+fn is_on_cluster(kind: StoreKind) -> bool {
+    kind == StoreKind::ReplicaSet && has_cluster()
+}
+
 /// An empty database that belongs to one test.
 pub struct Site {
     pub kind: StoreKind,
@@ -37,6 +42,7 @@ pub struct Site {
     pub location: String,
     /// For the test's own files too.
     pub folder: tempfile::TempDir,
+    has_unique_indexes: AtomicBool,
 }
 
 impl Site {
@@ -57,11 +63,22 @@ impl Site {
             kind,
             location,
             folder,
+            has_unique_indexes: AtomicBool::new(!is_on_cluster(kind)),
         }
     }
 
+    /// A sharded collection can have no unique index, so on a cluster [`open`](Self::open) makes them
+    /// plain. A test that relies on one calls this first, and only its revisions are sharded.
+    pub fn keep_unique_indexes(&self) {
+        self.has_unique_indexes.store(true, Relaxed);
+    }
+
     pub async fn open(&self, yaml: &str) -> coconut::Result<Database> {
-        let schemas = Schemas::from_yaml(yaml)?;
+        let schemas = if self.has_unique_indexes.load(Relaxed) {
+            Schemas::from_yaml(yaml)?
+        } else {
+            Schemas::from_yaml(&yaml.replace("index: unique", "index: true"))?
+        };
         self.spread(&schemas).await;
         Database::open(&self.location, schemas).await
     }
@@ -69,9 +86,18 @@ impl Site {
     /// On a cluster, shards the revisions and each of the types' collections that can be.
     #[cfg_attr(not(feature = "mongodb"), allow(unused_variables))]
     pub async fn spread(&self, schemas: &Schemas) {
+        self.spread_revisions().await;
         #[cfg(feature = "mongodb")]
-        if self.kind == StoreKind::ReplicaSet && has_cluster() {
-            cluster::spread(&self.driver().await, schemas)
+        if !self.has_unique_indexes.load(Relaxed) {
+            let driver = self.driver().await;
+            cluster::spread_documents(&driver, schemas).await.unwrap();
+        }
+    }
+
+    async fn spread_revisions(&self) {
+        #[cfg(feature = "mongodb")]
+        if is_on_cluster(self.kind) {
+            cluster::spread_revisions(&self.driver().await)
                 .await
                 .unwrap();
         }
@@ -212,7 +238,10 @@ pub fn run<F: Future<Output = TestResult>>(kind: StoreKind, test: impl FnOnce(Si
         .enable_all()
         .build()
         .unwrap();
-    if let Err(error) = runtime.block_on(test(Site::new(kind))) {
+    let site = Site::new(kind);
+    // For the tests that open the database by other ways than `Site::open`, such as the command line.
+    runtime.block_on(site.spread_revisions());
+    if let Err(error) = runtime.block_on(test(site)) {
         panic!("{error}\n{error:?}");
     }
 }

@@ -13,6 +13,7 @@ on_every_store!(
 const NOTES: &str = "Note: {name: {str: any, index: unique}, n: int, scan: file}";
 
 async fn a_copy_has_all_history_each_way(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let (file, back) = (Site::new(StoreKind::Embedded), Site::new(site.kind));
     let db = site.open(NOTES).await?;
     let scan = db.upload("scan", &vec![7; 600_000][..]).await?.id();

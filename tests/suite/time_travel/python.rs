@@ -30,6 +30,7 @@ async fn write(site: &Site, is_active: bool, changes: &[Document]) -> TestResult
 }
 
 async fn retired_documents_are_adopted_once_the_plain_index_is_replaced(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let index = doc! { "key": { "name": 1 }, "name": "name_1", "unique": true };
     site.driver()
         .await

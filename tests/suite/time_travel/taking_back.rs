@@ -65,6 +65,7 @@ async fn taking_back_is_validated(site: Site) -> TestResult {
 }
 
 async fn restore_fails_cleanly_once_its_unique_value_is_taken(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site.open(SHOP).await?;
     let people = db.collection("Person")?;
     people
