@@ -4,7 +4,8 @@ use std::ops::ControlFlow;
 
 use crate::limits::MAX_DEPTH;
 use crate::query::{
-    Filter, IndexShape, Pipeline, Projection, QueryError, Sort, Source, Update, index_keys, plan,
+    Context, Filter, IndexShape, Pipeline, Projection, QueryError, Sort, Source, Update,
+    index_keys, plan,
 };
 use crate::value::{
     Identity, Path, Tree, Utf8, Value, View, check, compare, diff, diff_with, differences, key_of,
@@ -81,14 +82,28 @@ pub fn query(query: &[u8], document: &[u8]) {
             .collect()
     };
     let mut results = Vec::new();
-    if let Ok(projection) = Projection::parse(part("projection")) {
-        results.push(projection.apply(document));
+    let context = Context::new(None);
+    let context = context
+        .clone()
+        .with_variables(&part("let").to_value())
+        .unwrap_or(context);
+    if let Ok(projection) = Projection::of_find(part("projection"), part("filter"), &context) {
+        results.extend(projection.apply(document));
+    }
+    if let Some(expression) = query.get("expression") {
+        let computed = Value::from_entries([("value", context.inline(expression).view())]);
+        if let Ok(projection) = Projection::parse(computed.view()) {
+            results.extend(projection.apply(document));
+        }
+    }
+    if let Ok(update) = Update::by_pipeline(&list("pipeline"), part("filter"), &context) {
+        results.extend(update.apply(document, 0));
     }
     if let Ok(update) = Update::parse(part("update"), &list("array_filters"), part("filter")) {
         results.extend(update.apply(document, 0));
         results.extend(update.upsert(0));
     }
-    if let Ok(pipeline) = Pipeline::parse(&list("pipeline")) {
+    if let Ok(pipeline) = Pipeline::parse(&list("pipeline"), &context) {
         results.extend(
             pipeline
                 .run(&OneDocument(document), "any")

@@ -13,6 +13,13 @@ pub const MAX_LIST_PADDING: usize = 10_000;
 /// How many times larger than its compressed size gzip input may grow, once past 64 MiB.
 pub const MAX_GZIP_RATIO: u64 = 500;
 
+/// Between stages a value may outgrow a document, as `$lookup` before `$unwind` needs.
+pub(crate) const MAX_WORKING_BYTES: usize = 100 * 1024 * 1024;
+/// What one stage of a pipeline, or its results, may hold in memory.
+pub(crate) const MAX_STAGE_BYTES: usize = 1024 * 1024 * 1024;
+/// Documents that one `$densify` may add. It is MongoDB's default.
+pub(crate) const MAX_DENSIFIED: usize = 500_000;
+
 /// MongoDB stores deeper documents than we write, and a revision wraps its values.
 pub(crate) const MAX_STORED_DEPTH: usize = 200;
 /// What MongoDB stores in one document.

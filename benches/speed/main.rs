@@ -7,6 +7,7 @@ mod lists;
 mod measure;
 mod mongo;
 mod odm;
+mod pipelines;
 mod samples;
 mod sharded;
 mod validation;

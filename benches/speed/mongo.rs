@@ -16,11 +16,11 @@ fn consume<T>(value: T) -> Outcome {
 }
 
 /// A new database for each run.
-fn fresh(url: &str) -> String {
+pub fn fresh(url: &str) -> String {
     url.replacen("/?", &format!("/b{}?", ObjectId::new()), 1)
 }
 
-async fn bare(url: &str, collection: &str) -> Outcome<Collection<Document>> {
+pub async fn bare(url: &str, collection: &str) -> Outcome<Collection<Document>> {
     let database = Client::with_uri_str(url)
         .await?
         .default_database()
@@ -77,6 +77,7 @@ pub async fn run(table: &Table, server: &str, url: &str) -> Outcome {
     let url = format!("{url}&journal=false");
     walk(table, &url).await?;
     sizes(table, &url).await?;
+    crate::pipelines::run(table, &url).await?;
     crate::history::versions(table, "standalone", &fresh(&url)).await
 }
 

@@ -9,6 +9,7 @@ use crate::value::{Builder, Path, Tag, Value, View};
 
 use super::QueryError;
 use super::error::require;
+use super::projection::is_computed;
 
 type Checked<T = Value> = Result<T, QueryError>;
 
@@ -90,7 +91,7 @@ fn map_list(list: View<'_>, change: impl FnMut(View<'_>) -> Checked) -> Checked 
 }
 
 impl Checker<'_> {
-    fn resolve(&self, text: &str) -> Checked<(Path, Vec<NodeId>)> {
+    pub(super) fn resolve(&self, text: &str) -> Checked<(Path, Vec<NodeId>)> {
         let path = Path::parse(text).map_err(QueryError::Invalid)?;
         let names_a_field = path
             .parts()
@@ -135,10 +136,16 @@ impl Checker<'_> {
     pub fn keyed_by_path(&self, document: View<'_>) -> Checked {
         let mut checked = Builder::like(document);
         for (key, value) in document.fields() {
-            let (path, nodes) = if key == "$natural" {
-                (key.to_string(), Vec::new())
-            } else {
-                self.place(&key)?
+            let (path, nodes) = match self.place(&key) {
+                Ok(place) => place,
+                // A computed field is new, so the schema need not know it.
+                Err(_)
+                    if key == "$natural"
+                        || (is_computed(value) && !is_reserved(key.as_bytes())) =>
+                {
+                    (key.to_string(), Vec::new())
+                }
+                Err(error) => return Err(error),
             };
             if value.get("$elemMatch").is_some() {
                 checked.put(path, self.condition(&nodes, value)?.view());

@@ -7,7 +7,7 @@ use super::QueryError;
 use super::error::{Result, require};
 use super::index::each_key;
 use super::operand::{self, wrong};
-use crate::value::{Collator, Key, Path, View};
+use crate::value::{Collator, Key, Path, Value, View, compare_with};
 
 const MAX_SORT_FIELDS: usize = 32;
 
@@ -63,6 +63,16 @@ impl Sort {
         self.fields.is_empty()
     }
 
+    /// Ties stay in the order that they came.
+    pub(super) fn sorted(&self, docs: Vec<Value>) -> Result<Vec<Value>> {
+        let mut rows = Vec::with_capacity(docs.len());
+        for doc in docs {
+            rows.push((self.key(doc.view())?, doc));
+        }
+        rows.sort_by(|left, right| left.0.cmp(&right.0));
+        Ok(rows.into_iter().map(|(_, doc)| doc).collect())
+    }
+
     /// Bytes whose ascending order is the sort order. A document sorts by the first of the keys
     /// that an index on the same fields would hold for it.
     pub fn key(&self, doc: View<'_>) -> Result<Key> {
@@ -74,4 +84,61 @@ impl Sort {
         })?;
         Ok(least.unwrap_or_default())
     }
+}
+
+/// The order of a list's items, for `$push` and `$sortArray`. Unlike a query's, it takes a list as a whole.
+#[derive(Debug, Clone, Default)]
+pub(super) struct ItemOrder {
+    /// The empty path stands for the item itself.
+    fields: Vec<(Path, Direction)>,
+}
+
+impl ItemOrder {
+    pub fn parse(sort: View<'_>) -> Result<ItemOrder> {
+        if !sort.is_doc() || sort.is_empty() {
+            return Ok(ItemOrder {
+                fields: vec![(Path::default(), exact_direction(sort)?)],
+            });
+        }
+
+        let mut fields = Vec::new();
+        for (key, value) in sort.fields() {
+            let path = operand::path(&key)?;
+            require!(
+                !path.parts().iter().any(String::is_empty),
+                "the path {key:?} has an empty part"
+            );
+            fields.push((path, exact_direction(value)?));
+        }
+        Ok(ItemOrder { fields })
+    }
+
+    pub fn compare(
+        &self,
+        left: View<'_>,
+        right: View<'_>,
+        collator: Option<&Collator>,
+    ) -> Ordering {
+        for (path, direction) in &self.fields {
+            let order = compare_with(item_field(left, path), item_field(right, path), collator);
+            if order.is_ne() {
+                return direction.applied_to(order);
+            }
+        }
+        Ordering::Equal
+    }
+}
+
+fn item_field<'a>(item: View<'a>, path: &Path) -> View<'a> {
+    if item.is_doc() || path.is_root() {
+        item.at(path).unwrap_or(View::NULL)
+    } else {
+        View::NULL
+    }
+}
+
+/// A query's sort takes 1.5 for 1. This one does not.
+fn exact_direction(value: View<'_>) -> Result<Direction> {
+    operand::integer("$sort", value)?;
+    Direction::parse(value)
 }

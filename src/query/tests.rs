@@ -1,4 +1,4 @@
-//! Cases in which MongoDB surprises. Each expected value is the answer of a 6.0.16 server.
+//! Cases in which MongoDB surprises. Each expected value is the answer of an 8.0 server.
 
 use std::ops::ControlFlow;
 
@@ -33,7 +33,8 @@ impl Source for Documents {
 
 fn aggregate(docs: &str, stages: &str) -> Result<Value> {
     let stages: Vec<Value> = value(stages).view().items().map(View::to_value).collect();
-    let results = Pipeline::parse(&stages)?.run(&Documents(value(docs)), "docs")?;
+    let results =
+        Pipeline::parse(&stages, &Context::new(None))?.run(&Documents(value(docs)), "docs")?;
     Ok(Value::list(results.iter().map(Value::view)))
 }
 
@@ -75,6 +76,7 @@ fn bit_tests_see_only_whole_numbers_that_fit_64_bits() {
 fn an_upsert_starts_from_the_simplified_filter() {
     let upsert = |filter| update(filter, "{$set: {z: 1}}")?.upsert(0);
     assert_eq!(upsert("{a: 1, b: {$all: []}}"), Ok(value("{z: 1}")));
+    assert_eq!(upsert("{a: 1, b: {$in: []}}"), Ok(value("{z: 1}")));
     assert_eq!(
         upsert("{$or: [{a: 1}, {b: {$all: []}}]}"),
         Ok(value("{a: 1, z: 1}"))
@@ -104,13 +106,13 @@ fn a_match_runs_before_the_sort_that_it_follows() {
 }
 
 #[test]
-fn add_fields_refuses_an_empty_dict_and_a_nested_dot_path() {
-    for stages in ["[{$addFields: {b: {}}}]", "[{$addFields: {b: {'c.d': 1}}}]"] {
-        assert!(
-            matches!(aggregate("[]", stages), Err(QueryError::Invalid(_))),
-            "{stages}"
-        );
-    }
+fn add_fields_takes_an_empty_dict_but_no_nested_dot_path() {
+    assert_eq!(
+        aggregate("[{}]", "[{$addFields: {b: {}}}]"),
+        Ok(value("[{b: {}}]"))
+    );
+    let nested = aggregate("[]", "[{$addFields: {b: {'c.d': 1}}}]");
+    assert!(matches!(nested, Err(QueryError::Invalid(_))));
 }
 
 #[test]
@@ -123,4 +125,25 @@ fn a_top_level_dollar_key_can_be_unset_but_not_set() {
     let apply = |change| update("{}", change)?.apply(value("{a: 1}").view(), 0);
     assert_eq!(apply("{$unset: {$x: 1}}"), Ok(value("{a: 1}")));
     assert!(apply("{$set: {$x: 1}}").is_err());
+}
+
+#[test]
+fn null_does_not_find_undefined() {
+    let filter = Filter::parse(value("{a: null}").view(), None).unwrap();
+    assert_eq!(filter.matches(value("{}").view()), Ok(true));
+    assert_eq!(
+        filter.matches(value("{a: {$undefined: true}}").view()),
+        Ok(false)
+    );
+}
+
+#[test]
+fn variables_are_inlined_only_where_they_are_seen() {
+    let context = Context::new(None)
+        .with_variables(&value("{x: {$add: [1, 2]}}"))
+        .unwrap();
+    let stage =
+        value("{$match: {a: '$$x', $expr: ['$$x', {$map: {input: '$$x', as: 'x', in: '$$x'}}]}}");
+    let expected = "{$match: {a: '$$x', $expr: [{$literal: 3}, {$map: {input: {$literal: 3}, as: 'x', in: '$$x'}}]}}";
+    assert_eq!(context.inline(stage.view()), value(expected));
 }

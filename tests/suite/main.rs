@@ -29,6 +29,8 @@ mod items;
 
 mod outsiders;
 
+mod pipelines;
+
 mod policy;
 
 #[cfg(all(unix, feature = "cli"))]

@@ -88,7 +88,12 @@ pub fn document(codec: &Codec, name: &str, text: &str) -> Result<Document> {
     }
 }
 
-/// The same for a list of documents. One alone needs no brackets.
+/// Reads `--let`.
+pub fn variables(codec: &Codec, text: Option<&str>) -> Result<Document> {
+    text.map_or(Ok(Document::new()), |text| document(codec, "--let", text))
+}
+
+/// Reads a list of documents. One alone needs no brackets.
 pub fn documents(codec: &Codec, name: &str, text: &str) -> Result<Vec<Document>> {
     let items = match json(codec, name, text)? {
         Bson::Array(items) => items,
@@ -121,7 +126,7 @@ pub fn time(codec: &Codec, name: &str, text: Option<&str>) -> Result<Option<Date
     }
 }
 
-fn json(codec: &Codec, name: &str, text: &str) -> Result<Bson> {
+pub fn json(codec: &Codec, name: &str, text: &str) -> Result<Bson> {
     codec
         .parse_json(text, JsonSyntax::Lenient)
         .map_err(|error| {

@@ -1,10 +1,12 @@
 //! A parsed filter, and its evaluation.
 
-use super::pattern::Pattern;
+use super::json_schema::JsonSchema;
 use super::scalar::{self, Bits};
 use super::search::{ListAtEnd, PathSearch};
 use crate::query::error::Result;
-use crate::query::operand::is_nullish;
+use crate::query::expression::Expression;
+use crate::query::pattern::Pattern;
+
 use crate::value::{Collator, Path, Tag, Value, View, compare_with};
 
 #[derive(Debug, Clone)]
@@ -13,6 +15,9 @@ pub(in crate::query) enum Node {
     Or(Vec<Node>),
     Not(Box<Node>),
     Field(Path, Test),
+    /// `$expr`
+    Expression(Expression),
+    Schema(JsonSchema),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,7 +87,15 @@ impl Node {
         match self {
             Node::And(nodes) => constant_of(nodes, false),
             Node::Or(nodes) => constant_of(nodes, true),
-            Node::Not(_) | Node::Field(..) => None,
+            Node::Field(_, Test::In { values, patterns })
+                if values.is_empty() && patterns.is_empty() =>
+            {
+                Some(false)
+            }
+            Node::Field(_, Test::ItemIs(node) | Test::ItemMatches(node)) => {
+                node.constant().filter(|holds| !holds)
+            }
+            _ => None,
         }
     }
 
@@ -99,6 +112,15 @@ impl Node {
                     .collect();
                 match open[..] {
                     [only] => only.equalities(),
+                    // Branches that ask the same are one.
+                    [first @ Node::Field(..), ..]
+                        if open.iter().all(|other| {
+                            matches!(other, Node::Field(..))
+                                && other.equalities() == first.equalities()
+                        }) =>
+                    {
+                        first.equalities()
+                    }
                     _ => Vec::new(),
                 }
             }
@@ -107,9 +129,12 @@ impl Node {
     }
 
     /// Where a clause stands once MongoDB has sorted them: by kind of test, then by path.
-    fn precedence(&self) -> Option<(u8, &Path)> {
-        let Node::Field(path, test) = self else {
-            return None;
+    fn precedence(&self) -> (u8, Option<&Path>) {
+        let (path, test) = match self {
+            Node::Field(path, test) => (path, test),
+            // Last, so that the other clauses can keep from it the documents on which it would fail.
+            Node::Expression(_) => return (u8::MAX, None),
+            _ => return (0, None),
         };
         let place = match test {
             Test::ItemMatches(_) => 0,
@@ -123,7 +148,7 @@ impl Node {
             Test::Bits(bits) => 12 + bits.rule as u8,
             Test::Type(_) => 16,
         };
-        Some((place, path))
+        (place, Some(path))
     }
 
     /// Notes in `position` the item of the outermost list that the match went through.
@@ -138,6 +163,8 @@ impl Node {
             Node::Or(nodes) => some(nodes, |node| node.matches(doc, collator, &mut None)),
             Node::Not(node) => Ok(!node.matches(doc, collator, &mut None)?),
             Node::Field(path, test) => test.passes_at(doc, path, collator, position),
+            Node::Expression(expression) => Ok(expression.evaluate(doc)?.is_truthy()),
+            Node::Schema(schema) => schema.accepts(doc),
         }
     }
 
@@ -148,6 +175,7 @@ impl Node {
             Node::Or(nodes) => some(nodes, |node| node.holds_for(item, collator)),
             Node::Not(node) => Ok(!node.holds_for(item, collator)?),
             Node::Field(_, test) => test.passes(Some(item), collator, &mut None),
+            Node::Expression(_) | Node::Schema(_) => self.matches(item, collator, &mut None),
         }
     }
 }
@@ -200,16 +228,15 @@ impl Test {
         position: &mut Option<usize>,
     ) -> Result<bool> {
         let is_present = value.is_some();
-        // Comparisons treat a missing field as they do `undefined`.
-        let value = value.unwrap_or(View::unit(Tag::Undefined));
+        // Comparisons take a missing field for null.
+        let value = value.unwrap_or(View::NULL);
         Ok(match self {
             Test::Compare(comparison, operand) => {
                 scalar::compares(value, *comparison, operand.view(), collator)
             }
             Test::In { values, patterns } => {
-                let wanted = if is_nullish(value) { View::NULL } else { value };
                 values
-                    .binary_search_by(|known| compare_with(known.view(), wanted, collator))
+                    .binary_search_by(|known| compare_with(known.view(), value, collator))
                     .is_ok()
                     || some(patterns, |pattern| pattern.matches(value))?
             }

@@ -1,13 +1,19 @@
 //! Reads a filter document, refusing what MongoDB refuses.
 
-use super::pattern::Pattern;
+use super::json_schema::JsonSchema;
 use super::scalar::{self, BitRule, Bits};
 use super::{Comparison, Node, Test};
+use crate::query::Context;
 use crate::query::error::{Result, invalid, require};
+use crate::query::expression::Expression;
 use crate::query::operand::{self, is_dbref_key, leading_operator, wrong};
-use crate::value::{Collator, Path, Tag, View};
+use crate::query::pattern::Pattern;
+use crate::value::{Builder, Path, Tag, Value, View};
 
-const LOGICAL: &[&str] = &[
+const AT_TOP: &[&str] = &[
+    "$expr",
+    "$jsonSchema",
+    "$sampleRate",
     "$and",
     "$or",
     "$nor",
@@ -38,7 +44,7 @@ const ON_FIELDS: &[&str] = &[
     "$bitsAnySet",
     "$bitsAnyClear",
 ];
-const LACKING_AT_TOP: &[&str] = &["$expr", "$jsonSchema", "$text", "$where", "$sampleRate"];
+const LACKING_AT_TOP: &[&str] = &["$text", "$where"];
 const LACKING_ON_FIELDS: &[&str] = &[
     "$geoWithin",
     "$geoIntersects",
@@ -54,26 +60,46 @@ const LACKING_ON_FIELDS: &[&str] = &[
 pub(in crate::query) fn is_field_operator(key: &str) -> bool {
     key.starts_with('$')
         && !is_dbref_key(key)
-        && !LOGICAL.contains(&key)
+        && !AT_TOP.contains(&key)
         && !LACKING_AT_TOP.contains(&key)
 }
 
-/// Also gives the first operator that we lack. The node then says nothing of that clause.
-pub(super) fn parse(
-    filter: View<'_>,
-    collator: Option<&Collator>,
-) -> Result<(Node, Option<String>)> {
+pub(super) struct Parsed {
+    pub root: Node,
+    /// The first operator that we lack. The node says nothing of that clause.
+    pub lacking: Option<String>,
+    pub has_expression: bool,
+}
+
+pub(super) fn parse(filter: View<'_>, context: &Context) -> Result<Parsed> {
     require!(filter.is_doc(), "a filter must be a dict");
     let mut parser = Parser {
-        collator,
+        context,
         lacking: None,
+        has_expression: false,
+        is_in_item: false,
     };
-    Ok((parser.filter(filter)?, parser.lacking))
+    Ok(Parsed {
+        root: parser.filter(filter)?,
+        lacking: parser.lacking,
+        has_expression: parser.has_expression,
+    })
 }
 
 struct Parser<'c> {
-    collator: Option<&'c Collator>,
+    context: &'c Context,
     lacking: Option<String>,
+    has_expression: bool,
+    /// Inside `$elemMatch`.
+    is_in_item: bool,
+}
+
+/// Whether a filter's equality finds every document in which an expression finds the value.
+fn is_plain(value: View<'_>) -> bool {
+    !matches!(
+        value.tag,
+        Tag::Array | Tag::Undefined | Tag::RegularExpression
+    )
 }
 
 /// A DBRef has keys that start with `$`, and is a value all the same.
@@ -153,6 +179,24 @@ impl Parser<'_> {
             "$or" => Node::any(self.branches(key, value)?),
             "$nor" => Node::any(self.branches(key, value)?).negated(),
             "$comment" => Node::And(Vec::new()),
+            "$expr" => self.expression(key, value)?,
+            "$sampleRate" => {
+                let rate = value
+                    .as_number()
+                    .map(|rate| rate.to_f64())
+                    .filter(|rate| (0.0..=1.0).contains(rate));
+                let rate =
+                    Value::from(rate.ok_or_else(|| wrong(key, "a number from 0 to 1", value))?);
+                let random = Value::from_entries([("$rand", View::EMPTY_DOC)]);
+                self.expression(
+                    key,
+                    Builder::doc()
+                        .with("$lt", Value::list([random.view(), rate.view()]))
+                        .finish()
+                        .view(),
+                )?
+            }
+            "$jsonSchema" => Node::Schema(JsonSchema::parse(value)?),
             "$alwaysTrue" | "$alwaysFalse" => {
                 require!(operand::integer(key, value)? == 1, "`{key}` takes only 1");
                 if key == "$alwaysTrue" {
@@ -170,6 +214,29 @@ impl Parser<'_> {
             _ if is_operators(value) => self.operators(&operand::path(key)?, value)?,
             _ => Node::Field(operand::path(key)?, implicit(value)?),
         })
+    }
+
+    fn expression(&mut self, operator: &str, value: View<'_>) -> Result<Node> {
+        require!(
+            !self.is_in_item,
+            "`{operator}` cannot be used inside `$elemMatch`"
+        );
+        self.has_expression = true;
+        let expression = Expression::parse(value, self.context)?;
+
+        // Clauses that follow from the expression change no answer, but an index can serve them.
+        let mut nodes = Vec::new();
+        for (path, values) in expression.required_values() {
+            if !path.is_root() && values.iter().all(|value| is_plain(*value)) {
+                let values = values.into_iter().map(View::to_value).collect();
+                nodes.push(Node::Field(
+                    path.clone(),
+                    Test::one_of(values, Vec::new(), self.context.collator.as_deref()),
+                ));
+            }
+        }
+        nodes.push(Node::Expression(expression));
+        Ok(Node::all(nodes))
     }
 
     fn branches(&mut self, operator: &str, list: View<'_>) -> Result<Vec<Node>> {
@@ -262,7 +329,11 @@ impl Parser<'_> {
                 None => values.push(item.to_value()),
             }
         }
-        Ok(Test::one_of(values, patterns, self.collator))
+        Ok(Test::one_of(
+            values,
+            patterns,
+            self.context.collator.as_deref(),
+        ))
     }
 
     fn all(&mut self, path: &Path, list: View<'_>) -> Result<Node> {
@@ -298,7 +369,12 @@ impl Parser<'_> {
             Some((name, _)) if is_field_operator(name) => {
                 Test::ItemIs(Box::new(self.operators(&Path::default(), condition)?))
             }
-            _ => Test::ItemMatches(Box::new(self.filter(condition)?)),
+            _ => {
+                let was_in_item = std::mem::replace(&mut self.is_in_item, true);
+                let node = self.filter(condition)?;
+                self.is_in_item = was_in_item;
+                Test::ItemMatches(Box::new(node))
+            }
         })
     }
 }

@@ -3,6 +3,7 @@
 use super::Comparison;
 use crate::query::error::{Result, invalid};
 use crate::query::operand::{self, wrong};
+use crate::query::type_names::{NUMBER_TYPES, type_named};
 use crate::value::{Collator, Number, Tag, View, compare_with, rank};
 
 pub(super) fn compares(
@@ -14,7 +15,6 @@ pub(super) fn compares(
     let allows_equal = !matches!(comparison, Comparison::Lt | Comparison::Gt);
     if rank(value.tag) != rank(operand.tag) {
         return match operand.tag {
-            Tag::Null => allows_equal && value.tag == Tag::Undefined,
             Tag::MinKey => matches!(comparison, Comparison::Gt | Comparison::Gte),
             Tag::MaxKey => matches!(comparison, Comparison::Lt | Comparison::Lte),
             _ => false,
@@ -36,52 +36,17 @@ fn is_nan(value: View<'_>) -> bool {
     value.as_number().is_some_and(Number::is_nan)
 }
 
-const TYPE_NAMES: [(&str, Tag); 21] = [
-    ("double", Tag::Double),
-    ("string", Tag::String),
-    ("object", Tag::EmbeddedDocument),
-    ("array", Tag::Array),
-    ("binData", Tag::Binary),
-    ("undefined", Tag::Undefined),
-    ("objectId", Tag::ObjectId),
-    ("bool", Tag::Boolean),
-    ("date", Tag::DateTime),
-    ("null", Tag::Null),
-    ("regex", Tag::RegularExpression),
-    ("dbPointer", Tag::DbPointer),
-    ("javascript", Tag::JavaScriptCode),
-    ("symbol", Tag::Symbol),
-    ("javascriptWithScope", Tag::JavaScriptCodeWithScope),
-    ("int", Tag::Int32),
-    ("timestamp", Tag::Timestamp),
-    ("long", Tag::Int64),
-    ("decimal", Tag::Decimal128),
-    ("minKey", Tag::MinKey),
-    ("maxKey", Tag::MaxKey),
-];
-
 pub(super) fn types(operand: View<'_>) -> Result<Vec<Tag>> {
-    let names = if operand.is_list() {
-        operand.items().collect()
-    } else {
-        vec![operand]
-    };
     let mut tags = Vec::new();
-    for name in names {
+    for name in operand::one_or_many(operand) {
         if name.as_str() == Some("number") {
-            tags.extend([Tag::Int32, Tag::Int64, Tag::Double, Tag::Decimal128]);
-            continue;
+            tags.extend(NUMBER_TYPES);
+        } else {
+            tags.push(
+                type_named(name)
+                    .ok_or_else(|| wrong("$type", "the name or number of a BSON type", name))?,
+            );
         }
-
-        let code = name.as_number().and_then(Number::to_exact_int);
-        // `minKey` is the byte 255, and the number -1.
-        let known = TYPE_NAMES.iter().find(|(alias, tag)| {
-            name.as_str() == Some(alias) || code == Some(i64::from(*tag as u8 as i8))
-        });
-        let Some((_, tag)) = known else {
-            return Err(wrong("$type", "the name or number of a BSON type", name));
-        };
-        tags.push(*tag);
     }
 
     if tags.is_empty() {

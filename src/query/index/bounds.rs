@@ -56,7 +56,7 @@ impl Field {
                     nodes.iter().map(|node| self.spans(node, parts)).collect();
                 Some(unite(each?.concat()))
             }
-            Node::Not(_) => None,
+            Node::Not(_) | Node::Expression(_) | Node::Schema(_) => None,
             Node::Field(path, test) => match (test, parts.strip_prefix(path.parts())?) {
                 (Test::Compare(comparison, operand), []) => {
                     self.compared(*comparison, operand.view())

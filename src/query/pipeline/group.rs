@@ -1,190 +1,154 @@
-//! `$group` and its accumulators.
-
-use std::cmp::Ordering;
-use std::collections::HashSet;
+//! `$group`, and the accumulated fields that it shares with `$bucketAuto`.
 
 use indexmap::IndexMap;
 
-use super::check_size;
-use super::expression::{Expression, field_name};
-use crate::query::QueryError;
-use crate::query::arithmetic::Total;
+use crate::query::Context;
+use crate::query::accumulator::{Accumulation, Accumulator};
+use crate::query::budget::{Budget, check_depth, check_size};
 use crate::query::error::{Result, invalid, require};
-use crate::query::operand::{self, is_nullish, leading_operator, wrong};
-use crate::value::{Builder, Key, Value, View, compare, key_of};
-
-const LACKING: &[&str] = &[
-    "$accumulator",
-    "$bottom",
-    "$bottomN",
-    "$firstN",
-    "$lastN",
-    "$maxN",
-    "$mergeObjects",
-    "$minN",
-    "$stdDevPop",
-    "$stdDevSamp",
-    "$top",
-    "$topN",
-];
+use crate::query::expression::Expression;
+use crate::query::operand::{self, field_name, leading_operator, wrong};
+use crate::query::projection::flag;
+use crate::value::{Builder, Key, Value, View, write_key};
 
 #[derive(Debug, Clone)]
 pub(super) struct Group {
     id: Expression,
-    /// Name, input, and the accumulator before it has seen anything.
-    fields: Vec<(String, Expression, Accumulator)>,
+    /// The field of an `_id` that is a dict of just one.
+    only_field: Option<String>,
+    outputs: Outputs,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Outputs {
+    fields: Vec<(String, Accumulation)>,
+    pub context: Context,
 }
 
 /// The groups so far, in the order in which they appeared.
 #[derive(Default)]
-pub(super) struct Groups(IndexMap<Key, (Value, Vec<Accumulator>), foldhash::fast::RandomState>);
-
-#[derive(Debug, Clone)]
-enum Accumulator {
-    Sum(Total),
-    Average(Total),
-    /// `$min` and `$max`: takes a value that compares so with the one it has.
-    Extreme(Ordering, Option<Value>),
-    First(Option<Value>),
-    Last(Option<Value>),
-    /// `$push`, and with the keys it has `seen`, `$addToSet`.
-    Collect {
-        items: Vec<Value>,
-        bytes: usize,
-        seen: Option<HashSet<Key>>,
-    },
+pub(super) struct Groups {
+    by_key: IndexMap<Key, (Value, Vec<Accumulator>), foldhash::fast::RandomState>,
+    /// Used again for each document, since most join a group that exists.
+    key: Key,
+    budget: Budget,
 }
 
-impl Group {
-    pub fn parse(spec: View<'_>) -> Result<Group> {
-        let id = operand::doc("$group", spec)?
-            .get("_id")
-            .ok_or_else(|| invalid!("`$group` needs an `_id`"))?;
+impl Outputs {
+    /// Reads all fields but `_id`.
+    pub fn parse(spec: View<'_>, context: &Context) -> Result<Outputs> {
         let mut fields = Vec::new();
         for (key, value) in spec.fields().filter(|(key, _)| key != "_id") {
-            let (name, input) = (leading_operator(value).filter(|_| value.entries().count() == 1))
-                .ok_or_else(|| wrong(&key, "one accumulator", value))?;
-            let accumulator = Accumulator::new(name)?;
+            let only = leading_operator(value).filter(|_| value.entries().count() == 1);
+            let (name, input) = only.ok_or_else(|| wrong(&key, "one accumulator", value))?;
             require!(!input.is_list(), "`{name}` takes one value, not a list");
-            require!(
-                name != "$count" || input == View::EMPTY_DOC,
-                "the accumulator `$count` takes only {{}}"
-            );
-            let input = if name == "$count" {
-                Expression::Literal(1.into())
-            } else {
-                Expression::parse(input)?
-            };
-            fields.push((field_name(&key)?, input, accumulator));
+            fields.push((
+                field_name(&key)?,
+                Accumulation::parse(name, input, context)?,
+            ));
         }
-        let is_flag = |value| crate::query::projection::flag(value).is_some();
-        require!(
-            !id.is_doc() || leading_operator(id).is_some() || !id.items().any(is_flag),
-            "a number or bool in the `_id` of `$group` needs `$literal`"
-        );
-        Ok(Group {
-            id: Expression::parse(id)?,
+        Ok(Outputs {
             fields,
+            context: context.clone(),
         })
     }
 
-    pub fn add(&self, groups: &mut Groups, doc: View<'_>) -> Result<()> {
-        let id = match (&self.id, self.id.evaluate(doc)?) {
-            // MongoDB groups by the one field itself, so that there too a missing value is null.
-            (Expression::Doc(fields), Some(id)) if fields.len() == 1 && id.view().is_empty() => {
-                Value::from_entries([(&fields[0].0, View::NULL)])
-            }
-            (_, id) => id.unwrap_or_else(Value::null),
-        };
-        let (_, accumulators) = (groups.0.entry(key_of(id.view()))).or_insert_with(|| {
-            (
-                id,
-                self.fields
-                    .iter()
-                    .map(|(.., fresh)| fresh.clone())
-                    .collect(),
-            )
-        });
-        (accumulators.iter_mut().zip(&self.fields))
-            .try_for_each(|(accumulator, (_, input, _))| accumulator.add(input.evaluate(doc)?))
+    pub fn start(&self, id: View<'_>) -> Result<Vec<Accumulator>> {
+        self.fields
+            .iter()
+            .map(|(_, accumulation)| accumulation.start(id))
+            .collect()
     }
 
-    pub fn finish(&self, groups: Groups) -> impl Iterator<Item = Result<Value>> {
-        groups.0.into_values().map(|(id, accumulators)| {
-            let mut doc = Builder::doc().with("_id", id);
-            for (accumulator, (name, ..)) in accumulators.into_iter().zip(&self.fields) {
-                doc.put(name, accumulator.finish().view());
-                check_size(doc.size())?;
-            }
-            Ok(doc.finish())
-        })
-    }
-}
-
-impl Accumulator {
-    fn new(name: &str) -> Result<Accumulator> {
-        Ok(match name {
-            "$sum" | "$count" => Accumulator::Sum(Total::default()),
-            "$avg" => Accumulator::Average(Total::default()),
-            "$min" => Accumulator::Extreme(Ordering::Less, None),
-            "$max" => Accumulator::Extreme(Ordering::Greater, None),
-            "$first" => Accumulator::First(None),
-            "$last" => Accumulator::Last(None),
-            "$push" => Accumulator::Collect {
-                items: Vec::new(),
-                bytes: 0,
-                seen: None,
-            },
-            "$addToSet" => Accumulator::Collect {
-                items: Vec::new(),
-                bytes: 0,
-                seen: Some(HashSet::new()),
-            },
-            _ if LACKING.contains(&name) => return Err(QueryError::Unsupported(name.into())),
-            _ => return Err(invalid!("`{name}` is not an accumulator")),
-        })
-    }
-
-    fn add(&mut self, value: Option<Value>) -> Result<()> {
-        match (self, value) {
-            (Accumulator::First(first @ None), value) => {
-                *first = Some(value.unwrap_or_else(Value::null))
-            }
-            (Accumulator::Last(last), value) => *last = value,
-            (Accumulator::First(_), _) | (_, None) => {}
-            (Accumulator::Sum(total) | Accumulator::Average(total), Some(value)) => {
-                total.add(value.view())
-            }
-            (Accumulator::Extreme(order, best), Some(value)) => {
-                let is_better = best
-                    .as_ref()
-                    .is_none_or(|best| compare(value.view(), best.view()) == *order);
-                if is_better && !is_nullish(value.view()) {
-                    *best = Some(value);
-                }
-            }
-            (Accumulator::Collect { items, bytes, seen }, Some(value)) => {
-                if seen
-                    .as_mut()
-                    .is_none_or(|seen| seen.insert(key_of(value.view())))
-                {
-                    *bytes += value.bytes.len() + size_of::<Value>();
-                    check_size(*bytes)?;
-                    items.push(value);
-                }
-            }
+    pub fn add(&self, accumulators: &mut [Accumulator], doc: View<'_>) -> Result<()> {
+        for (accumulator, (_, accumulation)) in accumulators.iter_mut().zip(&self.fields) {
+            accumulation.add(accumulator, doc, self.context.collator.as_deref())?;
         }
         Ok(())
     }
 
-    fn finish(self) -> Value {
-        match self {
-            Accumulator::Sum(total) => total.sum(),
-            Accumulator::Average(total) => total.average(),
-            Accumulator::Extreme(_, value)
-            | Accumulator::First(value)
-            | Accumulator::Last(value) => value.unwrap_or_else(Value::null),
-            Accumulator::Collect { items, .. } => Value::list(items.iter().map(Value::view)),
+    pub fn finish(&self, id: Value, accumulators: Vec<Accumulator>) -> Result<Value> {
+        let mut doc = Builder::doc().with("_id", id);
+        for (mut accumulator, (name, _)) in accumulators.into_iter().zip(&self.fields) {
+            doc.put(name, accumulator.result().view());
+            check_size(doc.size())?;
         }
+        let doc = doc.finish();
+        check_depth(doc.view())?;
+        Ok(doc)
+    }
+}
+
+fn held_bytes(accumulators: &[Accumulator]) -> usize {
+    accumulators.iter().map(Accumulator::bytes).sum()
+}
+
+impl Group {
+    pub fn parse(spec: View<'_>, context: &Context) -> Result<Group> {
+        let id = operand::doc("$group", spec)?
+            .get("_id")
+            .ok_or_else(|| invalid!("`$group` needs an `_id`"))?;
+        let has_fields = id.is_doc() && leading_operator(id).is_none();
+        require!(
+            !has_fields || id.items().all(|value| flag(value).is_none()),
+            "a number or bool in the `_id` of `$group` needs `$literal`"
+        );
+
+        let only_field = id
+            .fields()
+            .next()
+            .filter(|_| has_fields && id.entries().count() == 1);
+        Ok(Group {
+            id: Expression::parse(id, context)?,
+            only_field: only_field.map(|(name, _)| name.into()),
+            outputs: Outputs::parse(spec, context)?,
+        })
+    }
+
+    pub fn add(&self, groups: &mut Groups, doc: View<'_>) -> Result<()> {
+        let mut id = self.id.evaluate(doc)?;
+        // MongoDB groups by the one field itself, so that there too a missing value is null.
+        if let Some(name) = &self.only_field
+            && id.view().is_empty()
+        {
+            id = Value::from_entries([(name, View::NULL)]).into();
+        }
+        let id = id.or_null();
+        groups.key.clear();
+        write_key(
+            &mut groups.key,
+            id,
+            self.outputs.context.collator.as_deref(),
+        );
+
+        let place = match groups.by_key.get_index_of(&groups.key) {
+            Some(place) => place,
+            None => {
+                let accumulators = self.outputs.start(id)?;
+                groups.budget.keep(
+                    "$group",
+                    groups.key.len() + id.bytes.len() + size_of_val(&accumulators[..]),
+                )?;
+                groups
+                    .by_key
+                    .insert_full(groups.key.clone(), (id.to_value(), accumulators))
+                    .0
+            }
+        };
+        let (_, accumulators) = &mut groups.by_key[place];
+        let before = held_bytes(accumulators);
+        self.outputs.add(accumulators, doc)?;
+        groups
+            .budget
+            .resize("$group", before, held_bytes(accumulators))
+    }
+
+    pub fn finish(&self, groups: Groups) -> impl Iterator<Item = Result<Value>> {
+        groups.by_key.into_values().map(|(id, mut accumulators)| {
+            for accumulator in &mut accumulators {
+                accumulator.settle();
+            }
+            self.outputs.finish(id, accumulators)
+        })
     }
 }

@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 use super::edit::{Change, Editor};
 use super::lists::ListAction;
 use crate::codec::json::show;
-use crate::query::arithmetic::Operation;
 use crate::query::error::{Result, invalid, require};
+use crate::query::number::{Numeric, Pair};
 use crate::query::operand::{is_digits, wrong};
 use crate::value::{Number, Path, Tag, Value, View, compare};
 
@@ -16,6 +16,7 @@ pub(super) const OPERATORS: &[&str] = &[
     "$unset",
     "$inc",
     "$mul",
+    "$bit",
     "$min",
     "$max",
     "$rename",
@@ -27,12 +28,53 @@ pub(super) const OPERATORS: &[&str] = &[
     "$pullAll",
 ];
 
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Operation {
+    Add,
+    Multiply,
+    And,
+    Or,
+    Xor,
+}
+
+impl Operation {
+    /// Unlike in an expression, 64-bit integers that overflow are an error.
+    fn apply(self, operand: Numeric, current: Numeric) -> Result<Numeric> {
+        let result = match (self, operand.pair(current)) {
+            (Operation::Add, _) => operand.plus(current),
+            (Operation::Multiply, _) => operand.times(current),
+            (_, Pair::Ints(left, right)) => Numeric::narrowest(self.on_bits(left, right)),
+            (_, Pair::Longs(left, right)) => Numeric::Long(self.on_bits(left, right)),
+            _ => return Err(invalid!("`$bit` works only on integers")),
+        };
+        let has_overflowed = matches!(
+            (operand.pair(current), result),
+            (Pair::Longs(..), Numeric::Double(_))
+        );
+        require!(
+            !has_overflowed,
+            "the result does not fit in a 64-bit integer"
+        );
+        Ok(result)
+    }
+
+    fn on_bits(self, left: i64, right: i64) -> i64 {
+        match self {
+            Operation::And => left & right,
+            Operation::Or => left | right,
+            _ => left ^ right,
+        }
+    }
+}
+
 #[derive(Debug, Clone)]
 pub(super) enum Action {
     Set(Value),
     SetOnInsert(Value),
     Unset,
-    Arithmetic(Operation, Value),
+    Arithmetic(Operation, Numeric),
+    /// `$bit`: its steps, in order.
+    Bits(Vec<(Operation, Numeric)>),
     /// `$min` and `$max`: sets the value if it compares so with the current one.
     SetIf(Ordering, Value),
     /// Sits at `to`. An `Unset` at `from` goes with it.
@@ -51,11 +93,9 @@ impl Action {
             "$set" => Action::Set(operand.to_value()),
             "$setOnInsert" => Action::SetOnInsert(operand.to_value()),
             "$unset" => Action::Unset,
-            "$inc" | "$mul" if operand.as_number().is_none() => {
-                return Err(wrong(operator, "a number", operand));
-            }
-            "$inc" => Action::Arithmetic(Operation::Add, operand.to_value()),
-            "$mul" => Action::Arithmetic(Operation::Multiply, operand.to_value()),
+            "$inc" => Action::Arithmetic(Operation::Add, number(operator, operand)?),
+            "$mul" => Action::Arithmetic(Operation::Multiply, number(operator, operand)?),
+            "$bit" => Action::Bits(bit_steps(operand)?),
             "$min" => Action::SetIf(Ordering::Less, operand.to_value()),
             "$max" => Action::SetIf(Ordering::Greater, operand.to_value()),
             "$currentDate" if operand.tag == Tag::Boolean => Action::CurrentDate,
@@ -88,7 +128,13 @@ impl Action {
             Action::Set(value) | Action::SetOnInsert(value) => Change::Set(value.clone()),
             Action::Unset if current.is_some() => Change::Remove,
             Action::Unset => Change::Keep,
-            Action::Arithmetic(operation, operand) => calculate(*operation, current, operand)?,
+            Action::Arithmetic(Operation::Add, operand) if current.is_none() => {
+                Change::Set((*operand).into())
+            }
+            Action::Arithmetic(operation, operand) => {
+                calculate(&[(*operation, *operand)], current)?
+            }
+            Action::Bits(steps) => calculate(steps, current)?,
             Action::SetIf(order, value) => match current {
                 Some(current) if compare(value.view(), current) != *order => Change::Keep,
                 _ => Change::Set(value.clone()),
@@ -107,21 +153,40 @@ impl Action {
     }
 }
 
-fn calculate(operation: Operation, current: Option<View<'_>>, operand: &Value) -> Result<Change> {
-    let zero = Value::from(0);
-    let start = match (current, operation) {
-        (Some(current), _) => current,
-        (None, Operation::Add) => return Ok(Change::Set(operand.clone())),
-        (None, Operation::Multiply) => zero.view(),
+fn number(operator: &str, operand: View<'_>) -> Result<Numeric> {
+    Numeric::of(operand).ok_or_else(|| wrong(operator, "a number", operand))
+}
+
+fn bit_steps(operand: View<'_>) -> Result<Vec<(Operation, Numeric)>> {
+    let mut steps = Vec::new();
+    for (name, mask) in crate::query::operand::doc("$bit", operand)?.fields() {
+        let operation = match &*name {
+            "and" => Operation::And,
+            "or" => Operation::Or,
+            "xor" => Operation::Xor,
+            _ => return Err(invalid!("`$bit` has `and`, `or` and `xor`, not `{name}`")),
+        };
+        if mask.as_int().is_none() {
+            return Err(wrong("$bit", "an integer", mask));
+        }
+        steps.push((operation, number("$bit", mask)?));
+    }
+    require!(!steps.is_empty(), "`$bit` needs `and`, `or` or `xor`");
+    Ok(steps)
+}
+
+/// A missing value counts as 0.
+fn calculate(steps: &[(Operation, Numeric)], current: Option<View<'_>>) -> Result<Change> {
+    let mut number = match current {
+        Some(current) => {
+            Numeric::of(current).ok_or_else(|| invalid!("{} is not a number", show(current)))?
+        }
+        None => Numeric::Int(0),
     };
-    require!(
-        start.as_number().is_some(),
-        "{} is not a number",
-        show(start)
-    );
-    let result = operation
-        .apply(operand.view(), start)
-        .ok_or_else(|| invalid!("the result does not fit in a 64-bit integer"))?;
+    for (operation, operand) in steps {
+        number = operation.apply(*operand, number)?;
+    }
+    let result = Value::from(number);
 
     // An equal result is not written, so a decimal keeps its zeros and a zero its sign.
     let is_same = current.is_some_and(|current| {

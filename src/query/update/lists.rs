@@ -1,16 +1,16 @@
 //! The operators that add items to a list or take them out.
 
-use std::cmp::Ordering;
 use std::collections::HashSet;
 
 use super::edit::Change;
 use super::parse_filter;
 use crate::codec::json::show;
+use crate::query::Filter;
 use crate::query::error::{Result, invalid, require};
 use crate::query::filter::is_field_operator;
 use crate::query::operand::{self, leading_operator, wrong};
-use crate::query::{Direction, Filter};
-use crate::value::{Builder, Key, Path, Value, View, compare, key_of};
+use crate::query::sort::ItemOrder;
+use crate::value::{Builder, Key, Value, View, key_of};
 
 /// The key under which an item is shown to a condition that has no field of its own.
 const ITEM: &str = "item";
@@ -31,8 +31,7 @@ pub(super) enum ListAction {
 pub(super) struct Push {
     items: Value,
     position: Option<i64>,
-    /// The empty path stands for the item itself.
-    sort: Vec<(Path, Direction)>,
+    sort: ItemOrder,
     slice: Option<i64>,
 }
 
@@ -118,7 +117,7 @@ impl Push {
         let mut push = Push {
             items: Value::list([operand]),
             position: None,
-            sort: Vec::new(),
+            sort: ItemOrder::default(),
             slice: None,
         };
         // Without `$each`, a dict is the item itself.
@@ -131,7 +130,7 @@ impl Push {
                 "$each" => push.items = operand::list(&name, value)?.to_value(),
                 "$position" => push.position = Some(operand::integer(&name, value)?),
                 "$slice" => push.slice = Some(operand::integer(&name, value)?),
-                "$sort" => push.sort = parse_sort(value)?,
+                "$sort" => push.sort = ItemOrder::parse(value)?,
                 _ => return Err(invalid!("`{name}` is not a modifier of `$push`")),
             }
         }
@@ -144,7 +143,7 @@ impl Push {
             .position
             .map_or(items.len(), |position| offset(position, items.len()));
         items.splice(place..place, self.items.view().items());
-        items.sort_by(|left, right| self.order(*left, *right));
+        items.sort_by(|left, right| self.sort.compare(*left, *right, None));
 
         let kept = match self.slice {
             None => &items[..],
@@ -152,25 +151,6 @@ impl Push {
             Some(slice) => &items[..offset(slice, items.len())],
         };
         Value::list(kept.iter().copied())
-    }
-
-    /// Unlike a query's sort, this one takes a list as a whole.
-    fn order(&self, left: View<'_>, right: View<'_>) -> Ordering {
-        for (path, direction) in &self.sort {
-            let order = compare(sort_field(left, path), sort_field(right, path));
-            if order.is_ne() {
-                return direction.applied_to(order);
-            }
-        }
-        Ordering::Equal
-    }
-}
-
-fn sort_field<'a>(item: View<'a>, path: &Path) -> View<'a> {
-    if item.is_doc() || path.is_root() {
-        item.at(path).unwrap_or(View::NULL)
-    } else {
-        View::NULL
     }
 }
 
@@ -184,27 +164,4 @@ fn offset(position: i64, length: usize) -> usize {
     } else {
         distance
     }
-}
-
-fn parse_sort(sort: View<'_>) -> Result<Vec<(Path, Direction)>> {
-    if !sort.is_doc() || sort.is_empty() {
-        return Ok(vec![(Path::default(), exact_direction(sort)?)]);
-    }
-
-    let mut fields = Vec::new();
-    for (key, value) in sort.fields() {
-        let path = operand::path(&key)?;
-        require!(
-            !path.parts().iter().any(String::is_empty),
-            "the path {key:?} has an empty part"
-        );
-        fields.push((path, exact_direction(value)?));
-    }
-    Ok(fields)
-}
-
-/// A query's sort takes 1.5 for 1. This one does not.
-fn exact_direction(value: View<'_>) -> Result<Direction> {
-    operand::integer("$sort", value)?;
-    Direction::parse(value)
 }

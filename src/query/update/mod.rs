@@ -1,4 +1,4 @@
-//! Update operators. We evaluate them for both stores, so that each change is validated and revised.
+//! Updates, by operators or by pipeline. We evaluate them for both stores, so that each change is validated and revised.
 
 mod action;
 mod edit;
@@ -10,31 +10,58 @@ use edit::{Change, Editor};
 use target::{ItemFilters, Part};
 
 use super::error::{Result, invalid, require};
-use super::{Filter, QueryError, operand};
+use super::pipeline::Transform;
+use super::{Context, Filter, QueryError, operand};
 use crate::limits::MAX_STORED_DEPTH;
 use crate::value::{Tag, Tree, Value, View, depth, type_name};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Update {
     operations: Vec<(Vec<Part>, Action)>,
+    /// An update has either these or operations.
+    stages: Vec<Transform>,
     item_filters: ItemFilters,
     filter: Filter,
-    /// An operator of the filter that we cannot evaluate.
-    lacking: Option<String>,
+
     is_positional: bool,
 }
 
 /// "MongoDB has it" is no help in an update, which the server never sees.
-fn parse_filter(filter: View<'_>) -> Result<Filter> {
-    Filter::parse(filter, None).map_err(|error| match error {
+fn never_supported(error: QueryError) -> QueryError {
+    match error {
         QueryError::Unsupported(operator) => {
             invalid!("`{operator}` cannot be used inside an update")
         }
         other => other,
-    })
+    }
+}
+
+/// A filter for the items of a list.
+fn parse_filter(filter: View<'_>) -> Result<Filter> {
+    let filter = Filter::parse(filter, None).map_err(never_supported)?;
+    require!(
+        !filter.has_expression,
+        "`$expr` cannot select the items that an update changes"
+    );
+    Ok(filter)
 }
 
 impl Update {
+    pub fn by_pipeline(stages: &[Value], filter: View<'_>, context: &Context) -> Result<Update> {
+        let stages = stages
+            .iter()
+            .map(|stage| Transform::in_update(stage.view(), context));
+        let stages = stages.collect::<Result<_>>().map_err(never_supported)?;
+        let (filter, _) = Filter::parse_known(filter, context)?;
+        Ok(Update {
+            operations: Vec::new(),
+            stages,
+            item_filters: ItemFilters::parse(&[], &[])?,
+            filter,
+            is_positional: false,
+        })
+    }
+
     pub fn parse(update: View<'_>, array_filters: &[Value], filter: View<'_>) -> Result<Update> {
         require!(
             update.is_doc() && !update.is_empty(),
@@ -65,7 +92,7 @@ impl Update {
         let is_positional = targets.iter().any(|parts| parts.contains(&Part::Matched));
         target::check_conflicts(targets)?;
 
-        let (filter, lacking) = Filter::parse_known(filter)?;
+        let (filter, lacking) = Filter::parse_known(filter, &Context::new(None))?;
         if let Some(operator) = lacking.as_ref().filter(|_| is_positional) {
             return Err(invalid!(
                 "the positional `$` cannot be used with a filter that has `{operator}`"
@@ -75,7 +102,7 @@ impl Update {
             operations,
             item_filters,
             filter,
-            lacking,
+            stages: Vec::new(),
             is_positional,
         })
     }
@@ -98,7 +125,7 @@ impl Update {
     /// The document to insert when nothing matched. It has an `_id` only if one was given.
     pub fn upsert(&self, now_millis: i64) -> Result<Value> {
         require!(
-            self.lacking.as_deref() != Some("$expr"),
+            !self.filter.has_expression,
             "the filter of an upsert cannot have `$expr`"
         );
         let seed = self.seed()?;
@@ -111,7 +138,6 @@ impl Update {
             filters,
         })?;
 
-        // The server moves `_id` to the front.
         let Some(id) = doc.view().get("_id") else {
             return Ok(doc);
         };
@@ -120,10 +146,7 @@ impl Update {
             "`_id` cannot be of type {}",
             type_name(id.tag)
         );
-        let others = doc.view().entries().filter(|(key, _)| *key != b"_id");
-        Ok(Value::from_entries(
-            [(&b"_id"[..], id)].into_iter().chain(others),
-        ))
+        Ok(with_id_first(doc.view(), Some(id)))
     }
 
     fn seed(&self) -> Result<Value> {
@@ -145,11 +168,25 @@ impl Update {
         Ok(seed.into_value())
     }
 
+    fn transformed(&self, before: View<'_>) -> Result<Value> {
+        let mut doc = before.to_value();
+        if self.stages.is_empty() {
+            return Ok(doc);
+        }
+        for stage in &self.stages {
+            doc = stage.apply(doc.view())?;
+        }
+
+        // A pipeline that drops `_id` does not change it, and it stays in front.
+        let id = doc.view().get("_id").or(before.get("_id"));
+        Ok(with_id_first(doc.view(), id))
+    }
+
     fn run(&self, editor: Editor<'_>) -> Result<Value> {
         let before = editor.root;
         let after = match editor.run(&self.operations)? {
             Change::Set(after) => after,
-            Change::Keep | Change::Remove => before.to_value(),
+            Change::Keep | Change::Remove => self.transformed(before)?,
         };
 
         let keeps_id = before
@@ -162,4 +199,9 @@ impl Update {
         );
         Ok(after)
     }
+}
+
+fn with_id_first(doc: View<'_>, id: Option<View<'_>>) -> Value {
+    let others = doc.entries().filter(|(key, _)| *key != b"_id");
+    Value::from_entries(id.map(|id| (&b"_id"[..], id)).into_iter().chain(others))
 }

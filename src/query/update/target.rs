@@ -155,5 +155,6 @@ fn collect_names(node: &Node, names: &mut BTreeSet<String>) {
         }
         Node::Not(node) => collect_names(node, names),
         Node::Field(path, _) => names.extend(path.parts().first().cloned()),
+        Node::Expression(_) | Node::Schema(_) => {}
     }
 }

@@ -13,8 +13,9 @@ use super::options::{Delete, Update};
 use super::{Action, Document, Stream};
 use crate::runtime::context::{CollectionContext, Written, trace};
 use crate::runtime::edit;
+use crate::runtime::edit::update::Changes;
 use crate::runtime::read::find;
-use crate::runtime::read::query::QuerySpec;
+use crate::runtime::read::query::{QuerySpec, compute_variables};
 use crate::store::gather;
 use crate::{Collation, Error, Explanation, Result};
 
@@ -144,6 +145,13 @@ impl Query {
         self
     }
 
+    /// MongoDB's `let`: variables that `$expr`, a projection and an update's pipeline read as `$$name`.
+    /// Each is an expression, so untrusted values go in `$literal`.
+    pub fn let_vars(mut self, variables: bson::Document) -> Self {
+        self.spec.variables = compute_variables(&self.spec.collection, &variables);
+        self
+    }
+
     /// Also loads the documents that `path` refers to. See [`Document::populate`].
     pub fn populate(mut self, path: impl Into<String>) -> Self {
         self.populated.push(path.into());
@@ -198,6 +206,33 @@ impl Query {
     /// Applies MongoDB's update operators to the matches. See
     /// [`Collection::update_many`](crate::Collection::update_many).
     pub fn update(self, update: bson::Document) -> Action<'static, Written, Update> {
+        self.change(Changes::Operators(update))
+    }
+
+    /// Computes each match anew from its own fields, by the stages `$set`, `$unset`, `$project`,
+    /// `$replaceWith` and their synonyms. The result is validated and revised like any other change.
+    /// Paths are field names, and one that the schema lacks is refused.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # #[tokio::main] async fn main() -> coconut::Result<()> {
+    /// let db = Database::open(":memory:", Schemas::from_yaml("Line: {price: int, count: int}")?).await?;
+    /// let lines = db.collection("Line")?;
+    /// lines.create(doc! { "price": 3, "count": 4 }).await?;
+    ///
+    /// let total = doc! { "$set": { "price": { "$multiply": ["$price", "$count"] } } };
+    /// lines.all().update_by_pipeline([total]).await?;
+    /// assert_eq!(lines.find(doc! { "price": 12 }).count().await?, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn update_by_pipeline(
+        self,
+        pipeline: impl IntoIterator<Item = bson::Document>,
+    ) -> Action<'static, Written, Update> {
+        self.change(Changes::Pipeline(pipeline.into_iter().collect()))
+    }
+
+    fn change(self, update: Changes) -> Action<'static, Written, Update> {
         let collection = self.spec.collection.clone();
         Action::on(&collection, |collection, options| {
             edit::update::update(self.spec_on(collection), update, options)

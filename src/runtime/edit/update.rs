@@ -26,9 +26,15 @@ pub struct Update {
     pub(crate) condition: VersionCondition,
 }
 
+/// What an update does to each match.
+pub(crate) enum Changes {
+    Operators(bson::Document),
+    Pipeline(Vec<bson::Document>),
+}
+
 pub(crate) async fn update(
     mut query: QuerySpec,
-    update: bson::Document,
+    update: Changes,
     options: Update,
 ) -> Result<Written> {
     query.is_raw |= options.is_raw;
@@ -42,36 +48,13 @@ pub(crate) async fn update(
 async fn update_or_insert(
     query: &QuerySpec,
     operation: &mut Operation,
-    update: &bson::Document,
+    update: &Changes,
     options: &Update,
 ) -> Result<u64> {
     let collection = &query.collection;
-    let given = Value::from_document(update)?;
-    let paths = paths_in(given.view());
-
-    // Which item `@KEY` names differs from one document to the next. Any will do to check the update.
-    let names_items = paths.iter().any(Path::may_name_items);
-    let sample = if names_items {
-        with_paths(given.view(), |path| {
-            Ok(collection.schema().with_any_item(path))
-        })?
-    } else {
-        given.clone()
-    };
-    if options.upserts && sample != given {
-        return Err(Error::Usage(
-            "an upsert cannot name an item by `@KEY`, since a new document has none".into(),
-        ));
-    }
-
-    let updater = Updater {
-        query,
-        options,
-        select: query.select()?,
-        update: parse(query, &sample, options)?,
-        by_key: names_items.then_some(given),
-        positions: paths.into_iter().filter(has_position).collect(),
-        now: dates::now(),
+    let updater = match update {
+        Changes::Operators(operators) => Updater::by_operators(query, operators, options)?,
+        Changes::Pipeline(stages) => Updater::by_pipeline(query, stages, options)?,
     };
 
     let matched = updater.update_matches(operation).await?;
@@ -142,8 +125,29 @@ fn with_paths(update: View<'_>, locate: impl Fn(&Path) -> Result<Path>) -> Resul
     Ok(located.finish())
 }
 
+fn parse_pipeline(
+    query: &QuerySpec,
+    pipeline: &[bson::Document],
+    options: &Update,
+) -> Result<query::Update> {
+    if !options.array_filters.is_empty() {
+        return Err(Error::Usage(
+            "an update by pipeline takes no array filters".into(),
+        ));
+    }
+    let mut stages = Vec::new();
+    for stage in pipeline {
+        stages.push(Value::from_document(stage)?);
+    }
+    let filter = query.conditions(Naming::Declared)?;
+    let parsed = query::Update::by_pipeline(&stages, filter.view(), &query.context()?)?;
+    query.checker(Naming::Declared).update_stages(&stages)?;
+    Ok(parsed)
+}
+
 fn may_compare_text(update: View<'_>) -> bool {
-    const NEVER_COMPARE: [&str; 8] = [
+    const NEVER_COMPARE: [&str; 9] = [
+        "$bit",
         "$set",
         "$unset",
         "$inc",
@@ -172,7 +176,58 @@ struct Updater<'a> {
     now: i64,
 }
 
-impl Updater<'_> {
+impl<'a> Updater<'a> {
+    fn by_operators(
+        query: &'a QuerySpec,
+        update: &bson::Document,
+        options: &'a Update,
+    ) -> Result<Self> {
+        let collection = &query.collection;
+        let given = Value::from_document(update)?;
+        let paths = paths_in(given.view());
+
+        // Which item `@KEY` names differs from one document to the next. Any will do to check the update.
+        let names_items = paths.iter().any(Path::may_name_items);
+        let sample = if names_items {
+            with_paths(given.view(), |path| {
+                Ok(collection.schema().with_any_item(path))
+            })?
+        } else {
+            given.clone()
+        };
+        if options.upserts && sample != given {
+            return Err(Error::Usage(
+                "an upsert cannot name an item by `@KEY`, since a new document has none".into(),
+            ));
+        }
+
+        Ok(Updater {
+            query,
+            options,
+            select: query.select()?,
+            update: parse(query, &sample, options)?,
+            by_key: names_items.then_some(given),
+            positions: paths.into_iter().filter(has_position).collect(),
+            now: dates::now(),
+        })
+    }
+
+    fn by_pipeline(
+        query: &'a QuerySpec,
+        stages: &[bson::Document],
+        options: &'a Update,
+    ) -> Result<Self> {
+        Ok(Updater {
+            query,
+            options,
+            select: query.select()?,
+            update: parse_pipeline(query, stages, options)?,
+            by_key: None,
+            positions: Vec::new(),
+            now: dates::now(),
+        })
+    }
+
     async fn update_matches(&self, operation: &mut Operation) -> Result<u64> {
         let collection = &self.query.collection;
         let select = self.select.clone();

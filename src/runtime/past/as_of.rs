@@ -164,7 +164,7 @@ pub(crate) async fn select_as_of(
         .boxed())
 }
 
-fn unsupported_in_the_past(error: QueryError) -> Error {
+pub(super) fn unsupported_in_the_past(error: QueryError) -> Error {
     match error {
         QueryError::Unsupported(operator) => {
             Error::Unsupported(format!("a view of the past does not support `{operator}`"))

@@ -13,6 +13,7 @@ pub(super) mod items;
 pub(super) mod ledger;
 pub(super) mod log;
 pub(super) mod names;
+pub(crate) mod pipeline;
 pub(super) mod policy;
 pub(super) mod python;
 pub(super) mod read_ahead;

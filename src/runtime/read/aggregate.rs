@@ -2,9 +2,10 @@
 
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::query::family_filter;
+use super::query::{compute_variables, family_filter};
 use crate::query::refuse_code_in_expression;
 use crate::runtime::context::CollectionContext;
+use crate::runtime::past::pipeline::aggregate_as_of;
 use crate::store::Batches;
 use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
@@ -12,16 +13,12 @@ use crate::{Error, Result};
 pub(crate) async fn aggregate(
     collection: CollectionContext,
     pipeline: Vec<bson::Document>,
+    variables: bson::Document,
 ) -> Result<Batches<bson::Document>> {
-    if collection.db().as_of().is_some() {
-        return Err(Error::Unsupported(
-            "a view of the past cannot aggregate".into(),
-        ));
-    }
-
+    let context = compute_variables(&collection, &variables)?;
     let mut stages = Vec::with_capacity(pipeline.len() + 1);
     for stage in &pipeline {
-        stages.push(Value::from_document(stage)?);
+        stages.push(context.inline(Value::from_document(stage)?.view()));
     }
     for stage in &stages {
         check_stage(stage.view())?;
@@ -31,6 +28,10 @@ pub(crate) async fn aggregate(
         && let Some(position) = place_of_family_filter(stages.first())
     {
         stages.insert(position, Builder::doc().with("$match", family).finish());
+    }
+
+    if let Some(moment) = collection.db().as_of() {
+        return aggregate_as_of(collection, moment, &stages, &context).await;
     }
 
     let store = collection.store();

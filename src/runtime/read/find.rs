@@ -94,7 +94,7 @@ fn load_match(
     if let Projecting::Runtime(projection) = projecting {
         // The projection may drop `_cls`, so the document's own type is settled first.
         collection = collection.as_type(collection.schema().class_of(loaded.view()));
-        let kept = projection.apply(loaded.current_fields().view());
+        let kept = projection.apply(loaded.current_fields().view())?;
         let renamed = collection.schema().rename(kept.view(), Naming::Declared);
         loaded = loaded.showing(renamed.unwrap_or(kept));
     }

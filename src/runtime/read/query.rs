@@ -2,7 +2,9 @@
 
 use bson::Bson;
 
-use crate::query::{Checker, Projection, QueryError, refuse_code};
+use crate::query::{
+    Checker, Context, Projection, QueryError, refuse_code, refuse_code_in_expression,
+};
 use crate::runtime::context::CollectionContext;
 use crate::schema::{CLASS_KEY, Naming};
 use crate::store::Select;
@@ -20,6 +22,8 @@ pub(crate) struct QuerySpec {
     pub skip: u64,
     pub limit: Option<u64>,
     pub collation: Option<Collation>,
+    /// The variables of `let`, already computed. A bad one waits here too.
+    pub variables: Result<Context>,
     /// Paths are stored keys, and are not checked.
     pub is_raw: bool,
 }
@@ -29,7 +33,7 @@ pub(crate) enum Projecting {
     Nobody,
     Store(Value),
     /// The store sends whole documents.
-    Runtime(Projection),
+    Runtime(Box<Projection>),
 }
 
 impl QuerySpec {
@@ -43,6 +47,7 @@ impl QuerySpec {
             skip: 0,
             limit: None,
             collation: None,
+            variables: compute_variables(collection, &bson::Document::new()),
             is_raw: false,
         }
     }
@@ -51,6 +56,16 @@ impl QuerySpec {
         let encoded = Value::from_document(filter);
         self.filters
             .push(encoded.map_err(|flaw| Error::Usage(format!("the filter is {flaw}"))));
+    }
+
+    /// The variables and the collation, for what is evaluated here and not by a store.
+    pub fn context(&self) -> Result<Context> {
+        let mut context = self.variables.clone()?;
+        context.restart_clock();
+        if let Some(collation) = &self.collation {
+            context.collator = Some(collation.collator().map_err(Error::Usage)?.into());
+        }
+        Ok(context)
     }
 
     /// Checks paths against the schema, and gives them under `naming`.
@@ -66,11 +81,12 @@ impl QuerySpec {
     /// The caller's filters as one.
     pub fn conditions(&self, naming: Naming) -> Result<Value> {
         let checker = self.checker(naming);
+        let variables = self.variables.as_ref().map_err(Error::clone)?;
         let mut checked = Vec::with_capacity(self.filters.len());
         for filter in &self.filters {
             let filter = filter.as_ref().map_err(Error::clone)?.view();
             refuse_code(filter)?;
-            checked.push(checker.filter(filter)?);
+            checked.push(checker.filter(variables.inline_in_filter(filter).view())?);
         }
         Ok(all_of(checked))
     }
@@ -129,13 +145,16 @@ impl QuerySpec {
         }
 
         let given = Value::from_document(&self.projection)?;
+        refuse_code_in_expression(given.view())?;
         let stored = self.checker(Naming::Stored).keyed_by_path(given.view())?;
-        let projection = Projection::parse(stored.view()).map_err(|error| match error {
-            QueryError::Unsupported(operator) => Error::Usage(format!(
-                "a document cannot be loaded through `{operator}`; use `aggregate` to compute fields"
-            )),
-            invalid => invalid.into(),
-        })?;
+        let filter = self.conditions(Naming::Stored)?;
+        let projection = Projection::of_find(stored.view(), filter.view(), &self.context()?)
+            .map_err(|error| match error {
+                QueryError::Unsupported(operator) => Error::Usage(format!(
+                    "a document cannot be loaded through `{operator}`; use `aggregate`"
+                )),
+                invalid => invalid.into(),
+            })?;
 
         // Migrations, `_cls` and replay need the whole document, and a handle needs its id.
         let def = self.collection.schema().def();
@@ -148,12 +167,30 @@ impl QuerySpec {
             .fields()
             .any(|(path, _)| path == "_id" || path.starts_with("_id."));
 
-        if needs_whole || touches_id {
-            Ok(Projecting::Runtime(projection))
+        if needs_whole || touches_id || !projection.only_omits() {
+            Ok(Projecting::Runtime(Box::new(projection)))
         } else {
             Ok(Projecting::Store(stored))
         }
     }
+}
+
+/// Computes the variables of a `let`. On a view of the past, `$$NOW` is the view's moment.
+pub(crate) fn compute_variables(
+    collection: &CollectionContext,
+    given: &bson::Document,
+) -> Result<Context> {
+    let mut context = Context::new(None);
+    if let Some(moment) = collection.db().as_of() {
+        context = context.at_moment(moment);
+    }
+    if given.is_empty() {
+        return Ok(context);
+    }
+
+    let given = Value::from_document(given)?;
+    refuse_code_in_expression(given.view())?;
+    Ok(context.with_variables(&given)?)
 }
 
 /// The opposite order. That of no order is descending `_id`.

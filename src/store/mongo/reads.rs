@@ -139,11 +139,12 @@ impl Mongo {
             return Ok(batches);
         };
         let projection = Projection::parse(projection.view())?;
-        let projected = batches.map_ok(move |mut batch| {
+        let projected = batches.map(move |batch| {
+            let mut batch = batch?;
             for stored in &mut batch {
-                stored.fields = projection.apply(stored.fields.view());
+                stored.fields = projection.apply(stored.fields.view())?;
             }
-            batch
+            Ok(batch)
         });
         Ok(projected.boxed())
     }

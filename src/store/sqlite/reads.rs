@@ -12,7 +12,7 @@ use super::route::Route;
 use super::scan::Scan;
 use super::{Page, Sqlite, documents};
 use crate::Result;
-use crate::query::{Filter, Pipeline, Sort, Source, distinct_values};
+use crate::query::{Context, Filter, Pipeline, Sort, Source, distinct_values};
 use crate::store::{Batches, Explanation, Reads, Select, StoredDocument, Target};
 use crate::value::{Path, Value, View, key_of};
 
@@ -51,7 +51,10 @@ impl Reads for Sqlite {
     }
 
     async fn aggregate(&self, target: &Target, stages: Vec<Value>) -> Result<Batches<Value>> {
-        let start = (Pipeline::parse(&stages)?, target.name.clone());
+        let start = (
+            Pipeline::parse(&stages, &Context::new(None))?,
+            target.name.clone(),
+        );
         // One page, so that all the stages see the collections at one moment.
         Ok(self.paged(start, |(pipeline, name), connection| {
             let items = pipeline.run(&LiveDocuments(connection), &name)?;
@@ -118,5 +121,10 @@ impl Source for LiveDocuments<'_> {
             }
         })?;
         Ok(())
+    }
+
+    fn has_index_for(&self, collection: &str, filter: &Filter) -> Attempt<bool> {
+        let (_, explanation) = Route::choose(self.0, collection, filter, &Sort::default())?;
+        Ok(explanation.index.is_some())
     }
 }

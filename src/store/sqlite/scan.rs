@@ -130,7 +130,7 @@ impl Scan {
         let mut size = 0;
         let has_more = self.run(connection, &mut |found| {
             let fields = match &projection {
-                Some(projection) => projection.apply(found.fields),
+                Some(projection) => projection.apply(found.fields)?,
                 None => found.fields.to_value(),
             };
             size += fields.bytes.len() + DOCUMENT_OVERHEAD;

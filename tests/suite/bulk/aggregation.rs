@@ -12,7 +12,7 @@ on_every_store!(
     a_leading_sort_cannot_see_reserved_keys,
     a_leading_sort_sees_what_a_later_projection_drops,
     stages_that_write_or_run_code_are_refused,
-    other_stages_need_mongodb,
+    a_union_sees_live_documents_without_reserved_keys,
 );
 
 async fn items(site: &Site) -> TestResult<Collection> {
@@ -53,25 +53,23 @@ async fn a_leading_match_cannot_see_reserved_keys(site: Site) -> TestResult {
     let matching =
         doc! { "$match": { "$or": [{ "__version__": { "$exists": true } }, { "n": 10 }] } };
     assert_eq!(items.aggregate([matching]).all().await?.len(), 1);
-    if site.kind != StoreKind::Embedded {
-        for (filter, count) in [
-            (doc! { "$expr": { "$gt": ["$__version__", 0] } }, 0),
-            (
-                doc! { "$expr": { "$eq": [{ "$size": { "$objectToArray": "$$ROOT" } }, 3] } },
-                2,
-            ),
-            (doc! { "$jsonSchema": { "maxProperties": 3 } }, 2),
-        ] {
-            assert_eq!(
-                items
-                    .aggregate([doc! { "$match": &filter }])
-                    .all()
-                    .await?
-                    .len(),
-                count,
-                "{filter}"
-            );
-        }
+    for (filter, count) in [
+        (doc! { "$expr": { "$gt": ["$__version__", 0] } }, 0),
+        (
+            doc! { "$expr": { "$eq": [{ "$size": { "$objectToArray": "$$ROOT" } }, 3] } },
+            2,
+        ),
+        (doc! { "$jsonSchema": { "maxProperties": 3 } }, 2),
+    ] {
+        assert_eq!(
+            items
+                .aggregate([doc! { "$match": &filter }])
+                .all()
+                .await?
+                .len(),
+            count,
+            "{filter}"
+        );
     }
     Ok(())
 }
@@ -171,19 +169,15 @@ async fn stages_that_write_or_run_code_are_refused(site: Site) -> TestResult {
     Ok(())
 }
 
-async fn other_stages_need_mongodb(site: Site) -> TestResult {
+async fn a_union_sees_live_documents_without_reserved_keys(site: Site) -> TestResult {
     let results = items(&site)
         .await?
         .aggregate([doc! { "$unionWith": "Item" }])
         .all()
-        .await;
-    if site.kind == StoreKind::Embedded {
-        assert_fails!(results, Error::Unsupported(_), "$unionWith");
-    } else {
-        assert_eq!(
-            results?.iter().map(|row| row.len()).collect::<Vec<_>>(),
-            [3; 4]
-        );
-    }
+        .await?;
+    assert_eq!(
+        results.iter().map(|row| row.len()).collect::<Vec<_>>(),
+        [3; 4]
+    );
     Ok(())
 }

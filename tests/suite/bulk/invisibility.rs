@@ -124,8 +124,9 @@ async fn filters_see_only_the_users_fields(site: Site) -> TestResult {
         .find(doc! { "$jsonSchema": { "maxProperties": 3 } });
     let backwards = small.sort(doc! { "$natural": -1 });
     assert_eq!(super::ids(backwards).await?, [5, 4, 1]);
-    let peek = twins.ours.all().raw().project(doc! { "all": "$$ROOT" });
-    assert!(peek.await.is_err());
+    let first = twins.ours.find(doc! { "_id": 1 }).raw();
+    let peek = first.project(doc! { "all": "$$ROOT" }).one().await?;
+    assert_eq!(peek["all"], doc! { "_id": 1, "next": 2 }.into());
     Ok(())
 }
 

@@ -193,7 +193,7 @@ async fn projections_mix_operators(site: Site) -> TestResult {
         doc! { "_id": 1, "name": "ann", "age": 29, "labels": ["a"], "tags": ["b"] }
     );
     assert_fails!(
-        ann.project(doc! { "name": { "$toUpper": "$name" } }).await,
+        ann.project(doc! { "name": { "$meta": "textScore" } }).await,
         Error::Usage(_),
         "aggregate"
     );
@@ -341,10 +341,10 @@ async fn deleted_documents_never_match(site: Site) -> TestResult {
 async fn what_the_embedded_store_lacks_is_named(site: Site) -> TestResult {
     let found = people(&site)
         .await?
-        .find(doc! { "$expr": { "$eq": ["$city", "Rome"] } })
+        .find(doc! { "city": { "$not": { "$geoWithin": { "$center": [[0, 0], 1] } }, "$eq": "Rome" } })
         .await;
     if site.kind == StoreKind::Embedded {
-        assert_fails!(found.clone(), Error::Unsupported(_), "$expr");
+        assert_fails!(found.clone(), Error::Unsupported(_), "$geoWithin");
         assert_fails!(found, Error::Unsupported(_), "MongoDB");
     } else {
         assert_eq!(found?.len(), 1);

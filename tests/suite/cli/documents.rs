@@ -44,6 +44,29 @@ async fn aggregate(site: Site) -> TestResult {
     Ok(())
 }
 
+async fn computing(site: Site) -> TestResult {
+    let mut sandbox = Sandbox::at(&site.location).filled();
+    let total = "aggregate Person '{$group: {_id: null, years: {$sum: \"$age\"}}}'";
+    sandbox.run(
+        0,
+        "update Person {} '[{$set: {age: {$add: [\"$age\", \"$$years\"]}}}]' --let '{years: 10}'",
+    );
+    sandbox.run(0, total);
+    sandbox.run(0, &format!("{total} --as-of 2020-06-01"));
+    sandbox.run(
+        0,
+        "find Person '{$expr: {$gt: [\"$age\", \"$$least\"]}}' --let '{least: 45}' --fields age",
+    );
+    sandbox.run(
+        0,
+        "aggregate Pet '{$project: {name: {$concat: [\"$$title\", \"$name\"]}}}' --let '{title: \"Sir \"}'",
+    );
+    sandbox.run(2, "update Person {} '[{$set: {age: \"$agee\"}}]'");
+    sandbox.run(2, "aggregate Pet [] --let [1]");
+    sandbox.matches("computing");
+    Ok(())
+}
+
 async fn get(site: Site) -> TestResult {
     let mut sandbox = Sandbox::at(&site.location).filled();
     sandbox.stdout("set Person ann address.city=Bergen");
@@ -123,4 +146,6 @@ async fn restore(site: Site) -> TestResult {
     Ok(())
 }
 
-on_every_store!(find, aggregate, get, set, update, delete, restore);
+on_every_store!(
+    find, aggregate, computing, get, set, update, delete, restore
+);

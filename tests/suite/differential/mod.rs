@@ -1,15 +1,20 @@
 //! Random queries, asked of our stores through the public API and of a server through the bare driver.
 //!
 //! `COCONUT_DIFFERENTIAL_CASES` sets how many, and `COCONUT_DIFFERENTIAL_SEED` the first round's seed.
+//! `COCONUT_DIFFERENTIAL_FOCUS` keeps the cases of the grammar to its lines with some text, such as `$dateAdd`.
 
+mod computed;
 mod generate;
+mod grammar;
 mod oracle;
 mod round;
 mod tally;
 
 use coconut::{Database, Schemas};
 
+use self::computed::Trial;
 use self::generate::Generator;
+use self::grammar::Grammar;
 use self::oracle::Oracle;
 use self::round::{Data, Round};
 use self::tally::Tally;
@@ -25,6 +30,51 @@ fn the_embedded_store_answers_as_a_server_does() {
 #[ignore = "needs a MongoDB server"]
 fn the_mongodb_store_answers_as_a_server_does() {
     run(StoreKind::Standalone, |site| compare(site, 1_000));
+}
+
+#[test]
+#[ignore = "needs a MongoDB server"]
+fn the_embedded_store_computes_as_a_server_does() {
+    run(StoreKind::Embedded, |site| compare_computed(site, 4_000));
+}
+
+#[test]
+#[ignore = "needs a MongoDB server"]
+fn the_mongodb_store_computes_as_a_server_does() {
+    run(StoreKind::Standalone, |site| compare_computed(site, 600));
+}
+
+async fn compare_computed(site: Site, quick_cut: u64) -> TestResult {
+    let cases = setting("COCONUT_DIFFERENTIAL_CASES", quick_cut);
+    let server = Site::new(StoreKind::Standalone);
+    let oracle = Oracle::new(server.driver().await).await?;
+    let grammar = Grammar::read(oracle.version());
+    let focus = std::env::var("COCONUT_DIFFERENTIAL_FOCUS").unwrap_or_default();
+    let mut trial = Trial::new(&grammar, &oracle, &focus);
+
+    let mut seed = setting("COCONUT_DIFFERENTIAL_SEED", 0);
+    while trial.tally.cases() < cases {
+        // A join takes an index in every second round, and a table in the others.
+        let schemas = if seed % 2 == 1 {
+            computed::INDEXED_SCHEMAS
+        } else {
+            computed::SCHEMAS
+        };
+        let db = match site.kind {
+            StoreKind::Embedded => Database::open(":memory:", Schemas::from_yaml(schemas)?).await?,
+            _ => site.open(computed::SCHEMAS).await?,
+        };
+        trial.play(&db, seed).await?;
+        db.close().await?;
+        seed += 1;
+    }
+
+    let rare = trial.rarely_answered();
+    println!("{}\n{trial}", trial.tally);
+    assert_eq!(trial.tally.differences(), 0);
+    assert_eq!(rare, [""; 0], "too few real answers");
+    assert!(trial.tally.answers() * 4 >= cases * 3, "too many refusals");
+    Ok(())
 }
 
 fn setting(name: &str, default: u64) -> u64 {

@@ -42,13 +42,23 @@ impl std::error::Error for Refusal {}
 pub struct Oracle {
     db: mongodb::Database,
     pub major_version: i32,
+    minor_version: i32,
 }
 
 impl Oracle {
     pub async fn new(db: mongodb::Database) -> TestResult<Oracle> {
         let build = db.run_command(doc! { "buildInfo": 1 }).await?;
         let major_version = build.get_array("versionArray")?[0].as_i32().unwrap();
-        Ok(Oracle { db, major_version })
+        let minor_version = build.get_array("versionArray")?[1].as_i32().unwrap();
+        Ok(Oracle {
+            db,
+            major_version,
+            minor_version,
+        })
+    }
+
+    pub fn version(&self) -> (i32, i32) {
+        (self.major_version, self.minor_version)
     }
 
     pub async fn command(&self, command: Document) -> Answer<Document> {

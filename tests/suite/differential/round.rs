@@ -271,7 +271,7 @@ impl Round<'_> {
     }
 }
 
-async fn rows(query: Query) -> coconut::Result<Vec<Document>> {
+pub async fn rows(query: Query) -> coconut::Result<Vec<Document>> {
     query
         .await?
         .iter()

@@ -142,6 +142,10 @@ impl Tally {
         self.kinds.values().map(Counts::cases).sum()
     }
 
+    pub fn answers(&self) -> u64 {
+        self.kinds.values().map(|counts| counts.same).sum()
+    }
+
     pub fn differences(&self) -> u64 {
         self.kinds.values().map(|counts| counts.different).sum()
     }

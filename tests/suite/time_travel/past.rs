@@ -115,11 +115,9 @@ async fn a_view_sees_the_documents_of_its_moment(site: Site) -> TestResult {
     assert_eq!(then.blame(2).await?[1].entry.value(), Some(&20.into()));
     assert!(matches!(then.get(4).await, Err(Error::NotFound { .. })));
     assert!(matches!(then.create(doc! {}).await, Err(Error::Usage(_))));
-    assert!(
-        then.aggregate([doc! { "$count": "n" }])
-            .all()
-            .await
-            .is_err()
+    assert_eq!(
+        then.aggregate([doc! { "$count": "n" }]).all().await?,
+        [doc! { "n": 3 }]
     );
     let mut old = then.get(2).await?;
     old["age"] = 1.into();

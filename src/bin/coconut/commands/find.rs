@@ -51,6 +51,9 @@ pub struct Find {
     /// Compare text without regard to case
     #[arg(long)]
     ignore_case: bool,
+    /// Variables that $expr reads as $$name
+    #[arg(long = "let", value_name = "JSON")]
+    variables: Option<String>,
     /// Send the filter as it is, without the schema's checks and conversions
     #[arg(long)]
     raw: bool,
@@ -101,9 +104,10 @@ impl Find {
             Some(sort) => Some(arguments::document(codec, "--sort", sort)?),
             None => None,
         };
+        let variables = arguments::variables(codec, self.variables.as_deref())?;
         let collection = context.view(&self.type_name, self.as_of.as_deref()).await?;
 
-        let mut query = collection.find(filter);
+        let mut query = collection.find(filter).let_vars(variables);
         if self.raw {
             query = query.raw();
         }

@@ -122,13 +122,36 @@ impl Collection {
     }
 
     /// Runs an aggregation pipeline over the live documents, under their stored names.
-    /// Stages that write are refused, since they would skip history.
+    /// Stages that write are refused, since they would skip history. On a view of the past, the
+    /// pipeline and its joins read the documents as they were.
     pub fn aggregate(
         &self,
         pipeline: impl IntoIterator<Item = bson::Document>,
     ) -> Stream<bson::Document> {
+        self.aggregate_with(pipeline, bson::Document::new())
+    }
+
+    /// The same with MongoDB's `let`: the pipeline reads each variable as `$$name`.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # #[tokio::main] async fn main() -> coconut::Result<()> {
+    /// let db = Database::open(":memory:", Schemas::from_yaml("Order: {total: int}")?).await?;
+    /// let orders = db.collection("Order")?;
+    /// orders.create(doc! { "total": 40 }).await?;
+    ///
+    /// let taxed = doc! { "$project": { "_id": 0, "tax": { "$multiply": ["$total", "$$rate"] } } };
+    /// let rows = orders.aggregate_with([taxed], doc! { "rate": 0.25 }).all().await?;
+    /// assert_eq!(rows, [doc! { "tax": 10.0 }]);
+    /// # Ok(()) }
+    /// ```
+    pub fn aggregate_with(
+        &self,
+        pipeline: impl IntoIterator<Item = bson::Document>,
+        let_vars: bson::Document,
+    ) -> Stream<bson::Document> {
         let pipeline = pipeline.into_iter().collect();
-        Stream::of_batches(aggregate(self.context.clone(), pipeline))
+        Stream::of_batches(aggregate(self.context.clone(), pipeline, let_vars))
             .traced("Aggregate", Some(self.schema().name()))
     }
 }

@@ -1,11 +1,13 @@
 //! `$addFields`, and a `$project` that computes fields.
 
-use super::check_size;
-use super::expression::{Expression, field_name};
-use crate::query::error::{Result, require};
-use crate::query::field_tree::{Branch, FieldTree, flatten};
-use crate::query::operand::leading_operator;
-use crate::query::projection::{flag, is_id};
+use super::Context;
+use super::budget::check_size;
+use super::datum::Datum;
+use super::error::Result;
+use super::expression::Expression;
+use super::field_tree::{Branch, FieldTree, flatten};
+use super::operand::{field_name, leading_operator};
+use super::projection::flag;
 use crate::value::{Builder, Path, Value, View};
 
 #[derive(Debug, Clone)]
@@ -20,21 +22,19 @@ fn check_nested_keys(value: View<'_>) -> Result<()> {
     if !value.is_doc() || leading_operator(value).is_some() {
         return Ok(());
     }
-    value
-        .fields()
-        .try_for_each(|(key, child)| field_name(&key).and_then(|_| check_nested_keys(child)))
+    for (key, child) in value.fields() {
+        field_name(&key)?;
+        check_nested_keys(child)?;
+    }
+    Ok(())
 }
 
 impl Reshape {
-    pub fn add_fields(spec: View<'_>) -> Result<Reshape> {
-        let mut fields = FieldTree::default();
+    pub fn add_fields(spec: View<'_>, context: &Context) -> Result<Reshape> {
         spec.items().try_for_each(check_nested_keys)?;
+        let mut fields = FieldTree::default();
         for (path, value) in flatten(spec)? {
-            require!(
-                value != View::EMPTY_DOC,
-                "an empty dict for `{path}` needs `$literal`"
-            );
-            fields.insert(&path, Some(Expression::parse(value)?))?;
+            fields.insert(&path, Some(Expression::parse(value, context)?))?;
         }
         Ok(Reshape {
             keeps_others: true,
@@ -42,23 +42,13 @@ impl Reshape {
         })
     }
 
-    pub fn project(entries: &[(Path, View<'_>)]) -> Result<Reshape> {
+    pub fn project(entries: &[(Path, Value)], context: &Context) -> Result<Reshape> {
         let mut fields = FieldTree::default();
         for (path, value) in entries {
-            require!(
-                *value != View::EMPTY_DOC,
-                "the projection of `{path}` is empty"
-            );
-            let expression = match flag(*value) {
+            let expression = match flag(value.view()) {
                 Some(true) => None,
-                Some(false) => {
-                    require!(
-                        is_id(path),
-                        "a projection that computes fields cannot exclude `{path}`"
-                    );
-                    Some(Expression::Missing)
-                }
-                None => Some(Expression::parse(*value)?),
+                Some(false) => Some(Expression::constant(Datum::Missing)),
+                None => Some(Expression::parse(value.view(), context)?),
             };
             fields.insert(path, expression)?;
         }
@@ -70,7 +60,12 @@ impl Reshape {
     }
 
     pub fn apply(&self, doc: View<'_>) -> Result<Value> {
-        self.doc(&self.fields, doc, doc)
+        self.apply_from(doc, doc)
+    }
+
+    /// The expressions read `root`, and their results go into `doc`.
+    pub fn apply_from(&self, doc: View<'_>, root: View<'_>) -> Result<Value> {
+        self.doc(&self.fields, doc, root)
     }
 
     fn doc(
@@ -93,8 +88,11 @@ impl Reshape {
                 None => {}
             }
         }
-        for ((key, branch), _) in tree.0.iter().zip(is_done).filter(|(_, is_done)| !is_done) {
-            self.put(&mut result, key, branch, None, root)?;
+
+        for ((key, branch), is_done) in tree.0.iter().zip(is_done) {
+            if !is_done {
+                self.put(&mut result, key, branch, None, root)?;
+            }
         }
         Ok(result.finish())
     }
@@ -108,12 +106,14 @@ impl Reshape {
         root: View<'_>,
     ) -> Result<()> {
         let value = match branch {
-            Branch::Leaf(None) => current.map(View::to_value),
+            Branch::Leaf(None) => current.into(),
             Branch::Leaf(Some(expression)) => expression.evaluate(root)?,
-            Branch::Nested(tree) => self.nested(tree, current.unwrap_or(View::NULL), root)?,
+            Branch::Nested(tree) => self
+                .nested(tree, current.unwrap_or(View::NULL), root)?
+                .map_or(Datum::Missing, Datum::from),
         };
-        if let Some(value) = value {
-            result.put(key, value.view());
+        if let Some(value) = value.present() {
+            result.put(key, value);
         }
         check_size(result.size())
     }
