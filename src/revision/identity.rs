@@ -130,6 +130,11 @@ impl Lineage {
         Lineage(bytes)
     }
 
+    /// What all the lives of one id have in common.
+    pub fn document(&self) -> &[u8] {
+        &self.0[..ID_END]
+    }
+
     /// The token of this life's first revision.
     pub fn incarnation(&self) -> Token {
         let mut token = [0; 12];

@@ -86,6 +86,7 @@ pub(crate) struct RevisionRecord {
     /// The document after the edits.
     pub snapshot: Option<Value>,
     /// The revisions from this date on were removed, and this one holds only the state that they led to.
+    /// Before it the document was absent, which is also all that it says on the adoption of a copy.
     pub pruned_since: Option<i64>,
     /// The stored paths that a redaction erased from this version and all before it.
     pub redacted: Vec<Path>,

@@ -48,7 +48,6 @@ pub(crate) struct StoredDocument {
 #[derive(Debug, Clone)]
 pub(crate) struct Tampering {
     /// What stands in the place of the head, and must still when the write arrives.
-    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub found_head: Option<Value>,
     /// They are known to be another document's, so this one is no older than our history.
     pub is_copy: bool,
@@ -76,6 +75,35 @@ impl StoredDocument {
     /// The fields, unless the document is deleted.
     pub fn body(&self) -> Option<View<'_>> {
         self.is_live.then(|| self.fields.view())
+    }
+
+    /// The head that it bears in the store, even if that is not its own.
+    pub fn found_head(&self) -> Option<Head> {
+        let Some(tampering) = &self.tampering else {
+            return self.head;
+        };
+        let (_subtype, bytes) = tampering.found_head.as_ref()?.view().as_binary()?;
+        Head::from_bytes(bytes).ok()
+    }
+
+    /// The same document, once its head is known not to be its own.
+    pub fn without_head(&self, is_copy: bool) -> StoredDocument {
+        let Some(head) = self.head else {
+            return self.clone();
+        };
+        let found_head = match &self.tampering {
+            Some(tampering) => tampering.found_head.clone(),
+            None => Some(Value::binary(0, &head.to_bytes())),
+        };
+        StoredDocument {
+            head: None,
+            pending: Vec::new(),
+            tampering: Some(Box::new(Tampering {
+                found_head,
+                is_copy,
+            })),
+            ..self.clone()
+        }
     }
 
     /// Whether it is known to bear the reserved keys of another document.

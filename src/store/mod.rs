@@ -25,7 +25,7 @@ pub use index::{Explanation, IndexState, IndexStatus};
 pub(crate) use uncancellable::uncancellable;
 
 use crate::Result;
-use crate::revision::{KeyRange, RevisionKey};
+use crate::revision::{KeyRange, RevisionKey, Token};
 use crate::schema::IndexSpec;
 use crate::value::{Path, Value, View};
 
@@ -89,6 +89,13 @@ pub(crate) trait Revisions {
 
     /// Those of `keys`, which are in order, that have a revision. The same may be missing.
     async fn revisions_by_key(&self, keys: Vec<RevisionKey>) -> Result<Batches<Value>>;
+
+    /// The keys alone, in order, from `ranges` that are in order too. Pending revisions may be
+    /// missing, and some that are being erased may be there.
+    async fn revision_keys(&self, ranges: Vec<KeyRange>) -> Result<Batches<RevisionKey>>;
+
+    /// The tokens of those of `positions` at which there is a revision, of whatever document.
+    async fn tokens_at(&self, positions: Vec<LogPosition>) -> Result<Vec<Token>>;
 
     /// Encoded revisions, pending ones too, newest first by date and then token.
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>>;

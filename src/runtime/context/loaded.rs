@@ -53,7 +53,15 @@ impl Origin {
 impl StoredDocument {
     /// The version of its type. A document that another program wrote counts as the first.
     pub(crate) fn schema_version(&self) -> u32 {
-        self.head.map_or(1, |head| head.schema)
+        self.head
+            .or_else(|| self.found_head())
+            .map_or(1, |head| head.schema)
+    }
+
+    /// Whether it had a head, which no longer says that version.
+    pub(crate) fn has_lost_its_schema_version(&self) -> bool {
+        let has_mangled_head = self.tampering.is_some() && self.found_head().is_none();
+        self.head.is_none() && has_mangled_head && !self.is_from_python
     }
 }
 
@@ -61,7 +69,9 @@ impl LoadedDocument {
     /// A document whose migration fails is shown as it is, so that it can be mended.
     pub fn new(schema: &Schema, stored: Arc<StoredDocument>) -> Result<Self> {
         let version = stored.schema_version();
-        let upgraded = if stored.is_live && version < schema.def().version {
+        // A migration that ran twice would show values that the document never had.
+        let is_due = version < schema.def().version && !stored.has_lost_its_schema_version();
+        let upgraded = if stored.is_live && is_due {
             schema.upgrade(stored.fields.view(), version).ok()
         } else {
             None

@@ -9,10 +9,11 @@ use super::revert_path::find_places;
 use super::working_copy::WorkingCopy;
 use crate::revision::{RevisionKind, RevisionRecord};
 use crate::runtime::context::{
-    CollectionContext, Listener, LoadedDocument, Operation, Origin, Retries, fetch,
+    CollectionContext, Listener, LoadedDocument, Operation, Origin, Retries,
 };
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
 use crate::runtime::write::commit::commit_one;
+use crate::runtime::write::outside::load_even_if_vanished;
 use crate::runtime::write::positions::name_the_same_items;
 use crate::runtime::write::send::Attempt;
 use crate::runtime::write::stage::StagedChange;
@@ -52,7 +53,7 @@ pub(crate) async fn put_back(
 
     let mut stale: Option<LoadedDocument> = None;
     loop {
-        let current = fetch::load_any(collection, id).await?;
+        let current = load_even_if_vanished(collection, id).await?;
         condition.check(collection, &current.stored)?;
         if let Some(stale) = &stale {
             check_same_items(collection, goal, stale, &current)?;

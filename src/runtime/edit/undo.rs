@@ -20,8 +20,8 @@ use crate::runtime::context::{
     CollectionContext, DatabaseContext, Listener, Notice, NoticeKind, Operation, Retries, Written,
     fetch,
 };
-use crate::runtime::past::ledger::Ledger;
 use crate::runtime::past::read_ahead::read_ahead_to_rebuild;
+use crate::runtime::past::trace::trace;
 use crate::runtime::write::transaction::atomically_if_possible;
 use crate::schema::Naming;
 use crate::store::LogFilter;
@@ -36,6 +36,7 @@ struct Touched {
     collection: String,
     type_name: String,
     id: Value,
+    lineage: Lineage,
     /// From the first version that it made to the last.
     versions: RangeInclusive<u64>,
     /// The masked values that it set or removed, which no undo can take back.
@@ -157,6 +158,7 @@ async fn touched_by(db: &DatabaseContext, operation: OperationId) -> Result<Vec<
                 collection: revision.collection,
                 type_name: revision.type_name,
                 id: revision.id,
+                lineage: revision.key.lineage(),
                 versions: version..=version,
                 secrets: Vec::new(),
             });
@@ -210,19 +212,34 @@ async fn plan_undo(
         let collection = collection_of(db, &batch[0])?;
         let ids = batch.iter().map(|document| document.id.clone()).collect();
         let found = fetch::load_many(&collection, ids).await?;
+        let stored: Vec<_> = found.values().map(|found| found.stored.clone()).collect();
+        let mut histories = foldhash::HashMap::default();
+        for traced in trace(&collection, &stored).await? {
+            histories.extend(
+                traced
+                    .ledger
+                    .map(|ledger| (key_of(traced.stored.id()), ledger)),
+            );
+        }
 
         let mut with_history = Vec::with_capacity(batch.len());
         let mut ledgers = Vec::with_capacity(batch.len());
         let mut versions_before = Vec::with_capacity(batch.len());
         for document in batch {
-            let id = document.id.view();
-            let Some(current) = found.get(&key_of(id)) else {
-                return Err(collection.not_found(&id.to_bson()));
+            let key = key_of(document.id.view());
+            let Some(current) = found.get(&key) else {
+                obstacles.push(document.blocked_by(&Obstacle::Deleted));
+                continue;
             };
-            let Some(ledger) = Ledger::open(&collection, current.stored.clone()).await? else {
+            let Some(ledger) = histories.remove(&key) else {
                 obstacles.push(document.blocked_by(&Obstacle::HistoryGone));
                 continue;
             };
+            // Its versions are those of a life that another program has ended.
+            if ledger.lineage() != document.lineage {
+                obstacles.push(document.blocked_by(&Obstacle::DeletedAndCameBack));
+                continue;
+            }
             with_history.push((document, current));
             ledgers.push(ledger);
             versions_before.push(document.versions.start() - 1);

@@ -10,14 +10,14 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::asked::Asked;
 use super::ledger::Ledger;
+use super::rebuild::{live_at, stored_after};
 use crate::query::{Filter, QueryError, Sort};
-use crate::revision::{Head, RevisionRecord, has_mark, without_marks};
-use crate::runtime::context::{CollectionContext, LoadedDocument, fetch};
-use crate::store::{Batches, Select, StoredDocument};
+use crate::revision::{has_mark, without_marks};
+use crate::runtime::context::{CollectionContext, LoadedDocument};
+use crate::store::{Batches, Select, StoredDocument, gather};
 use crate::value::{Path, Value, View};
 use crate::{Error, Result};
 
-const REBUILDS_AT_ONCE: usize = 8;
 const DOCUMENTS_IN_A_BATCH: usize = 256;
 
 type Documents = BoxStream<'static, Result<Match>>;
@@ -65,40 +65,22 @@ pub(crate) async fn load_at_version(
     Ok((view, loaded))
 }
 
-/// `None` if the document was not there at `moment`, or was of another type.
+/// Those of `ids` that were there at `moment`, and were of this type.
 pub(crate) async fn load_as_of(
     collection: &CollectionContext,
-    present: Arc<StoredDocument>,
+    ids: Vec<Value>,
     moment: i64,
-) -> Result<Option<LoadedDocument>> {
-    match stored_as_of(collection, present, moment).await? {
-        Some(then) if collection.includes(then.fields.view()) => {
-            LoadedDocument::as_it_was(collection.schema(), Arc::new(unmarked(then))).map(Some)
+) -> Result<Vec<LoadedDocument>> {
+    let mut found = Vec::new();
+    for then in gather(live_at(collection, Some(ids), moment).await?).await? {
+        if collection.includes(then.fields.view()) {
+            found.push(LoadedDocument::as_it_was(
+                collection.schema(),
+                Arc::new(unmarked(then)),
+            )?);
         }
-        _ => Ok(None),
     }
-}
-
-async fn stored_as_of(
-    collection: &CollectionContext,
-    present: Arc<StoredDocument>,
-    moment: i64,
-) -> Result<Option<StoredDocument>> {
-    let has_no_later_revision = present.head.is_some_and(|head| head.date <= moment);
-    if has_no_later_revision && present.is_as_we_left_it() {
-        return Ok(present.is_live.then(|| Arc::unwrap_or_clone(present)));
-    }
-
-    let Some(ledger) = Ledger::open(collection, present.clone()).await? else {
-        return Err(Error::no_history(format!(
-            "the history of {} has not begun: another program wrote it",
-            collection.label(present.id())
-        )));
-    };
-    match ledger.revision_at(moment).await? {
-        Some(revision) => stored_after(&ledger, &revision).await,
-        None => Ok(None),
-    }
+    Ok(found)
 }
 
 fn unmarked(mut then: StoredDocument) -> StoredDocument {
@@ -108,19 +90,6 @@ fn unmarked(mut then: StoredDocument) -> StoredDocument {
         then.fields = fields;
     }
     then
-}
-
-/// The document after `revision` with its marks, unless that deleted it.
-async fn stored_after(
-    ledger: &Ledger,
-    revision: &RevisionRecord,
-) -> Result<Option<StoredDocument>> {
-    let Some(fields) = ledger.state_after(revision).await? else {
-        return Ok(None);
-    };
-    let id = ledger.document().id();
-    let head = Head::after(revision, None);
-    Ok(Some(StoredDocument::new(id, Some(fields), head)))
 }
 
 /// Indexes know only the present, so every document is rebuilt and matched here, on both stores.
@@ -180,24 +149,12 @@ async fn matches_as_of(
     asked: Asked,
 ) -> Result<Documents> {
     // An id never changes, so there the present does narrow the past.
-    let candidates = match filter.pinned_ids() {
-        Some(ids) => {
-            let found = collection.store().fetch(collection.target(), ids).await;
-            stream::iter([found]).boxed()
-        }
-        None => fetch::everything(collection).await?,
-    };
+    let rebuilt = live_at(collection, filter.pinned_ids(), moment).await?;
+    let rebuilt = rebuilt
+        .map_ok(|batch| stream::iter(batch).map(Ok))
+        .try_flatten();
 
     let matched_in = collection.clone();
-    let collection = collection.clone();
-    let rebuilt = candidates
-        .map_ok(|batch| stream::iter(batch).map(Ok))
-        .try_flatten()
-        .map_ok(move |present| {
-            let collection = collection.clone();
-            async move { stored_as_of(&collection, Arc::new(present), moment).await }
-        })
-        .try_buffered(REBUILDS_AT_ONCE);
     Ok(rebuilt
         .try_filter_map(move |then| {
             std::future::ready(if_matching(&matched_in, &filter, &asked, then))
@@ -209,12 +166,12 @@ fn if_matching(
     collection: &CollectionContext,
     filter: &Filter,
     asked: &Asked,
-    then: Option<StoredDocument>,
+    then: StoredDocument,
 ) -> Result<Option<Match>> {
     // A document of another type of the family is no match, whatever history lacks of it.
-    let Some(then) = then.filter(|then| collection.includes(then.fields.view())) else {
+    if !collection.includes(then.fields.view()) {
         return Ok(None);
-    };
+    }
     let asked = asked.fields_of(collection, &then)?;
     Ok(filter
         .matches(asked.view())?

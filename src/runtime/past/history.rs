@@ -10,10 +10,11 @@ use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use super::entry::HistoryEntry;
 use super::item_path::{ItemPath, Reading, check_keyed};
 use super::ledger::Ledger;
+use super::lives;
 use super::names::{check_ever_declared, shown, stored_path};
 use super::walk::RevisionWalk;
 use crate::revision::{Mark, RevisionRecord, State, has_mark, is_mark};
-use crate::runtime::context::{CollectionContext, fetch};
+use crate::runtime::context::CollectionContext;
 use crate::schema::NodeId;
 use crate::store::Order;
 use crate::value::{Edit, Path, Value, key_text, same};
@@ -75,11 +76,53 @@ fn requested_entries(request: HistoryRequest) -> BoxStream<'static, Result<Histo
         Order::NewestFirst => 0,
     };
 
-    PathWalk::start(request)
-        .map_ok(|walk| stream::try_unfold(walk.map(Box::new), step))
+    of_every_life(request)
         .try_flatten_stream()
         .try_filter(move |entry| std::future::ready(entry.version() >= oldest))
         .take(limit.unwrap_or(usize::MAX))
+        .boxed()
+}
+
+type Entries = BoxStream<'static, Result<HistoryEntry>>;
+
+async fn of_every_life(request: HistoryRequest) -> Result<Entries> {
+    stored_path(&request.collection, &request.path)?;
+    let ledger = match &request.id {
+        Some(id) => Ledger::in_view(&request.collection, id).await?,
+        None => None,
+    };
+    let Some(ledger) = ledger else {
+        return Ok(stream::empty().boxed());
+    };
+
+    // Each life counts its versions from 1, so a version names a place in only one.
+    let own = of_one_life(request.clone(), ledger.clone());
+    if request.from_version.is_some() {
+        return Ok(own);
+    }
+
+    let order = request.order;
+    let earlier = of_earlier_lives(request, ledger).try_flatten_stream();
+    Ok(match order {
+        Order::NewestFirst => own.chain(earlier).boxed(),
+        Order::OldestFirst => earlier.chain(own).boxed(),
+    })
+}
+
+async fn of_earlier_lives(mut request: HistoryRequest, ledger: Ledger) -> Result<Entries> {
+    let mut earlier = lives::before(&request.collection, &ledger).await?;
+    if request.order == Order::OldestFirst {
+        earlier.reverse();
+    }
+    request.newest_version = None;
+    let entries = stream::iter(earlier).flat_map(move |life| of_one_life(request.clone(), life));
+    Ok(entries.boxed())
+}
+
+fn of_one_life(request: HistoryRequest, ledger: Ledger) -> Entries {
+    PathWalk::start(request, ledger)
+        .map_ok(|walk| stream::try_unfold(walk.map(Box::new), step))
+        .try_flatten_stream()
         .boxed()
 }
 
@@ -121,19 +164,12 @@ struct PathWalk {
 }
 
 impl PathWalk {
-    async fn start(request: HistoryRequest) -> Result<Option<PathWalk>> {
+    async fn start(request: HistoryRequest, ledger: Ledger) -> Result<Option<PathWalk>> {
         let collection = request.collection;
         let (path, node) = stored_path(&collection, &request.path)?;
-        let Some(id) = request.id else {
-            return Ok(None);
-        };
-        let Some(stored) = fetch::find_stored(&collection, &id).await? else {
-            return Err(collection.not_found(&id));
-        };
-        let class = collection.schema().class_of(stored.fields.view());
-        let Some(ledger) = Ledger::open(&collection, stored).await? else {
-            return Ok(None);
-        };
+        let class = collection
+            .schema()
+            .class_of(ledger.document().fields.view());
 
         let mut newest = match (request.newest_version, collection.db().as_of()) {
             (Some(version), _) => version.min(ledger.head.version),

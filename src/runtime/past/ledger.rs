@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use bson::Bson;
 
+use super::lives;
+use super::trace::trace;
 use super::walk::{ReadAhead, RevisionSource, RevisionWalk, version_of};
 use crate::codec::json;
 use crate::revision::{Head, KeyRange, Lineage, RevisionKey, RevisionKind, RevisionRecord, State};
@@ -16,7 +18,7 @@ use crate::{Error, Result};
 pub(crate) const ALL_VERSIONS: RangeInclusive<u64> = 1..=u64::MAX;
 
 /// How many of the newest revisions are read in one request before a date is searched for.
-const RECENT_REVISIONS: u64 = 16;
+pub(super) const RECENT_REVISIONS: u64 = 16;
 
 /// A document's history as far as `head`. Later saves do not show in it.
 #[derive(Clone)]
@@ -28,36 +30,46 @@ pub(crate) struct Ledger {
 impl Ledger {
     /// The history of the document that a caller has named, which must have one.
     pub async fn of_id(collection: &CollectionContext, id: &Bson) -> Result<Ledger> {
-        let Some(stored) = fetch::find_stored(collection, id).await? else {
-            return Err(collection.not_found(id));
-        };
-
-        Ledger::open(collection, stored.clone())
-            .await?
-            .ok_or_else(|| {
-                Error::no_history(format!(
-                    "{} has no history yet: another program wrote it, and `adopt` has not run",
-                    collection.label(stored.id())
-                ))
-            })
+        if let Some(ledger) = Ledger::in_view(collection, id).await? {
+            return Ok(ledger);
+        }
+        Err(Error::no_history(format!(
+            "{} has no history yet: another program wrote it, and `adopt` has not run",
+            collection.label(fetch::spellings(collection, id)?[0].view())
+        )))
     }
 
-    /// `None` if the document has no history.
+    /// The same, or `None` if it has no history. It need not be there any more. In a view of the
+    /// past, this is the life that its id was in then.
+    pub async fn in_view(collection: &CollectionContext, id: &Bson) -> Result<Option<Ledger>> {
+        let newest = match fetch::find_stored(collection, id).await? {
+            Some(stored) => Ledger::open(collection, stored).await?,
+            None => {
+                let vanished = lives::of_vanished(collection, id).await?;
+                Some(vanished.ok_or_else(|| collection.not_found(id))?)
+            }
+        };
+
+        // If history cannot say whether a life had begun, the caller meets that error.
+        if let (Some(newest), Some(moment)) = (&newest, collection.db().as_of())
+            && let Ok(None) = newest.revision_at(moment).await
+        {
+            for life in lives::before(collection, newest).await? {
+                if !matches!(life.revision_at(moment).await, Ok(None)) {
+                    return Ok(Some(life));
+                }
+            }
+        }
+        Ok(newest)
+    }
+
+    /// `None` if the document has no history. For many documents there is [`trace`].
     pub async fn open(
         collection: &CollectionContext,
         stored: Arc<StoredDocument>,
     ) -> Result<Option<Ledger>> {
-        if let Some(head) = stored.head {
-            return Ok(Some(Ledger::at(collection, stored, head)));
-        }
-        if stored.is_from_python {
-            return Ok(None);
-        }
-
-        // Another program may have replaced the document whole, head and all.
-        let keys = RevisionKey::of_document(collection.name(), stored.id());
-        let newest = first_among(collection.store(), keys, Order::NewestFirst).await?;
-        Ok(newest.map(|newest| Ledger::at(collection, stored, Head::after(&newest, None))))
+        let traced = trace(collection, &[stored]).await?.pop();
+        Ok(traced.and_then(|found| found.ledger))
     }
 
     /// The history that ends at `head`, whether or not the document carries that.

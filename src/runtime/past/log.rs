@@ -6,6 +6,7 @@ use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 
 use super::change::Change;
 use super::ledger::{ALL_VERSIONS, Ledger};
+use super::lives;
 use super::retell::Reteller;
 use super::sieve::{Conditions, Sieve};
 use crate::revision::{RevisionKey, RevisionRecord};
@@ -241,14 +242,25 @@ async fn of_one_document(
     filter: LogFilter,
 ) -> Result<Records> {
     let ledger = Ledger::of_id(collection, id).await?;
-    let walk = ledger.walk(ALL_VERSIONS, Order::NewestFirst);
+    let collection = collection.clone();
+    let own = newest_first(&ledger);
+    let earlier = async move {
+        let earlier = lives::before(&collection, &ledger).await?;
+        Ok(stream::iter(earlier).flat_map(|life| newest_first(&life)))
+    };
 
-    let all = stream::try_unfold(walk, async |mut walk| {
-        Ok(walk.next().await?.map(|record| (record, walk)))
-    });
+    let all = own.chain(earlier.try_flatten_stream());
     Ok(all
         .try_filter(move |record| std::future::ready(filter.accepts(record.encode().view())))
         .boxed())
+}
+
+fn newest_first(ledger: &Ledger) -> Records {
+    let walk = ledger.walk(ALL_VERSIONS, Order::NewestFirst);
+    let records = stream::try_unfold(walk, async |mut walk| {
+        Ok(walk.next().await?.map(|record| (record, walk)))
+    });
+    records.boxed()
 }
 
 /// A `child_type` shares its collection with its family, so the store cannot narrow to it.

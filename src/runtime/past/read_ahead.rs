@@ -109,3 +109,9 @@ pub(crate) async fn read_ahead_to_rebuild(
     }
     read_ahead(store, ledgers, &first_wanted).await
 }
+
+/// The same for each ledger's newest state.
+pub(crate) async fn read_ahead_to_the_end(store: &dyn Store, ledgers: &mut [Ledger]) -> Result<()> {
+    let bases: Vec<u64> = ledgers.iter().map(|ledger| ledger.head.base).collect();
+    read_ahead(store, ledgers, &bases).await
+}

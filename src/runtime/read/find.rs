@@ -26,10 +26,12 @@ pub(crate) async fn by_id(collection: &CollectionContext, id: &Bson) -> Result<F
     let origin = match collection.db().as_of() {
         None => Origin::Whole(fetch::load_live(collection, id).await?),
         Some(moment) => {
-            let then = match fetch::find_stored(collection, id).await? {
-                Some(present) => load_as_of(collection, present, moment).await?,
-                None => None,
-            };
+            let mut then = None;
+            for id in fetch::spellings(collection, id)? {
+                if then.is_none() {
+                    then = load_as_of(collection, vec![id], moment).await?.pop();
+                }
+            }
             Origin::Past(then.ok_or_else(|| collection.not_found(id))?)
         }
     };

@@ -38,17 +38,23 @@ pub(crate) async fn load_targets(
     let mut found = foldhash::HashMap::default();
     for (target, ids) in wanted.0 {
         let collection = db.collection_of(target);
-        for (key, present) in fetch::load_many(&collection, ids.into_values().collect()).await? {
-            let origin = match db.as_of() {
-                Some(moment) => load_as_of(&collection, present.stored, moment)
-                    .await?
-                    .map(Origin::Past),
-                None => present.stored.is_live.then_some(Origin::Whole(present)),
-            };
-            if let Some(origin) = origin {
-                let collection = collection.clone();
-                found.insert((target, key), Found { collection, origin });
+        let ids = ids.into_values().collect();
+
+        let mut origins = Vec::new();
+        if let Some(moment) = db.as_of() {
+            for then in load_as_of(&collection, ids, moment).await? {
+                origins.push((key_of(then.stored.id()), Origin::Past(then)));
             }
+        } else {
+            for (key, present) in fetch::load_many(&collection, ids).await? {
+                if present.stored.is_live {
+                    origins.push((key, Origin::Whole(present)));
+                }
+            }
+        }
+        for (key, origin) in origins {
+            let collection = collection.clone();
+            found.insert((target, key), Found { collection, origin });
         }
     }
     Ok(found)

@@ -6,6 +6,7 @@ use futures_util::TryStreamExt;
 
 use crate::Result;
 use crate::runtime::context::{CollectionContext, Operation, Written, fetch};
+use crate::runtime::past::trace::trace;
 use crate::runtime::write::outside::record_as_found;
 
 pub(crate) async fn adopt(collection: &CollectionContext) -> Result<Written> {
@@ -14,18 +15,20 @@ pub(crate) async fn adopt(collection: &CollectionContext) -> Result<Written> {
     operation.conclude(collection.db(), matched)
 }
 
-/// Returns how many documents had no head.
+/// Returns how many documents had no head of their own.
 async fn adopt_all(collection: &CollectionContext, operation: &mut Operation) -> Result<u64> {
     collection.prepare().await?;
 
     let mut matched = 0;
     let mut batches = fetch::everything(collection).await?;
-    while let Some(mut batch) = batches.try_next().await? {
-        batch.retain(|stored| stored.head.is_none());
-        matched += batch.len() as u64;
+    while let Some(batch) = batches.try_next().await? {
+        let batch: Vec<_> = batch.into_iter().map(Arc::new).collect();
+        let traced = trace(collection, &batch).await?.into_iter();
+        let stored = traced.map(|found| found.stored);
+        let foreign: Vec<_> = stored.filter(|stored| stored.head.is_none()).collect();
+        matched += foreign.len() as u64;
 
         // One that changes meanwhile is left for the next run, or for its next save.
-        let foreign: Vec<_> = batch.into_iter().map(Arc::new).collect();
         record_as_found(collection, operation, &foreign).await?;
     }
     Ok(matched)

@@ -2,20 +2,24 @@
 //!
 //! Whatever is named arrives before what names it: attachments, then revisions, then their
 //! documents. So a copy that stops leaves no document without its history, and can be run again.
+//! Until it ends, a chore in the target says why a history may be ahead of its document.
 
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::redact_history::{RedactionExtent, redact_history};
+use super::redact_history::{RedactionExtent, redact_history, redact_up_to_its_life};
 use super::unused_files::{ErasedFiles, ObjectIds};
 use crate::codec::json;
-use crate::revision::RevisionRecord;
+use crate::revision::{Head, RevisionRecord};
 use crate::runtime::context::batch::BATCH_BYTES;
 use crate::runtime::context::{CollectionContext, DatabaseContext, fetch};
-use crate::runtime::past::ledger::Ledger;
+use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
+use crate::runtime::past::lives::{self, Covered, Lives};
+use crate::runtime::past::read_ahead::read_ahead;
+use crate::runtime::past::trace::{Traced, trace, with_documents};
 use crate::runtime::read::attachments::all_files;
-use crate::store::{Order, StoredDocument};
+use crate::store::{Chore, Order, StoredDocument, gather};
 use crate::value::{Value, key_of};
 use crate::{Error, Result};
 
@@ -41,30 +45,45 @@ pub(crate) async fn copy(source: &DatabaseContext, target: &DatabaseContext) -> 
         target,
         copied: Copied::default(),
         erased_files: ErasedFiles::default(),
+        is_ahead: false,
     };
 
-    run.copy_attachments(source).await?;
-    for name in source.collection_names().await? {
-        run.copy_collection(source, &name).await?;
-    }
-    // A document that was saved meanwhile may name a newer one.
-    run.copy_attachments(source).await?;
+    let names = source.collection_names().await?;
+    let earlier = target.store.chores().await?;
+    let mut chores: Vec<Chore> = names.iter().cloned().map(Chore::Copy).collect();
+    target.store.add_chores(&chores).await?;
 
-    // Only now is every document there that might still name one.
-    run.erased_files.delete_unused(target).await?;
-    Ok(run.copied)
+    let outcome = run.copy_all(source, &names).await;
+    match &outcome {
+        Ok(()) => {}
+        // Running it again would not help, and it has left no history ahead of its document.
+        Err(Error::Refused(_)) if !run.is_ahead => chores.retain(|chore| !earlier.contains(chore)),
+        Err(_) => chores.clear(),
+    }
+    let cleared = target.store.remove_chores(&chores).await;
+    outcome.and(cleared).map(|()| run.copied)
 }
 
 struct Run<'a> {
     target: &'a DatabaseContext,
     copied: Copied,
     erased_files: ErasedFiles,
+    /// It has sent revisions, and not yet their documents.
+    is_ahead: bool,
 }
 
 /// A document that the target lacks, or has in another state.
 struct Missing {
-    ours: Arc<StoredDocument>,
-    theirs: Option<StoredDocument>,
+    ours: Traced,
+    theirs: Option<Traced>,
+}
+
+/// A history to copy, from the first version that the target may lack.
+struct Wanted {
+    ledger: Ledger,
+    first_version: u64,
+    /// No document leads to it.
+    is_cut_off: bool,
 }
 
 /// What the target lacks of one document's history.
@@ -80,6 +99,7 @@ struct CopiedRedaction {
     collection: CollectionContext,
     document: Arc<StoredDocument>,
     extent: RedactionExtent,
+    is_cut_off: bool,
 }
 
 /// Encoded revisions that wait to be sent together.
@@ -108,6 +128,19 @@ impl Unsent {
 }
 
 impl Run<'_> {
+    async fn copy_all(&mut self, source: &DatabaseContext, names: &[String]) -> Result<()> {
+        self.copy_attachments(source).await?;
+        for name in names {
+            self.copy_collection(source, name).await?;
+        }
+        // A document that was saved meanwhile may name a newer one.
+        self.copy_attachments(source).await?;
+
+        // Only now is every document there that might still name one.
+        let erased_files = std::mem::take(&mut self.erased_files);
+        erased_files.delete_unused(self.target).await
+    }
+
     async fn copy_attachments(&mut self, source: &DatabaseContext) -> Result<()> {
         let theirs = all_files(self.target).await?;
         let there: ObjectIds = theirs.iter().map(|file| file.id).collect();
@@ -139,9 +172,20 @@ impl Run<'_> {
         // Indexes come last: on the way, old and new documents may share a unique value.
         let store = &self.target.store;
         store.prepare(collection.target(), &[]).await?;
+        let mut covered = Covered::default();
         let mut batches = fetch::everything(&collection).await?;
         while let Some(batch) = batches.try_next().await? {
-            self.copy_batch(&collection, batch).await?;
+            let batch: Vec<_> = batch.into_iter().map(Arc::new).collect();
+            let traced = trace(&collection, &batch).await?;
+            for ledger in traced.iter().flat_map(|found| &found.ledger) {
+                covered.add_life(ledger.lineage());
+            }
+            self.copy_batch(&collection, traced).await?;
+        }
+
+        let mut batches = covered.rest_of(&collection).await?;
+        while let Some(batch) = batches.try_next().await? {
+            self.copy_cut_off(&collection, batch).await?;
         }
         let indexes = declared.map_or(&[][..], |declared| &declared.schema().def().indexes);
         store.prepare(collection.target(), indexes).await
@@ -150,13 +194,95 @@ impl Run<'_> {
     async fn copy_batch(
         &mut self,
         collection: &CollectionContext,
-        batch: Vec<StoredDocument>,
+        batch: Vec<Traced>,
     ) -> Result<()> {
         let missing = missing_among(collection, self.target, batch).await?;
+        let mut checks = Vec::new();
+        for document in &missing {
+            checks.push(continuing_history(collection, document));
+        }
+        let checks = stream::iter(checks).buffered(HISTORIES_AT_ONCE);
+        let wanted: Vec<Option<Wanted>> = checks.try_collect().await?;
+
+        self.is_ahead = true;
+        self.copy_histories(collection, wanted.into_iter().flatten().collect())
+            .await?;
+        self.copied.documents += missing.len() as u64;
+        let documents = missing.iter().map(|new| as_grafted(&new.ours.stored));
+        let store = &self.target.store;
+        store
+            .graft_documents(collection.target(), documents.collect())
+            .await?;
+        self.is_ahead = false;
+        Ok(())
+    }
+
+    /// The histories of documents that another program deleted, which the target must not keep either.
+    async fn copy_cut_off(
+        &mut self,
+        collection: &CollectionContext,
+        batch: Vec<Lives>,
+    ) -> Result<()> {
+        let mut ledgers = Vec::new();
+        for (mut lives, document) in with_documents(collection, batch).await? {
+            // One that was created meanwhile comes with its history, in the next run.
+            let own = document.and_then(|document| Some(document.ledger?.lineage()));
+            lives.retain(|life| Some(life.lineage()) != own);
+            ledgers.extend(lives.into_iter().rev());
+        }
+
+        let store = &self.target.store;
+        let ranges = ledgers
+            .iter()
+            .map(|life| life.lineage().versions(ALL_VERSIONS));
+        let mut their_versions = foldhash::HashMap::default();
+        for key in gather(store.revision_keys(ranges.collect()).await?).await? {
+            their_versions.insert(key.lineage(), key.version());
+        }
+
+        let ids = ledgers.iter().map(|life| life.document().id().to_value());
+        let by_lineage: foldhash::HashMap<_, _> =
+            ledgers.iter().map(|life| (life.lineage(), life)).collect();
+        let mut outlived = Vec::new();
+        for theirs in store.fetch(collection.target(), ids.collect()).await? {
+            if let Some(head) = theirs.head
+                && let Some(life) = by_lineage.get(&head.lineage(collection.name(), theirs.id()))
+                && theirs.is_untouched()
+                && is_ancestor(head, life).await
+            {
+                outlived.push(theirs);
+            }
+        }
+
+        let mut wanted = Vec::new();
+        for ledger in ledgers {
+            let first_version = their_versions.get(&ledger.lineage()).unwrap_or(&0) + 1;
+            wanted.push(Wanted {
+                ledger,
+                first_version,
+                is_cut_off: true,
+            });
+        }
+        self.copy_histories(collection, wanted).await?;
+        store.remove_documents(collection.target(), outlived).await
+    }
+
+    async fn copy_histories(
+        &mut self,
+        collection: &CollectionContext,
+        wanted: Vec<Wanted>,
+    ) -> Result<()> {
+        let first_versions: Vec<u64> = wanted.iter().map(|it| it.first_version).collect();
+        let mut ledgers: Vec<Ledger> = wanted.iter().map(|it| it.ledger.clone()).collect();
+        read_ahead(collection.store(), &mut ledgers, &first_versions).await?;
 
         let mut reads = Vec::new();
-        for document in &missing {
-            reads.push(read_lacking(collection, self.target, document));
+        for (wanted, ledger) in wanted.into_iter().zip(ledgers) {
+            reads.push(read_lacking(
+                collection,
+                self.target,
+                Wanted { ledger, ..wanted },
+            ));
         }
         let mut reads = stream::iter(reads).buffered(HISTORIES_AT_ONCE);
         let mut unsent = Unsent::default();
@@ -171,16 +297,27 @@ impl Run<'_> {
         for redaction in redactions {
             let there = redaction.collection.through(self.target.clone());
             let document = Arc::new(without_pending(&redaction.document));
-            redact_history(&there, &document, &redaction.extent, &mut self.erased_files).await?;
+            let files = &mut self.erased_files;
+            if redaction.is_cut_off {
+                redact_up_to_its_life(&there, &document, &redaction.extent, files).await?;
+            } else {
+                redact_history(&there, &document, &redaction.extent, files).await?;
+            }
         }
-
-        self.copied.documents += missing.len() as u64;
-        let documents = missing.iter().map(|new| without_pending(&new.ours));
-        let store = &self.target.store;
-        store
-            .graft_documents(collection.target(), documents.collect())
-            .await
+        Ok(())
     }
+}
+
+/// With the head that it bears even if that is another's, which there too shows it to be a copy.
+fn as_grafted(stored: &StoredDocument) -> StoredDocument {
+    StoredDocument {
+        head: head_to_graft(stored),
+        ..without_pending(stored)
+    }
+}
+
+fn head_to_graft(stored: &StoredDocument) -> Option<Head> {
+    stored.head.or_else(|| stored.found_head())
 }
 
 /// In the target every revision has left its document.
@@ -194,22 +331,27 @@ pub(super) fn without_pending(stored: &StoredDocument) -> StoredDocument {
 async fn missing_among(
     collection: &CollectionContext,
     target: &DatabaseContext,
-    batch: Vec<StoredDocument>,
+    batch: Vec<Traced>,
 ) -> Result<Vec<Missing>> {
-    let ids = batch.iter().map(|ours| ours.id().to_value()).collect();
+    let ids = batch
+        .iter()
+        .map(|ours| ours.stored.id().to_value())
+        .collect();
+    let found = target.store.fetch(collection.target(), ids).await?;
+    let found: Vec<_> = found.into_iter().map(Arc::new).collect();
     let mut there = foldhash::HashMap::default();
-    for theirs in target.store.fetch(collection.target(), ids).await? {
-        there.insert(key_of(theirs.id()), theirs);
+    for theirs in trace(&collection.through(target.clone()), &found).await? {
+        there.insert(key_of(theirs.stored.id()), theirs);
     }
 
     let mut missing = Vec::new();
     for ours in batch {
-        let theirs = there.remove(&key_of(ours.id()));
-        let is_there = theirs
-            .as_ref()
-            .is_some_and(|theirs| theirs.head == ours.head && theirs.fields == ours.fields);
+        let theirs = there.remove(&key_of(ours.stored.id()));
+        let is_there = theirs.as_ref().is_some_and(|theirs| {
+            head_to_graft(&theirs.stored) == head_to_graft(&ours.stored)
+                && theirs.stored.fields == ours.stored.fields
+        });
         if !is_there {
-            let ours = Arc::new(ours);
             missing.push(Missing { ours, theirs });
         }
     }
@@ -220,21 +362,19 @@ async fn missing_among(
 async fn read_lacking(
     collection: &CollectionContext,
     target: &DatabaseContext,
-    document: &Missing,
+    wanted: Wanted,
 ) -> Result<Lacking> {
     let mut lacking = Lacking::default();
-    let Some(ledger) = continuing_history(collection, document).await? else {
-        return Ok(lacking);
-    };
-
-    let their_version = document.theirs.as_ref().map_or(0, StoredDocument::version);
-    let mut walk = ledger.walk(their_version + 1..=u64::MAX, Order::OldestFirst);
+    let mut walk = wanted
+        .ledger
+        .walk(wanted.first_version..=u64::MAX, Order::OldestFirst);
     while let Some(revision) = walk.next_despite_gaps().await? {
         if let Some(extent) = RedactionExtent::of(&revision) {
             lacking.redactions.push(CopiedRedaction {
                 collection: as_family_of(collection, &revision),
-                document: document.ours.clone(),
+                document: wanted.ledger.document().clone(),
                 extent,
+                is_cut_off: wanted.is_cut_off,
             });
         }
         lacking.count += 1;
@@ -247,32 +387,62 @@ async fn read_lacking(
 async fn continuing_history(
     collection: &CollectionContext,
     document: &Missing,
-) -> Result<Option<Ledger>> {
-    let why = if document.ours.is_from_python {
-        "its history is still Python Coconut's; run `adopt` first"
-    } else {
-        let ledger = Ledger::open(collection, document.ours.clone()).await?;
-        match (&ledger, &document.theirs) {
-            (_, None) => return Ok(ledger),
-            (Some(ours), Some(theirs)) if is_ancestor(theirs, ours).await => return Ok(ledger),
-            (Some(_), Some(_)) => {
-                "the target has a history for it that this one does not continue; copy to an empty target"
-            }
-            (None, Some(_)) => "the target has another document with that id",
+) -> Result<Option<Wanted>> {
+    let ours = &document.ours;
+    let from = |first_version| {
+        let ledger = ours.ledger.clone()?;
+        Some(Wanted {
+            ledger,
+            first_version,
+            is_cut_off: false,
+        })
+    };
+
+    let why = match (&ours.ledger, &document.theirs) {
+        _ if ours.stored.is_from_python => {
+            "its history is still Python Coconut's; run `adopt` first"
         }
+        (_, None) => return Ok(from(1)),
+        // An earlier run brought it, before it was adopted here.
+        (_, Some(theirs)) if theirs.ledger.is_none() && theirs.stored.is_copy() => {
+            return Ok(from(1));
+        }
+        (Some(ledger), Some(theirs)) => {
+            if let Some(theirs) = &theirs.ledger
+                && let Some(first_version) = first_to_send(collection, ledger, theirs).await?
+            {
+                return Ok(from(first_version));
+            }
+            "the target has a history for it that this one does not continue; copy to an empty target"
+        }
+        (None, Some(_)) => "the target has another document with that id",
     };
 
     Err(Error::Refused(format!(
         "cannot copy {} {}: {why}",
         collection.name(),
-        json::show(document.ours.id())
+        json::show(ours.stored.id())
     )))
 }
 
-async fn is_ancestor(theirs: &StoredDocument, ours: &Ledger) -> bool {
-    let Some(head) = theirs.head else {
-        return false;
-    };
+/// `None` unless `theirs` is the start of `ours`, or of an earlier life of that id.
+async fn first_to_send(
+    collection: &CollectionContext,
+    ours: &Ledger,
+    theirs: &Ledger,
+) -> Result<Option<u64>> {
+    if is_ancestor(theirs.head, ours).await {
+        return Ok(Some(theirs.head.version + 1));
+    }
+    for life in lives::before(collection, ours).await? {
+        if is_ancestor(theirs.head, &life).await {
+            return Ok(Some(1));
+        }
+    }
+    Ok(None)
+}
+
+async fn is_ancestor(head: Head, ours: &Ledger) -> bool {
     let revision = ours.revision(head.version).await;
     revision.is_ok_and(|revision| revision.token == head.token)
 }

@@ -13,9 +13,12 @@ use crate::revision::{RevisionKind, RevisionRecord};
 use crate::runtime::context::batch::{BATCH_DOCUMENTS, is_full};
 use crate::runtime::context::{CollectionContext, fetch};
 use crate::runtime::past::ledger::Ledger;
+use crate::runtime::past::lives::{self, Covered, Lives};
 use crate::runtime::past::read_ahead::read_ahead;
+use crate::runtime::past::trace::trace;
+use crate::runtime::write::outside::end_replaced_lives;
 use crate::schema::Retention;
-use crate::store::{Baseline, StoredDocument};
+use crate::store::{Baseline, Batches, StoredDocument};
 use crate::value::{Edit, Value};
 use crate::{Error, Result};
 
@@ -83,10 +86,7 @@ pub(crate) async fn prune(collection: &CollectionContext, options: Prune) -> Res
         files: ErasedFiles::default(),
     };
     match &options.id {
-        Some(id) => {
-            let document = fetch::load_any(collection, id).await?;
-            pruner.prune_batch(vec![document.stored]).await?;
-        }
+        Some(id) => pruner.prune_id(id).await?,
         None => pruner.prune_all().await?,
     }
 
@@ -115,7 +115,25 @@ struct Pruner<'a> {
 }
 
 impl Pruner<'_> {
+    async fn prune_id(&mut self, id: &Bson) -> Result<()> {
+        let collection = self.collection;
+        let mut covered = Covered::default();
+        let stored_id = if fetch::find_stored(collection, id).await?.is_some() {
+            let stored = fetch::load_any(collection, id).await?.stored;
+            self.prune_stored(std::slice::from_ref(&stored), &mut covered)
+                .await?;
+            stored.id().to_value()
+        } else {
+            let vanished = lives::of_vanished(collection, id).await?;
+            let ledger = vanished.ok_or_else(|| collection.not_found(id))?;
+            ledger.document().id().to_value()
+        };
+        self.prune_cut_off(covered.rest_of_ids(collection, &[stored_id]).await?)
+            .await
+    }
+
     async fn prune_all(&mut self) -> Result<()> {
+        let mut covered = Covered::default();
         let mut batches = fetch::everything(self.collection).await?;
         while let Some(batch) = batches.try_next().await? {
             let mut documents = Vec::with_capacity(batch.len());
@@ -130,21 +148,47 @@ impl Pruner<'_> {
                 }
             }
             for batch in documents.chunks(BATCH_DOCUMENTS) {
-                self.prune_batch(batch.to_vec()).await?;
+                self.prune_stored(batch, &mut covered).await?;
             }
+        }
+
+        // So do the documents that another program deleted.
+        if self.collection.schema().parent_name().is_none() {
+            self.prune_cut_off(covered.rest_of(self.collection).await?)
+                .await?;
         }
         Ok(())
     }
 
-    async fn prune_batch(&mut self, documents: Vec<Arc<StoredDocument>>) -> Result<()> {
+    async fn prune_stored(
+        &mut self,
+        documents: &[Arc<StoredDocument>],
+        covered: &mut Covered,
+    ) -> Result<()> {
+        let traced = trace(self.collection, documents).await?;
+        let ledgers: Vec<Ledger> = traced
+            .into_iter()
+            .filter_map(|found| found.ledger)
+            .collect();
+        for ledger in &ledgers {
+            covered.add_life(ledger.lineage());
+        }
+        self.prune_batch(ledgers).await
+    }
+
+    async fn prune_cut_off(&mut self, mut batches: Batches<Lives>) -> Result<()> {
+        while let Some(batch) = batches.try_next().await? {
+            // A life that never ends would keep its last values for good.
+            let ledgers = end_replaced_lives(self.collection, batch).await?;
+            self.prune_batch(ledgers).await?;
+        }
+        Ok(())
+    }
+
+    async fn prune_batch(&mut self, mut ledgers: Vec<Ledger>) -> Result<()> {
         // A history that is no longer than what is kept need not be read.
         let kept = self.options.keep.unwrap_or(1);
-        let mut ledgers = Vec::new();
-        for stored in documents {
-            if let Some(head) = stored.head.filter(|head| head.version > kept) {
-                ledgers.push(Ledger::at(self.collection, stored, head));
-            }
-        }
+        ledgers.retain(|ledger| ledger.head.version > kept);
         let from_the_start = vec![1; ledgers.len()];
         read_ahead(self.collection.store(), &mut ledgers, &from_the_start).await?;
 

@@ -19,7 +19,7 @@ use crate::runtime::past::fork::find_fork;
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
 use crate::runtime::past::names::stored_path;
 use crate::runtime::write::commit::commit_one;
-use crate::runtime::write::outside::{record_deletion, record_one_as_found};
+use crate::runtime::write::outside::{load_even_if_vanished, record_one_as_found};
 use crate::runtime::write::send::Attempt;
 use crate::runtime::write::stage::StagedChange;
 use crate::runtime::write::versions::check_not_newer;
@@ -57,7 +57,8 @@ pub(crate) async fn redact(
         schema_version: collection.type_version(),
         through: 0,
     };
-    let (before, after, erased) = loop {
+    let mut files = ErasedFiles::default();
+    let (after, erased) = loop {
         let current = load_with_history(collection, id).await?;
         check_not_newer(collection, &current.stored)?;
         check_redactable(collection, &path, current.stored.fields.view())?;
@@ -77,17 +78,16 @@ pub(crate) async fn redact(
             check_known(collection, &path, &current.stored).await?;
         }
 
+        // A file that another program put there was never in a revision.
+        let mut live_ids = ObjectIds::default();
+        collect_object_ids(current.stored.fields.view(), &mut live_ids);
+        files.note(db, live_ids).await?;
+
         match commit_one(collection, &mut operation, &mut change).await? {
-            Attempt::Stored(saved) => break (current.stored, saved.stored, erased),
+            Attempt::Stored(saved) => break (saved.stored, erased),
             Attempt::Stale => retries.after(collection.conflict(&current.stored)).await?,
         }
     };
-
-    // A file that another program put there was never in a revision.
-    let mut live_ids = ObjectIds::default();
-    collect_object_ids(before.fields.view(), &mut live_ids);
-    let mut files = ErasedFiles::default();
-    files.note(db, live_ids).await?;
 
     extent.through = after.version();
     redact_history(collection, &after, &extent, &mut files).await?;
@@ -107,21 +107,13 @@ pub(super) async fn load_with_history(
     collection: &CollectionContext,
     id: &Bson,
 ) -> Result<LoadedDocument> {
-    if let Some(stored) = fetch::find_stored(collection, id).await? {
-        if stored.is_from_python || find_fork(collection, &stored).await?.is_some() {
-            let operation = Operation::unattributed(collection.db());
-            record_one_as_found(collection, operation, &stored).await?;
-        }
-    } else {
-        for id in fetch::spellings(collection, id)? {
-            let lives = Ledger::of_every_life(collection, id.view(), None).await?;
-            if let Some(last_life) = lives.first() {
-                let newest = last_life.revision(last_life.head.version).await?;
-                record_deletion(collection, &newest).await?;
-            }
-        }
+    if let Some(stored) = fetch::find_stored(collection, id).await?
+        && (stored.is_from_python || find_fork(collection, &stored).await?.is_some())
+    {
+        let operation = Operation::unattributed(collection.db());
+        record_one_as_found(collection, operation, &stored).await?;
     }
-    fetch::load_any(collection, id).await
+    load_even_if_vanished(collection, id).await
 }
 
 /// It is not validated, and runs no hook: an erasure must not be refusable.

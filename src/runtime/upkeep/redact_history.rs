@@ -41,8 +41,31 @@ pub(super) async fn redact_history(
     extent: &RedactionExtent,
     files: &mut ErasedFiles,
 ) -> Result<()> {
-    // The document's own history goes last: it is the one in which `verify` looks for unfinished work.
+    let ledgers = Ledger::of_every_life(collection, stored.id(), Some(stored)).await?;
+    redact_lives(collection, stored, ledgers, extent, files).await
+}
+
+/// The same for a document that is gone. Lives that its id began later keep their values.
+pub(super) async fn redact_up_to_its_life(
+    collection: &CollectionContext,
+    stored: &Arc<StoredDocument>,
+    extent: &RedactionExtent,
+    files: &mut ErasedFiles,
+) -> Result<()> {
     let mut ledgers = Ledger::of_every_life(collection, stored.id(), Some(stored)).await?;
+    let own = stored.head.map(|head| head.incarnation);
+    ledgers.retain(|ledger| Some(ledger.head.incarnation) <= own);
+    redact_lives(collection, stored, ledgers, extent, files).await
+}
+
+async fn redact_lives(
+    collection: &CollectionContext,
+    stored: &Arc<StoredDocument>,
+    mut ledgers: Vec<Ledger>,
+    extent: &RedactionExtent,
+    files: &mut ErasedFiles,
+) -> Result<()> {
+    // The document's own history goes last: it is the one in which `verify` looks for unfinished work.
     while let Some(ledger) = ledgers.pop() {
         let is_own = Some(ledger.head) == stored.head;
         let through = if is_own {

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use super::masks::inherited_masks;
-use super::outside::{may_be_edited_outside, write_as_found};
+use super::outside::{may_be_edited_outside, trace_to_record, write_as_found};
 use super::revision::{RevisionDraft, build_write};
 use super::send::{Attempt, send};
 use super::stage::StagedChange;
@@ -77,17 +77,37 @@ struct Batch<'a> {
 
 impl Batch<'_> {
     async fn record_outside_edits(&mut self, operation: &Operation) -> Result<()> {
-        let mut writes = Vec::new();
+        let mut places = Vec::new();
+        let mut priors = Vec::new();
         for (place, change) in self.changes.iter().enumerate() {
             if let Some(prior) = &change.prior
                 && may_be_edited_outside(self.collection, &prior.stored)
             {
-                let redactions = &change.redactions;
-                let write = write_as_found(self.collection, operation, &prior.stored, redactions);
-                writes.push((place, write.await?));
+                places.push(place);
+                priors.push(prior.clone());
             }
         }
-        self.send(writes).await
+        let found: Vec<_> = priors.iter().map(|prior| prior.stored.clone()).collect();
+        let traced = trace_to_record(self.collection, &found).await?;
+
+        let mut writes = Vec::new();
+        for (&place, traced) in places.iter().zip(traced) {
+            let redactions = &self.changes[place].redactions;
+            let write = write_as_found(self.collection, operation, traced, redactions);
+            writes.push((place, write.await?));
+        }
+        self.send(writes).await?;
+
+        // Only history knew which migrations a document without its head has had. If it was read
+        // with others, the change was made on fields that it does not have.
+        for (place, read) in places.into_iter().zip(priors) {
+            if let Some(recorded) = &self.changes[place].prior
+                && recorded.current_fields() != read.current_fields()
+            {
+                self.standings[place] = Standing::Stale;
+            }
+        }
+        Ok(())
     }
 
     async fn record_due_migrations(&mut self, operation: &Operation) -> Result<()> {

@@ -2,16 +2,22 @@
 
 use std::sync::Arc;
 
-use super::rejoin::{despite_gaps, rejoin};
+use bson::Bson;
+
+use super::rejoin::{by_another_program, despite_gaps, rejoin};
 use super::revision::{HistoryEnd, RevisionDraft, build_write};
 use super::send::{Attempt, Committed, send};
-use crate::Result;
 use crate::revision::{Head, Redaction, RevisionKind, RevisionRecord};
-use crate::runtime::context::{CollectionContext, Operation};
+use crate::runtime::context::{CollectionContext, LoadedDocument, Operation, fetch};
 use crate::runtime::past::ledger::Ledger;
+use crate::runtime::past::lives::{self, Lives};
 use crate::runtime::past::policy::Policy;
 use crate::runtime::past::python;
+use crate::runtime::past::read_ahead::{read_ahead, read_ahead_to_the_end};
+use crate::runtime::past::trace::{Traced, trace_thoroughly, with_documents};
 use crate::store::{DocumentWrite, StoredDocument};
+use crate::value::{Edit, Value, View};
+use crate::{Error, Result};
 
 /// If so, its history must be read to say what changed. An edit of unrecorded fields alone is
 /// none, and the head shows that unless the schema's options have changed too.
@@ -19,8 +25,11 @@ pub(crate) fn may_be_edited_outside(
     collection: &CollectionContext,
     stored: &StoredDocument,
 ) -> bool {
-    !stored.is_untouched()
-        && !Policy::of(collection.schema(), stored.schema_version()).is_as_recorded(stored)
+    if stored.is_untouched() {
+        return false;
+    }
+    stored.tampering.is_some()
+        || !Policy::of(collection.schema(), stored.schema_version()).is_as_recorded(stored)
 }
 
 /// Gives each of `found` a revision that leads from where its history ends to what it is now.
@@ -29,20 +38,67 @@ pub(crate) async fn record_as_found(
     operation: &mut Operation,
     found: &[Arc<StoredDocument>],
 ) -> Result<Vec<Attempt<Arc<StoredDocument>>>> {
+    let outcomes = try_to_record(collection, operation, found).await?;
+    outcomes.into_iter().map(Committed::or_refusal).collect()
+}
+
+/// The same with an outcome for each, for a caller who goes on past a refusal.
+pub(crate) async fn try_to_record(
+    collection: &CollectionContext,
+    operation: &mut Operation,
+    found: &[Arc<StoredDocument>],
+) -> Result<Vec<Committed<Arc<StoredDocument>>>> {
     collection.prepare().await?;
 
     let mut writes = Vec::new();
-    for stored in found {
-        writes.push(write_as_found(collection, operation, stored, &[]).await?);
+    for traced in trace_to_record(collection, found).await? {
+        writes.push(write_as_found(collection, operation, traced, &[]).await);
+    }
+    send_those_built(collection, operation, writes).await
+}
+
+/// One outcome for each. A write that could not be built is refused with that error.
+async fn send_those_built(
+    collection: &CollectionContext,
+    operation: &mut Operation,
+    built: Vec<Result<DocumentWrite>>,
+) -> Result<Vec<Committed<Arc<StoredDocument>>>> {
+    let mut writes = Vec::new();
+    let mut errors = Vec::new();
+    for write in built {
+        errors.push(write.as_ref().err().cloned());
+        writes.extend(write);
     }
 
-    let outcomes = send(collection, writes).await?;
-    for outcome in &outcomes {
+    let mut answers = send(collection, writes).await?.into_iter();
+    let mut outcomes = Vec::new();
+    for error in errors {
+        let outcome = match error {
+            Some(error) => Committed::Refused(error),
+            None => answers.next().unwrap_or(Committed::NotTried),
+        };
         if let Committed::Stored(_) = outcome {
             operation.written += 1;
         }
+        outcomes.push(outcome);
     }
-    outcomes.into_iter().map(Committed::or_refusal).collect()
+    Ok(outcomes)
+}
+
+/// Finds the documents' histories, and reads ahead what says where each ends.
+pub(super) async fn trace_to_record(
+    collection: &CollectionContext,
+    found: &[Arc<StoredDocument>],
+) -> Result<Vec<Traced>> {
+    let mut traced = trace_thoroughly(collection, found).await?;
+
+    let mut slots: Vec<&mut Ledger> = traced.iter_mut().flat_map(|it| &mut it.ledger).collect();
+    let mut ledgers: Vec<Ledger> = slots.iter().map(|ledger| Ledger::clone(ledger)).collect();
+    read_ahead_to_the_end(collection.store(), &mut ledgers).await?;
+    for (slot, ledger) in slots.iter_mut().zip(ledgers) {
+        **slot = ledger;
+    }
+    Ok(traced)
 }
 
 /// The same for one document.
@@ -61,12 +117,24 @@ pub(crate) async fn record_one_as_found(
 pub(super) async fn write_as_found(
     collection: &CollectionContext,
     operation: &Operation,
-    stored: &Arc<StoredDocument>,
+    traced: Traced,
     redactions: &[Redaction],
 ) -> Result<DocumentWrite> {
-    let (stored, end) = match rejoin(collection, stored, redactions).await? {
+    let mut rejoined = None;
+    if traced.may_have_forked {
+        rejoined = rejoin(collection, &traced.stored, redactions).await?;
+    }
+    let (stored, end) = match rejoined {
         Some(rejoined) => (rejoined.stored, Some(rejoined.end)),
-        None => (stored.clone(), history_end(collection, stored).await?),
+        None => (
+            traced.stored.clone(),
+            history_end(collection, &traced).await?,
+        ),
+    };
+    let schema_version = match &end {
+        Some(end) => end.head.schema,
+        None if stored.has_lost_its_schema_version() => collection.type_version(),
+        None => stored.schema_version(),
     };
 
     let kind = match &end {
@@ -81,7 +149,7 @@ pub(super) async fn write_as_found(
         history_end: end.as_ref(),
         body: stored.body(),
         kind,
-        schema_version: end.as_ref().map_or(1, |end| end.head.schema),
+        schema_version,
         redactions,
         inherited_masks: &[],
         stamped_at: None,
@@ -92,9 +160,10 @@ pub(super) async fn write_as_found(
 /// `None` if the document has no history.
 async fn history_end(
     collection: &CollectionContext,
-    stored: &Arc<StoredDocument>,
+    traced: &Traced,
 ) -> Result<Option<HistoryEnd>> {
-    if let Some(ledger) = Ledger::open(collection, stored.clone()).await? {
+    let stored = &traced.stored;
+    if let Some(ledger) = &traced.ledger {
         return Ok(Some(HistoryEnd {
             head: ledger.head,
             state: despite_gaps(ledger.state_at(ledger.head.version).await)?,
@@ -114,23 +183,42 @@ async fn history_end(
     }))
 }
 
-/// Gives a tombstone to a document that another program deleted, whose history ends at `newest`.
-pub(crate) async fn record_deletion(
+/// Gives a tombstone to each document that another program deleted, whose history is in `ledgers`.
+pub(crate) async fn record_deletions(
     collection: &CollectionContext,
-    newest: &RevisionRecord,
-) -> Result<Attempt<Arc<StoredDocument>>> {
-    let head = Head::after(newest, None);
-    let id = newest.id.view();
-    let stand_in = Arc::new(StoredDocument::new(id, None, head));
-    let state = Ledger::at(collection, stand_in, head)
-        .state_after(newest)
-        .await?;
+    operation: &mut Operation,
+    ledgers: &[Ledger],
+) -> Result<Vec<Committed<Arc<StoredDocument>>>> {
+    // The whole collection may have gone with them.
+    collection.prepare().await?;
+    let mut ledgers = ledgers.to_vec();
+    read_ahead_to_the_end(collection.store(), &mut ledgers).await?;
+
+    let mut writes = Vec::new();
+    for ledger in &ledgers {
+        writes.push(deletion(collection, operation, ledger).await);
+    }
+    send_those_built(collection, operation, writes).await
+}
+
+async fn deletion(
+    collection: &CollectionContext,
+    operation: &Operation,
+    ledger: &Ledger,
+) -> Result<DocumentWrite> {
+    // This fails if it has just been purged, and must then not come back.
+    let newest = ledger.revision(ledger.head.version).await?;
+    let state = despite_gaps(ledger.state_after(&newest).await)?;
+    let fields = state.as_ref().map_or(View::EMPTY_DOC, Value::view);
 
     let draft = RevisionDraft {
-        class: collection.schema(),
-        id,
+        class: &collection.schema().class_of(fields),
+        id: newest.id.view(),
         prior: None,
-        history_end: Some(&HistoryEnd { head, state }),
+        history_end: Some(&HistoryEnd {
+            head: Head::after(&newest, None),
+            state: state.clone(),
+        }),
         body: None,
         kind: RevisionKind::Outside,
         schema_version: newest.schema,
@@ -138,7 +226,94 @@ pub(crate) async fn record_deletion(
         inherited_masks: &[],
         stamped_at: None,
     };
-    let write = build_write(collection, &Operation::begin(collection.db())?, draft)?;
-    let outcome = send(collection, vec![write]).await?.pop();
-    outcome.unwrap_or(Committed::NotTried).or_refusal()
+    build_write(collection, operation, draft)
+}
+
+/// A live document or a tombstone. If another program has deleted it, that is recorded first.
+pub(crate) async fn load_even_if_vanished(
+    collection: &CollectionContext,
+    id: &Bson,
+) -> Result<LoadedDocument> {
+    let found = fetch::load_any(collection, id).await;
+    if !matches!(found, Err(Error::NotFound { .. }))
+        || fetch::find_stored(collection, id).await?.is_some()
+    {
+        return found;
+    }
+    let Some(ledger) = lives::of_vanished(collection, id).await? else {
+        return found;
+    };
+
+    let mut operation = Operation::unattributed(collection.db());
+    for outcome in record_deletions(collection, &mut operation, &[ledger]).await? {
+        outcome.or_refusal()?;
+    }
+    fetch::load_any(collection, id).await
+}
+
+/// Ends with a deletion each life that a later one has replaced, dated just before that began.
+/// Returns all the lives, as they then are.
+pub(crate) async fn end_replaced_lives(
+    collection: &CollectionContext,
+    batch: Vec<Lives>,
+) -> Result<Vec<Ledger>> {
+    let mut ended = Vec::new();
+    let mut replaced = Vec::new();
+    let mut successors = Vec::new();
+    for (lives, document) in with_documents(collection, batch).await? {
+        let mut next = document.and_then(|document| document.ledger);
+        for life in lives {
+            match next.replace(life.clone()) {
+                Some(next) if next.lineage() > life.lineage() => {
+                    replaced.push(life);
+                    successors.push(next);
+                }
+                _ => ended.push(life),
+            }
+        }
+    }
+
+    let store = collection.store();
+    read_ahead_to_the_end(store, &mut replaced).await?;
+    read_ahead(store, &mut successors, &vec![1; replaced.len()]).await?;
+
+    let mut deletions = Vec::new();
+    for (life, successor) in replaced.into_iter().zip(successors) {
+        let newest = life.revision(life.head.version).await?;
+        let Some(state) = life.state_after(&newest).await? else {
+            ended.push(life);
+            continue;
+        };
+        let first = successor.oldest().await?;
+        let began = first.pruned_since.unwrap_or(first.date);
+
+        let deletion = deletion_after(collection, newest, &state, began.saturating_sub(1));
+        ended.push(Ledger::ending_with(collection.db(), &deletion));
+        deletions.push(deletion.encode());
+    }
+    if !deletions.is_empty() {
+        store.graft_revisions(deletions).await?;
+    }
+    Ok(ended)
+}
+
+fn deletion_after(
+    collection: &CollectionContext,
+    last: RevisionRecord,
+    state: &Value,
+    date: i64,
+) -> RevisionRecord {
+    let token = collection.db().clock().tick(Some(last.token));
+    let version = last.version() + 1;
+    RevisionRecord {
+        key: last.key.lineage().at(version),
+        date: date.max(last.date),
+        base: version,
+        pruned_since: None,
+        ..by_another_program(
+            last,
+            token,
+            vec![Edit::new(Vec::new(), Some(state.view()), None)],
+        )
+    }
 }

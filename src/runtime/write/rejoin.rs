@@ -14,7 +14,7 @@ use crate::runtime::context::CollectionContext;
 use crate::runtime::past::fork::find_fork;
 use crate::runtime::past::ledger::Ledger;
 use crate::store::StoredDocument;
-use crate::value::{Value, View};
+use crate::value::{Edit, Value, View};
 use crate::{Error, OperationId, Result};
 
 /// Where the next revision of a document that had forked starts.
@@ -103,17 +103,30 @@ fn bridge(
     let from = from.as_ref().map(Value::view);
     let to = to.as_ref().map(Value::view);
 
+    by_another_program(
+        first_stray.clone(),
+        token,
+        edits_between(collection.schema(), from, to),
+    )
+}
+
+/// A revision that nobody is known to have made, of the same document as `like`.
+pub(super) fn by_another_program(
+    like: RevisionRecord,
+    token: ObjectId,
+    edits: Vec<Edit>,
+) -> RevisionRecord {
     RevisionRecord {
         token,
         kind: RevisionKind::Outside,
         operation: OperationId(token),
         undoes: None,
         attribution: Attribution::default(),
-        edits: edits_between(collection.schema(), from, to),
+        edits,
         snapshot: None,
         redacted: Vec::new(),
         is_reframed: false,
-        ..first_stray.clone()
+        ..like
     }
 }
 

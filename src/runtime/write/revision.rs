@@ -271,10 +271,15 @@ fn new_record(
         base: head.base,
         edits,
         snapshot,
-        pruned_since: None,
+        // Unlike any other adopted document, a copy is taken to have been absent until now.
+        pruned_since: is_adopted_copy(draft).then_some(head.date),
         redacted: redacted_paths(draft),
         is_reframed: false,
     }
+}
+
+fn is_adopted_copy(draft: &RevisionDraft<'_>) -> bool {
+    draft.kind == RevisionKind::Adopt && draft.prior.is_some_and(|prior| prior.is_copy())
 }
 
 /// Revisions that catch up before a redaction are redacted too, but only its own names the paths.

@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use foldhash::{HashMap, HashSet};
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::command::{self, among, between, bytes, changing, find, in_batches, list, object};
 use super::layout::REVISIONS;
@@ -10,7 +10,7 @@ use super::server::{Reading, Refusal, Server, refused_place, uncancellable, writ
 use super::{Mongo, erase, fences, log, prune, python};
 use crate::revision::{KeyRange, RevisionKey, Token};
 use crate::store::{
-    Baseline, Batches, Catalog, Erasure, LogFilter, Order, Revisions, Target, gather,
+    Baseline, Batches, Catalog, Erasure, LogFilter, LogPosition, Order, Revisions, Target, gather,
     rival_revision, token_of,
 };
 use crate::value::{Builder, Value, View};
@@ -18,6 +18,8 @@ use crate::{Error, Result};
 
 /// How many times as many revisions to ask for, after erased ones have used up a limit.
 const LIMIT_GROWTH: u64 = 32;
+/// The server plans each branch of an `$or`.
+const RANGES_IN_A_REQUEST: usize = 500;
 
 #[async_trait]
 impl Revisions for Mongo {
@@ -42,6 +44,46 @@ impl Revisions for Mongo {
             .server
             .cursor(command, Reading::Newest, |record| Ok(record.to_value()));
         Ok(fences::applied_to(&self.server, stored.await?))
+    }
+
+    async fn revision_keys(&self, ranges: Vec<KeyRange>) -> Result<Batches<RevisionKey>> {
+        let mut commands = Vec::new();
+        for batch in ranges.chunks(RANGES_IN_A_REQUEST) {
+            let each = batch.iter().map(|keys| object("_id", key_range(keys)));
+            // The index alone answers it.
+            let command = find(REVISIONS, object("$or", list(each)))
+                .with("projection", object("_id", 1))
+                .with("sort", object("_id", 1));
+            commands.push(command);
+        }
+
+        let server = self.server.clone();
+        let cursors = stream::iter(commands).then(move |command| {
+            let server = server.clone();
+            let key = |entry: View<'_>| Ok(RevisionKey::of(entry));
+            async move { server.cursor(command, Reading::Newest, key).await }
+        });
+        let keys = cursors.try_flatten();
+        Ok(keys
+            .map_ok(|batch| batch.into_iter().flatten().collect())
+            .boxed())
+    }
+
+    async fn tokens_at(&self, positions: Vec<LogPosition>) -> Result<Vec<Token>> {
+        let mut tokens = Vec::new();
+        for batch in positions.chunks(RANGES_IN_A_REQUEST) {
+            let each = batch.iter().map(|position| {
+                let date = Builder::doc().with("date", Value::date(position.date));
+                date.with("token", position.token)
+            });
+            let command =
+                find(REVISIONS, object("$or", list(each))).with("projection", object("token", 1));
+            let found = self
+                .server
+                .all(command, Reading::Newest, |entry| Ok(token_of(entry)));
+            tokens.extend(found.await?);
+        }
+        Ok(tokens)
     }
 
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {

@@ -144,7 +144,7 @@ fn was_made_on(write: &DocumentWrite, current: Option<&Current>) -> bool {
     match (current, &write.prior) {
         // Another program's edit leaves the head as it was, so the fields are compared too.
         (Some(Current { document, .. }), Some(prior)) => {
-            document.head == prior.head && document.fields == prior.fields
+            document.head == prior.found_head() && document.fields == prior.fields
         }
         (None, None) => true,
         _ => false,

@@ -1,5 +1,7 @@
 //! The table of revisions: appending to it, and reading it by key or as the log.
 
+use std::collections::VecDeque;
+
 use async_trait::async_trait;
 use rusqlite::{Connection, Row, params};
 
@@ -28,6 +30,26 @@ impl Revisions for Sqlite {
 
     async fn revisions_by_key(&self, keys: Vec<RevisionKey>) -> Result<Batches<Value>> {
         Ok(self.paged(keys.into_iter(), page_by_key))
+    }
+
+    async fn revision_keys(&self, ranges: Vec<KeyRange>) -> Result<Batches<RevisionKey>> {
+        Ok(self.paged(ranges.into(), page_of_keys))
+    }
+
+    async fn tokens_at(&self, positions: Vec<LogPosition>) -> Result<Vec<Token>> {
+        self.worker
+            .read(move |connection| {
+                let query = "SELECT 1 FROM revisions WHERE date = ? AND token = ?";
+                let mut statement = connection.prepare(query)?;
+                let mut tokens = Vec::new();
+                for LogPosition { date, token } in positions {
+                    if statement.exists(params![date, token.bytes()])? {
+                        tokens.push(token);
+                    }
+                }
+                Ok(tokens)
+            })
+            .await
     }
 
     async fn log(&self, filter: LogFilter) -> Result<Batches<Value>> {
@@ -151,6 +173,29 @@ fn page_by_key(mut keys: Keys, connection: &Connection) -> Attempt<Page<Value, K
     }
     let next = (keys.len() > 0).then_some(keys);
     Ok(Page { items, next })
+}
+
+type Ranges = VecDeque<KeyRange>;
+
+fn page_of_keys(mut ranges: Ranges, connection: &Connection) -> Attempt<Page<RevisionKey, Ranges>> {
+    const PAGE_KEYS: usize = PAGE_BYTES / size_of::<RevisionKey>();
+    let mut statement = connection
+        .prepare_cached("SELECT key FROM revisions WHERE key BETWEEN ? AND ? ORDER BY key")?;
+
+    let mut items = Vec::new();
+    while let Some(keys) = ranges.pop_front() {
+        let mut rows = statement.query([keys.start().0, keys.end().0])?;
+        while let Some(row) = rows.next()? {
+            let key = RevisionKey(row.get(0)?);
+            if items.len() == PAGE_KEYS {
+                ranges.push_front(key..=*keys.end());
+                let next = Some(ranges);
+                return Ok(Page { items, next });
+            }
+            items.push(key);
+        }
+    }
+    Ok(Page { items, next: None })
 }
 
 /// What is still to be read of a range of keys.

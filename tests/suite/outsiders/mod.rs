@@ -6,6 +6,10 @@ mod file;
 #[cfg(feature = "mongodb")]
 mod mangling;
 mod mongoengine;
+#[cfg(feature = "mongodb")]
+mod random;
+#[cfg(feature = "mongodb")]
+mod vanishing;
 
 use coconut::bson::{Bson, DateTime, doc};
 use coconut::{Collection, Database, FaultKind};

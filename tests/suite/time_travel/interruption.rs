@@ -10,6 +10,8 @@ on_every_store!(
     verify_finds_an_interrupted_redaction_and_repair_finishes_it,
     an_interrupted_redaction_is_finished_by_running_it_again,
     an_interrupted_copy_resumes,
+    a_repair_leaves_an_unfinished_copy_alone,
+    an_attachment_that_an_erasure_left_is_found_and_deleted,
 );
 on_mongodb!(
     an_interrupted_undo_resumes,
@@ -235,4 +237,95 @@ async fn an_interrupted_copy_resumes(site: Site) -> TestResult {
     target.close().await?;
     assert!(!holds(&site, "secret").await?);
     Ok(())
+}
+
+async fn a_repair_leaves_an_unfinished_copy_alone(site: Site) -> TestResult {
+    let file = Site::new(StoreKind::Embedded);
+    let db = file.open(NOTES).await?;
+    let target = site.open(NOTES).await?;
+    let notes = db.collection("Note")?;
+    notes.create(doc! { "_id": 1, "n": 1 }).await?;
+    db.copy_to(&target).await?;
+
+    // One history gets ahead of its document, and another arrives without one.
+    set(&notes, 1, doc! { "n": 2 }).await?;
+    notes.create(doc! { "_id": 2 }).await?;
+    obstruct(&site, "INSERT ON documents", "Note").await?;
+    assert!(db.copy_to(&target).await.is_err());
+    clear(&site, "Note").await?;
+
+    assert_eq!(target.verify().repair().await?.repaired, 0);
+    assert_eq!(faults(&target).await?, [FaultKind::UnfinishedCopy]);
+    db.copy_to(&target).await?;
+    assert_eq!(
+        contents(&target, "Note").await?,
+        contents(&db, "Note").await?
+    );
+    assert_sound(&target).await?;
+
+    // A copy that is refused has nothing to finish.
+    set(&target.collection("Note")?, 1, doc! { "n": 3 }).await?;
+    assert!(matches!(db.copy_to(&target).await, Err(Error::Refused(_))));
+    assert_sound(&target).await
+}
+
+async fn an_attachment_that_an_erasure_left_is_found_and_deleted(site: Site) -> TestResult {
+    let db = site.open("Note: {scan: file}").await?;
+    let notes = db.collection("Note")?;
+    let mut scans = Vec::new();
+    for id in 1..=3 {
+        let scan = db.upload("scan", &b"secret"[..]).await?.id();
+        notes.create(doc! { "_id": id, "scan": scan }).await?;
+        scans.push(scan);
+    }
+
+    // Each erasure is done, and stops before its attachment has gone.
+    for id in [1, 2] {
+        if site.kind == StoreKind::Embedded {
+            obstruct(&site, "DELETE ON files", "").await?;
+            assert!(notes.purge(id).await.is_err());
+            clear(&site, "").await?;
+        } else {
+            purge_without_deleting_files(&site, &notes, id).await?;
+        }
+        assert_eq!(faults(&db).await?, [FaultKind::UnusedAttachment]);
+
+        if id == 1 {
+            assert_eq!(db.verify().repair().await?.repaired, 1);
+        } else {
+            assert!(matches!(notes.purge(id).await, Err(Error::NotFound { .. })));
+        }
+        assert_sound(&db).await?;
+    }
+
+    for (scan, is_kept) in scans.into_iter().zip([false, false, true]) {
+        assert_eq!(db.attachment(scan).await.is_ok(), is_kept);
+    }
+    Ok(())
+}
+
+/// No validator refuses a deletion, but a view does, so one stands in for the chunks meanwhile.
+async fn purge_without_deleting_files(
+    site: &Site,
+    notes: &coconut::Collection,
+    id: i32,
+) -> TestResult {
+    #[cfg(feature = "mongodb")]
+    {
+        let driver = site.driver().await;
+        let chunks = driver.collection::<()>("fs.chunks");
+        chunks.aggregate([doc! { "$out": "aside" }]).await?;
+        chunks.drop().await?;
+        driver
+            .run_command(doc! { "create": "fs.chunks", "viewOn": "aside" })
+            .await?;
+        assert!(notes.purge(id).await.is_err());
+
+        chunks.drop().await?;
+        let aside = driver.collection::<()>("aside");
+        aside.aggregate([doc! { "$out": "fs.chunks" }]).await?;
+        Ok(())
+    }
+    #[cfg(not(feature = "mongodb"))]
+    Err(format!("{} has no views, so {notes:?} {id} stays", site.location).into())
 }

@@ -74,6 +74,10 @@ impl Verify {
             "faults": number(faults),
             "repaired": number(repaired),
         };
-        out.report(sentence, fields)
+        if self.repair {
+            out.report_write(sentence, fields, found.operation)
+        } else {
+            out.report(sentence, fields)
+        }
     }
 }

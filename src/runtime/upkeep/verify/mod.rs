@@ -1,7 +1,7 @@
 //! Replaying all history against the live documents, and repairing what can be.
 
-mod orphans;
 mod references;
+mod repair;
 mod replay;
 pub(crate) mod report;
 
@@ -9,18 +9,19 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use self::orphans::{Orphans, SeenDocuments};
 use self::references::dangling_references;
+use self::repair::{Repair, Repairs, Unrecorded};
 use self::replay::{Replayed, replay};
 use self::report::{Fault, FaultKind, Verification};
 use super::erase::check_erasable;
 use super::redact_history::{RedactionExtent, redact_history};
-use super::unused_files::ErasedFiles;
+use super::unused_files::{ErasedFiles, unused_among};
 use crate::Result;
-use crate::runtime::context::{CollectionContext, DatabaseContext, Operation, fetch};
-use crate::runtime::write::outside::{record_deletion, record_one_as_found};
-use crate::runtime::write::send::Attempt;
-use crate::store::StoredDocument;
+use crate::runtime::context::{CollectionContext, DatabaseContext, fetch};
+use crate::runtime::past::lives::{Covered, Lives};
+use crate::runtime::past::trace::{Traced, trace, trace_thoroughly, with_documents};
+use crate::runtime::read::attachments::files_among;
+use crate::store::{Chore, StoredDocument};
 
 const REPLAYS_AT_ONCE: usize = 8;
 
@@ -37,90 +38,150 @@ pub(crate) async fn verify(db: DatabaseContext, options: Verify) -> Result<Verif
         .faults
         .extend(damage.into_iter().map(Fault::of_store));
 
-    for collection in db.at_present().root_collections() {
+    let db = db.at_present();
+    let chores = db.store.chores().await?;
+    let mut repairs = Repairs::default();
+    for collection in db.root_collections() {
+        // A repair would start a history of its own, which the copy could not go on with.
+        let is_being_copied = chores.contains(&Chore::Copy(collection.name().to_owned()));
+        if is_being_copied {
+            report.faults.push(Fault::of_unfinished_copy(&collection));
+        }
+
         let mut check = CollectionCheck {
             collection: &collection,
-            repairs: options.repairs,
+            repairs: (options.repairs && !is_being_copied).then_some(&mut repairs),
+            is_being_copied,
             report: &mut report,
         };
-        let seen = check.documents().await?;
-        check.orphans(seen).await?;
+        let covered = check.documents().await?;
+        if !is_being_copied {
+            check.cut_off_lives(covered).await?;
+        }
     }
+    report.operation = repairs.operation();
+
+    settle_attachments(&db, &chores, &options, &mut report).await?;
     Ok(report)
+}
+
+/// Reports or deletes those that an erasure was about to delete when its program died.
+async fn settle_attachments(
+    db: &DatabaseContext,
+    chores: &[Chore],
+    options: &Verify,
+    report: &mut Verification,
+) -> Result<()> {
+    let unused = Vec::from_iter(unused_among(db, chores).await?);
+    let mut left: Vec<_> = files_among(db, &unused).await?.into_keys().collect();
+    left.sort_unstable();
+
+    if options.repairs && !unused.is_empty() {
+        check_erasable(db)?;
+        ErasedFiles::default().delete_unused(db).await?;
+        report.repaired += left.len() as u64;
+    } else {
+        report
+            .faults
+            .extend(left.into_iter().map(Fault::of_unused_attachment));
+    }
+    Ok(())
 }
 
 struct CollectionCheck<'a> {
     collection: &'a CollectionContext,
-    repairs: bool,
+    /// `None` if faults are only reported.
+    repairs: Option<&'a mut Repairs>,
+    is_being_copied: bool,
     report: &'a mut Verification,
 }
 
 impl CollectionCheck<'_> {
-    async fn documents(&mut self) -> Result<SeenDocuments> {
-        let mut seen = SeenDocuments::default();
+    /// Returns the lives that the documents are in.
+    async fn documents(&mut self) -> Result<Covered> {
+        let mut covered = Covered::default();
         let mut batches = fetch::everything(self.collection).await?;
 
         while let Some(batch) = batches.try_next().await? {
             let batch: Vec<Arc<StoredDocument>> = batch.into_iter().map(Arc::new).collect();
-            let mut replays = Vec::with_capacity(batch.len());
-            for stored in &batch {
-                seen.insert(self.collection, stored.id());
-                replays.push(replay(self.collection, stored.clone()));
-            }
-            let replays = stream::iter(replays).buffered(REPLAYS_AT_ONCE);
-            let replays: Vec<Replayed> = replays.try_collect().await?;
+            let mut replays =
+                replay_all(self.collection, trace(self.collection, &batch).await?).await?;
+            replay_without_stray_heads(self.collection, &mut replays).await?;
+            self.record(&mut replays).await?;
 
-            for (stored, replayed) in batch.iter().zip(replays) {
-                self.settle(stored.clone(), replayed).await?;
+            for found in replays {
+                if let Some(lineage) = found.lineage {
+                    covered.add_life(lineage);
+                }
+                self.settle(found).await?;
             }
             let dangling = dangling_references(self.collection, &batch).await?;
             self.report.faults.extend(dangling);
         }
-        Ok(seen)
+        Ok(covered)
     }
 
-    /// Repairs or reports each thing that a document's replay found.
-    async fn settle(&mut self, mut stored: Arc<StoredDocument>, mut found: Replayed) -> Result<()> {
-        // A document of a newer version is left to the schemas that know it.
-        let repairs = self.repairs && stored.schema_version() <= self.collection.type_version();
+    /// Repairs what is `unrecorded` in each, if it may.
+    async fn record(&mut self, replays: &mut [Replayed]) -> Result<()> {
+        let Some(repairs) = &mut self.repairs else {
+            return Ok(());
+        };
+        let faulty = replays
+            .iter_mut()
+            .filter(|found| found.unrecorded.is_some());
+        let (edited, created): (Vec<_>, Vec<_>) = faulty.partition(|found| found.lineage.is_some());
 
-        // A fork hides all else, so the document is replayed again once that is mended.
-        let has_forked = found.faults.iter().any(|any| any.kind == FaultKind::Fork);
-        if repairs
-            && has_forked
-            && let Attempt::Stored(mended) = self.record_as_found(&stored).await?
-        {
-            self.report.repaired += 1;
-            found = replay(self.collection, mended.clone()).await?;
-            stored = mended;
-        }
-        self.report.documents += 1;
-        self.report.revisions += found.revisions;
+        let documents: Vec<_> = edited.iter().map(|found| found.stored.clone()).collect();
+        let mut outcomes = repairs
+            .record(self.collection, Unrecorded::Edits(&documents))
+            .await?;
+        let documents: Vec<_> = created.iter().map(|found| found.stored.clone()).collect();
+        outcomes.extend(
+            repairs
+                .record(self.collection, Unrecorded::Creations(&documents))
+                .await?,
+        );
 
-        for extent in &found.unfinished_redactions {
-            self.settle_redaction(&stored, extent).await?;
-        }
-        for fault in found.faults {
-            let is_unrecorded = matches!(fault.kind, FaultKind::OutsideEdit | FaultKind::Unadopted);
-            if repairs
-                && is_unrecorded
-                && let Attempt::Stored(_) = self.record_as_found(&stored).await?
-            {
+        for (found, repair) in edited.into_iter().chain(created).zip(outcomes) {
+            let Some(fault) = found.unrecorded.take() else {
+                continue;
+            };
+            let had_forked = fault.kind == FaultKind::Fork;
+            found.unrecorded = repair.leaves(fault);
+
+            if let Repair::Done(mended) = repair {
                 self.report.repaired += 1;
-            } else {
-                self.report.faults.push(fault);
+                found.lineage = mended
+                    .head
+                    .map(|head| head.lineage(self.collection.name(), mended.id()));
+                found.stored = mended.clone();
+                // A fork hides all else, so the document is replayed again once that is mended.
+                if had_forked {
+                    *found =
+                        replay(self.collection, Traced::by_head(self.collection, &mended)).await?;
+                }
             }
         }
         Ok(())
     }
 
-    /// Each repair is an operation of its own, so that it can be undone alone.
-    async fn record_as_found(
-        &self,
-        stored: &Arc<StoredDocument>,
-    ) -> Result<Attempt<Arc<StoredDocument>>> {
-        let operation = Operation::begin(self.collection.db())?;
-        record_one_as_found(self.collection, operation, stored).await
+    /// Reports what is left of a document's faults.
+    async fn settle(&mut self, mut found: Replayed) -> Result<()> {
+        self.report.documents += 1;
+        self.report.revisions += found.revisions;
+        for extent in &found.unfinished_redactions {
+            self.settle_redaction(&found.stored, extent).await?;
+        }
+
+        // There history arrives before its document, and is ahead of it meanwhile.
+        if self.is_being_copied {
+            found
+                .unrecorded
+                .take_if(|fault| fault.kind == FaultKind::Fork);
+        }
+        self.report.faults.extend(found.faults);
+        self.report.faults.extend(found.unrecorded);
+        Ok(())
     }
 
     async fn settle_redaction(
@@ -128,7 +189,7 @@ impl CollectionCheck<'_> {
         stored: &Arc<StoredDocument>,
         extent: &RedactionExtent,
     ) -> Result<()> {
-        if self.repairs {
+        if self.repairs.is_some() {
             check_erasable(self.collection.db())?;
             let mut files = ErasedFiles::default();
             redact_history(self.collection, stored, extent, &mut files).await?;
@@ -148,22 +209,109 @@ impl CollectionCheck<'_> {
         Ok(())
     }
 
-    async fn orphans(&mut self, seen: SeenDocuments) -> Result<()> {
-        let mut orphans = Orphans::search(self.collection, seen).await?;
-        while let Some(newest) = orphans.next().await? {
-            if self.repairs
-                && let Attempt::Stored(_) = record_deletion(self.collection, &newest).await?
-            {
-                self.report.repaired += 1;
-                continue;
-            }
-
-            let version = newest.version();
-            let message = format!("another program deleted it after version {version}");
-            let kind = FaultKind::OutsideDelete;
-            let fault = Fault::of_document(self.collection, newest.id.view(), kind, message);
-            self.report.faults.push(fault);
+    /// Looks among the histories that no document leads to. One that a later life has replaced is no fault.
+    async fn cut_off_lives(&mut self, covered: Covered) -> Result<()> {
+        let mut batches = covered.rest_of(self.collection).await?;
+        while let Some(batch) = batches.try_next().await? {
+            self.settle_cut_off(batch).await?;
         }
         Ok(())
     }
+
+    async fn settle_cut_off(&mut self, batch: Vec<Lives>) -> Result<()> {
+        let mut vanished = Vec::new();
+        let mut put_back = Vec::new();
+        for (mut lives, document) in with_documents(self.collection, batch).await? {
+            let newest = lives.swap_remove(0);
+            match document {
+                None => vanished.push(newest),
+                // Recorded without its head, it goes on from the newest life.
+                Some(Traced {
+                    stored,
+                    ledger: Some(own),
+                    ..
+                }) if own.lineage() < newest.lineage() => {
+                    put_back.push(Arc::new(stored.without_head(false)));
+                }
+                Some(_) => {}
+            }
+        }
+
+        let mut faults = Vec::new();
+        for ledger in &vanished {
+            let message = format!(
+                "another program deleted it after version {}",
+                ledger.head.version
+            );
+            let id = ledger.document().id();
+            faults.push(Fault::of_document(
+                self.collection,
+                id,
+                FaultKind::OutsideDelete,
+                message,
+            ));
+        }
+        for stored in &put_back {
+            let message =
+                "an earlier copy was put back, from before its id was deleted and used again";
+            faults.push(Fault::of_document(
+                self.collection,
+                stored.id(),
+                FaultKind::Fork,
+                message,
+            ));
+        }
+
+        let Some(repairs) = &mut self.repairs else {
+            self.report.faults.extend(faults);
+            return Ok(());
+        };
+        let mut outcomes = repairs
+            .record(self.collection, Unrecorded::Deletions(&vanished))
+            .await?;
+        outcomes.extend(
+            repairs
+                .record(self.collection, Unrecorded::Edits(&put_back))
+                .await?,
+        );
+        for (fault, repair) in faults.into_iter().zip(outcomes) {
+            match repair.leaves(fault) {
+                Some(fault) => self.report.faults.push(fault),
+                None => self.report.repaired += 1,
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn replay_all(collection: &CollectionContext, traced: Vec<Traced>) -> Result<Vec<Replayed>> {
+    let mut replays = Vec::with_capacity(traced.len());
+    for found in traced {
+        replays.push(replay(collection, found));
+    }
+    stream::iter(replays)
+        .buffered(REPLAYS_AT_ONCE)
+        .try_collect()
+        .await
+}
+
+/// A document that looks untouched was taken at its word. If its history does not lead to its head,
+/// that may not be its own.
+async fn replay_without_stray_heads(
+    collection: &CollectionContext,
+    replays: &mut [Replayed],
+) -> Result<()> {
+    let doubtful: Vec<_> = replays
+        .iter_mut()
+        .filter(|found| found.is_head_in_doubt)
+        .collect();
+    let documents: Vec<_> = doubtful.iter().map(|found| found.stored.clone()).collect();
+
+    let traced = trace_thoroughly(collection, &documents).await?;
+    for (found, traced) in doubtful.into_iter().zip(traced) {
+        if traced.stored.head.is_none() {
+            *found = replay(collection, traced).await?;
+        }
+    }
+    Ok(())
 }

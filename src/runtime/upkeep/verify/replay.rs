@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::report::{Fault, FaultKind};
-use crate::revision::{Head, RevisionRecord, State, agree, fingerprint};
+use crate::revision::{Head, Lineage, RevisionRecord, State, agree, fingerprint};
 use crate::runtime::context::CollectionContext;
 use crate::runtime::past::fork::find_fork;
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
 use crate::runtime::past::policy::Policy;
+use crate::runtime::past::trace::Traced;
 use crate::runtime::upkeep::redact_history::{RedactionExtent, is_unfinished};
 use crate::runtime::write::outside::may_be_edited_outside;
 use crate::store::{Order, StoredDocument};
@@ -18,33 +19,38 @@ use crate::{Error, Result};
 const MOST_PATHS_NAMED: usize = 10;
 
 /// What replaying one document showed.
-#[derive(Default)]
 pub(super) struct Replayed {
+    /// Without its head, if that is not its own.
+    pub stored: Arc<StoredDocument>,
+    /// `None` if it has no history.
+    pub lineage: Option<Lineage>,
     pub revisions: u64,
+    /// Those that no repair mends.
     pub faults: Vec<Fault>,
+    /// The one that recording the document as it is would mend.
+    pub unrecorded: Option<Fault>,
     pub unfinished_redactions: Vec<RedactionExtent>,
+    /// History does not have the revision that the head names.
+    pub is_head_in_doubt: bool,
 }
 
-pub(super) async fn replay(
-    collection: &CollectionContext,
-    stored: Arc<StoredDocument>,
-) -> Result<Replayed> {
-    let mut replay = Replay::new(collection, &stored);
+pub(super) async fn replay(collection: &CollectionContext, traced: Traced) -> Result<Replayed> {
+    let stored = &traced.stored;
+    let mut replay = Replay::new(collection, &traced);
 
-    let Some(ledger) = Ledger::open(collection, stored.clone()).await? else {
-        let message = if stored.is_copy() {
-            "another program inserted it as a copy of another document, and it has no history"
-        } else {
-            "another program created it, and it has no history"
-        };
-        return Ok(replay.end_with(FaultKind::Unadopted, message));
+    let Some(ledger) = &traced.ledger else {
+        replay.note_lack_of_history();
+        return Ok(replay.found);
     };
-    if let Some(fork) = find_fork(collection, &stored).await? {
+    if traced.may_have_forked
+        && let Some(fork) = find_fork(collection, stored).await?
+    {
         let message = format!(
-            "its history goes on to version {}: an earlier copy was put back, or a `copy` to here must be run again",
+            "its history goes on to version {}: an earlier copy was put back",
             fork.newest.version()
         );
-        return Ok(replay.end_with(FaultKind::Fork, message));
+        replay.note_unrecorded(FaultKind::Fork, message);
+        return Ok(replay.found);
     }
 
     let mut walk = ledger.walk(ALL_VERSIONS, Order::OldestFirst);
@@ -63,7 +69,7 @@ pub(super) async fn replay(
 
     let mut found = replay.found;
     for extent in replay.redactions {
-        if is_unfinished(collection, &ledger, &extent).await? {
+        if is_unfinished(collection, ledger, &extent).await? {
             found.unfinished_redactions.push(extent);
         }
     }
@@ -83,11 +89,19 @@ struct Replay<'a> {
 }
 
 impl<'a> Replay<'a> {
-    fn new(collection: &'a CollectionContext, document: &'a StoredDocument) -> Self {
+    fn new(collection: &'a CollectionContext, traced: &'a Traced) -> Self {
         Replay {
             collection,
-            document,
-            found: Replayed::default(),
+            document: &traced.stored,
+            found: Replayed {
+                stored: traced.stored.clone(),
+                lineage: traced.ledger.as_ref().map(Ledger::lineage),
+                revisions: 0,
+                faults: Vec::new(),
+                unrecorded: None,
+                unfinished_redactions: Vec::new(),
+                is_head_in_doubt: false,
+            },
             state: State::default(),
             is_state_known: true,
             last: None,
@@ -98,6 +112,23 @@ impl<'a> Replay<'a> {
     fn note(&mut self, kind: FaultKind, message: impl Into<String>) {
         let fault = Fault::of_document(self.collection, self.document.id(), kind, message);
         self.found.faults.push(fault);
+    }
+
+    fn note_unrecorded(&mut self, kind: FaultKind, message: impl Into<String>) {
+        let fault = Fault::of_document(self.collection, self.document.id(), kind, message);
+        self.found.unrecorded = Some(fault);
+    }
+
+    fn note_lack_of_history(&mut self) {
+        if self.document.is_copy() {
+            let message = "another program inserted it as a copy of another document";
+            self.note_unrecorded(FaultKind::Unadopted, message);
+        } else if self.document.found_head().is_some() {
+            self.note_unrecorded(FaultKind::Gap, "all its revisions are missing");
+        } else {
+            let message = "another program created it, and it has no history";
+            self.note_unrecorded(FaultKind::Unadopted, message);
+        }
     }
 
     /// For a fault that hides all others.
@@ -147,11 +178,13 @@ impl<'a> Replay<'a> {
         let version = head.version;
         let Some(last) = self.last.as_ref().filter(|last| last.version() == version) else {
             let message = format!("its newest revision, {version}, is missing");
+            self.found.is_head_in_doubt = true;
             return self.note(FaultKind::Gap, message);
         };
 
         if last.token != head.token || last.date != head.date || last.schema != head.schema {
             let message = format!("revision {version} is not the one that made it");
+            self.found.is_head_in_doubt = true;
             self.note(FaultKind::Mismatch, message);
         } else if self.is_state_known && self.document.is_untouched() && !self.leads_to_document() {
             self.note(FaultKind::Mismatch, "its history does not lead to it");
@@ -188,7 +221,8 @@ impl<'a> Replay<'a> {
 
             // It changed only what history does not record.
             let withholds = withheld.is_some() || !policy.is_empty();
-            if edits.is_empty() && withholds && self.document.head.is_some() {
+            let has_its_keys = self.document.head.is_some() && self.document.tampering.is_none();
+            if edits.is_empty() && withholds && has_its_keys {
                 return;
             }
             for edit in edits.iter().take(MOST_PATHS_NAMED) {
@@ -204,6 +238,6 @@ impl<'a> Replay<'a> {
             paths.join(", ")
         };
         let message = format!("another program changed {what}");
-        self.note(FaultKind::OutsideEdit, message);
+        self.note_unrecorded(FaultKind::OutsideEdit, message);
     }
 }

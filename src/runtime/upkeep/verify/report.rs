@@ -3,7 +3,9 @@
 use std::fmt;
 
 use bson::Bson;
+use bson::oid::ObjectId;
 
+use crate::OperationId;
 use crate::codec::{json, printable};
 use crate::runtime::context::CollectionContext;
 use crate::value::{Value, View};
@@ -31,6 +33,10 @@ words! {
         UnfinishedRedaction = "unfinished_redaction",
         /// The file itself is damaged.
         Damage = "damage",
+        /// A copy into this database stopped partway, or is under way. Running it again finishes it.
+        UnfinishedCopy = "unfinished_copy",
+        /// An erasure was interrupted, and left an attachment that nothing names.
+        UnusedAttachment = "unused_attachment",
     }
 }
 
@@ -60,6 +66,25 @@ impl Fault {
             collection: collection.name().to_owned(),
             id: Some(id.to_bson()),
             message: message.into(),
+        }
+    }
+
+    pub(super) fn of_unfinished_copy(collection: &CollectionContext) -> Fault {
+        let name = collection.name();
+        Fault {
+            kind: FaultKind::UnfinishedCopy,
+            collection: name.to_owned(),
+            id: None,
+            message: format!("a `copy` into {name} has not finished; run it again"),
+        }
+    }
+
+    pub(super) fn of_unused_attachment(file: ObjectId) -> Fault {
+        Fault {
+            kind: FaultKind::UnusedAttachment,
+            collection: "fs.files".to_owned(),
+            id: Some(file.into()),
+            message: "an erasure stopped before it had deleted this attachment".to_owned(),
         }
     }
 
@@ -93,6 +118,9 @@ pub struct Verification {
     pub revisions: u64,
     /// How many faults it repaired. These are not in `faults`.
     pub repaired: u64,
+    /// The operation in which it recorded other programs' edits and deletions, which can be undone.
+    /// If it only adopted documents, the operation of that.
+    pub operation: Option<OperationId>,
     /// What is still wrong.
     pub faults: Vec<Fault>,
 }

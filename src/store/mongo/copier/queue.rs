@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use crate::revision::Head;
+use crate::revision::{Head, Token};
 use crate::store::PendingRevision;
 use crate::value::{Key, Value, View, key_of};
 
@@ -22,6 +22,13 @@ pub(super) enum Knowledge {
 }
 
 impl Job {
+    fn incarnation(&self) -> Option<Token> {
+        match &self.knowledge {
+            Knowledge::Written(head, _) => Some(head.incarnation),
+            Knowledge::Unknown => None,
+        }
+    }
+
     /// Whether doing this job leaves nothing for `other`, which is for the same document.
     fn covers(&self, other: &Job) -> bool {
         match (&self.knowledge, &other.knowledge) {
@@ -60,7 +67,16 @@ impl Queue {
 
     pub fn add(&mut self, collection: &Arc<str>, job: Job) {
         let jobs = self.by_collection.entry(collection.clone()).or_default();
-        let key = key_of(job.id.view());
+        let mut key = key_of(job.id.view());
+        // Another program has deleted the document that the waiting job is for. That job has the
+        // only copy of its revisions, so the id's new life gets a place of its own.
+        if let Some(incarnation) = job.incarnation()
+            && let Some(waiting) = jobs.get(&key).and_then(Job::incarnation)
+            && waiting != incarnation
+        {
+            key.extend(incarnation.bytes());
+        }
+
         let is_covered = jobs.get(&key).is_some_and(|waiting| waiting.covers(&job));
         if !is_covered {
             jobs.insert(key, job);
@@ -76,7 +92,6 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::revision::Token;
 
     fn written(version: u8) -> Knowledge {
         let head = Head {

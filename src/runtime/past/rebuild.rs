@@ -1,0 +1,205 @@
+//! Rebuilding documents as they were at one moment, a batch at a time.
+//!
+//! The stored documents come first. Then come the [lives](super::lives) that another program has cut
+//! off, for each id that has no document, or whose document is younger than the moment.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::ledger::{Ledger, RECENT_REVISIONS};
+use super::lives::{Covered, Lives};
+use super::read_ahead::read_ahead;
+use super::trace::trace;
+use crate::revision::{Head, RevisionRecord};
+use crate::runtime::context::{CollectionContext, fetch};
+use crate::store::{Batches, StoredDocument};
+use crate::value::Value;
+use crate::{Error, Result};
+
+const REBUILDS_AT_ONCE: usize = 8;
+
+/// What one life of a document was at the moment.
+enum Then {
+    NotBegun,
+    Deleted,
+    Live(Box<StoredDocument>),
+}
+
+/// The documents that were live at `moment`, with their marks: all, or those among `ids`.
+pub(super) async fn live_at(
+    collection: &CollectionContext,
+    ids: Option<Vec<Value>>,
+    moment: i64,
+) -> Result<Batches<StoredDocument>> {
+    let stored = match &ids {
+        Some(ids) => {
+            let found = collection.store().fetch(collection.target(), ids.clone());
+            stream::iter([found.await]).boxed()
+        }
+        None => fetch::everything(collection).await?,
+    };
+    let pass = Pass {
+        collection: collection.clone(),
+        moment,
+        ids,
+        phase: Phase::Stored(stored, Covered::default()),
+    };
+    Ok(stream::try_unfold(pass, Pass::next_batch).boxed())
+}
+
+struct Pass {
+    collection: CollectionContext,
+    moment: i64,
+    ids: Option<Vec<Value>>,
+    phase: Phase,
+}
+
+enum Phase {
+    Stored(Batches<StoredDocument>, Covered),
+    CutOff(Batches<Lives>),
+}
+
+impl Pass {
+    async fn next_batch(mut self) -> Result<Option<(Vec<StoredDocument>, Pass)>> {
+        let collection = &self.collection;
+        let found = match &mut self.phase {
+            Phase::Stored(batches, covered) => match batches.try_next().await? {
+                Some(batch) => of_stored(collection, batch, self.moment, covered).await?,
+                None => {
+                    let covered = std::mem::take(covered);
+                    self.phase = Phase::CutOff(match &self.ids {
+                        Some(ids) => covered.rest_of_ids(collection, ids).await?,
+                        None => covered.rest_of(collection).await?,
+                    });
+                    Vec::new()
+                }
+            },
+            Phase::CutOff(batches) => match batches.try_next().await? {
+                Some(batch) => of_cut_off(collection, batch, self.moment).await?,
+                None => return Ok(None),
+            },
+        };
+        Ok(Some((found, self)))
+    }
+}
+
+async fn of_stored(
+    collection: &CollectionContext,
+    batch: Vec<StoredDocument>,
+    moment: i64,
+    covered: &mut Covered,
+) -> Result<Vec<StoredDocument>> {
+    // Each keeps its place, so that the past comes in the order that the present does.
+    let mut found = Vec::with_capacity(batch.len());
+    let mut changed = Vec::new();
+    let mut places = Vec::new();
+    for present in batch {
+        let has_no_later_revision = present.head.is_some_and(|head| head.date <= moment);
+        if has_no_later_revision && present.is_as_we_left_it() {
+            covered.add_document(collection, present.id());
+            found.push(present.is_live.then_some(present));
+        } else {
+            places.push(found.len());
+            found.push(None);
+            changed.push(Arc::new(present));
+        }
+    }
+
+    let mut ledgers = Vec::new();
+    let mut ledger_places = Vec::new();
+    for (traced, place) in trace(collection, &changed).await?.into_iter().zip(places) {
+        if let Some(ledger) = traced.ledger {
+            ledgers.push(ledger);
+            ledger_places.push(place);
+        } else if !traced.stored.is_copy() {
+            // A copy counts from when it is recorded. Any other may be older than all history.
+            return Err(Error::no_history(format!(
+                "the history of {} has not begun: another program wrote it",
+                collection.label(traced.stored.id())
+            )));
+        }
+    }
+
+    let states = states_at(collection, &mut ledgers, moment).await?;
+    for ((ledger, then), place) in ledgers.iter().zip(states).zip(ledger_places) {
+        match then {
+            Then::NotBegun => covered.add_life(ledger.lineage()),
+            _ => covered.add_document(collection, ledger.document().id()),
+        }
+        if let Then::Live(document) = then {
+            found[place] = Some(*document);
+        }
+    }
+    Ok(found.into_iter().flatten().collect())
+}
+
+/// Of each id's lives, the newest that had begun counts.
+async fn of_cut_off(
+    collection: &CollectionContext,
+    batch: Vec<Lives>,
+    moment: i64,
+) -> Result<Vec<StoredDocument>> {
+    let mut found = Vec::new();
+    let mut undecided = batch;
+    while !undecided.is_empty() {
+        let mut newest: Vec<Ledger> = undecided.iter_mut().map(|lives| lives.remove(0)).collect();
+        let states = states_at(collection, &mut newest, moment).await?;
+
+        for (earlier, then) in std::mem::take(&mut undecided).into_iter().zip(states) {
+            match then {
+                Then::Live(document) => found.push(*document),
+                Then::NotBegun if !earlier.is_empty() => undecided.push(earlier),
+                Then::NotBegun | Then::Deleted => {}
+            }
+        }
+    }
+    Ok(found)
+}
+
+async fn states_at(
+    collection: &CollectionContext,
+    ledgers: &mut [Ledger],
+    moment: i64,
+) -> Result<Vec<Then>> {
+    let mut first_wanted = Vec::with_capacity(ledgers.len());
+    for head in ledgers.iter().map(|ledger| ledger.head) {
+        first_wanted.push(
+            head.base
+                .min(head.version.saturating_sub(RECENT_REVISIONS - 1)),
+        );
+    }
+    read_ahead(collection.store(), ledgers, &first_wanted).await?;
+
+    let mut states = Vec::with_capacity(ledgers.len());
+    for ledger in &*ledgers {
+        states.push(state_at(ledger, moment));
+    }
+    stream::iter(states)
+        .buffered(REBUILDS_AT_ONCE)
+        .try_collect()
+        .await
+}
+
+async fn state_at(ledger: &Ledger, moment: i64) -> Result<Then> {
+    let Some(revision) = ledger.revision_at(moment).await? else {
+        return Ok(Then::NotBegun);
+    };
+    Ok(match stored_after(ledger, &revision).await? {
+        Some(document) => Then::Live(Box::new(document)),
+        None => Then::Deleted,
+    })
+}
+
+/// The document after `revision` with its marks, unless that deleted it.
+pub(super) async fn stored_after(
+    ledger: &Ledger,
+    revision: &RevisionRecord,
+) -> Result<Option<StoredDocument>> {
+    let Some(fields) = ledger.state_after(revision).await? else {
+        return Ok(None);
+    };
+    let id = ledger.document().id();
+    let head = Head::after(revision, None);
+    Ok(Some(StoredDocument::new(id, Some(fields), head)))
+}
