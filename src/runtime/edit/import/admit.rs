@@ -1,10 +1,9 @@
 //! The first pass: which document each record is, whether it is valid, and whether two records clash.
 
-use super::options::{Rejects, at_record};
+use super::options::{Mode, Rejects, at_record};
 use super::owners::{KeyOwners, Owner, key_in};
 use super::spool::{Item, Spool, SpoolWriter};
 use super::unique::{Claim, claims_of};
-use super::write::Mode;
 use crate::codec::{CodecError, Place, Record, json};
 use crate::runtime::context::CollectionContext;
 use crate::runtime::context::batch::{Digest, digest_of};

@@ -16,12 +16,11 @@ mod unique;
 mod write;
 
 use self::admit::{Admission, Admitted};
-use self::options::{Import, Imported};
+use self::options::{Import, Imported, Mode};
 use self::owners::KeyOwners;
 use self::rehearse::{Foreseen, Rehearsal, Setting};
 use self::spool::off_the_runtime;
 use self::undeclared::{Undeclared, check_missing_can_be_built};
-pub(crate) use self::write::Mode;
 use self::write::Writer;
 use crate::Result;
 use crate::codec::{CodecError, Record};

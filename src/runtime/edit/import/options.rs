@@ -4,7 +4,6 @@ use std::fmt;
 
 use jiff::tz::TimeZone;
 
-use super::write::Mode;
 use crate::codec::{JsonFormat, Place, json};
 use crate::value::View;
 use crate::{Error, OperationId, Result, RevisionKind};
@@ -21,6 +20,16 @@ pub struct Import {
     pub(crate) on_rehearsal: Option<ProgressNotice>,
     pub(crate) on_progress: Option<ProgressNotice>,
     pub(crate) on_removal: Option<RemovalNotice>,
+}
+
+/// What becomes of the fields that a record lacks.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) enum Mode {
+    /// They go.
+    #[default]
+    Replace,
+    /// They stay.
+    Merge,
 }
 
 /// What matches a record with its document, as the caller wrote it.

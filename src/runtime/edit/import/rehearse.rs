@@ -1,12 +1,12 @@
 //! The second pass: holding every record against what is stored, without writing.
 
 use super::losses::Losses;
-use super::options::{Imported, Progress, ProgressNotice, Rejects, at_record};
+use super::options::{Imported, Mode, Progress, ProgressNotice, Rejects, at_record};
 use super::spool::{Item, Spool};
 use super::sync::Aftermath;
 use super::undeclared::Undeclared;
 use super::unique::{Claim, claims_of, holders};
-use super::write::{Effect, Mode, effect_of, effects_of};
+use super::write::{Effect, effect_of, effects_of};
 use crate::codec::Place;
 use crate::revision::RevisionKind;
 use crate::runtime::context::batch::{Digest, digest_of};

@@ -1,6 +1,6 @@
 //! The last pass: writing the records.
 
-use super::options::{Imported, Progress, ProgressNotice, Rejects, at_record};
+use super::options::{Imported, Mode, Progress, ProgressNotice, Rejects, at_record};
 use super::overlay::overlay_dict;
 use super::spool::{Item, Spool};
 use crate::revision::RevisionKind;
@@ -12,16 +12,6 @@ use crate::runtime::write::stage::{Proposal, StagedChange, stage};
 use crate::validate::Purpose;
 use crate::value::{Value, key_of};
 use crate::{Error, Result};
-
-/// What becomes of the fields that a record lacks.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) enum Mode {
-    /// They go.
-    #[default]
-    Replace,
-    /// They stay.
-    Merge,
-}
 
 /// What an item would do to its document as that is now.
 pub(super) enum Effect {
