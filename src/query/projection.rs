@@ -38,7 +38,7 @@ pub(super) fn flag(value: View<'_>) -> Option<bool> {
 }
 
 /// Whether the value that a projection has for a path is an expression.
-pub(super) fn is_computed(value: View<'_>) -> bool {
+pub(crate) fn is_computed(value: View<'_>) -> bool {
     match leading_operator(value) {
         Some(("$elemMatch", _)) => false,
         Some(("$slice", operand)) => Rule::slice(operand).is_none(),

@@ -36,7 +36,7 @@ pub(super) const OPERATORS: &[Operator] = &[
 fn combine<'a>(call: &Call<'a>, start: i64, operation: fn(i64, i64) -> i64) -> Result<Datum<'a>> {
     let mut bits = start;
     let mut has_long = false;
-    for place in 0..call.arguments.len() {
+    for place in call.constants_last() {
         let value = or_null!(call, place);
         let number = value
             .view()

@@ -94,6 +94,15 @@ impl<'a> Call<'a> {
             .map(|argument| argument.term.evaluate(self.scope))
     }
 
+    /// The places of the arguments, in the order in which MongoDB takes them where it is free to
+    /// choose. That decides between a null and an error, and which of two equal values is kept.
+    pub fn constants_last(&self) -> impl Iterator<Item = usize> {
+        let places = 0..self.arguments.len();
+        let is_constant = |place: &usize| self.arguments[*place].term.as_constant().is_some();
+        let varying = places.clone().filter(move |place| !is_constant(place));
+        varying.chain(places.filter(is_constant))
+    }
+
     /// An argument that is the same for every document, and is not null.
     pub fn constant(&self, place: impl Place) -> Option<&'a Datum<'static>> {
         place

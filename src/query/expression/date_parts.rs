@@ -1,7 +1,7 @@
 //! The parts of a date, and a date from its parts.
 
 use super::call::Call;
-use super::operator::{Argument, Operator};
+use super::operator::{Argument, Operator, Run};
 use super::parse;
 use crate::query::Context;
 use crate::query::calendar::{HOUR, MINUTE, SECOND, Wall, days_of, days_of_iso};
@@ -27,25 +27,19 @@ const ALL_PARTS: &[&str] = &[
 ];
 
 pub(super) const OPERATORS: &[Operator] = &[
-    Operator::custom("$year", read_date, |call| part(call, Wall::year)),
-    Operator::custom("$month", read_date, |call| part(call, Wall::month)),
-    Operator::custom("$dayOfMonth", read_date, |call| part(call, Wall::day)),
-    Operator::custom("$dayOfYear", read_date, |call| {
-        part(call, Wall::day_of_year)
-    }),
-    Operator::custom("$dayOfWeek", read_date, |call| part(call, Wall::weekday)),
-    Operator::custom("$week", read_date, |call| part(call, Wall::week)),
-    Operator::custom("$isoWeekYear", read_date, iso_year),
-    Operator::custom("$isoWeek", read_date, |call| part(call, Wall::iso_week)),
-    Operator::custom("$isoDayOfWeek", read_date, |call| {
-        part(call, Wall::iso_weekday)
-    }),
-    Operator::custom("$hour", read_date, |call| part(call, Wall::hour)),
-    Operator::custom("$minute", read_date, |call| part(call, Wall::minute)),
-    Operator::custom("$second", read_date, |call| part(call, Wall::second)),
-    Operator::custom("$millisecond", read_date, |call| {
-        part(call, Wall::millisecond)
-    }),
+    part_operator("$year", |call| part(call, Wall::year)),
+    part_operator("$month", |call| part(call, Wall::month)),
+    part_operator("$dayOfMonth", |call| part(call, Wall::day)),
+    part_operator("$dayOfYear", |call| part(call, Wall::day_of_year)),
+    part_operator("$dayOfWeek", |call| part(call, Wall::weekday)),
+    part_operator("$week", |call| part(call, Wall::week)),
+    part_operator("$isoWeekYear", iso_year),
+    part_operator("$isoWeek", |call| part(call, Wall::iso_week)),
+    part_operator("$isoDayOfWeek", |call| part(call, Wall::iso_weekday)),
+    part_operator("$hour", |call| part(call, Wall::hour)),
+    part_operator("$minute", |call| part(call, Wall::minute)),
+    part_operator("$second", |call| part(call, Wall::second)),
+    part_operator("$millisecond", |call| part(call, Wall::millisecond)),
     Operator::named(
         "$dateToParts",
         &["date"],
@@ -55,6 +49,10 @@ pub(super) const OPERATORS: &[Operator] = &[
     .checked(check_zone),
     Operator::custom("$dateFromParts", read_parts, from_parts).checked(check_zone),
 ];
+
+const fn part_operator(name: &'static str, run: Run) -> Operator {
+    Operator::custom(name, read_date, run).checked(check_zone)
+}
 
 pub(super) fn check_zone(call: &Call<'_>) -> Result<()> {
     if call.constant("timezone").is_some() {

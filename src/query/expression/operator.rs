@@ -44,7 +44,7 @@ static BY_NAME: LazyLock<foldhash::HashMap<&str, &Operator>> = LazyLock::new(|| 
         .collect()
 });
 
-type Run = for<'a> fn(&Call<'a>) -> Result<Datum<'a>>;
+pub(super) type Run = for<'a> fn(&Call<'a>) -> Result<Datum<'a>>;
 type Check = fn(&Call<'_>) -> Result<()>;
 type Read = fn(&str, View<'_>, &Context) -> Result<Vec<Argument>>;
 
@@ -76,7 +76,7 @@ pub(super) enum Folding {
     Whole,
     /// Likewise, but a part that fails counts only if it is reached.
     Branches,
-    /// Each call has its own value.
+    /// Each call has its own value, or MongoDB lets it fail only if it is reached.
     Never,
 }
 

@@ -1,7 +1,7 @@
 //! Operators that search text by a regular expression.
 
 use super::call::Call;
-use super::operator::Operator;
+use super::operator::{Folding, Operator};
 use crate::query::budget;
 use crate::query::datum::Datum;
 use crate::query::error::{Result, require};
@@ -11,9 +11,15 @@ use crate::value::{Builder, Value, View};
 const REQUIRED: &[&str] = &["input", "regex"];
 
 pub(super) const OPERATORS: &[Operator] = &[
-    Operator::named("$regexMatch", REQUIRED, &["options"], is_match).checked(check_constant),
-    Operator::named("$regexFind", REQUIRED, &["options"], find).checked(check_constant),
-    Operator::named("$regexFindAll", REQUIRED, &["options"], find_all).checked(check_constant),
+    Operator::named("$regexMatch", REQUIRED, &["options"], is_match)
+        .checked(check_constant)
+        .folded(Folding::Never),
+    Operator::named("$regexFind", REQUIRED, &["options"], find)
+        .checked(check_constant)
+        .folded(Folding::Never),
+    Operator::named("$regexFindAll", REQUIRED, &["options"], find_all)
+        .checked(check_constant)
+        .folded(Folding::Never),
 ];
 
 fn check_constant(call: &Call<'_>) -> Result<()> {

@@ -47,7 +47,7 @@ fn to_list(set: &Set) -> Datum<'static> {
 fn union<'a>(call: &Call<'a>) -> Result<Datum<'a>> {
     let mut all = Set::new();
     let mut bytes = 0;
-    for place in 0..call.arguments.len() {
+    for place in call.constants_last() {
         for (key, item) in set_of(call, &or_null!(call, place))? {
             all.entry(key).or_insert_with(|| {
                 bytes += item.bytes.len();

@@ -8,6 +8,7 @@ mod graph;
 mod group;
 mod join;
 mod lookup;
+mod reads;
 mod run;
 mod stage;
 mod transform;
@@ -16,6 +17,7 @@ mod window;
 
 use std::ops::ControlFlow;
 
+pub(crate) use reads::{PathsRead, collect_paths, paths_read};
 use stage::Stage;
 pub(super) use transform::Transform;
 

@@ -171,6 +171,10 @@ impl Named {
                 }
                 "$elemMatch" | "$not" => self.collect(operand, prefix),
                 "$expr" => self.collect_field_references(operand),
+                "$jsonSchema" => {
+                    self.compared.push(prefix.clone());
+                    self.paths.push(prefix.clone());
+                }
                 "$exists" | "$type" | "$size" | "$comment" => {}
                 operator if operator.starts_with('$') => self.compared.push(prefix.clone()),
                 dotted => {

@@ -3,7 +3,8 @@
 use bson::Bson;
 
 use crate::query::{
-    Checker, Context, Projection, QueryError, refuse_code, refuse_code_in_expression,
+    Checker, Context, Projection, QueryError, collect_paths, is_computed, refuse_code,
+    refuse_code_in_expression,
 };
 use crate::runtime::context::CollectionContext;
 use crate::schema::{CLASS_KEY, Naming};
@@ -132,7 +133,9 @@ impl QuerySpec {
                 || wanted
                     .as_number()
                     .is_some_and(|number| number.to_f64() == 0.0);
-            if !is_left_out {
+            if is_computed(wanted) {
+                collect_paths(wanted, &mut paths);
+            } else if !is_left_out {
                 paths.push(dotted.split('.').collect());
             }
         }

@@ -254,9 +254,7 @@ fn forgive_last_digits(ours: &mut [Document], theirs: &[Document]) {
                 ours.to_bits().abs_diff(theirs.to_bits()) <= DOUBLE_SLACK
             }
             (Some(Bson::Decimal128(ours)), Some(Bson::Decimal128(theirs))) => {
-                let (our_digits, our_scale) = significant_digits(ours);
-                let (their_digits, their_scale) = significant_digits(theirs);
-                our_scale == their_scale && our_digits.abs_diff(their_digits) <= DECIMAL_SLACK
+                are_near(significant_digits(ours), significant_digits(theirs))
             }
             _ => false,
         };
@@ -266,19 +264,31 @@ fn forgive_last_digits(ours: &mut [Document], theirs: &[Document]) {
     }
 }
 
-/// A finite decimal with all 34 digits, and its power of ten. Any other is only equal to itself.
-fn significant_digits(number: &Decimal128) -> (i128, String) {
+/// All 34 digits of a decimal, and their power of ten. `None` unless it is finite.
+fn significant_digits(number: &Decimal128) -> Option<(i128, i64)> {
     let text = number.to_string();
     let (mantissa, exponent) = text.split_once('E').unwrap_or((&text, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let Ok(digits) = format!("{whole}{fraction}").parse::<i128>() else {
-        return (0, text);
-    };
+    let digits: i128 = format!("{whole}{fraction}").parse().ok()?;
     if digits == 0 {
-        return (0, String::new());
+        return Some((0, 0));
     }
 
     let padding = 33 - digits.abs().ilog10();
-    let exponent = exponent.parse::<i64>().unwrap() - fraction.len() as i64 - i64::from(padding);
-    (digits * 10_i128.pow(padding), exponent.to_string())
+    let exponent = exponent.parse::<i64>().ok()? - fraction.len() as i64 - i64::from(padding);
+    Some((digits * 10_i128.pow(padding), exponent))
+}
+
+fn are_near(left: Option<(i128, i64)>, right: Option<(i128, i64)>) -> bool {
+    let (Some((left, left_scale)), Some((right, right_scale))) = (left, right) else {
+        return false;
+    };
+    // 0.999… and 1.000… have different powers of ten.
+    let distance = match left_scale - right_scale {
+        0 => left.abs_diff(right),
+        1 => left.abs_diff(right / 10),
+        -1 => right.abs_diff(left / 10),
+        _ => return false,
+    };
+    distance <= DECIMAL_SLACK
 }

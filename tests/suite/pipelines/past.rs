@@ -11,6 +11,8 @@ on_every_store!(
     now_is_the_moment_of_the_view,
     a_child_type_sees_only_its_own,
     what_has_no_past_is_refused,
+    a_report_may_use_the_old_names_or_the_new,
+    what_history_does_not_hold_cannot_be_counted,
 );
 
 const SCHEMAS: &str = "
@@ -129,4 +131,96 @@ async fn what_has_no_past_is_refused(site: Site) -> TestResult {
         Error::NoHistory { .. }
     ));
     Ok(())
+}
+
+async fn a_report_may_use_the_old_names_or_the_new(site: Site) -> TestResult {
+    filled(&site).await?.close().await?;
+    // `parent` is now a name of the past for orders, and still one of today for clients.
+    let yaml = "
+Client: {_id: int, name: {str: any, stored_as: n}, parent: int}
+Order:
+  dict: {_id: int, client: {int: any, index: true}, sum: int}
+  version: 2
+  migrations: {2: [{rename: {total: sum}}, {unset: [parent]}]}";
+    let db = site.open(yaml).await?;
+    let orders = db.as_of(at(15)).collection("Order")?;
+
+    for field in ["total", "sum"] {
+        let report = format!(
+            "[{{$lookup: {{from: 'Client', localField: 'client', foreignField: '_id', as: 'c'}}}},
+              {{$match: {{'c.parent': {{$gte: 1}}}}}},
+              {{$group: {{_id: null, total: {{$sum: '${field}'}}}}}}, {{$sort: {{total: 1}}}}]"
+        );
+        assert_gives(&orders, &report, "[{_id: null, total: 50}]").await?;
+    }
+    let untouched = "[{_id: 1, client: 1, total: 10}]";
+    assert_gives(&orders, "[{$match: {client: 1}}]", untouched).await
+}
+
+async fn what_history_does_not_hold_cannot_be_counted(site: Site) -> TestResult {
+    let yaml = "
+User:
+  _id: int
+  visits: {int: any, history: false}
+  keys: {list: [{dict: {kind: str, secret: {str: any, history: masked}}}], range: all}
+Post: {_id: int, user: int}";
+    let db = site.open(yaml).await?;
+    let early = db.with_date(at(10));
+    let user = one("{_id: 1, visits: 3, keys: [{kind: 'ssh', secret: 's'}]}");
+    early.collection("User")?.create(user).await?;
+    early
+        .collection("Post")?
+        .create(one("{_id: 1, user: 1}"))
+        .await?;
+    db.collection("User")?.delete(1).await?;
+    let users = db.as_of(at(15)).collection("User")?;
+    let posts = db.as_of(at(15)).collection("Post")?;
+
+    let join = "{$lookup: {from: 'User', localField: 'user', foreignField: '_id', as: 'u'}}";
+    for (collection, pipeline) in [
+        (
+            &users,
+            "{$group: {_id: null, n: {$sum: '$visits'}}}".to_owned(),
+        ),
+        (
+            &users,
+            "{$unwind: '$keys'}, {$sortByCount: '$keys.secret'}".to_owned(),
+        ),
+        (
+            &users,
+            "{$project: {n: {$map: {input: '$keys', in: '$$this.secret'}}}}".to_owned(),
+        ),
+        (
+            &users,
+            "{$match: {$jsonSchema: {required: ['visits']}}}".to_owned(),
+        ),
+        (
+            &posts,
+            format!("{join}, {{$project: {{n: {{$sum: '$u.visits'}}}}}}"),
+        ),
+        (
+            &posts,
+            format!("{join}, {{$replaceWith: {{$first: '$u'}}}}, {{$sort: {{visits: 1}}}}"),
+        ),
+    ] {
+        let outcome = collection
+            .aggregate(many(&format!("[{pipeline}]")))
+            .all()
+            .await;
+        assert!(matches!(
+            failure(outcome, "history does not hold"),
+            Error::NoHistory { .. }
+        ));
+    }
+    for query in [
+        users.all().project(one("{n: {$add: ['$visits', 1]}}")),
+        users.find(one("{$jsonSchema: {required: ['visits']}}")),
+    ] {
+        failure(query.await, "history does not hold");
+    }
+
+    let kinds = format!(
+        "[{join}, {{$unwind: '$u'}}, {{$unwind: '$u.keys'}}, {{$sortByCount: '$u.keys.kind'}}]"
+    );
+    assert_gives(&posts, &kinds, "[{_id: 'ssh', count: 1}]").await
 }
