@@ -131,12 +131,14 @@ fn plan_covers(filter: &Filter, sort: &Sort, index: View<'_>, matching: View<'_>
     else {
         return;
     };
-    let Ok(entries) = index_keys(matching, &index.fields) else {
+    let Ok(entries) = index_keys(matching, &index.fields, None) else {
         return;
     };
     let shape = IndexShape {
         fields: &index.fields,
         is_multikey: entries.is_multikey,
+        collator: None,
+        filter: None,
     };
     let Some(plan) = plan(filter, sort, &[shape]) else {
         return;

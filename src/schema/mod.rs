@@ -3,6 +3,8 @@
 mod concerns;
 mod fault;
 pub(crate) mod geo;
+mod index_options;
+mod index_spec;
 mod indexes;
 mod infer;
 mod json_schema;
@@ -23,7 +25,7 @@ pub(crate) use concerns::Concerns;
 pub use concerns::{ReadConcern, ReadPreference, WriteConcern};
 pub use fault::{SchemaFault, SchemaFaults};
 pub(crate) use fault::{Source, closest};
-pub(crate) use indexes::{IndexKind, IndexSpec};
+pub(crate) use index_spec::{IndexKind, IndexSpec};
 pub use infer::Inference;
 pub(crate) use json_schema::export;
 pub use json_schema::{Dialect, JsonSchema};

@@ -162,7 +162,7 @@ impl Parser<'_> {
     }
 
     /// A value for a field of `type_key`. For a decimal, 0.1 means exactly that, not the double near it.
-    fn literal(&mut self, type_key: &str, node: &yaml::Node) -> Option<Value> {
+    pub(super) fn literal(&mut self, type_key: &str, node: &yaml::Node) -> Option<Value> {
         let value = self.value(node)?;
         let view = value.view();
         let converted = match type_key {

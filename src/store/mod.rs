@@ -6,6 +6,7 @@ mod chores;
 mod data;
 mod holding;
 mod index;
+mod indexer;
 #[cfg(feature = "mongodb")]
 pub(crate) mod mongo;
 pub(crate) mod sqlite;
@@ -20,8 +21,9 @@ pub(crate) use data::*;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 pub(crate) use holding::{WriterId, holding};
-pub(crate) use index::UniqueIndex;
 pub use index::{Explanation, IndexState, IndexStatus};
+pub(crate) use index::{Obstacle, UnbuiltIndex, UniqueIndex};
+pub(crate) use indexer::Indexer;
 pub(crate) use uncancellable::uncancellable;
 
 use crate::Result;
@@ -121,10 +123,16 @@ pub(crate) trait Revisions {
 /// Keeps collections and their indexes.
 #[async_trait]
 pub(crate) trait Catalog {
-    /// Makes a collection ready for writes, creating those of `indexes` that it lacks.
-    async fn prepare(&self, target: &Target, indexes: &[IndexSpec]) -> Result<()>;
+    /// Fails as [`prepare`](Self::prepare) would for a collection that cannot be written, and changes nothing.
+    async fn ensure_writable(&self, _target: &Target, _indexes: &[IndexSpec]) -> Result<()> {
+        Ok(())
+    }
 
-    /// How each declared index, and each other that exists, stands.
+    /// Makes a collection ready for writes, creating those of `indexes` that it lacks. Returns those
+    /// that could not be built. One that this store cannot write at all is `Unsupported`.
+    async fn prepare(&self, target: &Target, indexes: &[IndexSpec]) -> Result<Vec<UnbuiltIndex>>;
+
+    /// How each declared index stands, in their order, and then each other that exists.
     async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>>;
 
     /// The unique indexes that exist and that are none of the declared ones.
@@ -134,7 +142,14 @@ pub(crate) trait Catalog {
         declared: &[IndexSpec],
     ) -> Result<Vec<UniqueIndex>>;
 
-    async fn drop_index(&self, target: &Target, name: &str) -> Result<()>;
+    /// Removes an index that [`indexes`](Self::indexes) gave as undeclared or obstructing. What an
+    /// obstructing one does, beyond the `declared` indexes, goes on being done.
+    async fn remove_index(
+        &self,
+        target: &Target,
+        index: &IndexStatus,
+        declared: &[IndexSpec],
+    ) -> Result<()>;
 
     /// The collections that were ever prepared.
     async fn collections(&self) -> Result<Vec<String>>;
@@ -171,6 +186,12 @@ pub(crate) trait Store:
     /// Its writer, if it has just one, so that a transaction keeps all other writes waiting.
     fn sole_writer(&self) -> Option<WriterId> {
         None
+    }
+
+    /// Whether this is a transaction that the server ended for no fault that it named, as it does with
+    /// one that has run out of time.
+    fn was_cut_off(&self) -> bool {
+        false
     }
 
     /// Damage below the level of documents.

@@ -140,7 +140,12 @@ fn a_family_shares_its_indexes_under_stored_names() {
         .collect();
     assert_eq!(
         names,
-        ["lines.n_1", "at_2dsphere", "t_1_unique", "_id_1_lines.n_-1"]
+        [
+            "lines.n_1",
+            "at_2dsphere",
+            "t_1_unique_Child",
+            "_id_1_lines.n_-1"
+        ]
     );
 }
 

@@ -6,7 +6,7 @@ use icu_collator::options::{CollatorOptions, Strength};
 use icu_collator::preferences::CollationNumericOrdering;
 use icu_collator::{CollatorBorrowed, CollatorPreferences};
 
-use super::{Builder, Value};
+use super::{Builder, Value, View};
 
 /// How a query compares text.
 ///
@@ -54,14 +54,40 @@ impl Collation {
         self
     }
 
-    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
+    /// `None` unless it is one of the three that a query can ask for.
+    pub(crate) fn with_strength(self, strength: i64) -> Option<Self> {
+        match strength {
+            1 => Some(self.ignore_accents()),
+            2 => Some(self.ignore_case()),
+            3 => Some(self),
+            _ => None,
+        }
+    }
+
+    /// MongoDB counts strengths from 1, and ICU from 0.
+    fn strength_number(&self) -> i32 {
+        self.strength as i32 + 1
+    }
+
+    /// Tells it from other collations in the name of an index.
+    pub(crate) fn label(&self) -> String {
+        let numeric = if self.numeric { "_numeric" } else { "" };
+        format!("{}_{}{numeric}", self.locale, self.strength_number())
+    }
+
     pub(crate) fn to_command(&self) -> Value {
-        // MongoDB counts strengths from 1, and ICU from 0.
         Builder::doc()
             .with("locale", self.locale.as_str())
-            .with("strength", self.strength as i32 + 1)
+            .with("strength", self.strength_number())
             .with("numericOrdering", self.numeric)
             .finish()
+    }
+
+    /// The inverse of [`to_command`](Self::to_command). It looks at no other key.
+    pub(crate) fn from_command(command: View<'_>) -> Option<Self> {
+        let mut collation = Self::new(command.get("locale")?.as_str()?);
+        collation.numeric = command.get("numericOrdering")?.as_bool()?;
+        collation.with_strength(command.get("strength")?.as_int()?)
     }
 
     pub(crate) fn collator(&self) -> Result<Collator, String> {
@@ -81,23 +107,33 @@ impl Collation {
         preferences.numeric_ordering = self.numeric.then_some(CollationNumericOrdering::True);
         let mut options = CollatorOptions::default();
         options.strength = Some(self.strength);
-        icu_collator::Collator::try_new(preferences, options)
-            .ok()
-            .map(Collator)
+        Some(Collator {
+            icu: icu_collator::Collator::try_new(preferences, options).ok()?,
+            collation: self.clone(),
+        })
     }
 }
 
 #[derive(Debug)]
-pub(crate) struct Collator(CollatorBorrowed<'static>);
+pub(crate) struct Collator {
+    icu: CollatorBorrowed<'static>,
+    collation: Collation,
+}
+
+impl PartialEq for Collator {
+    fn eq(&self, other: &Self) -> bool {
+        self.collation == other.collation
+    }
+}
 
 impl Collator {
     pub fn compare(&self, left: &[u8], right: &[u8]) -> Ordering {
-        self.0.compare_utf8(left, right)
+        self.icu.compare_utf8(left, right)
     }
 
     pub fn sort_key(&self, text: &[u8]) -> Vec<u8> {
         let mut key = Vec::new();
-        let Ok(()) = self.0.write_sort_key_utf8_to(text, &mut key);
+        let Ok(()) = self.icu.write_sort_key_utf8_to(text, &mut key);
         key
     }
 }

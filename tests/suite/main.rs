@@ -25,6 +25,8 @@ mod format_1;
 
 mod importing;
 
+mod indexing;
+
 mod items;
 
 mod outsiders;

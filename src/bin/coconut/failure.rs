@@ -2,8 +2,8 @@
 
 use std::{fmt, io};
 
-use coconut::Error;
 use coconut::codec::CodecError;
+use coconut::{Collection, Error};
 
 use crate::{messages, schema_faults};
 
@@ -97,6 +97,36 @@ impl Failure {
             Failure::Quiet(exit) => exit,
             Failure::ClosedPipe => Exit::Done,
         }
+    }
+}
+
+/// For a command that goes through several types: one that is refused does not stop the others.
+pub struct PassedOver {
+    has_others: bool,
+    exit: Option<Exit>,
+}
+
+impl PassedOver {
+    pub fn among(collections: &[Collection]) -> Self {
+        PassedOver {
+            has_others: collections.len() > 1,
+            exit: None,
+        }
+    }
+
+    /// What came of one type. A refusal is reported now, and fails the command at its end.
+    pub fn unless_refused<T>(&mut self, outcome: coconut::Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(error @ (Error::Unsupported(_) | Error::Refused(_))) if self.has_others => {
+                self.exit = Some(Failure::from(error).report());
+                Ok(None)
+            }
+            outcome => Ok(Some(outcome?)),
+        }
+    }
+
+    pub fn conclude(self) -> Result {
+        self.exit.map_or(Ok(()), |exit| Err(Failure::Quiet(exit)))
     }
 }
 

@@ -4,7 +4,7 @@ use super::keys::invert;
 use crate::query::Direction;
 use crate::query::filter::{Comparison, Node, Test};
 use crate::query::operand::is_digits;
-use crate::value::{Key, Tag, View, key_of, type_bounds};
+use crate::value::{Collator, Key, Tag, View, type_bounds, write_key};
 
 /// A half-open range of one field's keys, as the index stores them.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,13 +27,16 @@ pub(super) fn after(prefix: &[u8]) -> Key {
     vec![u8::MAX]
 }
 
-pub(super) struct Field {
+pub(super) struct Field<'a> {
     pub direction: Direction,
     pub is_multikey: bool,
-    pub is_collated: bool,
+    /// The index's.
+    pub collator: Option<&'a Collator>,
+    /// The filter has the same collation, without which the index says nothing about text.
+    pub agrees_on_text: bool,
 }
 
-impl Field {
+impl Field<'_> {
     /// Ascending and disjoint. `None` if the filter does not narrow the field at `parts`.
     pub fn spans(&self, node: &Node, parts: &[String]) -> Option<Vec<Span>> {
         // Filters and keys read a position in a list differently.
@@ -77,7 +80,7 @@ impl Field {
     }
 
     fn compared(&self, comparison: Comparison, operand: View<'_>) -> Option<Vec<Span>> {
-        if self.is_collated && (operand.is_container() || operand.text().is_some()) {
+        if !self.agrees_on_text && (operand.is_container() || operand.text().is_some()) {
             return None;
         }
 
@@ -96,7 +99,7 @@ impl Field {
         };
 
         let spans = points.into_iter().map(|point| {
-            let start = self.stored(key_of(point));
+            let start = self.stored_key(point);
             Span {
                 end: after(&start),
                 start,
@@ -107,7 +110,7 @@ impl Field {
     }
 
     fn range(&self, comparison: Comparison, operand: View<'_>) -> Option<Span> {
-        let key = self.stored(key_of(operand));
+        let key = self.stored_key(operand);
         // A comparison never leaves the operand's type, so the type's keys close the open end.
         let bracket = self.stored(type_bounds(operand.tag).0);
         let is_inclusive = matches!(comparison, Comparison::Lte | Comparison::Gte);
@@ -127,6 +130,12 @@ impl Field {
             end,
             is_point: false,
         })
+    }
+
+    fn stored_key(&self, value: View<'_>) -> Key {
+        let mut key = Key::new();
+        write_key(&mut key, value, self.collator);
+        self.stored(key)
     }
 
     fn stored(&self, mut key: Key) -> Key {

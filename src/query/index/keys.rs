@@ -13,9 +13,13 @@ pub(crate) struct IndexKeys {
     pub is_multikey: bool,
 }
 
-pub(crate) fn index_keys(doc: View<'_>, fields: &[(Path, Direction)]) -> Result<IndexKeys> {
+pub(crate) fn index_keys(
+    doc: View<'_>,
+    fields: &[(Path, Direction)],
+    collator: Option<&Collator>,
+) -> Result<IndexKeys> {
     let mut keys = Vec::new();
-    let is_multikey = each_key(doc, fields, None, &mut |key| keys.push(key))?;
+    let is_multikey = each_key(doc, fields, collator, &mut |key| keys.push(key))?;
     keys.sort_unstable();
     keys.dedup();
     Ok(IndexKeys { keys, is_multikey })

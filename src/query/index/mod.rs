@@ -1,6 +1,7 @@
 //! What an index holds for a document, and which part of which index a query reads.
 
 mod bounds;
+mod implication;
 mod keys;
 mod planner;
 

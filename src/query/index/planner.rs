@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::bounds::{Field, after};
+use super::implication::implies;
 use crate::query::{Direction, Filter, Sort};
-use crate::value::{Key, Path};
+use crate::value::{Collator, Key, Path};
 
 /// Lists of values on several fields multiply. Past this, the later fields are left to the filter.
 const MAX_RANGES: usize = 4096;
@@ -14,6 +15,9 @@ const MAX_RANGES: usize = 4096;
 pub(crate) struct IndexShape<'a> {
     pub fields: &'a [(Path, Direction)],
     pub is_multikey: bool,
+    pub collator: Option<&'a Collator>,
+    /// What a document must match to be in the index at all.
+    pub filter: Option<&'a Filter>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -46,6 +50,12 @@ struct Merit {
 pub(crate) fn plan(filter: &Filter, sort: &Sort, indexes: &[IndexShape<'_>]) -> Option<Plan> {
     let mut best = None;
     for (index, shape) in indexes.iter().enumerate() {
+        if shape
+            .filter
+            .is_some_and(|partial| !implies(filter, partial))
+        {
+            continue;
+        }
         let mut narrowed = narrow(filter, shape);
         let order = order(sort, shape, &narrowed.constant).unwrap_or(PlanOrder::Unsorted);
         narrowed.merit.is_sorted = order != PlanOrder::Unsorted;
@@ -84,6 +94,8 @@ fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
     let IndexShape {
         fields,
         is_multikey,
+        collator,
+        ..
     } = *shape;
 
     for (place, (path, direction)) in fields.iter().enumerate() {
@@ -98,7 +110,8 @@ fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
         let field = Field {
             direction: *direction,
             is_multikey,
-            is_collated: filter.collator.is_some(),
+            collator,
+            agrees_on_text: filter.collator.as_deref() == collator,
         };
         let Some(spans) = field.spans(&filter.root, path.parts()) else {
             break;
@@ -144,7 +157,7 @@ fn narrow<'a>(filter: &Filter, shape: &IndexShape<'a>) -> Narrowed<'a> {
 
 fn order(sort: &Sort, shape: &IndexShape<'_>, constant: &[&Path]) -> Option<PlanOrder> {
     // The key by which a list sorts may lie outside the ranges.
-    if sort.is_empty() || sort.collator.is_some() || shape.is_multikey {
+    if sort.is_empty() || sort.collator.as_deref() != shape.collator || shape.is_multikey {
         return None;
     }
 

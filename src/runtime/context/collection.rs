@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bson::Bson;
 
@@ -10,7 +11,7 @@ use super::loaded::LoadedDocument;
 use super::trace::traced;
 use crate::codec::json;
 use crate::schema::{CLASS_KEY, Concerns, Model, Naming, NodeId, TypeId, check_collection_name};
-use crate::store::{Store, StoredDocument, Target};
+use crate::store::{Store, StoredDocument, Target, UnbuiltIndex};
 use crate::value::{Flaw, Path, Step, Value, View, show_steps};
 use crate::{Error, Result, Schema, Violation, ViolationCode};
 
@@ -106,20 +107,58 @@ impl CollectionContext {
         self.with_parts(|parts| change(&mut parts.target.concerns))
     }
 
-    /// Creates the declared indexes, once for each collection.
+    /// Fails as [`prepare`](Self::prepare) would if the store cannot write to it, and changes nothing.
+    pub async fn ensure_writable(&self) -> Result<()> {
+        let indexes = &self.schema().def().indexes;
+        self.store().ensure_writable(self.target(), indexes).await
+    }
+
+    /// Creates the declared indexes, once for each collection. It fails if the store cannot write to it.
     pub async fn prepare(&self) -> Result<()> {
+        self.unbuilt_indexes().await?;
+        Ok(())
+    }
+
+    /// The same, giving the indexes that could not be built. Those are tried again now and then.
+    pub async fn unbuilt_indexes(&self) -> Result<Vec<UnbuiltIndex>> {
         if self.db().is_prepared(self.name()) {
-            return Ok(());
+            return Ok(Vec::new());
+        }
+        match self.db().failed_builds().of(self.name()) {
+            Some(failed) if !failed.is_due() => Ok(failed.unbuilt),
+            _ => self.build_indexes().await,
+        }
+    }
+
+    /// What the last try left unbuilt, without a new one.
+    pub fn last_unbuilt_indexes(&self) -> Vec<UnbuiltIndex> {
+        let failed = self.db().failed_builds().of(self.name());
+        failed.map(|failed| failed.unbuilt).unwrap_or_default()
+    }
+
+    /// Creates the declared indexes, however lately that was tried.
+    pub async fn build_indexes(&self) -> Result<Vec<UnbuiltIndex>> {
+        let db = self.db();
+        // On MongoDB a build would wait for the transaction to end.
+        if db.is_in_transaction()
+            && let Some(failed) = db.failed_builds().of(self.name())
+        {
+            return Ok(failed.unbuilt);
         }
 
+        let started = Instant::now();
         let indexes = &self.schema().def().indexes;
-        self.store().prepare(self.target(), indexes).await?;
+        let unbuilt = self.store().prepare(self.target(), indexes).await?;
 
         // A rollback would take the indexes with it.
-        if !self.db().is_in_transaction() {
-            self.db().note_prepared(self.target().name.clone());
+        if !db.is_in_transaction() {
+            let name = &self.target().name;
+            db.failed_builds().note(name, &unbuilt, started.elapsed());
+            if unbuilt.is_empty() {
+                db.note_prepared(name.clone());
+            }
         }
-        Ok(())
+        Ok(unbuilt)
     }
 
     /// Runs a call that reads this type in a span of its own.

@@ -7,6 +7,7 @@ use super::attribution::{Attributions, Call};
 use super::collection::CollectionContext;
 use super::hooks::WriteHooks;
 use super::transaction::OpenTransaction;
+use super::unbuilt::FailedBuilds;
 use super::underway::Underway;
 use crate::codec::dates;
 use crate::revision::{Attribution, Clock};
@@ -43,6 +44,7 @@ struct Declared {
     schemas: Schemas,
     /// The collections whose indexes are known to exist.
     prepared: RwLock<foldhash::HashSet<Arc<str>>>,
+    failed_builds: FailedBuilds,
 }
 
 /// What one handle has of its own.
@@ -65,6 +67,7 @@ impl Declared {
         Arc::new(Declared {
             schemas,
             prepared: RwLock::default(),
+            failed_builds: FailedBuilds::default(),
         })
     }
 }
@@ -215,6 +218,10 @@ impl DatabaseContext {
         prepared
             .unwrap_or_else(PoisonError::into_inner)
             .insert(collection);
+    }
+
+    pub(super) fn failed_builds(&self) -> &FailedBuilds {
+        &self.declared.failed_builds
     }
 
     /// Whether both are one handle, or clones of it.

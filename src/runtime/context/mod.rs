@@ -15,6 +15,7 @@ mod operation;
 mod retries;
 pub(super) mod trace;
 mod transaction;
+mod unbuilt;
 mod underway;
 
 pub(super) use attribution::Call;

@@ -25,6 +25,11 @@ pub(super) async fn apply_plan(
     operation: &mut Operation,
     plan: Vec<PlannedChange>,
 ) -> Result<Applied> {
+    // A collection that cannot be written stops the plan before any other is.
+    for run in plan.chunk_by(|a, b| a.collection.name() == b.collection.name()) {
+        run[0].collection.prepare().await?;
+    }
+
     // All of it first, so that a refusal leaves nothing half done where there is no transaction.
     for planned in &plan {
         ask_hooks(&planned.collection, operation, &planned.change).await?;

@@ -19,6 +19,7 @@ use crate::runtime::past::lives::{self, Covered, Lives};
 use crate::runtime::past::read_ahead::read_ahead;
 use crate::runtime::past::trace::{Traced, trace, with_documents};
 use crate::runtime::read::attachments::all_files;
+use crate::runtime::write::unique::build_all;
 use crate::store::{Chore, Order, StoredDocument, gather};
 use crate::value::{Value, key_of};
 use crate::{Error, Result};
@@ -188,7 +189,7 @@ impl Run<'_> {
             self.copy_cut_off(&collection, batch).await?;
         }
         let indexes = declared.map_or(&[][..], |declared| &declared.schema().def().indexes);
-        store.prepare(collection.target(), indexes).await
+        build_all(&collection.through(self.target.clone()), indexes).await
     }
 
     async fn copy_batch(

@@ -1,7 +1,8 @@
 //! The declared indexes against those that exist.
 
 use crate::runtime::context::CollectionContext;
-use crate::{IndexState, IndexStatus, Result};
+use crate::runtime::write::unique::build_all;
+use crate::{Error, IndexState, IndexStatus, Result};
 
 /// The options of [`Collection::apply_indexes`](crate::Collection::apply_indexes).
 #[derive(Debug, Default)]
@@ -17,6 +18,8 @@ pub struct IndexesApplied {
     pub created: Vec<String>,
     /// The names of those that it dropped.
     pub dropped: Vec<String>,
+    /// Those among them that were obstructing, as they stood. Each one's note says what its going may break.
+    pub replaced: Vec<IndexStatus>,
 }
 
 pub(crate) async fn index_statuses(collection: &CollectionContext) -> Result<Vec<IndexStatus>> {
@@ -42,17 +45,34 @@ pub(crate) async fn apply_indexes(
     }
 
     // Ours are built first, so that uniqueness never lapses.
-    store.prepare(target, declared).await?;
+    build_all(collection, declared).await?;
     for index in index_statuses(collection).await? {
         let is_unwanted = index.state == IndexState::Obstructing
             || index.state == IndexState::Undeclared && options.drops_undeclared;
-        if is_unwanted {
-            store.drop_index(target, &index.name).await?;
-            applied.dropped.push(index.name);
+        if !is_unwanted {
+            continue;
+        }
+
+        store.remove_index(target, &index, declared).await?;
+        applied.dropped.push(index.name.clone());
+        if index.state == IndexState::Obstructing {
+            applied.replaced.push(index);
         }
     }
 
-    // An obstructing index may have held the name of one of ours.
-    store.prepare(target, declared).await?;
-    Ok(applied)
+    // One that has gone may have served as one of ours, or held its place.
+    build_all(collection, declared).await?;
+    let mut statuses = index_statuses(collection).await?.into_iter();
+    match statuses.find(|index| index.state == IndexState::Missing) {
+        None => Ok(applied),
+        Some(missing) => Err(Error::Refused(format!(
+            "cannot build the index `{}` of {}: {}",
+            missing.name,
+            collection.name(),
+            missing
+                .note
+                .as_deref()
+                .unwrap_or("another program has dropped it")
+        ))),
+    }
 }

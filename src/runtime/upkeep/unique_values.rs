@@ -3,18 +3,15 @@
 use foldhash::HashMap;
 
 use crate::Result;
-use crate::query::index_keys;
-use crate::query::{Direction, Filter};
 use crate::runtime::context::CollectionContext;
 use crate::runtime::context::batch::{Digest, digest};
+use crate::store::Indexer;
 use crate::value::{Path, View};
 
 pub(super) struct UniqueValues(Vec<Index>);
 
 struct Index {
-    fields: Vec<(Path, Direction)>,
-    /// The documents that it counts.
-    filter: Filter,
+    indexer: Indexer,
     /// How many documents have each key.
     holders: HashMap<Digest, u32>,
 }
@@ -22,13 +19,8 @@ struct Index {
 impl Index {
     /// A document that the index cannot hold is refused for that, not as a duplicate.
     fn keys(&self, fields: View<'_>) -> Vec<Digest> {
-        match (
-            self.filter.matches(fields),
-            index_keys(fields, &self.fields),
-        ) {
-            (Ok(true), Ok(found)) => found.keys.iter().map(|key| digest(key)).collect(),
-            _ => Vec::new(),
-        }
+        let claims = self.indexer.claims_of(fields);
+        claims.iter().map(|key| digest(key)).collect()
     }
 }
 
@@ -43,12 +35,7 @@ impl UniqueValues {
             .filter(|spec| spec.is_unique)
         {
             indexes.push(Index {
-                fields: spec
-                    .keys
-                    .iter()
-                    .map(|(path, _)| (path.clone(), Direction::Ascending))
-                    .collect(),
-                filter: Filter::parse(spec.unique_filter().view(), None)?,
+                indexer: Indexer::new(spec.clone())?,
                 holders: HashMap::default(),
             });
         }
@@ -75,7 +62,7 @@ impl UniqueValues {
                 !own.contains(key) && index.holders.get(key).is_some_and(|&count| count > 0)
             });
             if is_taken {
-                return Err(index.fields.iter().map(|(path, _)| path.clone()).collect());
+                return Err(index.indexer.spec.paths());
             }
         }
 

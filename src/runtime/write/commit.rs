@@ -9,6 +9,7 @@ use super::hooks;
 use super::revision::{RevisionDraft, build_write};
 use super::send::{Attempt, Committed, send};
 use super::stage::StagedChange;
+use super::unique::prepare_for;
 use crate::revision::RevisionKind;
 use crate::runtime::context::{Announcement, CollectionContext, LoadedDocument, Operation, trace};
 use crate::store::{DocumentWrite, StoredDocument};
@@ -42,7 +43,7 @@ pub(crate) async fn commit_approved(
     if changes.is_empty() {
         return Ok(Vec::new());
     }
-    collection.prepare().await?;
+    prepare_for(collection, changes).await?;
     check_attachments(collection, changes).await?;
     if let Some(objection) = first_dangling(collection, changes).await? {
         return Ok(none_but(objection, changes.len()));

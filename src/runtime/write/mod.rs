@@ -22,5 +22,6 @@ pub(super) mod send;
 mod sizes;
 pub(super) mod stage;
 pub(super) mod transaction;
+pub(super) mod unique;
 pub(super) mod versions;
 mod withholding;

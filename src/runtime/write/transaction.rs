@@ -10,6 +10,10 @@ use crate::{Error, Result};
 
 /// After this MongoDB aborts a transaction, unless it is set up otherwise.
 const TRANSACTION_LIFETIME: Duration = Duration::from_secs(60);
+/// The least that it can be set to. Reading the setting takes a right that few users have.
+const SHORTEST_LIFETIME: Duration = Duration::from_secs(1);
+/// A failover also cuts a transaction off, but seldom two in a row.
+const MOST_CUT_OFF: u32 = 2;
 
 /// A transaction that the caller asked for.
 pub(crate) async fn in_transaction<T, F: Future<Output = Result<T>>>(
@@ -36,7 +40,10 @@ pub(crate) async fn atomically_if_possible<T, F: Future<Output = Result<T>>>(
     if !db.is_in_transaction() {
         match try_until_settled(db, &mut work).await {
             Ok(Ran::Committed(value)) => return Ok(value),
-            Ok(Ran::StoreHasNoTransactions) | Err(Error::Unsupported(_)) => {}
+            Ok(Ran::StoreHasNoTransactions) => {}
+            Err(error @ Error::Unsupported(_)) => {
+                tracing::warn!(%error, "trying again without a transaction");
+            }
             Err(error) => return Err(error),
         }
     }
@@ -55,18 +62,23 @@ async fn try_until_settled<T, F: Future<Output = Result<T>>>(
     db.check_writable()?;
     // MongoDB cannot build an index inside a transaction, and the work may write to any collection.
     for collection in db.root_collections() {
-        collection.prepare().await?;
+        match collection.prepare().await {
+            // The work meets this again if it does write there.
+            Ok(()) | Err(Error::Unsupported(_)) => {}
+            Err(error) => return Err(error),
+        }
     }
 
     let mut retries = Retries::new();
     let mut earliest_date = i64::MIN;
+    let mut times_cut_off = 0;
     loop {
         let Some(store) = db.store.begin().await? else {
             return Ok(Ran::StoreHasNoTransactions);
         };
         let started = Instant::now();
         let transaction = Arc::new(OpenTransaction::new(db.new_operation_id(), earliest_date));
-        let inside = AbortOnDrop(db.inside(transaction.clone(), store));
+        let inside = AbortOnDrop(db.inside(transaction.clone(), store.clone()));
 
         let outcome = holding(db.store.sole_writer(), work(inside.0.clone())).await;
         let error = match finish(db, inside, &transaction, outcome).await {
@@ -76,7 +88,10 @@ async fn try_until_settled<T, F: Future<Output = Result<T>>>(
         };
 
         // Another try would run out of time again.
-        if started.elapsed() > TRANSACTION_LIFETIME {
+        if store.was_cut_off() && started.elapsed() > SHORTEST_LIFETIME {
+            times_cut_off += 1;
+        }
+        if started.elapsed() > TRANSACTION_LIFETIME || times_cut_off == MOST_CUT_OFF {
             return Err(Error::Unsupported(format!(
                 "the work takes too long for one transaction: {error}"
             )));

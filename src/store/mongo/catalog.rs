@@ -4,55 +4,53 @@ use async_trait::async_trait;
 use futures_util::future::join;
 
 use super::Mongo;
-use super::command::{find, list, object, upsert};
+use super::command::{find, object, upsert};
 use super::files::{CHUNKS, FILES};
-use super::indexes::{self, QUEUE_INDEX, create, definition, existing, name_of};
+use super::indexes::{
+    self, IndexWork, QUEUE_INDEX, create, definition, existing, existing_in, name_of,
+};
 use super::layout::{COLLECTIONS, FENCES, QUEUED, REVISIONS};
 use super::prepared::uuid_of;
 use super::server::{Reading, Server, codes};
+use super::shape::Shape;
 use super::sharding::{self, ShardKey};
 use crate::schema::IndexSpec;
-use crate::store::index::ID_INDEX;
-use crate::store::{Catalog, IndexState, IndexStatus, Target, UniqueIndex};
+use crate::store::{Catalog, IndexState, IndexStatus, Target, UnbuiltIndex, UniqueIndex};
 use crate::value::{Builder, Value, View};
 use crate::{Error, Result};
 
 #[async_trait]
 impl Catalog for Mongo {
-    async fn prepare(&self, target: &Target, declared: &[IndexSpec]) -> Result<()> {
+    async fn ensure_writable(&self, target: &Target, declared: &[IndexSpec]) -> Result<()> {
+        self.admit(&target.name, declared).await?;
+        Ok(())
+    }
+
+    async fn prepare(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<UnbuiltIndex>> {
         let server = self.direct();
         let collection = &*target.name;
-        self.sharded.admit(&server, collection, declared).await?;
+        let shape = self.admit(collection, declared).await?;
         self.ensure_revision_indexes(&server).await?;
 
-        let (uuid, present) =
-            join(uuid_of(&server, collection), existing(&server, collection)).await;
+        let listing = existing_in(&server, collection, shape);
+        let (uuid, present) = join(uuid_of(&server, collection), listing).await;
         let present = present?;
-        ensure_writable(collection, &present)?;
+        ensure_queue_index(&server, collection, &present).await?;
 
         // Listed before its first write, so that recovery knows where to look.
         let entry = object("_id", collection);
         let listing = upsert(COLLECTIONS, entry.clone(), entry);
         server.write(listing).await?;
-        if !present
-            .iter()
-            .any(|index| name_of(index.view()) == QUEUE_INDEX)
-        {
-            let queued = definition(QUEUE_INDEX, object(QUEUED, 1))
-                .with("partialFilterExpression", object(QUEUED, true));
-            server.write(create(&server, collection, [queued])).await?;
-        }
 
-        for spec in declared {
-            indexes::build_missing(&server, collection, spec, &present).await?;
-        }
+        let work = IndexWork::new(&server, collection, &present, declared);
+        let unbuilt = work.build_missing().await?;
 
         let uuid = match uuid {
             Some(uuid) => Some(uuid),
             None => uuid_of(&server, collection).await,
         };
         self.prepared.note(&target.name, uuid, declared);
-        Ok(())
+        Ok(unbuilt)
     }
 
     async fn indexes(&self, target: &Target, declared: &[IndexSpec]) -> Result<Vec<IndexStatus>> {
@@ -77,13 +75,19 @@ impl Catalog for Mongo {
         Ok(indexes::undeclared_unique(&present, declared))
     }
 
-    async fn drop_index(&self, target: &Target, name: &str) -> Result<()> {
-        // In a list, the name `*` is a name and not every index.
-        let command = Builder::doc()
-            .with("dropIndexes", &*target.name)
-            .with("index", list([name]));
-        self.direct().write(command).await?;
-        Ok(())
+    async fn remove_index(
+        &self,
+        target: &Target,
+        index: &IndexStatus,
+        declared: &[IndexSpec],
+    ) -> Result<()> {
+        let server = self.direct();
+        let present = existing(&server, &target.name).await?;
+        let work = IndexWork::new(&server, &target.name, &present, declared);
+        match index.state {
+            IndexState::Obstructing => work.replace(&index.name).await,
+            _ => work.drop_undeclared(&index.name).await,
+        }
     }
 
     async fn collections(&self) -> Result<Vec<String>> {
@@ -97,18 +101,28 @@ impl Catalog for Mongo {
     }
 }
 
-fn ensure_writable(collection: &str, indexes: &[Value]) -> Result<()> {
-    // Ids, unique values and the conditions of a commit would all be compared under it.
-    let has_default_collation = indexes
-        .iter()
-        .map(Value::view)
-        .any(|index| name_of(index) == ID_INDEX && index.get("collation").is_some());
-    if has_default_collation {
-        return Err(Error::Unsupported(format!(
-            "the collection {collection} has a default collation, so it can be read but not written; `copy` moves it to one without"
-        )));
+async fn ensure_queue_index(server: &Server, collection: &str, present: &[Value]) -> Result<()> {
+    let mut names = present.iter().map(|index| name_of(index.view()));
+    if names.any(|name| name == QUEUE_INDEX) {
+        return Ok(());
     }
-    Ok(())
+
+    let queued = definition(QUEUE_INDEX, object(QUEUED, 1))
+        .with("partialFilterExpression", object(QUEUED, true));
+    match server
+        .write_repeatably(create(server, collection, [queued]))
+        .await
+    {
+        Ok(_) => Ok(()),
+        // It has all the indexes that it may have, for one.
+        Err(refusal) if refusal.code == Some(codes::CANNOT_CREATE_INDEX) => {
+            Err(Error::Unsupported(format!(
+                "the collection {collection} cannot be given the index `{QUEUE_INDEX}`, so it can be read but not written: {}",
+                refusal.message
+            )))
+        }
+        Err(refusal) => Err(server.explain(refusal)),
+    }
 }
 
 impl Mongo {
@@ -120,7 +134,27 @@ impl Mongo {
             index_files(&server).await?;
         }
         let declared = self.prepared.indexes(&target.name);
-        self.prepare(target, &declared).await
+        let old_uuid = self.prepared.uuid(&target.name);
+        let Some(unbuilt) = self.prepare(target, &declared).await?.pop() else {
+            return Ok(());
+        };
+
+        // The runtime believes that the index is there, so each write must go on meeting this.
+        self.prepared.note(&target.name, old_uuid, &[]);
+        Err(Error::Refused(format!(
+            "another program has replaced the collection {}, and the index `{}` cannot be built on what it now holds; `indexes --apply` says what is in the way",
+            target.name,
+            unbuilt.spec.name()
+        )))
+    }
+
+    /// Refuses a collection that we cannot write. It only reads.
+    async fn admit(&self, collection: &str, declared: &[IndexSpec]) -> Result<Shape> {
+        let server = self.direct();
+        let shape = Shape::of(&server, collection).await?;
+        shape.ensure_writable(collection)?;
+        self.sharded.admit(&server, collection, declared).await?;
+        Ok(shape)
     }
 
     async fn ensure_revision_indexes(&self, server: &Server) -> Result<()> {
@@ -148,6 +182,11 @@ fn sparse(name: &str, key: &str) -> Builder {
 
 async fn index_revisions(server: &Server) -> Result<()> {
     sharding::check_history(server).await?;
+
+    for collection in [REVISIONS, FENCES, COLLECTIONS] {
+        let shape = Shape::of(server, collection).await?;
+        shape.ensure_fit_for_history(collection)?;
+    }
 
     let log_order = Builder::doc().with("date", 1).with("token", 1);
     let of_log = [

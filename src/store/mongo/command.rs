@@ -46,6 +46,11 @@ pub(super) fn with_id(id: View<'_>) -> Builder {
     Builder::doc().with("_id", Builder::doc().with_view("$eq", id))
 }
 
+/// A hint for the index on ids. It goes by keys, since a clustered collection may call it anything.
+pub(super) fn id_index() -> Value {
+    object("_id", 1)
+}
+
 /// An expression for `value` as it is, in which a `$` means nothing.
 pub(super) fn literal(value: View<'_>) -> Value {
     Value::from_entries([("$literal", value)])

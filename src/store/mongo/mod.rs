@@ -32,6 +32,7 @@ mod reads;
 mod reserved;
 mod revisions;
 mod server;
+mod shape;
 mod sharding;
 mod statement;
 mod transaction;
@@ -127,6 +128,10 @@ impl Store for Mongo {
 
     async fn finish(&self, ending: Ending) -> Result<()> {
         transaction::finish(self, ending).await
+    }
+
+    fn was_cut_off(&self) -> bool {
+        self.server.first_abort.get() == Some(&server::codes::NO_SUCH_TRANSACTION)
     }
 
     /// The server looks after its own files and indexes.

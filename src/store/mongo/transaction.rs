@@ -33,6 +33,7 @@ pub(super) async fn begin(store: &Mongo) -> Result<Mongo> {
 
     let mut transaction = store.clone();
     transaction.server.session = Some(Arc::new(Mutex::new(Some(session))));
+    transaction.server.first_abort = Arc::default();
     transaction.write_gate = Arc::default();
     Ok(transaction)
 }

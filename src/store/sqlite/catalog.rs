@@ -6,10 +6,13 @@ use async_trait::async_trait;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::connection::Attempt;
-use super::index::{self, DocumentKeys, Index};
+use super::index::{self, Index};
 use super::{Sqlite, documents};
+use crate::codec::json;
+use crate::revision::FORMAT;
 use crate::schema::IndexSpec;
-use crate::store::{Catalog, IndexState, IndexStatus, Target, UniqueIndex};
+use crate::store::indexer::{DocumentKeys, Indexer};
+use crate::store::{Catalog, IndexState, IndexStatus, Obstacle, Target, UnbuiltIndex, UniqueIndex};
 use crate::value::View;
 use crate::{Error, Result};
 
@@ -19,7 +22,7 @@ const SEQUENCE_BITS: u32 = 40;
 
 #[async_trait]
 impl Catalog for Sqlite {
-    async fn prepare(&self, target: &Target, indexes: &[IndexSpec]) -> Result<()> {
+    async fn prepare(&self, target: &Target, indexes: &[IndexSpec]) -> Result<Vec<UnbuiltIndex>> {
         let name = target.name.clone();
         let declared = indexes.to_vec();
         self.worker
@@ -48,15 +51,24 @@ impl Catalog for Sqlite {
             .read(move |connection| Table::find(connection, &name))
             .await?;
         let existing = table.iter().flat_map(|table| &table.indexes);
-        Ok(existing
-            .filter(|index| index.spec.is_unique && !declared.contains(&index.spec))
-            .map(|index| UniqueIndex::from(&index.spec))
-            .collect())
+        let mut existing: Vec<&IndexSpec> = existing.map(Index::spec).collect();
+
+        // The first write takes these away.
+        let missing = declared.iter().filter(|spec| !existing.contains(spec));
+        let too_wide: Vec<IndexSpec> = missing.filter_map(IndexSpec::as_first_built).collect();
+        existing
+            .retain(|spec| spec.is_unique && !declared.contains(spec) && !too_wide.contains(spec));
+        Ok(existing.into_iter().map(UniqueIndex::from).collect())
     }
 
-    async fn drop_index(&self, target: &Target, index: &str) -> Result<()> {
+    async fn remove_index(
+        &self,
+        target: &Target,
+        index: &IndexStatus,
+        _: &[IndexSpec],
+    ) -> Result<()> {
         let name = target.name.clone();
-        let index = index.to_owned();
+        let index = index.name.clone();
         self.worker
             .write(move |connection| {
                 Table::find_or_create(connection, &name)?.drop_index(connection, &index)
@@ -75,34 +87,50 @@ pub(super) fn names(connection: &Connection) -> Attempt<Vec<String>> {
     Ok(names.collect::<rusqlite::Result<_>>()?)
 }
 
-fn prepare(connection: &Connection, collection: &str, declared: &[IndexSpec]) -> Attempt<()> {
+fn prepare(
+    connection: &Connection,
+    collection: &str,
+    declared: &[IndexSpec],
+) -> Attempt<Vec<UnbuiltIndex>> {
     let table = Table::find_or_create(connection, collection)?;
+    let mut unbuilt = Vec::new();
     for spec in declared {
-        if !table.indexes.iter().any(|index| index.spec == *spec) {
-            table.create_index(connection, collection, spec)?;
+        if table.indexes.iter().any(|index| index.spec() == spec) {
+            continue;
+        }
+
+        if let Some(obstacle) = table.create_index(connection, collection, spec)? {
+            let spec = spec.clone();
+            unbuilt.push(UnbuiltIndex { spec, obstacle });
+        } else if let Some(too_wide) = spec.as_first_built() {
+            // Only now, and not whenever both are there: later, the wider one may be a newer schema's.
+            table.drop_index(connection, &too_wide.name())?;
         }
     }
-    Ok(())
+    Ok(unbuilt)
 }
 
 fn statuses(existing: &[Index], declared: &[IndexSpec]) -> Vec<IndexStatus> {
     let mut statuses = Vec::new();
     for spec in declared {
-        let state = if existing.iter().any(|index| index.spec == *spec) {
+        let state = if existing.iter().any(|index| index.spec() == spec) {
             IndexState::Present
         } else {
             IndexState::Missing
         };
-        let name = spec.name();
-        statuses.push(IndexStatus { name, state });
+        statuses.push(IndexStatus::new(spec.name(), state));
     }
 
+    let too_wide: Vec<IndexSpec> = declared
+        .iter()
+        .filter_map(IndexSpec::as_first_built)
+        .collect();
     for index in existing {
-        if !declared.contains(&index.spec) {
-            statuses.push(IndexStatus {
-                name: index.name.clone(),
-                state: IndexState::Undeclared,
-            });
+        let name = index.name.clone();
+        if too_wide.contains(index.spec()) {
+            statuses.push(IndexStatus::binding_too_many(name));
+        } else if !declared.contains(index.spec()) {
+            statuses.push(IndexStatus::new(name, IndexState::Undeclared));
         }
     }
     statuses
@@ -112,6 +140,8 @@ fn statuses(existing: &[Index], declared: &[IndexSpec]) -> Vec<IndexStatus> {
 pub(super) struct Table {
     pub id: i64,
     pub indexes: Vec<Index>,
+    /// No query uses these, and the next write builds them anew.
+    outdated: Vec<Index>,
 }
 
 impl Table {
@@ -130,26 +160,51 @@ impl Table {
             "SELECT id, name, definition, multikey FROM indexes WHERE collection = ?",
         )?;
 
-        let mut indexes = Vec::new();
+        let mut table = Table::without_indexes(id);
         let mut rows = statement.query([id])?;
         while let Some(row) = rows.next()? {
-            let definition = View::doc(row.get_ref(2)?.as_blob()?);
-            let spec = index::decode(definition)
-                .ok_or_else(|| Error::corrupt(format!("an index of {name} is damaged")))?;
-            indexes.push(Index::new(row.get(0)?, row.get(1)?, spec, row.get(3)?));
+            let damaged = || Error::corrupt(format!("an index of {name} is damaged"));
+            let definition =
+                documents::checked(row.get_ref(2)?.as_blob()?).map_err(|_| damaged())?;
+            let index = Index {
+                id: row.get(0)?,
+                name: row.get(1)?,
+                indexer: index::decode(definition).ok_or_else(damaged)?,
+                is_multikey: row.get(3)?,
+            };
+            if index::is_outdated(definition, &index.indexer) {
+                table.outdated.push(index);
+            } else {
+                table.indexes.push(index);
+            }
         }
-        Ok(Some(Table { id, indexes }))
+        Ok(Some(table))
     }
 
+    fn without_indexes(id: i64) -> Table {
+        Table {
+            id,
+            indexes: Vec::new(),
+            outdated: Vec::new(),
+        }
+    }
+
+    /// For a write.
     pub fn find_or_create(connection: &Connection, name: &str) -> Attempt<Table> {
-        if let Some(table) = Self::find(connection, name)? {
+        let Some(table) = Self::find(connection, name)? else {
+            connection.execute("INSERT INTO collections (name) VALUES (?)", [name])?;
+            return Ok(Table::without_indexes(connection.last_insert_rowid()));
+        };
+        if table.outdated.is_empty() {
             return Ok(table);
         }
-        connection.execute("INSERT INTO collections (name) VALUES (?)", [name])?;
-        Ok(Table {
-            id: connection.last_insert_rowid(),
-            indexes: Vec::new(),
-        })
+
+        // One that can no longer be built is then missing, as any other that meets an obstacle.
+        for index in &table.outdated {
+            delete_index(connection, index.id)?;
+            table.create_index(connection, name, index.spec())?;
+        }
+        Self::find_or_create(connection, name)
     }
 
     /// From the collection's first row to just past its last.
@@ -162,42 +217,76 @@ impl Table {
         Ok(first..last.map_or(first, |last| last + 1))
     }
 
+    /// If something is in the way, it leaves no trace of the index.
     fn create_index(
         &self,
         connection: &Connection,
         collection: &str,
         spec: &IndexSpec,
-    ) -> Attempt<()> {
+    ) -> Attempt<Option<Obstacle>> {
+        let indexer = Indexer::new(spec.clone())?;
         connection.execute(
             "INSERT INTO indexes (collection, name, definition, multikey) VALUES (?, ?, ?, 0)",
-            params![self.id, spec.name(), index::encode(spec).bytes],
+            params![self.id, spec.name(), index::encode(&indexer).bytes],
         )?;
-        let id = connection.last_insert_rowid();
-        let mut index = Index::new(id, spec.name(), spec.clone(), false);
+        let mut index = Index {
+            id: connection.last_insert_rowid(),
+            name: spec.name(),
+            indexer,
+            is_multikey: false,
+        };
 
+        let obstacle = self.fill(connection, collection, &mut index)?;
+        if obstacle.is_some() {
+            delete_index(connection, index.id)?;
+        } else if index::needs_second_format(spec) {
+            connection.pragma_update(None, "user_version", FORMAT)?;
+        }
+        Ok(obstacle)
+    }
+
+    fn fill(
+        &self,
+        connection: &Connection,
+        collection: &str,
+        index: &mut Index,
+    ) -> Attempt<Option<Obstacle>> {
         let rows = self.rows(connection)?;
         let mut statement = connection
             .prepare("SELECT row, fields FROM documents WHERE row >= ? AND row < ? AND live")?;
         let mut live = statement.query([rows.start, rows.end])?;
+
         while let Some(document) = live.next()? {
             let row = document.get(0)?;
             let fields = documents::checked(document.get_ref(1)?.as_blob()?)?;
-            let keys = index.keys_of(Some(fields))?;
+            let keys = match index.keys_of(Some(fields)) {
+                Ok(keys) => keys,
+                Err(error) => {
+                    let id = json::show(fields.get("_id").unwrap_or(View::NULL));
+                    let refusal = Error::Refused(format!("{collection} {id}: {error}"));
+                    return Ok(Some(Obstacle::Other(refusal)));
+                }
+            };
             if index.is_taken(connection, row, &keys)? {
-                return Err(spec.cannot_build(collection).into());
+                return Ok(Some(Obstacle::Duplicates));
             }
             index.replace(connection, row, &DocumentKeys::default(), &keys)?;
         }
-        Ok(())
+        Ok(None)
     }
 
     fn drop_index(&self, connection: &Connection, name: &str) -> Attempt<()> {
         for index in &self.indexes {
             if index.name == name {
-                connection.execute("DELETE FROM entries WHERE idx = ?", [index.id])?;
-                connection.execute("DELETE FROM indexes WHERE id = ?", [index.id])?;
+                delete_index(connection, index.id)?;
             }
         }
         Ok(())
     }
+}
+
+fn delete_index(connection: &Connection, id: i64) -> Attempt<()> {
+    connection.execute("DELETE FROM entries WHERE idx = ?", [id])?;
+    connection.execute("DELETE FROM indexes WHERE id = ?", [id])?;
+    Ok(())
 }

@@ -215,8 +215,7 @@ fn put(
             continue;
         }
         if index.is_taken(connection, row, &new)? {
-            let paths = index.spec.keys.iter().map(|(path, _)| path.clone());
-            return Ok(Outcome::Duplicate(paths.collect()));
+            return Ok(Outcome::Duplicate(index.spec().paths()));
         }
         changes.push((index, old, new));
     }

@@ -1,87 +1,32 @@
 //! One declared index. Its entries are rows of `entries`, with keys that sort in MongoDB's order.
 
 use rusqlite::{Connection, params};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::connection::Attempt;
-use crate::query::{Direction, Filter, index_keys};
+use crate::Result;
 use crate::schema::{IndexKind, IndexSpec};
-use crate::value::{Builder, Key, Path, Tag, Value, View, rank};
-use crate::{Error, Result};
+use crate::store::indexer::{DocumentKeys, Indexer};
+use crate::value::{Builder, Collation, Path, Value, View};
+
+/// Text from many scripts. A new version of Unicode's tables moves the sort keys of some of it.
+const SAMPLE_TEXT: &str = "aA zZ 0 9 10 _-.,@€ ßåÄčñøı αЯאعकก あ漢한 😀";
 
 pub(super) struct Index {
     pub id: i64,
     pub name: String,
-    pub spec: IndexSpec,
-    /// Empty for a geo index, which is recorded but holds no entries.
-    pub fields: Vec<(Path, Direction)>,
+    pub indexer: Indexer,
     /// Some document has had a list at one of its paths. The planner can then assume less.
     pub is_multikey: bool,
 }
 
-/// The keys under which one index lists one document.
-#[derive(Default, PartialEq)]
-pub(super) struct DocumentKeys {
-    pub keys: Vec<Key>,
-    is_multikey: bool,
-    /// Uniqueness applies to them.
-    is_counted: bool,
-}
-
 impl Index {
-    pub fn new(id: i64, name: String, spec: IndexSpec, is_multikey: bool) -> Index {
-        let mut fields = Vec::new();
-        if !spec.is_geo() {
-            for (path, kind) in &spec.keys {
-                let direction = match kind {
-                    IndexKind::Descending => Direction::Descending,
-                    _ => Direction::Ascending,
-                };
-                fields.push((path.clone(), direction));
-            }
-        }
-        Index {
-            id,
-            name,
-            spec,
-            fields,
-            is_multikey,
-        }
+    pub fn spec(&self) -> &IndexSpec {
+        &self.indexer.spec
     }
 
-    /// A tombstone, which has no `body`, has no keys.
     pub fn keys_of(&self, body: Option<View<'_>>) -> Result<DocumentKeys> {
-        let Some(body) = body else {
-            return Ok(DocumentKeys::default());
-        };
-        if self.fields.is_empty() {
-            return Ok(DocumentKeys::default());
-        }
-
-        let found = index_keys(body, &self.fields).map_err(|error| {
-            let name = &self.name;
-            Error::Refused(format!(
-                "the index `{name}` cannot hold the document: {error}"
-            ))
-        })?;
-        Ok(DocumentKeys {
-            keys: found.keys,
-            is_multikey: found.is_multikey,
-            is_counted: self.spec.is_unique && self.has_every_value(body)?,
-        })
-    }
-
-    /// Whether the [filter](IndexSpec::unique_filter) that MongoDB's index has takes the document.
-    fn has_every_value(&self, body: View<'_>) -> Result<bool> {
-        // Nearly every document has a plain value at each path, and that needs no filter.
-        let is_plain = self.fields.iter().all(|(path, _)| {
-            body.at(path)
-                .is_some_and(|value| !value.is_list() && rank(value.tag) > rank(Tag::Null))
-        });
-        if is_plain {
-            return Ok(true);
-        }
-        let filter = Filter::parse(self.spec.unique_filter().view(), None)?;
-        Ok(filter.matches(body)?)
+        self.indexer.keys_of(body)
     }
 
     /// Whether uniqueness forbids these keys to the document in `row`.
@@ -126,64 +71,91 @@ impl Index {
     }
 }
 
+/// Whether the first format has no words for it.
+pub(super) fn needs_second_format(spec: &IndexSpec) -> bool {
+    spec.is_text() || spec.collation.is_some() || spec.filter.is_some() || !spec.classes.is_empty()
+}
+
 /// The index's definition, as the table `indexes` holds it.
-pub(super) fn encode(spec: &IndexSpec) -> Value {
+pub(super) fn encode(indexer: &Indexer) -> Value {
+    let spec = &indexer.spec;
     let mut keys = Builder::doc();
     for (path, kind) in &spec.keys {
         keys = keys.with(&path.to_string(), kind.word());
     }
+    if !needs_second_format(spec) {
+        let definition = Builder::doc().with("keys", keys);
+        return definition.with("unique", spec.is_unique).finish();
+    }
+
+    let collation = spec.collation.as_ref().map(Collation::to_command);
+    // Without `keys`, so that a first release that has the file open already fails, and does not
+    // take this for a plain index.
     Builder::doc()
-        .with("keys", keys)
+        .with("paths", keys)
         .with("unique", spec.is_unique)
+        .with("classes", spec.class_list())
+        .with_some("where", spec.filter.as_ref().map(Value::view))
+        .with_some("collation", collation.as_ref().map(Value::view))
+        .with_some("sample", sample(indexer).as_ref().map(Value::view))
         .finish()
 }
 
-pub(super) fn decode(definition: View<'_>) -> Option<IndexSpec> {
-    let mut keys = Vec::new();
-    for (path, word) in definition.get("keys")?.fields() {
+pub(super) fn decode(definition: View<'_>) -> Option<Indexer> {
+    let mut spec = IndexSpec {
+        is_unique: definition.get("unique")?.as_bool()?,
+        filter: definition.get("where").map(View::to_value),
+        ..IndexSpec::default()
+    };
+    for (path, word) in definition.get("keys").or(definition.get("paths"))?.fields() {
         let word = word.as_str()?;
         let (_, kind) = IndexKind::WORDS.iter().find(|(known, _)| *known == word)?;
-        keys.push((Path::parse(&path).ok()?, *kind));
+        spec.keys.push((Path::parse(&path).ok()?, *kind));
     }
-    Some(IndexSpec {
-        keys,
-        is_unique: definition.get("unique")?.as_bool()?,
-    })
+    for name in definition.get("classes").into_iter().flat_map(View::items) {
+        spec.classes.push(name.as_str()?.to_owned());
+    }
+    if let Some(collation) = definition.get("collation") {
+        spec.collation = Some(Collation::from_command(collation)?);
+    }
+    Indexer::new(spec).ok()
+}
+
+/// Stands for the tables by which a collated index makes its keys.
+fn sample(indexer: &Indexer) -> Option<Value> {
+    let key = indexer.collator.as_ref()?.sort_key(SAMPLE_TEXT.as_bytes());
+    Some(Value::from(xxh3_64(&key) as i64))
+}
+
+/// Whether its entries were made by a build with other tables, and so are not the keys that we would seek.
+pub(super) fn is_outdated(definition: View<'_>, indexer: &Indexer) -> bool {
+    definition.get("sample") != sample(indexer).as_ref().map(Value::view)
 }
 
 #[cfg(test)]
 mod tests {
-    use bson::bson;
-
     use super::*;
-
-    fn unique_on(path: &str) -> IndexSpec {
-        IndexSpec {
-            keys: vec![(Path::parse(path).unwrap(), IndexKind::Descending)],
-            is_unique: true,
-        }
-    }
 
     #[test]
     fn a_definition_comes_back_from_its_encoding() {
-        let spec = unique_on("address.city");
-        assert_eq!(decode(encode(&spec).view()), Some(spec));
-    }
+        let plain = IndexSpec {
+            keys: vec![(Path::parse("address.city").unwrap(), IndexKind::Descending)],
+            is_unique: true,
+            ..IndexSpec::default()
+        };
+        let rich = IndexSpec {
+            collation: Some(Collation::new("de").ignore_accents().numeric()),
+            filter: Some(Builder::doc().with("open", true).finish()),
+            classes: vec!["Shop".into()],
+            ..plain.clone()
+        };
 
-    #[test]
-    fn uniqueness_counts_only_documents_that_have_a_value() {
-        let index = Index::new(1, "a".into(), unique_on("a"), false);
-        let cases = [
-            (bson!({ "a": 0 }), true),
-            (bson!({ "a": ["x"] }), true),
-            (bson!({ "a": [] }), false),
-            (bson!({ "a": null }), false),
-            (bson!({}), false),
-        ];
-        for (document, is_counted) in cases {
-            let body = Value::from_bson(&document).unwrap();
-            let keys = index.keys_of(Some(body.view())).unwrap();
-            assert_eq!(keys.is_counted, is_counted, "{document}");
+        for (spec, is_of_first_format) in [(plain, true), (rich, false)] {
+            let definition = encode(&Indexer::new(spec.clone()).unwrap());
+            let back = decode(definition.view()).unwrap();
+            assert_eq!(back.spec, spec);
+            assert!(!is_outdated(definition.view(), &back));
+            assert_eq!(definition.view().get("keys").is_some(), is_of_first_format);
         }
     }
 }

@@ -76,10 +76,13 @@ impl Route {
         let mut shapes = Vec::new();
         let mut candidates = Vec::new();
         for index in &table.indexes {
-            if !index.fields.is_empty() {
+            let indexer = &index.indexer;
+            if !indexer.fields.is_empty() {
                 shapes.push(IndexShape {
-                    fields: &index.fields,
+                    fields: &indexer.fields,
                     is_multikey: index.is_multikey,
+                    collator: indexer.collator.as_deref(),
+                    filter: indexer.filter.as_ref(),
                 });
                 candidates.push((index.name.as_str(), KeySource::Entries { index: index.id }));
             }
@@ -88,6 +91,8 @@ impl Route {
         shapes.push(IndexShape {
             fields: &id_fields,
             is_multikey: false,
+            collator: None,
+            filter: None,
         });
         let collection = table.id;
         candidates.push((ID_INDEX, KeySource::Ids { collection }));

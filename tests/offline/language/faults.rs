@@ -136,6 +136,37 @@ fn faults_in_indexes() {
 }
 
 #[test]
+fn faults_in_the_options_of_indexes() {
+    let indexes = [
+        "{keys: {a: 1}, collation: en}",
+        "{keys: {a: 1}, collation: {strength: 2}}",
+        "{keys: {a: 1}, collation: {locale: english}}",
+        "{keys: {a: 1}, collation: {locale: en, strength: 5}}",
+        "{keys: {a: 1}, collation: {locale: en, caseLevel: true}}",
+        "{keys: {_id: 1}, collation: {locale: en}}",
+        "{keys: {a: 1}, where: a}",
+        "{keys: {a: 1}, where: {nn: 1}}",
+        "{keys: {a: 1}, where: {n: one}}",
+        "{keys: {a: 1}, where: {at: {$gt: soon}}}",
+        "{keys: {a: 1}, where: {n: {$ne: 1}}}",
+        "{keys: {a: 1}, where: {n: {$exists: false}}}",
+        "{keys: {a: 1}, where: {n: {$in: 1}}}",
+        "{keys: {a: 1}, where: {a: {$type: strin}}}",
+        "{keys: {a: 1}, where: {$nor: [{n: 1}]}}",
+        "{keys: {a: 1}, where: {$or: []}}",
+        "{keys: {a: 1}, where: {$or: [{$and: [{n: 1}]}]}}",
+        "{keys: {a: text}, unique: true}",
+        "{keys: {a: text}, collation: {locale: en}}",
+        "{keys: {a: text, n: 1, b: text}}",
+        "{keys: {a: text, n: 2dsphere}}",
+        "{keys: {a: text}}, {keys: {b: text}}",
+    ];
+    let fields = "{a: str, b: str, n: int, at: datetime}";
+    let files = indexes.map(|index| format!("T:\n  dict: {fields}\n  indexes: [{index}]"));
+    insta::assert_snapshot!(show_each(files));
+}
+
+#[test]
 fn faults_of_syntax() {
     let yaml = [
         "T:\n  a: {str: any\n  b: int",

@@ -15,6 +15,8 @@ mod failover;
 mod journal;
 mod kills;
 #[cfg(feature = "mongodb")]
+mod lifetime;
+#[cfg(feature = "mongodb")]
 mod logins;
 #[cfg(feature = "mongodb")]
 mod races;

@@ -1,7 +1,7 @@
 use coconut::bson::doc;
 
 use crate::context::{self, Access, Context};
-use crate::failure::Result;
+use crate::failure::{PassedOver, Result};
 use crate::{progress, render};
 
 /// Start the history of documents that another program wrote
@@ -20,8 +20,13 @@ impl Adopt {
         let database = context.open(Access::Write).await?;
 
         let mut reported = Ok(());
-        for collection in context::collections(&database, self.type_name.as_deref())? {
-            let done = progress::during("adopting", collection.adopt()).await?;
+        let collections = context::collections(&database, self.type_name.as_deref())?;
+        let mut passed_over = PassedOver::among(&collections);
+        for collection in collections {
+            let outcome = progress::during("adopting", collection.adopt()).await;
+            let Some(done) = passed_over.unless_refused(outcome)? else {
+                continue;
+            };
             let name = collection.schema().name();
             let report = context.out.report_write(
                 format!("{name}: {} adopted", done.written),
@@ -31,6 +36,6 @@ impl Adopt {
             // A closed pipe must not stop the work halfway through the types.
             reported = reported.and(report);
         }
-        reported
+        passed_over.conclude().and(reported)
     }
 }

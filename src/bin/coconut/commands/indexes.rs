@@ -1,8 +1,8 @@
 use coconut::bson::doc;
-use coconut::{Collection, IndexState};
+use coconut::{Collection, IndexState, IndexStatus};
 
 use crate::context::{self, Access, Context};
-use crate::failure::Result;
+use crate::failure::{PassedOver, Result};
 use crate::output::Output;
 use crate::table::Table;
 use crate::{messages, progress};
@@ -19,7 +19,7 @@ pub struct Indexes {
     /// Build the missing indexes, and replace those that obstruct
     #[arg(long)]
     apply: bool,
-    /// Also drop the indexes that no schema declares
+    /// Also drop the indexes that no schema declares, unless they are unmanaged
     #[arg(long, requires = "apply")]
     drop_undeclared: bool,
 }
@@ -34,26 +34,44 @@ impl Indexes {
         let database = context.open(access).await?;
         let collections = context::collections(&database, self.type_name.as_deref())?;
 
+        let mut passed_over = PassedOver::among(&collections);
         if self.apply {
             for collection in &collections {
                 let mut apply = collection.apply_indexes();
                 if self.drop_undeclared {
                     apply = apply.drop_undeclared();
                 }
-                progress::during("indexing", apply).await?;
+                let outcome = progress::during("indexing", apply).await;
+                if let Some(applied) = passed_over.unless_refused(outcome)? {
+                    warn_of_replaced(collection, &applied.replaced);
+                }
             }
         }
-        list(&mut context.out, &collections).await
+        list(&mut context.out, &collections).await?;
+        passed_over.conclude()
+    }
+}
+
+fn warn_of_replaced(collection: &Collection, replaced: &[IndexStatus]) {
+    let name = collection.schema().name();
+    for index in replaced {
+        let note = index.note.as_deref().unwrap_or("it obstructed");
+        messages::warning(format!("`{}` of {name} was replaced: {note}", index.name));
     }
 }
 
 async fn list(out: &mut Output, collections: &[Collection]) -> Result {
     let mut table = Table::new(&["type", "index", "state"]);
     let mut needs_applying = false;
+    let mut notes = Vec::new();
     for collection in collections {
         let name = collection.schema().name();
         for index in collection.indexes().await? {
             needs_applying |= matches!(index.state, IndexState::Missing | IndexState::Obstructing);
+            if let Some(note) = &index.note {
+                notes.push(format!("`{}` of {name}: {note}", index.name));
+            }
+
             let state = index.state.as_str();
             if out.is_json {
                 out.value(doc! { "type": name, "index": index.name, "state": state })?;
@@ -64,8 +82,11 @@ async fn list(out: &mut Output, collections: &[Collection]) -> Result {
     }
     table.finish(out)?;
 
+    out.flush()?;
+    for note in notes {
+        messages::note(note);
+    }
     if needs_applying {
-        out.flush()?;
         messages::hint("--apply builds the missing indexes and replaces those that obstruct");
     }
     Ok(())

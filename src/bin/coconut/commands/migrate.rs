@@ -2,7 +2,7 @@ use coconut::Migrated;
 use coconut::bson::doc;
 
 use crate::context::{self, Access, Context};
-use crate::failure::{Exit, Failure, Result};
+use crate::failure::{Exit, Failure, PassedOver, Result};
 use crate::output::Output;
 use crate::render::{self, number};
 use crate::{messages, progress};
@@ -32,12 +32,17 @@ impl Migrate {
 
         let mut reported = Ok(());
         let mut has_failures = false;
-        for collection in context::collections(&database, self.type_name.as_deref())? {
+        let collections = context::collections(&database, self.type_name.as_deref())?;
+        let mut passed_over = PassedOver::among(&collections);
+        for collection in collections {
             let mut migrate = collection.migrate();
             if self.dry_run {
                 migrate = migrate.dry_run();
             }
-            let done = progress::during("migrating", migrate).await?;
+            let outcome = progress::during("migrating", migrate).await;
+            let Some(done) = passed_over.unless_refused(outcome)? else {
+                continue;
+            };
 
             let name = collection.schema().name();
             for failure in &done.failures {
@@ -49,6 +54,7 @@ impl Migrate {
             reported = reported.and(self.report(&mut context.out, name, &done));
         }
 
+        passed_over.conclude()?;
         if has_failures {
             return Err(Failure::Quiet(Exit::Data));
         }

@@ -144,7 +144,8 @@ impl Collection {
     }
 
     /// Creates the missing indexes, and replaces those that are
-    /// [obstructing](crate::IndexState::Obstructing).
+    /// [obstructing](crate::IndexState::Obstructing), keeping their collation and other options.
+    /// If documents share a value that is declared unique, the error names them.
     pub fn apply_indexes(&self) -> Action<'static, IndexesApplied, ApplyIndexes> {
         Action::on(&self.context, |collection, options| async move {
             apply_indexes(&collection, options).await

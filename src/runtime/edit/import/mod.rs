@@ -20,13 +20,14 @@ use self::options::{Import, Imported, Mode};
 use self::owners::KeyOwners;
 use self::rehearse::{Foreseen, Rehearsal, Setting};
 use self::spool::off_the_runtime;
-use self::undeclared::{Undeclared, check_missing_can_be_built};
+use self::undeclared::Undeclared;
 use self::write::Writer;
 use crate::Result;
 use crate::codec::{CodecError, Record};
 use crate::runtime::context::{CollectionContext, Operation};
 use crate::runtime::write::approve::Foresight;
 use crate::runtime::write::attachments::may_have_attachments;
+use crate::runtime::write::unique::foresee_duplicates;
 use crate::store::{Select, gather};
 
 pub(crate) type Records = Box<dyn Iterator<Item = Result<Record, CodecError>> + Send>;
@@ -45,6 +46,8 @@ pub(crate) async fn import(
     } else {
         Operation::begin(db)?
     };
+
+    collection.ensure_writable().await?;
 
     // Each record by itself, and against the other records.
     let owners = KeyOwners::load(collection, options.key.as_ref()).await?;
@@ -96,11 +99,12 @@ pub(crate) async fn import(
     }
     drop((named_ids, undeclared, aftermath));
 
+    if foreseen.report.created > 0 {
+        foresee_duplicates(collection, &doomed).await?;
+    }
+
     if options.is_dry_run {
         report = foreseen.report;
-        if report.created + report.changed + report.deleted > 0 {
-            check_missing_can_be_built(collection).await?;
-        }
     } else {
         // Deletions first, since they give up unique values.
         let outcome = async {

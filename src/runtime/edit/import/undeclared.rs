@@ -9,7 +9,7 @@ use super::unique::Claim;
 use crate::query::{Direction, Filter, each_key};
 use crate::runtime::context::batch::{Digest, digest, digest_of};
 use crate::runtime::context::{CollectionContext, fetch};
-use crate::store::{IndexState, UniqueIndex};
+use crate::store::UniqueIndex;
 use crate::value::{Collator, Path, Value, View};
 use crate::{Error, Result};
 
@@ -129,33 +129,4 @@ impl Undeclared {
         }
         Ok(())
     }
-}
-
-/// The first write builds the declared indexes that are missing. This fails where that would.
-pub(super) async fn check_missing_can_be_built(collection: &CollectionContext) -> Result<()> {
-    let declared = &collection.schema().def().indexes;
-    let store = collection.store();
-    let statuses = store.indexes(collection.target(), declared).await?;
-
-    for spec in declared.iter().filter(|spec| spec.is_unique) {
-        let is_missing = statuses
-            .iter()
-            .any(|index| index.name == spec.name() && index.state == IndexState::Missing);
-        let Some(rule) = Rule::new(spec.into()).filter(|_| is_missing) else {
-            continue;
-        };
-
-        let mut taken = foldhash::HashSet::default();
-        let mut batches = fetch::everything(collection).await?;
-        while let Some(batch) = batches.try_next().await? {
-            for stored in batch {
-                for entry in rule.entries(stored.fields.view()) {
-                    if !taken.insert(entry) {
-                        return Err(spec.cannot_build(collection.name()));
-                    }
-                }
-            }
-        }
-    }
-    Ok(())
 }

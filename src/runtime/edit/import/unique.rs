@@ -3,12 +3,11 @@
 use futures_util::TryStreamExt;
 
 use crate::Result;
-use crate::query::{Direction, distinct_values, index_keys};
 use crate::runtime::context::CollectionContext;
 use crate::runtime::context::batch::{Digest, digest, digest_of};
-use crate::schema::IndexSpec;
-use crate::store::Select;
-use crate::value::{Builder, Path, Tag, Value, View, key_of};
+use crate::runtime::write::unique::possible_clashes;
+use crate::store::Indexer;
+use crate::value::{Path, View, key_of};
 
 /// A value that only one document may have.
 pub(super) struct Claim {
@@ -35,32 +34,15 @@ impl Claim {
 pub(super) fn claims_of(collection: &CollectionContext, fields: View<'_>) -> Vec<Claim> {
     let mut claims = Vec::new();
     for (number, index) in collection.schema().def().indexes.iter().enumerate() {
-        if !index.is_unique || !has_every_value(index, fields) {
-            continue;
-        }
-
-        let paths: Vec<Path> = index.keys.iter().map(|(path, _)| path.clone()).collect();
-        let ascending: Vec<(Path, Direction)> = paths
-            .iter()
-            .map(|path| (path.clone(), Direction::Ascending))
-            .collect();
-        // A document that cannot be indexed is refused when it is written.
-        let Ok(entries) = index_keys(fields, &ascending) else {
-            continue;
-        };
-        for key in entries.keys {
-            claims.push(Claim::new(paths.clone(), number as u8, &key));
+        if index.is_unique
+            && let Ok(indexer) = Indexer::new(index.clone())
+        {
+            for key in indexer.claims_of(fields) {
+                claims.push(Claim::new(index.paths(), number as u8, &key));
+            }
         }
     }
     claims
-}
-
-/// A unique index counts a document only if it has a value, not null, at each of its paths.
-fn has_every_value(index: &IndexSpec, fields: View<'_>) -> bool {
-    index.keys.iter().all(|(path, _)| {
-        let values = distinct_values(fields, path);
-        values.iter().any(|value| !value.is_null())
-    })
 }
 
 /// For each claim that `bodies` may make and a stored document has, that document's id.
@@ -77,14 +59,8 @@ pub(super) async fn holders(
         if !index.is_unique {
             continue;
         }
-        let select = Select {
-            filter: Some(sharing_a_value(index, bodies)),
-            needs_primary: true,
-            ..Select::default()
-        };
 
-        let store = collection.store();
-        let mut batches = store.select(collection.target(), select).await?;
+        let mut batches = possible_clashes(collection, index, bodies).await?;
         while let Some(batch) = batches.try_next().await? {
             for stored in batch {
                 for claim in claims_of(collection, stored.fields.view()) {
@@ -94,25 +70,4 @@ pub(super) async fn holders(
         }
     }
     Ok(holders)
-}
-
-/// A filter that finds at least the documents that would clash with one of `bodies` in `index`.
-fn sharing_a_value(index: &IndexSpec, bodies: &[View<'_>]) -> Value {
-    let mut filter = Builder::doc();
-    for (path, _) in &index.keys {
-        let mut values = Builder::list();
-        for body in bodies {
-            for value in distinct_values(*body, path) {
-                // To `$in` these are not plain values.
-                if !matches!(
-                    value.tag,
-                    Tag::Null | Tag::Undefined | Tag::RegularExpression
-                ) {
-                    values.push(value);
-                }
-            }
-        }
-        filter = filter.with(&path.to_string(), Builder::doc().with("$in", values));
-    }
-    filter.finish()
 }

@@ -16,12 +16,12 @@ use self::report::{Fault, FaultKind, Verification};
 use super::erase::check_erasable;
 use super::redact_history::{RedactionExtent, redact_history};
 use super::unused_files::{ErasedFiles, unused_among};
-use crate::Result;
 use crate::runtime::context::{CollectionContext, DatabaseContext, fetch};
 use crate::runtime::past::lives::{Covered, Lives};
 use crate::runtime::past::trace::{Traced, trace, trace_thoroughly, with_documents};
 use crate::runtime::read::attachments::files_among;
 use crate::store::{Chore, StoredDocument};
+use crate::{Error, Result};
 
 const REPLAYS_AT_ONCE: usize = 8;
 
@@ -48,9 +48,13 @@ pub(crate) async fn verify(db: DatabaseContext, options: Verify) -> Result<Verif
             report.faults.push(Fault::of_unfinished_copy(&collection));
         }
 
+        let refusal = refusal_to_repair(&collection, &options).await?;
+        let may_repair = options.repairs && !is_being_copied && refusal.is_none();
+        let first_fault = report.faults.len();
+
         let mut check = CollectionCheck {
             collection: &collection,
-            repairs: (options.repairs && !is_being_copied).then_some(&mut repairs),
+            repairs: may_repair.then_some(&mut repairs),
             is_being_copied,
             report: &mut report,
         };
@@ -58,11 +62,30 @@ pub(crate) async fn verify(db: DatabaseContext, options: Verify) -> Result<Verif
         if !is_being_copied {
             check.cut_off_lives(covered).await?;
         }
+        if let Some(refusal) = refusal
+            && let Some(fault) = report.faults.get_mut(first_fault)
+        {
+            fault.message += &format!("; nothing here was repaired, since {refusal}");
+        }
     }
     report.operation = repairs.operation();
 
     settle_attachments(&db, &chores, &options, &mut report).await?;
     Ok(report)
+}
+
+/// A collection that cannot be written is only checked, and keeps no other from being repaired.
+async fn refusal_to_repair(
+    collection: &CollectionContext,
+    options: &Verify,
+) -> Result<Option<String>> {
+    if !options.repairs {
+        return Ok(None);
+    }
+    match collection.ensure_writable().await {
+        Err(Error::Unsupported(refusal)) => Ok(Some(refusal)),
+        outcome => outcome.map(|()| None),
+    }
 }
 
 /// Reports or deletes those that an erasure was about to delete when its program died.

@@ -124,7 +124,7 @@ impl<'a> Delivery<'a> {
                 if is_stored[position] {
                     self.outcomes[place] = Some(self.stored(sent[position]));
                 } else if let Some(error) = errors.get(&position) {
-                    self.outcomes[place] = Some(self.refused(error));
+                    self.outcomes[place] = Some(self.refused(sent[position], error));
                 } else if self.is_unordered || position < tally.tried {
                     self.outcomes[place] = Some(Outcome::Stale);
                 }
@@ -207,7 +207,7 @@ impl<'a> Delivery<'a> {
 
         let fates = evidence::look_up(self.store, self.target, sent)
             .await
-            .map_err(|error| Error::unknown_outcome(error.to_string()))?;
+            .map_err(|error| self.tries.without_evidence(error))?;
         let is_stored: Vec<bool> = fates.iter().map(|&fate| fate == Fate::Stored).collect();
 
         // If the writes that were found make up the whole count, none of the others can be stored.
@@ -237,9 +237,15 @@ impl<'a> Delivery<'a> {
         Outcome::Stored(write.pending.clone())
     }
 
-    fn refused(&self, error: &Document) -> Outcome {
+    fn refused(&self, write: &Outgoing<'_>, error: &Document) -> Outcome {
         let server = &self.store.server;
-        refused::outcome(server, self.target, error, self.tries.is_in_transaction)
+        refused::outcome(
+            server,
+            self.target,
+            &write.write.next,
+            error,
+            self.tries.is_in_transaction,
+        )
     }
 
     /// Gives `error` to the first open write.
@@ -358,6 +364,14 @@ impl Tries {
         };
         self.is_in_doubt = true;
         Next::Resend(delay)
+    }
+
+    /// What it means that the evidence could not be read. A transaction will not commit after that.
+    fn without_evidence(&self, error: Error) -> Error {
+        if self.is_in_transaction {
+            return error;
+        }
+        Error::unknown_outcome(error.to_string())
     }
 
     /// Whether the first `matched` statements without an error can be taken as stored, and the others as not.

@@ -9,9 +9,8 @@ use foldhash::HashSet;
 
 use crate::Result;
 use crate::revision::{Head, RevisionKey, Token};
-use crate::store::index::ID_INDEX;
 use crate::store::mongo::command::{
-    among, bytes, changing, find, in_batches, list, object, update, update_many,
+    among, bytes, changing, find, id_index, in_batches, list, object, update, update_many,
 };
 use crate::store::mongo::layout::{self, HEAD, PENDING, QUEUED};
 use crate::store::mongo::server::{Reading, Server, written_count};
@@ -172,7 +171,7 @@ pub(super) async fn trim(
         let keys = Builder::doc().with(PENDING, true).with(QUEUED, true);
         let statement = changing(filter, object("$unset", keys))
             .with("multi", true)
-            .with("hint", ID_INDEX);
+            .with("hint", id_index());
 
         let reply = server.write(update(collection, list([statement]))).await?;
         trimmed += written_count(&reply);

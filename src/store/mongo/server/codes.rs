@@ -3,19 +3,26 @@
 pub const BAD_VALUE: i32 = 2;
 pub const FAILED_TO_PARSE: i32 = 9;
 pub const TYPE_MISMATCH: i32 = 14;
+pub const INDEX_NOT_FOUND: i32 = 27;
 /// An update's path runs through a value that is no container.
 pub const PATH_NOT_VIABLE: i32 = 28;
+pub const CANNOT_CREATE_INDEX: i32 = 67;
 pub const INDEX_OPTIONS_CONFLICT: i32 = 85;
 pub const INDEX_KEY_SPECS_CONFLICT: i32 = 86;
 pub const DOCUMENT_VALIDATION_FAILURE: i32 = 121;
 pub const INVALID_PIPELINE_OPERATOR: i32 = 168;
 pub const CANNOT_INDEX_PARALLEL_ARRAYS: i32 = 171;
+pub const NO_SUCH_TRANSACTION: i32 = 251;
+pub const TRANSACTION_EXCEEDED_LIFETIME_LIMIT: i32 = 290;
 pub const API_STRICT_ERROR: i32 = 323;
 pub const COLLECTION_UUID_MISMATCH: i32 = 361;
 pub const TRANSACTION_TOO_LARGE_FOR_CACHE: i32 = 388;
 pub const DUPLICATE_KEY: i32 = 11000;
 /// A geo index cannot take the geometry.
 pub const CANNOT_EXTRACT_GEO_KEYS: i32 = 16755;
+/// A text index takes a field for the document's language, and it is no text or no language.
+pub const LANGUAGE_IS_NOT_TEXT: i32 = 17261;
+pub const LANGUAGE_IS_UNKNOWN: i32 = 17262;
 
 /// The server stepped down, shut down or lost touch with its peers, or a router did with a shard or
 /// a chunk. The command may have run.

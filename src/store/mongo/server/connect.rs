@@ -26,6 +26,7 @@ impl Server {
             is_replicated: false,
             is_router: false,
             session: None,
+            first_abort: Default::default(),
         };
 
         let hello = Builder::doc().with("hello", 1);

@@ -10,7 +10,7 @@ mod refusal;
 mod url;
 
 use std::future::Future;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bson::Document;
@@ -43,6 +43,8 @@ pub struct Server {
     /// It is a sharded cluster's `mongos`.
     pub is_router: bool,
     pub session: Option<Session>,
+    /// In a transaction, the code with which the server first said that it is over.
+    pub first_abort: Arc<OnceLock<i32>>,
 }
 
 /// The concern that a command carries, unless it runs in a transaction, which has its own.

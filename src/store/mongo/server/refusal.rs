@@ -31,6 +31,11 @@ impl Refusal {
         }
     }
 
+    /// The server looked at the command and said no, and would again.
+    pub fn is_verdict(&self) -> bool {
+        self.code.is_some() && !self.is_interruption && !self.is_transient
+    }
+
     fn with_code(code: Option<i32>, message: &str) -> Refusal {
         Refusal {
             code,
@@ -95,7 +100,15 @@ pub fn written_count(reply: &Document) -> usize {
 impl Server {
     pub fn explain(&self, refusal: Refusal) -> Error {
         let name = &self.name;
+        if refusal.is_transient {
+            // Whatever else fails afterwards does so only because the transaction is over.
+            let _ = self.first_abort.set(refusal.code.unwrap_or_default());
+        }
+
         match refusal.code {
+            Some(codes::TRANSACTION_EXCEEDED_LIFETIME_LIMIT) => Error::Unsupported(format!(
+                "{name}: the work takes too long for one transaction, by the server's `transactionLifetimeLimitSeconds`"
+            )),
             Some(codes::TRANSACTION_TOO_LARGE_FOR_CACHE) => {
                 Error::Unsupported(format!("{name}: the work is too large for one transaction"))
             }

@@ -7,10 +7,9 @@
 mod operators;
 mod replacement;
 
-use super::command::{self, bytes, object, with_id};
+use super::command::{self, bytes, id_index, object, with_id};
 use super::layout::{self, HEAD, PENDING, QUEUED};
 use crate::limits::MAX_STORED_BYTES;
-use crate::store::index::ID_INDEX;
 use crate::store::{DocumentWrite, StoredDocument};
 use crate::value::{Builder, Tag, Value, View};
 
@@ -132,6 +131,6 @@ fn conditional_update(filter: Builder, change: Value) -> Value {
         .with("q", filter)
         .with("u", change)
         // The old values in the filter may be indexed too, and the server would weigh those plans.
-        .with("hint", ID_INDEX)
+        .with("hint", id_index())
         .finish()
 }
