@@ -25,6 +25,7 @@
 //! | --- | --- |
 //! | load schemas and validate, with no database | [`Schemas`], [`Schema`] |
 //! | create, read, change and delete | [`Database`], [`Collection`], [`Document`] |
+//! | use your own types, or JSON | [`Typed`], [`Document::replace`], [`Document::merge_patch`] |
 //! | find and update many | [`Query`] |
 //! | see what was, and who changed it | [`History`], [`Log`], [`Database::as_of`] |
 //! | put it back | [`Collection::revert`], [`Collection::restore`], [`Database::undo`] |
@@ -59,7 +60,10 @@ pub use runtime::{
     Migrated, MigrationFailure, Notice, NoticeKind, Open, Progress, Pruned, Purged, Query, Reject,
     Revision, Stream, Verification, Written, options,
 };
-pub use runtime::{HistoryIter, PendingWrite, StoredWrite};
+pub use runtime::{
+    BulkWrite, BulkWritten, HistoryIter, Part, PartIter, PendingWrite, StoredWrite, Typed,
+    TypedCollection, TypedQuery, WrittenOne,
+};
 pub use schema::{
     Dialect, Inference, JsonSchema, ReadConcern, ReadPreference, SchemaFault, SchemaFaults,
     WriteConcern,
@@ -74,3 +78,14 @@ pub use value::{Collation, Step, TextPart};
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+/// Compiles the manual's examples. `tests/offline/manual.rs` sees that no page is left out.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../docs/guide.md")]
+    struct Guide;
+    #[doc = include_str!("../docs/history.md")]
+    struct History;
+    #[doc = include_str!("../docs/queries.md")]
+    struct Queries;
+}

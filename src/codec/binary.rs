@@ -8,7 +8,7 @@ use bson::{Binary, Bson, Document, RawDocumentBuf};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Codec, CodecError, DbRef, InvalidUtf8, OutOfRange, Place, cell, dates, typed};
+use super::{Codec, CodecError, DbRef, InvalidUtf8, OutOfRange, Place, cell, dates};
 use crate::limits::MAX_DEPTH;
 use crate::value::{Builder, Flaw, Utf8, Value, View, check, repair_utf8};
 
@@ -46,7 +46,7 @@ impl Codec {
 
     /// Decodes one document into a serde type.
     pub fn decode_as<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T> {
-        typed::deserialize(View::doc(&self.decoded(bytes)?))
+        self.deserialize_decoded(View::doc(&self.decoded(bytes)?))
     }
 
     /// Decodes documents that follow one another in `bytes`.

@@ -34,3 +34,4 @@ pub use json::{JsonFormat, JsonSyntax};
 pub use options::{Codec, InvalidUtf8, OutOfRange};
 pub use reader::{Batch, InputFormat, ReadOptions, Reader, Record};
 pub use text::printable;
+pub(crate) use typed::{Given, GivenDict, Meaning, Plain};

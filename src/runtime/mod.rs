@@ -15,9 +15,13 @@ pub use api::{
     Action, Attachment, Blocking, Collection, Database, Document, History, Hooks, Link, Log, Open,
     Query, Stream, options,
 };
-pub use api::{HistoryIter, PendingWrite, StoredWrite};
+pub use api::{
+    HistoryIter, Part, PartIter, PendingWrite, StoredWrite, Typed, TypedCollection, TypedQuery,
+};
 pub use context::{Erased, Notice, NoticeKind, Written};
+pub use edit::bulk::{BulkWrite, BulkWritten};
 pub use edit::import::options::{Imported, Progress, Reject};
+pub use edit::single::WrittenOne;
 pub use past::blame::Blame;
 pub use past::change::Change;
 pub use past::entry::HistoryEntry;

@@ -3,3 +3,4 @@
 mod formats;
 mod language;
 mod layout;
+mod manual;

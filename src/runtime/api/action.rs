@@ -71,6 +71,25 @@ impl<'a, T, O> Action<'a, T, O> {
         action
     }
 
+    /// The same call, with another result.
+    pub(super) fn and_then<U>(
+        self,
+        convert: impl FnOnce(T) -> Result<U> + Send + 'a,
+    ) -> Action<'a, U, O>
+    where
+        T: 'a,
+        O: 'a,
+    {
+        let run = self.run;
+        Action {
+            db: self.db,
+            call: self.call,
+            schema: self.schema,
+            options: self.options,
+            run: Box::new(|db, options| run(db, options).map(|done| convert(done?)).boxed()),
+        }
+    }
+
     /// Who makes this change.
     pub fn author(mut self, author: impl AsRef<str>) -> Self {
         let call = self.call.get_or_insert_default();

@@ -8,6 +8,7 @@ use crate::runtime::edit::condition::VersionCondition;
 pub use crate::runtime::edit::import::options::Import;
 use crate::runtime::edit::import::options::{Key, Mode, Progress, Reject};
 pub use crate::runtime::edit::revert::Revert;
+use crate::runtime::edit::single::FirstMatch;
 pub use crate::runtime::edit::update::Update;
 pub use crate::runtime::upkeep::indexes::ApplyIndexes;
 pub use crate::runtime::upkeep::migrate::Migrate;
@@ -154,6 +155,82 @@ impl<T> Action<'_, T, RedactWithheld> {
     /// Erases only from this document's history.
     pub fn id(mut self, id: impl Into<Bson>) -> Self {
         self.options.id = Some(id.into());
+        self
+    }
+}
+
+/// The options of [`Collection::bulk_write`](crate::Collection::bulk_write).
+/// There are none of its own yet.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct BulkWrites;
+
+/// The options of [`Collection::find_one_and_update`](crate::Collection::find_one_and_update) and
+/// [`Collection::find_one_and_replace`](crate::Collection::find_one_and_replace).
+#[derive(Debug, Default)]
+pub struct FindOneAndWrite {
+    pub(super) first: FirstMatch,
+    pub(super) returns_after: bool,
+}
+
+/// The options of [`Collection::find_one_and_delete`](crate::Collection::find_one_and_delete).
+#[derive(Debug, Default)]
+pub struct FindOneAndDelete {
+    pub(super) first: FirstMatch,
+}
+
+/// The options of [`Collection::replace_one`](crate::Collection::replace_one) and
+/// [`Collection::upsert_one`](crate::Collection::upsert_one).
+#[derive(Debug, Default)]
+pub struct WriteOne {
+    pub(super) first: FirstMatch,
+}
+
+macro_rules! choose_a_first_match {
+    ($($options:ty),*) => {$(
+        impl<T> Action<'_, T, $options> {
+            /// Says which match is the first, as in `{"priority": -1}`.
+            pub fn sort(mut self, order: bson::Document) -> Self {
+                self.options.first.sort = order;
+                self
+            }
+
+            /// Writes only if the match is at `version`, and otherwise fails with
+            /// [`Error::Conflict`](crate::Error::Conflict).
+            pub fn if_version(mut self, version: u64) -> Self {
+                self.options.first.update.condition = VersionCondition::exactly(version);
+                self
+            }
+        }
+    )*};
+}
+
+choose_a_first_match!(FindOneAndWrite, FindOneAndDelete, WriteOne);
+
+macro_rules! change_a_first_match {
+    ($($options:ty),*) => {$(
+        impl<T> Action<'_, T, $options> {
+            /// Creates a document if nothing matches. A replacement takes only its id from the filter.
+            pub fn upsert(mut self) -> Self {
+                self.options.first.update.upserts = true;
+                self
+            }
+
+            /// The conditions for the `$[name]` parts of an update's paths.
+            pub fn array_filters(mut self, filters: impl IntoIterator<Item = bson::Document>) -> Self {
+                self.options.first.update.array_filters = filters.into_iter().collect();
+                self
+            }
+        }
+    )*};
+}
+
+change_a_first_match!(FindOneAndWrite, WriteOne);
+
+impl<T> Action<'_, T, FindOneAndWrite> {
+    /// Gives the document as the write left it, and not as it was before.
+    pub fn return_after(mut self) -> Self {
+        self.options.returns_after = true;
         self
     }
 }

@@ -10,7 +10,9 @@ use super::database::DatabaseContext;
 use super::loaded::LoadedDocument;
 use super::trace::traced;
 use crate::codec::json;
-use crate::schema::{CLASS_KEY, Concerns, Model, Naming, NodeId, TypeId, check_collection_name};
+use crate::schema::{
+    CLASS_KEY, Concerns, Kind, Model, Naming, NodeId, TypeId, check_collection_name,
+};
 use crate::store::{Store, StoredDocument, Target, UnbuiltIndex};
 use crate::value::{Flaw, Path, Step, Value, View, show_steps};
 use crate::{Error, Result, Schema, Violation, ViolationCode};
@@ -182,6 +184,34 @@ impl CollectionContext {
 
     pub fn encode(&self, fields: &bson::Document) -> Result<Value> {
         Value::from_document(fields).map_err(|flaw| self.malformed(&flaw))
+    }
+
+    /// The same for a new document. A null id is how serde writes `None`, and so is left out.
+    pub fn encode_new(&self, fields: &bson::Document) -> Result<Value> {
+        let fields = self.encode(fields)?;
+        let id_name = self.schema().id_name().as_bytes();
+        let is_null_id = |(key, value): &(&[u8], View<'_>)| {
+            value.is_null() && (*key == id_name || *key == b"_id")
+        };
+
+        let entries = fields.view().entries();
+        if !entries.clone().any(|entry| is_null_id(&entry)) || self.takes_any_id() {
+            return Ok(fields);
+        }
+        Ok(Value::from_entries(
+            entries.filter(|entry| !is_null_id(entry)),
+        ))
+    }
+
+    /// Whether the schema says `any` of the id or of the whole type, so that null is an id too.
+    fn takes_any_id(&self) -> bool {
+        let model = self.model();
+        let type_id = self.schema().id;
+        match (model.root_dict(type_id), model.id_field(type_id)) {
+            (Some(dict), Some(id)) if id.is_implicit => dict.declared().next().is_none(),
+            (_, Some(id)) => matches!(model.nodes[id.node].kind, Kind::Any),
+            (_, None) => true,
+        }
     }
 
     /// How messages name a document: its type and its id.

@@ -24,12 +24,9 @@ impl Failure {
     }
 }
 
-pub(crate) async fn create(
-    collection: CollectionContext,
-    fields: &bson::Document,
-) -> Result<WorkingCopy> {
+pub(crate) async fn create(collection: CollectionContext, fields: Value) -> Result<WorkingCopy> {
     let mut operation = Operation::begin(collection.db())?;
-    let created = create_one(&collection, &mut operation, collection.encode(fields)?).await?;
+    let created = create_one(&collection, &mut operation, fields).await?;
     Ok(WorkingCopy::written(collection, created, operation.id))
 }
 
@@ -50,10 +47,9 @@ pub(super) async fn create_one(
 
 pub(crate) async fn create_many(
     collection: &CollectionContext,
-    documents: impl Iterator<Item = bson::Document>,
+    mut encoded: impl Iterator<Item = Result<Value>>,
 ) -> Result<Written> {
     let mut operation = Operation::begin(collection.db())?;
-    let mut encoded = documents.map(|fields| collection.encode(&fields));
 
     loop {
         let done = operation.written;

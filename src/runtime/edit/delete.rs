@@ -89,20 +89,37 @@ pub(crate) async fn delete_matches(
     condition: VersionCondition,
 ) -> Result<Written> {
     let collection = &query.collection;
-    let mut select = query.select()?;
-    select.needs_primary = true;
     if has_delete_rules(collection) {
+        let mut select = query.select()?;
+        select.needs_primary = true;
         return delete_selection(collection, &Selection::Matches(&select), condition).await;
     }
 
-    // Without rules nothing need be known beforehand, so the matches stream.
     let mut operation = Operation::begin(collection.db())?;
-    let matched = rewrite_matches(collection, &mut operation, select, &[], |doomed| {
+    let matched = delete_selected(&query, &mut operation, condition).await;
+    operation.conclude(collection.db(), matched)
+}
+
+/// The same as part of an operation that is under way. Returns how many matched.
+pub(super) async fn delete_selected(
+    query: &QuerySpec,
+    operation: &mut Operation,
+    condition: VersionCondition,
+) -> Result<u64> {
+    let collection = &query.collection;
+    let mut select = query.select()?;
+    select.needs_primary = true;
+    if has_delete_rules(collection) {
+        let selection = Selection::Matches(&select);
+        return plan_and_apply(collection, operation, &selection, condition).await;
+    }
+
+    // Without rules nothing need be known beforehand, so the matches stream.
+    rewrite_matches(collection, operation, select, &[], |doomed| {
         condition.check(collection, &doomed.stored)?;
         stage_deletion(collection, doomed, RevisionKind::Delete).map(Some)
     })
-    .await;
-    operation.conclude(collection.db(), matched)
+    .await
 }
 
 async fn delete_selection(
@@ -138,10 +155,11 @@ async fn plan_and_apply(
 ) -> Result<u64> {
     let mut retries = Retries::new();
     let mut chosen = foldhash::HashSet::default();
+    let written_before = operation.written;
 
     loop {
         let mut doomed = selection.read(collection).await?;
-        if operation.written == 0 {
+        if operation.written == written_before {
             chosen = doomed.iter().map(|old| key_of(old.stored.id())).collect();
         } else {
             // With some gone, a query with a limit would reach further than it was meant to.

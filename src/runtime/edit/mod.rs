@@ -2,6 +2,7 @@
 //! that to `write/`.
 
 mod apply;
+pub(super) mod bulk;
 mod comeback;
 pub(super) mod condition;
 pub(super) mod create;
@@ -14,6 +15,7 @@ mod reversal;
 pub(super) mod revert;
 mod revert_path;
 pub(super) mod save;
+pub(super) mod single;
 pub(super) mod undo;
 pub(super) mod update;
 pub(super) mod upload;

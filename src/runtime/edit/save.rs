@@ -20,6 +20,7 @@ pub(crate) async fn save(
     operation: &mut Operation,
     copy: &mut WorkingCopy,
 ) -> Result<()> {
+    copy.check_no_stray_write()?;
     let collection = copy.collection.through(db.clone());
     let written_before = operation.written;
 

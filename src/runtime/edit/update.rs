@@ -18,7 +18,7 @@ use crate::{Error, Result};
 
 /// The options of [`Collection::update_many`](crate::Collection::update_many),
 /// [`Collection::update_one`](crate::Collection::update_one) and [`Query::update`](crate::Query::update).
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Update {
     pub(crate) upserts: bool,
     pub(crate) is_raw: bool,
@@ -40,17 +40,17 @@ pub(crate) async fn update(
     query.is_raw |= options.is_raw;
     let db = query.collection.db();
     let mut operation = Operation::begin(db)?;
-    let matched = update_or_insert(&query, &mut operation, &update, &options).await;
-    operation.conclude(db, matched)
+    let outcome = update_or_insert(&query, &mut operation, &update, &options).await;
+    operation.conclude(db, outcome.map(|(matched, _)| matched))
 }
 
-/// Returns how many matched.
-async fn update_or_insert(
+/// Returns how many matched, and the id of the document that it created.
+pub(super) async fn update_or_insert(
     query: &QuerySpec,
     operation: &mut Operation,
     update: &Changes,
     options: &Update,
-) -> Result<u64> {
+) -> Result<(u64, Option<bson::Bson>)> {
     let collection = &query.collection;
     let updater = match update {
         Changes::Operators(operators) => Updater::by_operators(query, operators, options)?,
@@ -59,17 +59,17 @@ async fn update_or_insert(
 
     let matched = updater.update_matches(operation).await?;
     if matched > 0 || !options.upserts || !options.condition.allows_creation() {
-        return Ok(matched);
+        return Ok((matched, None));
     }
 
-    let fields = updater.update.upsert(updater.now)?;
+    let fields = updater.insertion()?;
     match create_one(collection, operation, fields).await {
-        Ok(_) => Ok(0),
+        Ok(created) => Ok((0, Some(created.stored.id().to_bson()))),
         // A rival upsert may have created the document first.
         Err(duplicate @ Error::Duplicate { .. }) if !collection.db().is_in_transaction() => {
             match updater.update_matches(operation).await? {
                 0 => Err(duplicate),
-                matched => Ok(matched),
+                matched => Ok((matched, None)),
             }
         }
         Err(error) => Err(error),
@@ -163,24 +163,25 @@ fn may_compare_text(update: View<'_>) -> bool {
     })
 }
 
-struct Updater<'a> {
-    query: &'a QuerySpec,
-    options: &'a Update,
+/// An update that has been checked against the schema.
+pub(super) struct Updater {
+    query: QuerySpec,
+    options: Update,
     select: Select,
     update: query::Update,
     /// The update as it was given, if it may name items by key and so is parsed for each document.
     by_key: Option<Value>,
     /// Those of its paths that may name an item by its position.
-    positions: Vec<Path>,
+    pub positions: Vec<Path>,
     /// One time for all that `$currentDate` sets.
     now: i64,
 }
 
-impl<'a> Updater<'a> {
-    fn by_operators(
-        query: &'a QuerySpec,
+impl Updater {
+    pub fn by_operators(
+        query: &QuerySpec,
         update: &bson::Document,
-        options: &'a Update,
+        options: &Update,
     ) -> Result<Self> {
         let collection = &query.collection;
         let given = Value::from_document(update)?;
@@ -202,8 +203,8 @@ impl<'a> Updater<'a> {
         }
 
         Ok(Updater {
-            query,
-            options,
+            query: query.clone(),
+            options: options.clone(),
             select: query.select()?,
             update: parse(query, &sample, options)?,
             by_key: names_items.then_some(given),
@@ -212,20 +213,21 @@ impl<'a> Updater<'a> {
         })
     }
 
-    fn by_pipeline(
-        query: &'a QuerySpec,
-        stages: &[bson::Document],
-        options: &'a Update,
-    ) -> Result<Self> {
+    fn by_pipeline(query: &QuerySpec, stages: &[bson::Document], options: &Update) -> Result<Self> {
         Ok(Updater {
-            query,
-            options,
+            query: query.clone(),
+            options: options.clone(),
             select: query.select()?,
             update: parse_pipeline(query, stages, options)?,
             by_key: None,
             positions: Vec::new(),
             now: dates::now(),
         })
+    }
+
+    /// The document that an upsert creates.
+    pub fn insertion(&self) -> Result<Value> {
+        Ok(self.update.upsert(self.now)?)
     }
 
     async fn update_matches(&self, operation: &mut Operation) -> Result<u64> {
@@ -237,7 +239,7 @@ impl<'a> Updater<'a> {
         .await
     }
 
-    fn stage(&self, old: &LoadedDocument) -> Result<Option<StagedChange>> {
+    pub fn stage(&self, old: &LoadedDocument) -> Result<Option<StagedChange>> {
         (self.options.condition).check(&self.query.collection, &old.stored)?;
 
         let updated = match &self.by_key {
@@ -258,7 +260,7 @@ impl<'a> Updater<'a> {
             let found = class.declared_lists().locate(old.view(), path);
             found.map_err(|fault| self.refusal(old, fault.explain(path)))
         })?;
-        parse(self.query, &located, self.options)
+        parse(&self.query, &located, &self.options)
     }
 
     fn refusal(&self, old: &LoadedDocument, why: impl std::fmt::Display) -> Error {

@@ -135,6 +135,10 @@ fn new_demands(collection: &CollectionContext, change: &StagedChange) -> Vec<Dem
         return Vec::new();
     };
     let old = change.live_prior().map(LoadedDocument::view);
+    // A deletion can always be taken back. What then dangles is reported as a notice.
+    if old.is_none() && matches!(change.kind, RevisionKind::Restore | RevisionKind::Undo) {
+        return Vec::new();
+    }
     let old = demands_in(collection, old.unwrap_or(View::NULL));
     let known: foldhash::HashSet<_> = old.iter().map(identity).collect();
 

@@ -1,11 +1,17 @@
 //! The library as a web service uses it.
 
 mod blocking;
+mod hidden_fields;
 mod hooks;
+mod json;
+mod parts;
 mod references;
 mod schemas;
+mod single_writes;
 mod spans;
+mod tracker;
 mod transactions;
+mod typed;
 
 use coconut::{Error, ViolationCode};
 

@@ -8,7 +8,8 @@ use crate::support::{Site, TestResult};
 
 on_every_store!(
     a_new_reference_must_lead_to_a_live_document,
-    a_batch_may_refer_back_and_an_undo_in_a_circle
+    a_batch_may_refer_back_and_an_undo_in_a_circle,
+    a_deletion_can_always_be_taken_back
 );
 
 const SCHEMAS: &str = "
@@ -19,6 +20,8 @@ Ticket:
   watchers: {list: [{id: User, must_exist: true}], range: all}
   about: {id: any, must_exist: true}
   blocks: {id: Ticket, must_exist: true}
+  helper: {id: User, must_exist: true, on_delete: nullify}
+Badge: {of: {id: User, must_exist: true, on_delete: nullify}}
 ";
 
 async fn a_new_reference_must_lead_to_a_live_document(site: Site) -> TestResult {
@@ -62,6 +65,25 @@ async fn a_batch_may_refer_back_and_an_undo_in_a_circle(site: Site) -> TestResul
         .await?;
     let deletion = tickets.delete_many(doc! {}).await?;
     assert_eq!(db.undo(deletion.operation).await?.written, 2);
+    Ok(())
+}
+
+async fn a_deletion_can_always_be_taken_back(site: Site) -> TestResult {
+    let db = site.open(SCHEMAS).await?;
+    let users = db.collection("User")?;
+    let tickets = db.collection("Ticket")?;
+    users.create(doc! { "_id": 1 }).await?;
+    tickets
+        .create(doc! { "_id": 1, "owner": 1, "helper": 1 })
+        .await?;
+    db.collection("Badge")?.create(doc! { "of": 1 }).await?;
+
+    let deletion = users.delete(1).await?;
+    assert_eq!(db.undo(deletion.operation).await?.written, 3);
+
+    tickets.delete(1).await?;
+    users.delete(1).await?;
+    assert_eq!(tickets.restore(1).await?["owner"], 1.into());
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! The documents of one type: its handles, and the calls that read the present.
 
 mod history;
+mod single;
 mod writes;
 
 use std::fmt;
@@ -45,6 +46,10 @@ impl Collection {
             context,
             named_filters: NamedFilters::default(),
         }
+    }
+
+    pub(super) fn context(&self) -> &CollectionContext {
+        &self.context
     }
 
     fn with_context(&self, context: CollectionContext) -> Collection {

@@ -1,6 +1,7 @@
 //! A collection's calls that create, change and delete.
 
 use bson::Bson;
+use serde::Serialize;
 
 use super::Collection;
 use crate::codec::{CodecError, Record};
@@ -12,15 +13,30 @@ use crate::runtime::edit::delete::delete_by_id;
 use crate::runtime::edit::import::import;
 use crate::runtime::edit::import::options::Imported;
 use crate::runtime::edit::modify::LostTry;
+use crate::runtime::edit::working_copy::new_fields;
 use crate::runtime::upkeep::indexes::{IndexesApplied, apply_indexes, index_statuses};
 use crate::runtime::upkeep::migrate::{Migrated, migrate};
+use crate::validate::Source;
 use crate::{Error, IndexStatus, Result};
 
 impl Collection {
-    /// Validates and stores a new document.
+    /// Validates and stores a new document. An id that is absent is generated. So is one that is
+    /// null, unless the schema says `any` of the id or of the whole type.
     pub fn create(&self, fields: bson::Document) -> Action<'static, Document, Create> {
         Action::on(&self.context, |collection, Create| async move {
-            create(collection, &fields).await.map(Document::new)
+            let fields = collection.encode_new(&fields)?;
+            create(collection, fields).await.map(Document::new)
+        })
+    }
+
+    /// The same from a request's body, which is read as [`Document::replace`] reads it.
+    pub fn create_from<T: Serialize + ?Sized>(
+        &self,
+        body: &T,
+    ) -> Action<'static, Document, Create> {
+        let fields = new_fields(&self.context, body, Source::Body);
+        Action::on(&self.context, |collection, Create| async move {
+            create(collection, fields?).await.map(Document::new)
         })
     }
 
@@ -33,7 +49,8 @@ impl Collection {
     ) -> Action<'a, Written, Create> {
         let documents = documents.into_iter();
         Action::on(&self.context, |collection, Create| async move {
-            create_many(&collection, documents).await
+            let encoded = documents.map(|fields| collection.encode_new(&fields));
+            create_many(&collection, encoded).await
         })
     }
 

@@ -1,5 +1,6 @@
 //! One document: reading it, editing it and saving it.
 
+mod part;
 mod references;
 
 use std::fmt;
@@ -11,6 +12,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::part::{Part, PartIter};
 pub use self::references::Link;
 use self::references::Targets;
 use super::options::{Delete, Save};
@@ -68,6 +70,10 @@ impl Document {
 
     pub(super) fn working_copy(&self) -> &WorkingCopy {
         &self.copy
+    }
+
+    pub(super) fn working_copy_mut(&mut self) -> &mut WorkingCopy {
+        &mut self.copy
     }
 
     /// The document's own type.
@@ -190,11 +196,47 @@ impl Document {
 
     /// Edits the document through any serde type. Only what `change` alters is written back, so
     /// fields that the type lacks are kept.
+    ///
+    /// If it lacks fields of a list's items, those items must be recognised afterwards: by their
+    /// key, or by being unchanged. Editing one looks just like putting another in its place, so
+    /// without a key that is an [`Error::Refused`](crate::Error::Refused). [`Part::edit`] edits one
+    /// item by its path.
     pub fn edit<T: Serialize + DeserializeOwned, R>(
         &mut self,
         change: impl FnOnce(&mut T) -> R,
     ) -> Result<R> {
-        self.copy.edit_as(change)
+        self.copy.edit_as("", change)
+    }
+
+    /// Takes `body` as all the fields, as for an HTTP `PUT`. It is read by the schema and by the
+    /// types that are stored, so text may be an id or a date, and its `$` keys are data. A field
+    /// that it lacks is removed or takes its default, but the id stays.
+    ///
+    /// The error lists every violation, and leaves the document as it was.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let db = Database::open(":memory:", Schemas::from_yaml("Ticket: {title: str, due: datetime}")?).await?;
+    /// let mut ticket = db.collection("Ticket")?.create(doc! { "due": "2030-01-01" }).await?;
+    /// let body = serde_json::to_value(&ticket).unwrap();
+    /// assert_eq!(body["due"], "2030-01-01T00:00:00Z");
+    ///
+    /// ticket.replace(&body)?;
+    /// assert!(ticket.pending_changes()?.is_empty());
+    /// ticket.merge_patch(&serde_json::json!({ "title": "Later", "due": null }))?;
+    /// assert_eq!(ticket.pending_changes()?.len(), 2);
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn replace<T: Serialize + ?Sized>(&mut self, body: &T) -> Result<()> {
+        self.copy.replace(body)
+    }
+
+    /// Applies a JSON merge patch (RFC 7386), which is read and checked as by
+    /// [`replace`](Self::replace). Null or `None` removes a field, unless that is null already.
+    pub fn merge_patch<T: Serialize + ?Sized>(&mut self, patch: &T) -> Result<()> {
+        self.copy.merge_patch(patch)
     }
 
     /// Stores the pending changes with a revision, or does nothing if there are none.
@@ -204,16 +246,19 @@ impl Document {
     /// pending.
     pub fn save(&mut self) -> Action<'_, (), Save> {
         let collection = self.copy.collection.clone();
-        Action::on(&collection, |collection, options: Save| async move {
-            let db = collection.db();
-            let mut operation = Operation::begin(db)?;
-            let saved = if options.include_targets {
-                self.save_with_targets(db, &mut operation).await
-            } else {
-                save(db, &mut operation, &mut self.copy).await
-            };
-            saved.map_err(|error| operation.stopped_by(db, error))
+        Action::on(&collection, |collection, options| async move {
+            self.save_through(collection.db(), options).await
         })
+    }
+
+    pub(super) async fn save_through(&mut self, db: &DatabaseContext, options: Save) -> Result<()> {
+        let mut operation = Operation::begin(db)?;
+        let saved = if options.include_targets {
+            self.save_with_targets(db, &mut operation).await
+        } else {
+            save(db, &mut operation, &mut self.copy).await
+        };
+        saved.map_err(|error| operation.stopped_by(db, error))
     }
 
     fn save_with_targets<'a>(

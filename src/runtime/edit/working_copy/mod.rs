@@ -3,13 +3,17 @@
 //! Its fields are in three layers: what was read, the bytes after checked edits, and top-level
 //! values that were lent out for unchecked writing. A later layer wins.
 
+mod nested;
+mod through_serde;
+
 use std::sync::OnceLock;
 
 use bson::Bson;
 use indexmap::IndexMap;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::nested::StrayWrite;
+pub(crate) use self::through_serde::{new_fields, record, whole_document};
 use crate::codec::{Codec, CodecError, DbRef};
 use crate::runtime::context::{CollectionContext, DatabaseContext, LoadedDocument, Origin};
 use crate::runtime::past::change::Change;
@@ -17,7 +21,7 @@ use crate::runtime::write::positions::has_position;
 use crate::runtime::write::stage::with_id;
 use crate::schema::{CLASS_KEY, Kind};
 use crate::validate::{Purpose, Reference, Unlocated, parse_path};
-use crate::value::{Builder, Path, Tree, Value, View, diff, differences, index_of, merge};
+use crate::value::{Builder, Path, Tree, Value, View, diff, differences};
 use crate::{Error, OperationId, Result, Schema, ViolationCode, Violations};
 
 pub(crate) static NULL: Bson = Bson::Null;
@@ -38,6 +42,7 @@ pub(crate) struct WorkingCopy {
     positions: Vec<Path>,
     /// Whether it was edited through a serde type or a lent value.
     has_unnamed_edits: bool,
+    stray_write: Option<Box<StrayWrite>>,
     /// One cell for each top-level field of [`checked`](Self::checked), filled when it is first read.
     decoded: OnceLock<Box<[OnceLock<Bson>]>>,
 }
@@ -72,6 +77,7 @@ impl WorkingCopy {
             lent: None,
             positions: Vec::new(),
             has_unnamed_edits: false,
+            stray_write: None,
             decoded: OnceLock::new(),
         };
         if !copy.class.def().descendants.is_empty() {
@@ -83,17 +89,14 @@ impl WorkingCopy {
     /// A document with its id and defaults. What is missing, and rules on the whole, wait for the save.
     pub fn unsaved(collection: &CollectionContext, fields: &bson::Document) -> Result<Self> {
         let schema = collection.schema();
-        let converted = schema.converted(collection.encode(fields)?.view(), None, Purpose::Edit);
+        let converted =
+            schema.converted(collection.encode_new(fields)?.view(), None, Purpose::Edit);
         let fields = with_id(schema, converted);
 
-        let mut violations = schema.new_violations(fields.view(), None);
-        violations.retain(|violation| {
-            !matches!(
-                violation.code(),
-                ViolationCode::Required | ViolationCode::Rule
-            )
-        });
-        if !violations.is_empty() {
+        // If it is refused anyway, the caller hears of everything.
+        let violations = schema.new_violations(fields.view(), None);
+        let mut codes = violations.iter().map(|violation| violation.code());
+        if !codes.all(|code| matches!(code, ViolationCode::Required | ViolationCode::Rule)) {
             return Err(schema.invalid(violations));
         }
         let collection = collection.clone();
@@ -283,15 +286,7 @@ impl WorkingCopy {
                 .with_fields(|fields| self.locate_if_present(fields, &path))
                 .ok()??;
         }
-        let (first, rest) = path.parts().split_first()?;
-        let mut value = self.field(first)?;
-        for part in rest {
-            value = match value {
-                Bson::Array(items) => items.get(index_of(part)?)?,
-                _ => value.as_document()?.get(part)?,
-            };
-        }
-        Some(value)
+        self.at_position(&path)
     }
 
     /// The value at a dot path as a serde type. An absent one reads as null.
@@ -313,10 +308,11 @@ impl WorkingCopy {
     }
 
     fn cannot_read(&self, path: &str, wanted: &str, cause: &str) -> Error {
-        let place = if path.is_empty() {
-            self.class.name().to_owned()
-        } else {
-            format!("`{path}` of {}", self.class.name())
+        let place = match self.loaded() {
+            _ if !path.is_empty() => format!("`{path}` of {}", self.class.name()),
+            // It may be one of a query's many matches.
+            Some(loaded) => self.collection.label(loaded.stored.id()),
+            None => self.class.name().to_owned(),
         };
         CodecError::new(format!("cannot read {place} as {wanted}: {cause}")).into()
     }
@@ -411,10 +407,14 @@ impl WorkingCopy {
             return Err(self.class.invalid(violations));
         }
 
+        self.take_as_checked(fields);
+        Ok(())
+    }
+
+    fn take_as_checked(&mut self, fields: Value) {
         self.edited = Some(fields);
         self.lent = None;
         self.decoded = OnceLock::new();
-        Ok(())
     }
 
     /// Changes the value at one dot path. `change` says why if it cannot.
@@ -510,28 +510,6 @@ impl WorkingCopy {
             }
             Ok(into_bson(items.remove(index)))
         })
-    }
-
-    /// Only what differs between the type's own before and after is written back, so that what it
-    /// lacks, or reads differently, is kept.
-    pub fn edit_as<T: Serialize + DeserializeOwned, R>(
-        &mut self,
-        change: impl FnOnce(&mut T) -> R,
-    ) -> Result<R> {
-        let mut typed: T = self.read_as("")?;
-        let before = Codec::serialize(&typed, self.checked())?;
-        self.has_unnamed_edits = true;
-        let returned = change(&mut typed);
-        let after = Codec::serialize(&typed, self.checked())?;
-
-        let paths: Vec<Path> = diff(before.view(), after.view())
-            .iter()
-            .map(|edit| Path::from_steps(&edit.path))
-            .collect();
-        let current = self.fields()?;
-        let merged = merge(current.view(), before.view(), after.view());
-        self.accept(&current, &merged, &paths)?;
-        Ok(returned)
     }
 }
 
