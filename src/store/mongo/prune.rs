@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::command::{
-    among, bytes, changing, delete, empty_list, in_batches, list, literal, object, update,
+    among, bytes, changing, empty_list, in_batches, list, literal, object, update,
 };
 use super::erase::{REWRITES, empty_pending_lists};
 use super::layout::{FENCES, REVISIONS};
 use super::server::Server;
+use super::sharding::delete_surely;
 use super::{Mongo, fences, python};
 use crate::Result;
 use crate::revision::RevisionKey;
@@ -76,7 +77,7 @@ async fn delete_older(server: &Server, baselines: &[Baseline]) -> Result<()> {
 
     for batch in in_batches(&keys, |_| KEY_BYTES) {
         let filter = object("_id", among(batch.iter().map(|key| bytes(&key.0))));
-        server.write_all(delete(REVISIONS, [filter])).await?;
+        delete_surely(server, REVISIONS, &[filter]).await?;
     }
     fences::clear_below(server, &long_histories).await
 }

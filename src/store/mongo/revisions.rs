@@ -7,6 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::command::{self, among, between, bytes, changing, find, in_batches, list, object};
 use super::layout::REVISIONS;
 use super::server::{Reading, Refusal, Server, refused_place, uncancellable, write_errors};
+use super::sharding::delete_surely;
 use super::{Mongo, erase, fences, log, prune, python};
 use crate::revision::{KeyRange, RevisionKey, Token};
 use crate::store::{
@@ -104,13 +105,7 @@ impl Revisions for Mongo {
     async fn remove_revisions(&self, keys: Vec<RevisionKey>) -> Result<()> {
         for batch in in_batches(&keys, |key| key.0.len()) {
             let filter = object("_id", among(batch.iter().map(|key| bytes(&key.0))));
-            let reply = self
-                .direct()
-                .write(command::delete(REVISIONS, [filter]))
-                .await?;
-            if let Some(error) = write_errors(&reply).next() {
-                return Err(Error::store(Refusal::from_reply(error).message));
-            }
+            delete_surely(&self.direct(), REVISIONS, &[filter]).await?;
         }
         Ok(())
     }
