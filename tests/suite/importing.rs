@@ -104,6 +104,7 @@ async fn a_dry_run_counts_what_a_cascade_takes_and_the_file_brings_back(site: Si
 }
 
 async fn a_unique_index_that_is_no_longer_declared_is_foreseen(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site
         .open("Shop: {_id: int, code: {str: any, index: unique}}")
         .await?;
@@ -125,6 +126,7 @@ async fn a_unique_index_that_is_no_longer_declared_is_foreseen(site: Site) -> Te
 
 #[cfg(feature = "mongodb")]
 async fn another_programs_unique_indexes_are_foreseen(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site
         .open("Shop: {_id: int, code: str, mail: str, desk: int, open: bool}")
         .await?;
@@ -204,6 +206,7 @@ async fn a_missing_target_and_a_hooks_objection_are_foreseen(site: Site) -> Test
 }
 
 async fn a_dry_run_finds_that_an_index_cannot_be_built(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site.open("Shop: {_id: int, code: str}").await?;
     import(&db.collection("Shop")?, "_id,code\n1,a\n2,a\n").await?;
     db.close().await?;
@@ -217,6 +220,7 @@ async fn a_dry_run_finds_that_an_index_cannot_be_built(site: Site) -> TestResult
 }
 
 async fn a_value_that_a_rejected_record_keeps_stays_taken(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let yaml = "Shop: {_id: int, code: {str: any, index: unique}, size: {int: any, min: 0}}";
     let shops = site.open(yaml).await?.collection("Shop")?;
     import(&shops, "_id,code\n1,a\n2,b\n").await?;
@@ -273,6 +277,7 @@ async fn merging_changes_only_what_the_records_have(site: Site) -> TestResult {
 }
 
 async fn merging_foresees_the_unique_values_that_documents_keep(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let people = people(&site).await?;
     for text in ["_id,name,age\n1,,30\n2,Ann,\n", "_id,name\n1,Cy\n2,Cy\n"] {
         assert_foreseen(&people, || import(&people, text).merge(), "line 3").await?;

@@ -48,6 +48,7 @@ fn unservable() -> [(Document, &'static str); 4] {
 }
 
 async fn a_collection_that_cannot_be_served_is_refused_before_any_write(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     for (options, words) in unservable() {
         let site = Site::new(site.kind);
         create(&site, "Event", options).await?;
@@ -76,6 +77,7 @@ async fn a_collection_that_cannot_be_served_is_refused_before_any_write(site: Si
 }
 
 async fn it_takes_no_transaction_from_the_others(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     for (options, _) in unservable() {
         let site = Site::new(site.kind);
         create(&site, "Event", options).await?;
@@ -105,6 +107,7 @@ async fn it_takes_no_transaction_from_the_others(site: Site) -> TestResult {
 }
 
 async fn a_cascade_that_would_reach_it_writes_nothing(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     create(&site, "Event", doc! { "capped": true, "size": 4096 }).await?;
     let schemas = format!("{SCHEMAS}\nPet: {{_id: int, who: {{id: Person, on_delete: cascade}}}}");
     let db = site.open(&schemas).await?;
@@ -125,6 +128,7 @@ async fn a_cascade_that_would_reach_it_writes_nothing(site: Site) -> TestResult 
 }
 
 async fn a_repair_goes_on_to_the_others(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     create(&site, "Event", doc! { "capped": true, "size": 4096 }).await?;
     let driver = site.driver().await;
     for name in ["Event", "Person"] {
@@ -143,6 +147,7 @@ async fn a_repair_goes_on_to_the_others(site: Site) -> TestResult {
 }
 
 async fn a_capped_collection_cannot_hold_history(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     // On a cluster the given one has its `Revision` already.
     let site = Site::new(site.kind);
     create(&site, "Revision", doc! { "capped": true, "size": 4096 }).await?;
@@ -156,6 +161,7 @@ async fn a_capped_collection_cannot_hold_history(site: Site) -> TestResult {
 }
 
 async fn a_clustered_collection_works_whatever_its_index_is_called(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let index = doc! { "key": { "_id": 1 }, "unique": true, "name": "by id" };
     create(&site, "Person", doc! { "clusteredIndex": index }).await?;
     let db = site.open(SCHEMAS).await?;
@@ -182,6 +188,7 @@ async fn a_clustered_collection_works_whatever_its_index_is_called(site: Site) -
 }
 
 async fn a_validators_refusal_names_its_cause(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     const ADVICE: &str = "json-schema TYPE --mongodb";
     let validate = async |schema: Document| {
         let command = doc! { "collMod": "Person", "validator": { "$jsonSchema": schema } };

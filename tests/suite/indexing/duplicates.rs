@@ -30,6 +30,7 @@ async fn with_duplicates(site: &Site) -> TestResult<Database> {
 }
 
 async fn duplicates_are_named_and_can_be_deleted_or_mended(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = with_duplicates(&site).await?;
     let tags = db.collection("Tag")?;
     let rename = async |filter, name: &str| {
@@ -69,6 +70,7 @@ async fn duplicates_are_named_and_can_be_deleted_or_mended(site: Site) -> TestRe
 }
 
 async fn duplicates_hold_up_no_other_collection_and_no_cascade(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = with_duplicates(&site).await?;
     let notes = db.collection("Note")?;
     let created = notes.create_many([doc! { "_id": 1, "tag": 1 }]).await?;
@@ -94,6 +96,7 @@ async fn duplicates_hold_up_no_other_collection_and_no_cascade(site: Site) -> Te
 }
 
 async fn an_import_is_refused_whole_unless_it_removes_the_duplicates(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = with_duplicates(&site).await?;
     let tags = db.collection("Tag")?;
     let input = || {
@@ -111,6 +114,7 @@ async fn an_import_is_refused_whole_unless_it_removes_the_duplicates(site: Site)
 }
 
 async fn a_document_that_an_index_cannot_hold_can_be_mended(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let lax = site.open("Grid: any").await?.collection("Grid")?;
     lax.create(doc! { "_id": 1, "x": [1, 2], "y": [3, 4] })
         .await?;

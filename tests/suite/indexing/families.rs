@@ -35,6 +35,7 @@ async fn clashes(site: &Site, schemas: &str, types: &[&str]) -> TestResult<Vec<b
 }
 
 async fn uniqueness_binds_a_child_and_its_own_children(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let types = ["Film", "Film", "Book", "Book", "Novel", "Film"];
     let expected = [false, false, false, true, true, false];
     assert_eq!(clashes(&site, ITEMS, &types).await?, expected);
@@ -54,6 +55,7 @@ async fn uniqueness_binds_a_child_and_its_own_children(site: Site) -> TestResult
 }
 
 async fn siblings_that_both_declare_it_do_not_bind_each_other(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "
 Item: {code: {str: any, index: true}}
 Book: {extends: Item, dict: {}, indexes: [{keys: {code: 1}, unique: true}]}
@@ -71,6 +73,7 @@ Film: {extends: Item, dict: {}, indexes: [{keys: {code: 1}, unique: true}]}";
 async fn an_index_that_bound_the_whole_family_is_narrowed_at_the_first_write(
     site: Site,
 ) -> TestResult {
+    site.keep_unique_indexes();
     assert_eq!(clashes(&site, WHOLE_FAMILY, &["Book"]).await?, [false]);
     let items = site.open(ITEMS).await?.collection("Item")?;
     let before = [
@@ -86,6 +89,7 @@ async fn an_index_that_bound_the_whole_family_is_narrowed_at_the_first_write(
 }
 
 async fn an_older_schema_leaves_a_newer_ones_wider_index(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     assert_eq!(clashes(&site, ITEMS, &["Book"]).await?, [false]);
     assert_eq!(clashes(&site, WHOLE_FAMILY, &["Item"]).await?, [true]);
     assert_eq!(clashes(&site, ITEMS, &["Film"]).await?, [true]);

@@ -44,6 +44,7 @@ async fn create_two_and_delete_one(users: &Collection) -> TestResult {
 }
 
 async fn a_replaced_index_keeps_its_collation(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let declaring = "
 User:
   dict: {_id: int, email: str}
@@ -75,6 +76,7 @@ User:
 }
 
 async fn a_replaced_index_keeps_its_time_to_live(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let index = doc! { "name": "email_1", "key": { "email": 1 }, "unique": true, "expireAfterSeconds": 3600 };
     let users = users_with(&site, &[index], USERS).await?;
     create_two_and_delete_one(&users).await?;
@@ -98,6 +100,7 @@ async fn a_replaced_index_keeps_its_time_to_live(site: Site) -> TestResult {
 }
 
 async fn a_partial_index_that_counts_tombstones_is_replaced(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "
 User:
   dict: {_id: int, email: str, left: datetime}
@@ -116,6 +119,7 @@ User:
 }
 
 async fn an_index_with_options_that_a_schema_lacks_is_never_dropped(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let indexes = [
         doc! { "name": "expiring", "key": { "seen": 1 }, "expireAfterSeconds": 0 },
         doc! { "name": "weighted", "key": { "bio": "text" }, "weights": { "bio": 5 } },
@@ -135,6 +139,7 @@ async fn an_index_with_options_that_a_schema_lacks_is_never_dropped(site: Site) 
 }
 
 async fn an_index_is_known_by_its_keys_and_options_whatever_its_name(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "
 User:
   dict: any
@@ -162,6 +167,7 @@ User:
 }
 
 async fn another_text_index_holds_up_no_write(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "User: {dict: any, indexes: [{keys: {name: text}}]}";
     let index = doc! { "name": "theirs", "key": { "bio": "text" } };
     let users = users_with(&site, &[index], schemas).await?;

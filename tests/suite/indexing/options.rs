@@ -31,6 +31,7 @@ async fn uses_an_index(query: &Query) -> TestResult<bool> {
 }
 
 async fn a_collated_index_is_unique_under_its_collation(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site.open(USERS).await?;
     let users = db.collection("User")?;
     let mut ann = users
@@ -56,6 +57,7 @@ async fn a_collated_index_is_unique_under_its_collation(site: Site) -> TestResul
 }
 
 async fn a_collated_index_serves_only_queries_under_its_collation(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let users = site.open(USERS).await?.collection("User")?;
     let all = [(1, "b"), (2, "C"), (3, "a")].map(|(id, email)| doc! { "_id": id, "email": email });
     users.create_many(all).await?;
@@ -93,6 +95,7 @@ Order:
         $or: [{state: {$in: [new, paid]}}, {state: held, placed: {$gte: 2020-01-01}}]";
 
 async fn a_partial_index_binds_only_the_documents_that_match(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site.open(ORDERS).await?;
     let orders = db.collection("Order")?;
     let order = |id: i32, state: &str, more: Document| {
@@ -137,6 +140,7 @@ async fn a_partial_index_binds_only_the_documents_that_match(site: Site) -> Test
 }
 
 async fn a_partial_index_serves_only_queries_that_it_holds_whole(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "
 Item:
   dict: {_id: int, name: str, stock: int}
@@ -160,6 +164,7 @@ Item:
 }
 
 async fn a_text_index_is_recorded_everywhere_and_searched_on_mongodb(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = "
 Post:
   dict: {_id: int, title: str, body: str, language: str}
@@ -192,6 +197,7 @@ Post:
 }
 
 async fn an_import_foresees_collations_and_filters(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let schemas = USERS
         .replace("email: str", "email: str, active: bool")
         .replace("unique: true", "unique: true, where: {active: true}");

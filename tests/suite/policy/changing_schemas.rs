@@ -182,6 +182,7 @@ async fn a_document_whose_new_value_is_taken_can_be_mended(site: Site) -> TestRe
 async fn a_document_whose_new_value_is_taken_can_be_deleted_and_come_back(
     site: Site,
 ) -> TestResult {
+    site.keep_unique_indexes();
     let (db, people) = with_a_taken_address(&site).await?;
     let deleted = people.delete(1).await?;
 
@@ -194,6 +195,7 @@ async fn a_document_whose_new_value_is_taken_can_be_deleted_and_come_back(
 }
 
 async fn a_dry_run_of_a_migration_finds_what_the_real_one_does(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let second = "
 P:
   dict: {_id: int, email: {str: any, index: unique, max_length: 3}}

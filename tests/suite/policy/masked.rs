@@ -130,6 +130,7 @@ async fn no_route_puts_the_value_into_history(site: Site) -> TestResult {
 }
 
 async fn a_replaced_value_is_nowhere_in_the_store(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let indexed = "U: {_id: int, name: str, hash: {str: any, history: masked, index: unique}}";
     let db = site.open(indexed).await?;
     let users = db.collection("U")?;

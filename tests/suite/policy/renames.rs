@@ -64,6 +64,7 @@ Film: {extends: Item, dict: {minutes: int}, renamed_from: Tape}";
 }
 
 async fn a_collection_moves_with_its_history_and_its_undo(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let db = site.open(CLIENTS).await?;
     let loader = db.with_date(at(10)).collection("Client")?;
     create(&loader, doc! { "_id": 1, "name": "first-name" }).await?;

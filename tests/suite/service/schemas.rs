@@ -15,6 +15,7 @@ on_every_store!(
 );
 
 async fn other_schemas_share_the_store_and_the_hooks(site: Site) -> TestResult {
+    site.keep_unique_indexes();
     let saves = Arc::new(AtomicUsize::new(0));
     let counter = saves.clone();
     let hooks = Hooks::new().after_save(move |_| _ = counter.fetch_add(1, SeqCst));
