@@ -8,6 +8,7 @@
 mod erasure;
 mod head;
 mod identity;
+mod lookalikes;
 mod marks;
 mod provenance;
 mod record;
@@ -19,6 +20,7 @@ pub(crate) use erasure::{Redaction, mark_path, redact};
 pub(crate) use head::{Head, fingerprint};
 pub use identity::OperationId;
 pub(crate) use identity::{Clock, KeyRange, Lineage, RevisionKey, Token};
+pub(crate) use lookalikes::Lookalikes;
 pub(crate) use marks::{
     Mark, agree, has_mark, has_policy_mark, is_mark, is_masked_change, with_masks_only,
     without_marks,

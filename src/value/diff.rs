@@ -1,9 +1,10 @@
 //! The edits that turn one value into another.
 
 use foldhash::HashMap;
-use imara_diff::{Algorithm, Diff, Token};
+use imara_diff::Token;
 use indexmap::IndexMap;
 
+use super::alignment::align;
 use super::splice::spliced;
 use super::{Splice, Step, Tag, Tree, Value, View};
 
@@ -312,11 +313,8 @@ pub(super) fn differing_runs<'v>(old: &[View<'v>], new: &[View<'v>]) -> Vec<(Run
     let mut tokens = HashMap::default();
     let old = intern(old, &mut tokens);
     let new = intern(new, &mut tokens);
-    let mut alignment = Diff::default();
-    alignment.compute_with(Algorithm::Myers, &old, &new, tokens.len() as u32);
-    alignment
-        .hunks()
-        .map(|hunk| (shifted(hunk.before, head), shifted(hunk.after, head)))
+    let runs = align(&old, &new, tokens.len() as u32).into_iter();
+    runs.map(|(from, to)| (shifted(from, head), shifted(to, head)))
         .collect()
 }
 
@@ -330,8 +328,8 @@ fn intern<'v>(items: &[View<'v>], tokens: &mut HashMap<View<'v>, Token>) -> Vec<
     interned
 }
 
-fn shifted(run: std::ops::Range<u32>, by: usize) -> Run {
-    by + run.start as usize..by + run.end as usize
+fn shifted(run: Run, by: usize) -> Run {
+    by + run.start..by + run.end
 }
 
 #[cfg(test)]

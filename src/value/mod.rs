@@ -1,5 +1,6 @@
 //! Values as BSON bytes: views, paths, MongoDB's ordering, diff and patch.
 
+mod alignment;
 mod builder;
 mod check;
 mod collation;

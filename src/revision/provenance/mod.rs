@@ -14,7 +14,7 @@ use indexmap::IndexMap;
 
 use self::scope::{Scope, scopes};
 use self::tracer::Tracer;
-use super::{RevisionRecord, State, is_masked_change};
+use super::{Lookalikes, RevisionRecord, State, is_masked_change};
 use crate::Result;
 use crate::value::{Lists, Step, View};
 
@@ -90,6 +90,12 @@ impl Provenance {
             Tracer::new(record.version(), lists).trace(self, scope);
         }
         self.take_in_masked_changes(state, record, lists);
+
+        for lookalikes in Lookalikes::find(state, record, lists) {
+            if let Some(scope) = Scope::mixed_up(lookalikes, state) {
+                Tracer::new(record.version(), lists).trace(self, &scope);
+            }
+        }
         Ok(())
     }
 

@@ -6,7 +6,7 @@
 
 use indexmap::IndexMap;
 
-use crate::revision::State;
+use crate::revision::{Lookalikes, State};
 use crate::value::{Edit, Identity, Lists, Path, Step, Value, View, same};
 
 /// One place that a revision changed. No item on the way to it moved.
@@ -32,6 +32,11 @@ pub(super) enum Extent {
         new: Option<Value>,
     },
     Run(Run),
+    /// Nothing says any more which of these, of a list's `count` items, is which.
+    MixedUp {
+        count: usize,
+        indexes: Vec<usize>,
+    },
 }
 
 /// Neighbours that were all removed from a list of `count` items, or all inserted into it.
@@ -55,19 +60,19 @@ impl Scope {
 
     /// The value at `steps`, as if it had not been there before. `None` if `state` lacks it.
     pub fn written_anew(steps: &[Step], state: &mut State) -> Option<Scope> {
-        let mut way = Vec::with_capacity(steps.len());
-        for step in steps {
-            way.push(match *step {
-                Step::Key(ref key) => Turn::Field(key.clone()),
-                Step::Index(index) => Turn::Item {
-                    index,
-                    count: state.count_items(&path_of(&way))?,
-                },
-            });
-        }
-
+        let way = way_to(steps, state)?;
         let new = Some(state.read(&path_of(&way))?);
         let extent = Extent::Value { old: None, new };
+        Some(Scope { way, extent })
+    }
+
+    /// `None` if `state` lacks their list.
+    pub fn mixed_up(lookalikes: Lookalikes, state: &mut State) -> Option<Scope> {
+        let way = way_to(&lookalikes.list, state)?;
+        let extent = Extent::MixedUp {
+            count: state.count_items(&path_of(&way))?,
+            indexes: lookalikes.indexes,
+        };
         Some(Scope { way, extent })
     }
 
@@ -77,6 +82,22 @@ impl Scope {
             *new = state.read(&path_of(&self.way));
         }
     }
+}
+
+fn way_to(steps: &[Step], state: &mut State) -> Option<Vec<Turn>> {
+    let mut way = Vec::with_capacity(steps.len());
+    for step in steps {
+        way.push(match *step {
+            Step::Key(ref key) => Turn::Field(key.clone()),
+            Step::Index(index) => {
+                let count = state
+                    .count_items(&path_of(&way))
+                    .filter(|&count| index < count)?;
+                Turn::Item { index, count }
+            }
+        });
+    }
+    Some(way)
 }
 
 fn path_of(way: &[Turn]) -> Path {
@@ -222,8 +243,8 @@ mod tests {
         let edits = diff(old.view(), new.view());
         let found = scopes(&edits, &mut State::new(Some(old)), &Identity::default());
         let described = found.iter().map(|scope| match &scope.extent {
-            Extent::Value { .. } => path_of(&scope.way).to_string(),
             Extent::Run(run) => format!("at {}: -{} +{}", run.start, run.removed, run.inserted),
+            _ => path_of(&scope.way).to_string(),
         });
         described.collect()
     }

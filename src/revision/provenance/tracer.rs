@@ -49,6 +49,10 @@ impl<'a> Tracer<'a> {
                 self.run(provenance.items_mut(run.count), run);
                 true
             }
+            (None, Extent::MixedUp { count, indexes }) => {
+                self.mix_up(provenance.items_mut(*count), indexes);
+                true
+            }
         };
         if is_changed {
             provenance.changed = Stamp::Version(self.version);
@@ -62,6 +66,13 @@ impl<'a> Tracer<'a> {
         (items.provenances).splice(removed.clone(), repeat_n(added, run.inserted));
         items.sources.splice(removed, repeat_n(None, run.inserted));
         items.reshaped_at.get_or_insert(run.start);
+    }
+
+    fn mix_up(&self, items: &mut Items, indexes: &[usize]) {
+        for &index in indexes {
+            items.provenances[index] = Provenance::new(Stamp::Doubt(self.version));
+            items.lost.extend(items.sources[index].take());
+        }
     }
 
     fn values(

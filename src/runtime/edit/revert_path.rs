@@ -3,8 +3,9 @@
 //! A position counts today's list, as it does in `get` and `set`. The item there is followed back:
 //! by its key in one step, or without one through each revision in turn.
 
-use crate::revision::{RevisionRecord, State, is_mark, without_marks};
+use crate::revision::{Lookalikes, RevisionRecord, State, is_mark, without_marks};
 use crate::runtime::context::{CollectionContext, LoadedDocument};
+use crate::runtime::past::items::lists_across;
 use crate::runtime::past::ledger::Ledger;
 use crate::runtime::write::positions::has_position;
 use crate::schema::Naming;
@@ -252,6 +253,11 @@ impl Search<'_> {
         let mut later: Option<RevisionRecord> = None;
         let mut walk = self.ledger.walk(self.version..=head, Order::NewestFirst);
         while let Some(revision) = walk.next().await? {
+            if let Some(later) = &later
+                && let Some(depth) = self.mixed_up_at(&steps, &mut state, later)
+            {
+                return Ok(Traced::Unknown { depth });
+            }
             match &later {
                 Some(later) if later.is_reframed => {
                     state = State::new(self.ledger.state_after(&revision).await?);
@@ -281,4 +287,31 @@ impl Search<'_> {
         }
         Ok(Traced::At(steps))
     }
+
+    /// How many of `steps` lead to an item that `revision`, which left `state`, may have put in
+    /// another's place unseen.
+    fn mixed_up_at(
+        &self,
+        steps: &[Step],
+        state: &mut State,
+        revision: &RevisionRecord,
+    ) -> Option<usize> {
+        let lists = lists_across(&self.class, revision, 1);
+        for Lookalikes { list, indexes } in Lookalikes::find(state, revision, &*lists) {
+            // Names may have changed since, so every list that is as deep is taken for that one.
+            let ours = indexes_in(steps).nth(indexes_in(&list).count());
+            if let Some((depth, _)) = ours.filter(|(_, index)| indexes.contains(index)) {
+                return Some(depth);
+            }
+        }
+        None
+    }
+}
+
+/// Each index, after the count of the steps up to and with it.
+fn indexes_in(steps: &[Step]) -> impl Iterator<Item = (usize, usize)> {
+    (1..).zip(steps).filter_map(|(depth, step)| match *step {
+        Step::Index(index) => Some((depth, index)),
+        Step::Key(_) => None,
+    })
 }

@@ -1,8 +1,9 @@
 //! The edits between two values as people should read them: each item is compared with itself.
 
-use imara_diff::{Algorithm, Diff, Token};
+use imara_diff::Token;
 
 use super::{Lists, Matching, Origin, find_moved};
+use crate::value::alignment::align;
 use crate::value::diff::IsOpaque;
 use crate::value::{Edit, Step, View, by_key, same};
 
@@ -178,23 +179,22 @@ fn pair_twins(matching: &mut Matching, old_count: usize) {
         });
     }
 
-    let mut alignment = Diff::default();
-    alignment.compute_with(Algorithm::Myers, &old, &new, stranger.0 + 1);
-    let kept_old = (0..old.len()).filter(|&from| !alignment.is_removed(from as u32));
-    let kept_new = (0..new.len()).filter(|&to| !alignment.is_added(to as u32));
+    let mut is_removed = vec![false; old.len()];
+    let mut is_added = vec![false; new.len()];
+    for (removed, added) in align(&old, &new, stranger.0 + 1) {
+        is_removed[removed].fill(true);
+        is_added[added].fill(true);
+    }
+
+    let kept_old = (0..old.len()).filter(|&from| !is_removed[from]);
+    let kept_new = (0..new.len()).filter(|&to| !is_added[to]);
     for (from, to) in kept_old.zip(kept_new) {
         matching.origins[to] = Origin::Same(from);
     }
 
     for twins in &matching.twins {
-        let removed = twins
-            .old
-            .iter()
-            .filter(|&&from| alignment.is_removed(from as u32));
-        let added = twins
-            .new
-            .iter()
-            .filter(|&&to| alignment.is_added(to as u32));
+        let removed = twins.old.iter().filter(|&&from| is_removed[from]);
+        let added = twins.new.iter().filter(|&&to| is_added[to]);
         for (&from, &to) in removed.zip(added) {
             matching.origins[to] = Origin::Same(from);
         }

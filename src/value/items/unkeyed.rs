@@ -50,12 +50,13 @@ impl Matching {
             .iter()
             .filter(|&&to| gone.contains(&Content(new[to])))
             .count();
+        let has_twin = find_twins(old);
         if arrivals == 0 {
-            self.pair_in_place(equal);
+            self.pair_in_place(equal.into_iter().filter(|&index| !has_twin[index]));
             let evidence = Evidence::new(old, new, &old_changed, &new_changed);
             let edited = differing
                 .into_iter()
-                .filter(|&index| evidence.is_edit(old[index], new[index]));
+                .filter(|&index| !has_twin[index] && evidence.is_edit(old[index], new[index]));
             self.pair_in_place(edited);
             return self.pair_the_rest_by_content(old, new);
         }
@@ -66,8 +67,11 @@ impl Matching {
             && strangers > 0
             && edits_fit_as_well(old, new, &differing, strangers)
         {
-            self.pair_in_place(equal);
-            return self.doubt(differing.clone(), &differing);
+            let (mut unclear, still): (Vec<_>, Vec<_>) =
+                equal.into_iter().partition(|&index| has_twin[index]);
+            self.pair_in_place(still);
+            unclear.extend(differing);
+            return self.doubt(unclear.clone(), &unclear);
         }
         self.pair_the_rest_by_content(old, new);
     }
@@ -120,6 +124,22 @@ impl Matching {
         }
         self.suspects = went;
     }
+}
+
+/// For each item, whether it is a container that equals another. Once a revision does several things
+/// to a list, the place of such an item says nothing of which it is.
+fn find_twins(items: &[View<'_>]) -> Vec<bool> {
+    let mut has_twin = vec![false; items.len()];
+    let mut seen = HashMap::default();
+    for (index, &item) in items.iter().enumerate() {
+        if item.is_container()
+            && let Some(earlier) = seen.insert(Content(item), index)
+        {
+            has_twin[earlier] = true;
+            has_twin[index] = true;
+        }
+    }
+    has_twin
 }
 
 /// If `long` is `short` with items added, the pairs of indexes that every way of adding them shares.
@@ -323,6 +343,19 @@ mod tests {
         let others = bson!([{ "sku": "x", "done": false }, { "sku": "y", "done": false }]);
         assert_eq!(origins(old.clone(), done), [Same(0), Same(1)]);
         assert_eq!(origins(old, others), [Unknown, Unknown]);
+    }
+
+    #[test]
+    fn a_twin_that_seems_to_stand_still_among_several_edits_may_not_have() {
+        let found = origins(
+            bson!([{ "a": 0, "b": 0 }, { "a": 0, "b": 0 }, { "a": 0, "b": 0 }]),
+            bson!([{ "a": 1, "b": 0 }, { "a": 0, "b": 0 }, { "a": 0, "b": 2 }]),
+        );
+        assert_eq!(found, [Unknown, Twin(0), Unknown]);
+        assert_eq!(
+            origins(bson!([0, 0, 0]), bson!([1, 0, 2])),
+            [0, 1, 2].map(Same)
+        );
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod model;
 mod paths;
 mod rivals;
 mod unkeyed;
+mod withheld;
 
 use std::fmt::Debug;
 

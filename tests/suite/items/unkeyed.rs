@@ -1,6 +1,9 @@
 //! Lists without a key: an item is followed where that is certain, and otherwise it is a refusal.
 
 use coconut::bson::{bson, doc};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
 
 use super::{Order, assert_refused, line};
 use crate::support::{Site, TestResult};
@@ -11,6 +14,7 @@ on_every_store!(
     an_item_that_moves_and_changes_at_once_is_not_guessed_at,
     twins_are_not_guessed_at,
     an_item_is_not_put_back_twice,
+    a_shuffle_of_many_twins_is_stored_and_taken_back,
 );
 
 async fn an_item_that_is_like_no_other_is_followed(site: Site) -> TestResult {
@@ -93,4 +97,19 @@ async fn an_item_is_not_put_back_twice(site: Site) -> TestResult {
     order.update(doc! { "$push": { "items": "a" } }).await?;
     assert_refused(order.db.undo(removal).await, "`items` changed since");
     Ok(())
+}
+
+async fn a_shuffle_of_many_twins_is_stored_and_taken_back(site: Site) -> TestResult {
+    let numbers: Vec<i32> = (0..3000).map(|number| number % 50).collect();
+    let order = Order::create(&site, doc! { "items": &numbers }).await?;
+    let mut shuffled = numbers.clone();
+    shuffled.shuffle(&mut StdRng::seed_from_u64(1));
+    let shuffle = order.set("items", &shuffled).await?;
+    assert_eq!(order.get("items").await?, shuffled.into());
+
+    let changes = order.logged().await?;
+    assert!(changes.len() > 2000 && changes.iter().all(|change| change.contains("from")));
+    order.db.undo(shuffle).await?;
+    assert_eq!(order.get("items").await?, numbers.into());
+    order.assert_sound().await
 }

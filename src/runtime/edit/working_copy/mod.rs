@@ -3,6 +3,7 @@
 //! Its fields are in three layers: what was read, the bytes after checked edits, and top-level
 //! values that were lent out for unchecked writing. A later layer wins.
 
+mod items;
 mod nested;
 mod through_serde;
 
@@ -17,11 +18,10 @@ pub(crate) use self::through_serde::{new_fields, record, whole_document};
 use crate::codec::{Codec, CodecError, DbRef};
 use crate::runtime::context::{CollectionContext, DatabaseContext, LoadedDocument, Origin};
 use crate::runtime::past::change::Change;
-use crate::runtime::write::positions::has_position;
 use crate::runtime::write::stage::with_id;
 use crate::schema::{CLASS_KEY, Kind};
-use crate::validate::{Purpose, Reference, Unlocated, parse_path};
-use crate::value::{Builder, Path, Tree, Value, View, diff, differences};
+use crate::validate::{Purpose, Reference, parse_path};
+use crate::value::{Builder, Path, Tree, Value, View, differences};
 use crate::{Error, OperationId, Result, Schema, ViolationCode, Violations};
 
 pub(crate) static NULL: Bson = Bson::Null;
@@ -224,57 +224,6 @@ impl WorkingCopy {
         lent.entry(key.to_owned()).or_insert(first_value)
     }
 
-    /// `path` with the index that its item has in `fields` in place of each `@KEY`.
-    fn locate(&self, fields: View<'_>, path: &Path) -> Result<Path, Unlocated> {
-        let lists = match &self.origin {
-            Origin::Past(then) if then.upgraded().is_none() => {
-                self.class.unmigrated_lists(then.stored.schema_version())
-            }
-            _ => self.class.declared_lists(),
-        };
-        lists.locate(fields, path)
-    }
-
-    /// The same for reading, where an item that is not there is no error.
-    fn locate_if_present(&self, fields: View<'_>, path: &Path) -> Result<Option<Path>> {
-        match self.locate(fields, path) {
-            Ok(located) => Ok(Some(located)),
-            Err(Unlocated::Absent { .. }) => Ok(None),
-            Err(fault) => Err(Error::Usage(fault.explain(path))),
-        }
-    }
-
-    /// The paths at which the pending changes edit an item that they chose by its position.
-    pub fn edited_positions(&self) -> Vec<Path> {
-        let mut positions = self.positions.clone();
-        if !self.has_unnamed_edits {
-            return positions;
-        }
-
-        // An edit through a serde type or a lent value names no path. If it is to one item of a
-        // list alone, it may have picked that by position.
-        let (Some(saved), Ok(fields)) = (self.saved(), self.fields()) else {
-            return positions;
-        };
-        let edits = diff(saved, fields.view());
-        for edits in edits.chunk_by(|a, b| a.outside_lists() == b.outside_lists()) {
-            let depth = edits[0].outside_lists().len();
-            let item = edits[0].path.get(depth);
-            let is_in_one_item = edits.iter().all(|edit| edit.path.get(depth) == item);
-            let inserts_it = edits[0].before.is_none() && edits[0].path.len() == depth + 1;
-            if item.is_some() && is_in_one_item && !inserts_it {
-                positions.extend(edits.iter().map(|edit| Path::from_steps(&edit.path)));
-            }
-        }
-        positions
-    }
-
-    fn note_position(&mut self, path: &Path) {
-        if has_position(path) {
-            self.positions.push(path.clone());
-        }
-    }
-
     pub fn at_path(&self, text: &str) -> Option<&Bson> {
         if is_plain_key(text) {
             return self.field(text);
@@ -465,18 +414,6 @@ impl WorkingCopy {
             located.push(place);
         }
         self.accept(&current, &tree.into_value(), &located)
-    }
-
-    /// Returns where `path` led. An item is looked for in the tree as the earlier values left it.
-    fn set_in(&self, tree: &mut Tree, path: &Path, value: Value) -> Result<Path, String> {
-        let located = if path.may_name_items() {
-            let found = self.locate(tree.to_value().view(), path);
-            found.map_err(|fault| fault.explain(path))?
-        } else {
-            path.clone()
-        };
-        tree.set(located.parts(), value)?;
-        Ok(located)
     }
 
     pub fn unset(&mut self, path: &str) -> Result<Option<Bson>> {
