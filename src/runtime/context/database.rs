@@ -7,6 +7,7 @@ use super::attribution::{Attributions, Call};
 use super::collection::CollectionContext;
 use super::hooks::WriteHooks;
 use super::transaction::OpenTransaction;
+use super::turns::Turns;
 use super::unbuilt::FailedBuilds;
 use super::underway::Underway;
 use crate::codec::dates;
@@ -32,6 +33,7 @@ pub(crate) struct DatabaseContext {
 /// What all handles of one open database have in common.
 struct Shared {
     clock: Clock,
+    turns: Turns,
     is_read_only: bool,
     /// The writes whose hooks have yet to hear of them.
     underway: Underway,
@@ -76,6 +78,7 @@ impl DatabaseContext {
     pub(super) fn new(store: Arc<dyn Store>, schemas: Schemas, is_read_only: bool) -> Self {
         let shared = Shared {
             clock: Clock::new(),
+            turns: Turns::default(),
             is_read_only,
             underway: Underway::default(),
             runtime: tokio::runtime::Handle::current(),
@@ -123,6 +126,10 @@ impl DatabaseContext {
 
     pub fn clock(&self) -> &Clock {
         &self.shared.clock
+    }
+
+    pub(super) fn turns(&self) -> &Turns {
+        &self.shared.turns
     }
 
     pub fn new_operation_id(&self) -> OperationId {

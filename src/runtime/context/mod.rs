@@ -15,6 +15,7 @@ mod operation;
 mod retries;
 pub(super) mod trace;
 mod transaction;
+mod turns;
 mod unbuilt;
 mod underway;
 

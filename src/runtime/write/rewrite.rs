@@ -10,7 +10,7 @@ use crate::Result;
 use crate::runtime::context::batch::{Digest, digest_of, take_batch};
 use crate::runtime::context::{CollectionContext, LoadedDocument, Operation, Retries};
 use crate::store::{Select, gather};
-use crate::value::{Builder, Path, Value};
+use crate::value::{Builder, Path, Value, View};
 
 type Ids = foldhash::HashSet<Digest>;
 
@@ -26,6 +26,8 @@ pub(crate) async fn rewrite_matches(
 ) -> Result<u64> {
     collection.prepare().await?;
     select.needs_primary = true;
+    let filter = select.filter.as_ref().map_or(View::EMPTY_DOC, Value::view);
+    let _turn = collection.take_turn(filter).await;
 
     let mut matched = Ids::default();
     loop {

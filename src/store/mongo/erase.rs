@@ -12,7 +12,7 @@ use super::fences::{self, Fence, NO_FLOOR};
 use super::layout::{self, HEAD, QUEUED, REVISIONS};
 use super::revisions::unfenced;
 use super::server::{Reading, Server, written_count};
-use super::{Mongo, python};
+use super::{Mongo, intents, python};
 use crate::Result;
 use crate::store::{Erasure, ErasureKind, Order};
 use crate::value::{Builder, Value, View};
@@ -64,6 +64,8 @@ pub(super) async fn resume(server: &Server) -> Result<()> {
 
 /// Only `Revision` is erased, so the documents' revisions must all be there and nowhere else.
 pub(super) async fn empty_pending_lists(store: &Mongo, collection: &str, ids: Value) -> Result<()> {
+    intents::empty_of(&store.server, collection, ids.view()).await?;
+
     let with_ids = Builder::doc().with("_id", object("$in", ids));
     let filter = with_ids.with(QUEUED, true).finish();
     store.copier.drain(collection, filter).await?;

@@ -26,6 +26,7 @@ pub(super) const LEAN: &str = "lean";
 
 pub(super) const REVISIONS: &str = "Revision";
 pub(super) const FENCES: &str = "Revision.fences";
+pub(super) const INTENTS: &str = "Revision.intents";
 pub(super) const COLLECTIONS: &str = "Revision.collections";
 
 /// A pending revision goes from written to settled to copied, and never back.

@@ -10,7 +10,8 @@
 //!
 //! A revision is therefore always in its document, in `Revision`, or in both, and moves only that
 //! way. Whoever reads the document first and `Revision` second cannot miss it. Erasure has to reckon
-//! with a copier that runs late, which is what [`fences`] are for. `docs/storage.md` has the bytes.
+//! with a copier that runs late, which is what [`fences`] are for. A bulk creation keeps its revisions in one of the
+//! [`intents`] instead of in its documents. `docs/storage.md` has the bytes.
 
 mod catalog;
 mod chores;
@@ -22,8 +23,10 @@ mod fences;
 mod files;
 mod filter;
 mod indexes;
+mod intents;
 mod layout;
 mod log;
+mod merge;
 mod pipeline;
 mod prepared;
 mod prune;
@@ -43,7 +46,9 @@ use async_trait::async_trait;
 use tokio::sync::OnceCell;
 
 use self::command::object;
+use self::commit::Lanes;
 use self::copier::Copier;
+use self::intents::Fulfiller;
 use self::layout::QUEUED;
 use self::prepared::Prepared;
 use self::server::Server;
@@ -56,6 +61,8 @@ use crate::Result;
 pub(crate) struct Mongo {
     server: Server,
     copier: Arc<Copier>,
+    fulfiller: Arc<Fulfiller>,
+    lanes: Arc<Lanes>,
     own_indexes: Arc<OwnIndexes>,
     sharded: Arc<Sharded>,
     prepared: Arc<Prepared>,
@@ -85,6 +92,8 @@ impl Mongo {
     async fn start(server: Server, is_read_only: bool) -> Result<Mongo> {
         let store = Mongo {
             copier: Copier::new(server.clone()),
+            fulfiller: Fulfiller::new(server.clone()),
+            lanes: Arc::default(),
             server,
             own_indexes: Arc::default(),
             sharded: Arc::default(),
@@ -103,7 +112,7 @@ impl Mongo {
 
     /// Finishes the copies and erasures that a writer left as it died. One failure stops no other part.
     async fn recover(&self, collections: &[String]) -> Result<()> {
-        let mut outcome = Ok(());
+        let mut outcome = intents::recover(&self.server).await;
         for collection in collections {
             let drained = self.copier.drain(collection, object(QUEUED, true)).await;
             outcome = outcome.and(drained);
@@ -140,11 +149,12 @@ impl Store for Mongo {
     }
 
     async fn flush(&self) -> Result<()> {
-        self.copier.finish().await
+        let fulfilled = self.fulfiller.flush().await;
+        self.copier.finish().await.and(fulfilled)
     }
 
     async fn close(&self) -> Result<()> {
-        self.copier.finish().await?;
+        self.flush().await?;
         self.server.disconnect().await;
         Ok(())
     }

@@ -1,14 +1,17 @@
 //! The collection `Revision`. Ours have a binary `_id`, which keeps them apart from Python Coconut's.
 
+use std::cmp::Reverse;
+
 use async_trait::async_trait;
 use foldhash::{HashMap, HashSet};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::command::{self, among, between, bytes, changing, find, in_batches, list, object};
 use super::layout::REVISIONS;
+use super::merge::merged;
 use super::server::{Reading, Refusal, Server, refused_place, uncancellable, write_errors};
 use super::sharding::delete_surely;
-use super::{Mongo, erase, fences, log, prune, python};
+use super::{Mongo, erase, fences, intents, log, prune, python};
 use crate::revision::{KeyRange, RevisionKey, Token};
 use crate::store::{
     Baseline, Batches, Catalog, Erasure, LogFilter, LogPosition, Order, Revisions, Target, gather,
@@ -30,21 +33,36 @@ impl Revisions for Mongo {
         order: Order,
         limit: Option<u64>,
     ) -> Result<Batches<Value>> {
+        let uncopied = intents::uncopied(&self.server, &keys).await?;
         let Some(limit) = limit else {
             let stored = unfenced(&self.server, &keys, order, None).await?;
-            return Ok(fences::applied_to(&self.server, stored));
+            return Ok(fences::applied_to(
+                &self.server,
+                with_uncopied(stored, uncopied, order),
+            ));
         };
-        let first = read_first(&self.server, &keys, order, limit).await?;
+        let first = read_first(&self.server, &keys, order, limit, uncopied).await?;
         Ok(stream::iter([Ok(first)]).boxed())
     }
 
     async fn revisions_by_key(&self, keys: Vec<RevisionKey>) -> Result<Batches<Value>> {
+        let mut uncopied = Vec::new();
+        let mut creations = keys.iter().filter(|key| key.version() == 1);
+        if let Some(&first) = creations.next() {
+            let last = creations.next_back().map_or(first, |key| *key);
+            uncopied = intents::uncopied(&self.server, &(first..=last)).await?;
+            uncopied.retain(|revision| {
+                key_of(revision).is_some_and(|key| keys.binary_search(&key).is_ok())
+            });
+        }
+
         let filter = object("_id", among(keys.iter().map(|key| bytes(&key.0))));
         let command = find(REVISIONS, filter).with("sort", object("_id", 1));
         let stored = self
             .server
             .cursor(command, Reading::Newest, |record| Ok(record.to_value()));
-        Ok(fences::applied_to(&self.server, stored.await?))
+        let all = with_uncopied(stored.await?, uncopied, Order::OldestFirst);
+        Ok(fences::applied_to(&self.server, all))
     }
 
     async fn revision_keys(&self, ranges: Vec<KeyRange>) -> Result<Batches<RevisionKey>> {
@@ -120,6 +138,21 @@ impl Revisions for Mongo {
         let store = self.clone();
         let collection = target.name.clone();
         uncancellable(async move { prune::run(&store, &collection, &baselines).await }).await
+    }
+}
+
+fn key_of(revision: &Value) -> Option<RevisionKey> {
+    RevisionKey::of(revision.view())
+}
+
+/// `uncopied` is in key order.
+fn with_uncopied(copied: Batches<Value>, mut uncopied: Vec<Value>, order: Order) -> Batches<Value> {
+    match order {
+        Order::OldestFirst => merged(copied, uncopied, key_of),
+        Order::NewestFirst => {
+            uncopied.reverse();
+            merged(copied, uncopied, |revision| Reverse(key_of(revision)))
+        }
     }
 }
 
@@ -327,12 +360,19 @@ async fn read_first(
     keys: &KeyRange,
     order: Order,
     limit: u64,
+    uncopied: Vec<Value>,
 ) -> Result<Vec<Value>> {
     // A late copier may have left erased revisions, which must not use up the limit.
     let mut asked = limit;
     loop {
         let found = gather(unfenced(server, keys, order, Some(asked)).await?).await?;
         let is_all = (found.len() as u64) < asked;
+
+        // Past the last that was read, there may be copied revisions before the next uncopied one.
+        let known = if is_all { usize::MAX } else { found.len() };
+        let copied = stream::iter([Ok(found)]).boxed();
+        let mut found = gather(with_uncopied(copied, uncopied.clone(), order)).await?;
+        found.truncate(known);
 
         let mut kept = fences::apply(server, found).await?;
         if is_all || kept.len() as u64 >= limit {

@@ -11,6 +11,7 @@ mod overrides;
 mod queries;
 mod references;
 mod rivals;
+mod together;
 mod transactions;
 mod updates;
 

@@ -122,6 +122,8 @@ async fn every_step_may_fail(site: Site) -> TestResult {
         "insert Row",
         "update Account",
         "insert Revision",
+        "insert Revision.intents",
+        "delete Revision.intents",
         "find Revision.fences",
     ] {
         assert!(

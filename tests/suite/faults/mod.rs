@@ -12,6 +12,8 @@ mod disk;
 mod fail_points;
 #[cfg(feature = "mongodb")]
 mod failover;
+#[cfg(feature = "mongodb")]
+mod intents;
 mod journal;
 mod kills;
 #[cfg(feature = "mongodb")]

@@ -5,6 +5,7 @@ use std::process::{Child, Command, Stdio};
 use coconut::bson::{doc, oid::ObjectId};
 use coconut::codec::{ReadOptions, Reader};
 use coconut::{Database, Error, Schemas};
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
 use super::journal::{Answer, Call, Journal};
@@ -15,7 +16,9 @@ const ACCOUNTS: usize = 8;
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Work {
     Create,
+    BulkCreate,
     Save,
+    SavesAtOnce,
     BulkUpdate,
     Import,
     Cascade,
@@ -27,7 +30,9 @@ impl Work {
     pub fn all_on(kind: StoreKind) -> Vec<Work> {
         let anywhere = [
             Work::Create,
+            Work::BulkCreate,
             Work::Save,
+            Work::SavesAtOnce,
             Work::BulkUpdate,
             Work::Import,
             Work::Cascade,
@@ -179,6 +184,16 @@ impl Writer {
         .await
     }
 
+    async fn save(&self, id: &String) -> coconut::Result<()> {
+        let save = async |db: Database, stamp: String| {
+            db.collection("Account")?
+                .modify(id, |account| account.set("stamp", &stamp))
+                .await
+        };
+        self.call(of_type("Account", std::slice::from_ref(id)), true, save)
+            .await
+    }
+
     pub async fn run(&mut self, work: Work) -> coconut::Result<()> {
         self.turn += 1;
         let (accounts, new_id) = (ids("a", ACCOUNTS), ObjectId::new().to_hex());
@@ -197,16 +212,12 @@ impl Writer {
                 self.call(of_type("Row", std::slice::from_ref(&new_id)), true, create)
                     .await
             }
-            Work::Save => {
-                let id = &accounts[self.turn % 2];
-                let save = async |db: Database, stamp: String| {
-                    db.collection("Account")?
-                        .modify(id, |account| account.set("stamp", &stamp))
-                        .await
-                };
-                self.call(of_type("Account", std::slice::from_ref(id)), true, save)
-                    .await
+            Work::BulkCreate => self.create_many("Row", ids(&new_id, 20), doc! {}).await,
+            Work::SavesAtOnce => {
+                let saves = accounts.iter().map(|id| self.save(id));
+                join_all(saves).await.into_iter().collect()
             }
+            Work::Save => self.save(&accounts[self.turn % 2]).await,
             Work::BulkUpdate => {
                 self.call(of_type("Account", &accounts), false, stamp_all)
                     .await

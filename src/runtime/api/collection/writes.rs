@@ -16,6 +16,7 @@ use crate::runtime::edit::modify::LostTry;
 use crate::runtime::edit::working_copy::new_fields;
 use crate::runtime::upkeep::indexes::{IndexesApplied, apply_indexes, index_statuses};
 use crate::runtime::upkeep::migrate::{Migrated, migrate};
+use crate::value::Value;
 use crate::validate::Source;
 use crate::{Error, IndexStatus, Result};
 
@@ -65,6 +66,7 @@ impl Collection {
     ) -> Action<'a, Document, Modify> {
         let id = id.into();
         Action::on(&self.context, |collection, options: Modify| async move {
+            let _turn = collection.take_turn(Value::from_bson(&id)?.view()).await;
             let mut retries = Retries::new();
             let mut lost: Option<LostTry> = None;
             loop {

@@ -9,14 +9,13 @@
 //!
 //! A sharded collection's statements go [`unordered`], so there a refusal does not stop the later ones.
 
-use std::time::{Duration, Instant};
-
 use bson::Document;
 use foldhash::HashMap;
 
 use super::evidence::{self, Fate};
 use super::outgoing::Outgoing;
 use super::refused;
+use super::tries::{Next, Sending, Tally, Tries};
 use crate::store::mongo::command::unordered;
 use crate::store::mongo::server::{
     Acknowledgement, Refusal, codes, refused_place, write_errors, written_count,
@@ -26,11 +25,8 @@ use crate::store::{Outcome, Target};
 use crate::value::Value;
 use crate::{Error, Result};
 
-/// How long to go on resending after interruptions; an election takes about 12 seconds.
-const PATIENCE: Duration = Duration::from_secs(30);
-const RESEND_DELAY: Duration = Duration::from_millis(100);
-/// How often to resend after an unmet write concern, each of which has had its own timeout.
-const MAX_UNCONFIRMED: usize = 2;
+/// How long the server may spend on a shared command, one of whose documents a transaction may hold.
+const SHARED_TIME_LIMIT_MS: i32 = 1000;
 /// How often one command finds its collection dropped before that is its error.
 const MAX_RENEWALS: usize = 3;
 
@@ -40,20 +36,10 @@ pub(super) async fn deliver(
     store: &Mongo,
     target: &Target,
     batch: &[Outgoing<'_>],
-    is_in_transaction: bool,
+    sending: Sending,
 ) -> Vec<Outcome> {
-    // Deletions keep their order, in which a cascade has put referrers before their targets.
-    let is_unordered =
-        store.sharded.contains(&target.name) && batch.iter().all(|sent| sent.write.next.is_live);
-    let mut delivery = Delivery {
-        store,
-        target,
-        acknowledgement: store.server.acknowledgement(target.concerns.write),
-        tries: Tries::new(is_in_transaction),
-        is_unordered,
-        batch,
-        outcomes: batch.iter().map(|_| None).collect(),
-    };
+    let mut delivery = Delivery::new(store, target, batch, sending);
+    let goes_past_refusals = delivery.is_unordered && sending != Sending::InTransaction;
     if let Err(error) = delivery.resolve().await {
         delivery.give_up(error);
     }
@@ -62,13 +48,39 @@ pub(super) async fn deliver(
     for outcome in delivery.outcomes {
         let Some(outcome) = outcome else { break };
         // A refusal aborts a transaction, so there no later write stays stored.
-        let is_last = outcome.stops_the_commit() && (!is_unordered || is_in_transaction);
+        let is_last = outcome.stops_the_commit() && !goes_past_refusals;
         outcomes.push(outcome);
         if is_last {
             break;
         }
     }
     outcomes
+}
+
+/// One try for writes that have nothing to do with each other. It gives an outcome for each, or
+/// else says how each is to be sent alone.
+pub(super) async fn deliver_shared(
+    store: &Mongo,
+    target: &Target,
+    batch: &[Outgoing<'_>],
+) -> Result<Vec<Outcome>, Sending> {
+    let mut delivery = Delivery::new(store, target, batch, Sending::Shared);
+    let open = delivery.open_places();
+    let sent: Vec<&Outgoing<'_>> = batch.iter().collect();
+
+    let reply = match delivery.send_until_answered(&sent).await {
+        Ok(reply) => reply,
+        Err(_) if delivery.tries.is_in_doubt => return Err(Sending::InDoubt),
+        Err(_) => return Err(Sending::Plain),
+    };
+    if let Err(error) = delivery.take_reply(&open, &sent, &reply).await {
+        delivery.give_up(error.clone());
+        return Ok(batch
+            .iter()
+            .map(|_| Outcome::Failed(error.clone()))
+            .collect());
+    }
+    Ok(delivery.outcomes.into_iter().flatten().collect())
 }
 
 struct Delivery<'a> {
@@ -84,6 +96,26 @@ struct Delivery<'a> {
 }
 
 impl<'a> Delivery<'a> {
+    fn new(
+        store: &'a Mongo,
+        target: &'a Target,
+        batch: &'a [Outgoing<'a>],
+        sending: Sending,
+    ) -> Self {
+        // Deletions keep their order, in which a cascade has put referrers before their targets.
+        let may_spread = store.sharded.contains(&target.name)
+            && batch.iter().all(|sent| sent.write.next.is_live);
+        Delivery {
+            store,
+            target,
+            acknowledgement: store.server.acknowledgement(target.concerns.write),
+            tries: Tries::new(sending),
+            is_unordered: may_spread || sending == Sending::Shared,
+            batch,
+            outcomes: batch.iter().map(|_| None).collect(),
+        }
+    }
+
     /// The places in the batch that have no outcome yet.
     fn open_places(&self) -> Vec<usize> {
         let places = 0..self.batch.len();
@@ -110,26 +142,37 @@ impl<'a> Delivery<'a> {
 
             let sent: Vec<&Outgoing<'_>> = open.iter().map(|&place| &self.batch[place]).collect();
             let reply = self.send_until_answered(&sent).await?;
-            let errors: Errors<'_> = write_errors(&reply)
-                .map(|error| (refused_place(error, sent.len()), error))
-                .collect();
-            let mut tally = Tally::of(&reply, sent.len());
-            if self.is_unordered {
-                tally.tried = sent.len() - errors.len();
-            }
-            let is_stored = self.which_are_stored(&sent, tally, &errors).await?;
+            self.take_reply(&open, &sent, &reply).await?;
+        }
+    }
 
-            for (position, &place) in open.iter().enumerate() {
-                // Being stored comes first: an insert that ran in an earlier try fails in this one.
-                if is_stored[position] {
-                    self.outcomes[place] = Some(self.stored(sent[position]));
-                } else if let Some(error) = errors.get(&position) {
-                    self.outcomes[place] = Some(self.refused(sent[position], error));
-                } else if self.is_unordered || position < tally.tried {
-                    self.outcomes[place] = Some(Outcome::Stale);
-                }
+    /// Gives an outcome to each of `sent` that the server tried. `open` has their places.
+    async fn take_reply(
+        &mut self,
+        open: &[usize],
+        sent: &[&Outgoing<'_>],
+        reply: &Document,
+    ) -> Result<()> {
+        let errors: Errors<'_> = write_errors(reply)
+            .map(|error| (refused_place(error, sent.len()), error))
+            .collect();
+        let mut tally = Tally::of(reply, sent.len());
+        if self.is_unordered {
+            tally.tried = sent.len() - errors.len();
+        }
+        let is_stored = self.which_are_stored(sent, tally, &errors).await?;
+
+        for (position, &place) in open.iter().enumerate() {
+            // Being stored comes first: an insert that ran in an earlier try fails in this one.
+            if is_stored[position] {
+                self.outcomes[place] = Some(self.stored(sent[position]));
+            } else if let Some(error) = errors.get(&position) {
+                self.outcomes[place] = Some(self.refused(sent[position], error));
+            } else if self.is_unordered || position < tally.tried {
+                self.outcomes[place] = Some(Outcome::Stale);
             }
         }
+        Ok(())
     }
 
     /// Returns a reply that was not interrupted, and whose write concern was met.
@@ -143,6 +186,9 @@ impl<'a> Delivery<'a> {
                 .with_some("collectionUUID", uuid.as_ref().map(Value::view));
             if self.is_unordered {
                 command = unordered(command);
+            }
+            if self.tries.is_shared() {
+                command = command.with("maxTimeMS", SHARED_TIME_LIMIT_MS);
             }
             let refusal = match server.write_once(command, &self.acknowledgement).await {
                 Ok(reply) => match self
@@ -184,7 +230,7 @@ impl<'a> Delivery<'a> {
             Err(error) if self.tries.is_in_doubt => Err(Error::unknown_outcome(error.to_string())),
             Err(error) => Err(error),
             // The refusal has aborted the transaction.
-            Ok(()) if self.tries.is_in_transaction => Err(Error::transient(&refusal.message)),
+            Ok(()) if self.tries.is_in_transaction() => Err(Error::transient(&refusal.message)),
             Ok(()) => Ok(true),
         }
     }
@@ -244,7 +290,7 @@ impl<'a> Delivery<'a> {
             self.target,
             &write.write.next,
             error,
-            self.tries.is_in_transaction,
+            self.tries.is_in_transaction(),
         )
     }
 
@@ -269,177 +315,4 @@ fn drop_in(reply: &Document) -> Option<Refusal> {
     let refusal = Refusal::from_reply(write_errors(reply).next()?);
     let is_drop = refusal.code == Some(codes::COLLECTION_UUID_MISMATCH);
     (is_drop && written_count(reply) == 0).then_some(refusal)
-}
-
-/// What a reply says of its statements.
-#[derive(Debug, Clone, Copy)]
-struct Tally {
-    sent: usize,
-    /// How many ran without an error. In an ordered command they are the first ones.
-    tried: usize,
-    /// How many of those found their document as they expected it, and changed it.
-    matched: usize,
-}
-
-impl Tally {
-    fn of(reply: &Document, sent: usize) -> Tally {
-        let error = write_errors(reply).next();
-        let failed_at = error.and_then(|error| error.get_i32("index").ok());
-        Tally {
-            sent,
-            tried: failed_at.map_or(sent, |position| position as usize),
-            matched: written_count(reply),
-        }
-    }
-}
-
-/// What to do after a try that gave no usable reply.
-#[derive(Debug, PartialEq)]
-enum Next {
-    Resend(Duration),
-    /// Nothing that is open was stored.
-    Fail,
-    /// Something may have been stored, and there is no way to find out now.
-    Unknown,
-}
-
-/// What the tries so far leave in doubt.
-struct Tries {
-    is_in_transaction: bool,
-    started: Instant,
-    /// An earlier try may have run.
-    is_in_doubt: bool,
-    /// How many tries ran, but did not reach the members that the write concern asks for.
-    unconfirmed: usize,
-}
-
-impl Tries {
-    fn new(is_in_transaction: bool) -> Tries {
-        Tries {
-            is_in_transaction,
-            started: Instant::now(),
-            is_in_doubt: false,
-            unconfirmed: 0,
-        }
-    }
-
-    /// Why a reply that did arrive settles nothing, if that is so.
-    fn interruption_in(&mut self, reply: &Document) -> Option<Refusal> {
-        let mut unmet = None;
-        if let Ok(error) = reply.get_document("writeConcernError") {
-            self.unconfirmed += 1;
-            // The writes ran, but may yet be rolled back. Another try waits for the members again.
-            unmet = Some(Refusal {
-                is_interruption: true,
-                ..Refusal::from_reply(error)
-            });
-        }
-
-        let mut errors = write_errors(reply).map(Refusal::from_reply);
-        errors.find(|error| error.is_interruption).or(unmet)
-    }
-
-    fn after(&mut self, refusal: &Refusal) -> Next {
-        // The transaction is aborted, and takes with it whatever did run.
-        if self.is_in_transaction {
-            return Next::Fail;
-        }
-        // This try did not run, which says nothing of an earlier one.
-        if !refusal.is_interruption {
-            return if self.is_in_doubt {
-                Next::Unknown
-            } else {
-                Next::Fail
-            };
-        }
-        if self.unconfirmed > MAX_UNCONFIRMED || self.started.elapsed() > PATIENCE {
-            return Next::Unknown;
-        }
-
-        // Most often one connection was lost, and the next works at once.
-        let delay = if self.is_in_doubt {
-            RESEND_DELAY
-        } else {
-            Duration::ZERO
-        };
-        self.is_in_doubt = true;
-        Next::Resend(delay)
-    }
-
-    /// What it means that the evidence could not be read. A transaction will not commit after that.
-    fn without_evidence(&self, error: Error) -> Error {
-        if self.is_in_transaction {
-            return error;
-        }
-        Error::unknown_outcome(error.to_string())
-    }
-
-    /// Whether the first `matched` statements without an error can be taken as stored, and the others as not.
-    fn can_trust(&self, tally: Tally) -> bool {
-        let is_all_or_none = tally.matched == tally.tried || tally.matched == 0;
-        // Nothing can be looked up in an aborted transaction, and none of its writes will stay.
-        let is_aborted = self.is_in_transaction && tally.tried < tally.sent;
-        !self.is_in_doubt && (is_all_or_none || is_aborted)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use bson::doc;
-
-    use super::*;
-
-    fn interruption() -> Refusal {
-        Refusal {
-            is_interruption: true,
-            ..Refusal::lasting("the connection was lost")
-        }
-    }
-
-    #[test]
-    fn a_refusal_is_a_failure_only_if_no_earlier_try_may_have_run() {
-        let refusal = Refusal::lasting("not authorized");
-        assert_eq!(Tries::new(false).after(&refusal), Next::Fail);
-
-        let mut tries = Tries::new(false);
-        assert_eq!(tries.after(&interruption()), Next::Resend(Duration::ZERO));
-        assert_eq!(tries.after(&interruption()), Next::Resend(RESEND_DELAY));
-        assert_eq!(tries.after(&refusal), Next::Unknown);
-    }
-
-    #[test]
-    fn a_transaction_resends_nothing() {
-        assert_eq!(Tries::new(true).after(&interruption()), Next::Fail);
-    }
-
-    #[test]
-    fn a_write_concern_that_stays_unmet_leaves_the_outcome_unknown() {
-        let reply = doc! { "n": 1, "writeConcernError": { "code": 64, "errmsg": "timed out" } };
-        let mut tries = Tries::new(false);
-
-        for _ in 0..MAX_UNCONFIRMED {
-            let unmet = tries.interruption_in(&reply).unwrap();
-            assert!(matches!(tries.after(&unmet), Next::Resend(_)));
-        }
-        let unmet = tries.interruption_in(&reply).unwrap();
-        assert_eq!(tries.after(&unmet), Next::Unknown);
-    }
-
-    #[test]
-    fn a_count_is_trusted_only_if_it_is_all_or_none_and_nothing_is_in_doubt() {
-        let all = Tally::of(&doc! { "n": 3 }, 3);
-        let none = Tally::of(&doc! { "n": 0 }, 3);
-        let some = Tally::of(&doc! { "n": 2 }, 3);
-        let all_before_an_error = Tally::of(&doc! { "n": 2, "writeErrors": [{ "index": 2 }] }, 3);
-
-        let mut tries = Tries::new(false);
-        assert!(tries.can_trust(all));
-        assert!(tries.can_trust(none));
-        assert!(tries.can_trust(all_before_an_error));
-        assert!(!tries.can_trust(some));
-
-        tries.after(&interruption());
-        assert!(!tries.can_trust(all));
-        assert!(!tries.can_trust(none));
-    }
 }

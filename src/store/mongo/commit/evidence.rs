@@ -77,6 +77,8 @@ impl Evidence {
         self.versions.insert(lineage, head.version);
         self.heads.insert(lineage, head);
         self.tokens.insert(lineage.at(head.version), head.token);
+        // The first revision may be in a record of intent, and so in neither place that we look.
+        self.tokens.entry(lineage.at(1)).or_insert(head.incarnation);
 
         for entry in &stored.pending {
             let revision = entry.revision.view();

@@ -5,16 +5,21 @@
 //! as stale is made anew by the runtime, on the document as it then is. "Stale" must therefore mean
 //! that the write is certainly not stored. [`delivery`] sees to that.
 
+mod bulk;
+mod company;
 mod delivery;
 mod evidence;
 mod outgoing;
 mod refused;
+mod tries;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
+pub(super) use self::company::Lanes;
 use self::outgoing::{Outgoing, needs_room, uncopied};
+use self::tries::Sending;
 use super::command::{changing, delete, in_batches, list, object, unordered, update, with_id};
 use super::server::{Refusal, uncancellable, write_errors};
 use super::{Mongo, layout, revisions, statement};
@@ -35,6 +40,12 @@ impl Writes for Mongo {
         uncancellable(async move {
             if store.server.session.is_some() {
                 store.commit_through_gate(&target, &writes).await
+            } else if bulk::is_bulk_creation(&writes) {
+                bulk::create(&store, &target, &writes).await
+            } else if company::may_share(&writes) {
+                let outcome = company::commit(&store, &target, writes).await;
+                store.copier.keep_up().await;
+                Ok(vec![outcome])
             } else {
                 store.commit_with_pending(&target, &writes).await
             }
@@ -131,11 +142,8 @@ impl Mongo {
 
         let mut outcomes = Vec::with_capacity(outgoing.len());
         for batch in into_commands(&outgoing)? {
-            let delivered = delivery::deliver(self, target, batch, false).await;
-            let lists = stored(batch, &delivered)
-                .filter(|sent| !sent.pending.is_empty())
-                .map(|sent| (&sent.write.next, &sent.pending[..]));
-            self.copier.enqueue(&target.name, lists);
+            let delivered = delivery::deliver(self, target, batch, Sending::Plain).await;
+            self.hand_to_copier(target, batch, &delivered);
 
             let is_stopped = delivered.iter().any(Outcome::stops_the_commit);
             outcomes.extend(delivered);
@@ -146,6 +154,13 @@ impl Mongo {
 
         self.copier.keep_up().await;
         Ok(with_unsent_as_stale(outcomes, &is_sent))
+    }
+
+    fn hand_to_copier(&self, target: &Target, batch: &[Outgoing<'_>], outcomes: &[Outcome]) {
+        let lists = stored(batch, outcomes)
+            .filter(|sent| !sent.pending.is_empty())
+            .map(|sent| (&sent.write.next, &sent.pending[..]));
+        self.copier.enqueue(&target.name, lists);
     }
 
     /// The transaction keeps a change and its revision together, so revisions go straight to
@@ -159,7 +174,7 @@ impl Mongo {
 
         let mut outcomes = Vec::with_capacity(writes.len());
         for batch in into_commands(&outgoing)? {
-            let delivered = delivery::deliver(self, target, batch, true).await;
+            let delivered = delivery::deliver(self, target, batch, Sending::InTransaction).await;
             // A refused write has aborted the transaction, so there is nothing left to record.
             if delivered.last().is_some_and(Outcome::stops_the_commit) {
                 outcomes.extend(delivered);

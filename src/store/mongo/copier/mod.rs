@@ -19,6 +19,7 @@ use tokio::sync::Notify;
 
 use self::queue::{Job, Jobs, Knowledge, Queue};
 use self::steps::PendingList;
+pub(super) use self::steps::await_durability;
 use super::command::{among, find, in_batches, object};
 use super::layout::{self, QUEUED};
 use super::server::{Reading, Server, uncancellable};

@@ -67,11 +67,8 @@ pub(super) async fn settle(
 ) -> Result<()> {
     let doubtful = those(lists, |list| !list.is_settled());
     for batch in in_batches(&doubtful, |list| list.id.bytes.len()) {
-        // No head is `false`, so this matches nothing. But a durable write waits for all that came
-        // before it, even then. The ids take it to their shards.
-        let nothing = with_ids(batch).with(HEAD, false);
-        let barrier = update_many(collection, nothing, object("$set", object(QUEUED, true)));
-        server.write(barrier).await?;
+        let ids = Value::list(batch.iter().map(|list| list.id));
+        await_durability(server, collection, &ids).await?;
 
         // What we saw before the barrier is now durable or gone. The documents say which.
         let only_tokens = Builder::doc()
@@ -91,6 +88,22 @@ pub(super) async fn settle(
             }
         }
     }
+    Ok(())
+}
+
+/// Returns once every write to these documents so far is durable, or has been rolled back.
+pub(in crate::store::mongo) async fn await_durability(
+    server: &Server,
+    collection: &str,
+    ids: &Value,
+) -> Result<()> {
+    // No head is `false`, so this matches nothing. But a durable write waits for all that came
+    // before it, even then. The ids take it to their shards.
+    let nothing = Builder::doc()
+        .with("_id", object("$in", ids.clone()))
+        .with(HEAD, false);
+    let barrier = update_many(collection, nothing, object("$set", object(QUEUED, true)));
+    server.write(barrier).await?;
     Ok(())
 }
 

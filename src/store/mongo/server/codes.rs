@@ -6,6 +6,7 @@ pub const TYPE_MISMATCH: i32 = 14;
 pub const INDEX_NOT_FOUND: i32 = 27;
 /// An update's path runs through a value that is no container.
 pub const PATH_NOT_VIABLE: i32 = 28;
+pub const MAX_TIME_MS_EXPIRED: i32 = 50;
 pub const CANNOT_CREATE_INDEX: i32 = 67;
 pub const INDEX_OPTIONS_CONFLICT: i32 = 85;
 pub const INDEX_KEY_SPECS_CONFLICT: i32 = 86;
