@@ -4,6 +4,7 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use coconut::Collection;
+use coconut::bson::oid::ObjectId;
 
 use crate::Outcome;
 use crate::measure::{Table, timed};
@@ -14,6 +15,9 @@ pub async fn run(table: &Table) -> Outcome {
     let file = |name: &str| folder.path().join(name).display().to_string();
     saves(table, &file("saves.db"), &file("bare.db")).await?;
     fairness(table, &file("fairness.db")).await?;
+    let fresh = || file(&format!("{}.db", ObjectId::new()));
+    crate::tasks::one_document(table, "embedded", fresh).await?;
+    crate::past::run(table, "embedded", fresh).await?;
     crate::history::versions(table, "embedded", ":memory:").await?;
     crate::lists::run(table).await?;
     lookups(table, &file("large.db"), &file("small.db")).await

@@ -7,9 +7,12 @@ mod lists;
 mod measure;
 mod mongo;
 mod odm;
+mod past;
 mod pipelines;
+mod plain_json;
 mod samples;
 mod sharded;
+mod tasks;
 mod validation;
 
 use measure::Table;

@@ -6,9 +6,9 @@ use coconut::bson::{Document, doc, oid::ObjectId};
 use coconut::mongodb::{Client, Collection};
 use futures_util::TryStreamExt;
 
-use crate::Outcome;
 use crate::measure::{Table, timed};
 use crate::samples::{open, row, save_times};
+use crate::{Outcome, past, tasks};
 
 fn consume<T>(value: T) -> Outcome {
     black_box(value);
@@ -65,26 +65,33 @@ async fn our_saves(url: &str, documents: usize, each: usize) -> Outcome<std::tim
 }
 
 pub async fn run(table: &Table, server: &str, url: &str) -> Outcome {
+    let durable = match server {
+        "standalone" => format!("{url}&w=1&journal=true"),
+        _ => format!("{url}&w=majority"),
+    };
+    saves(table, server, &durable).await?;
+    bulk(table, server, &durable).await?;
+    tasks::own_documents(table, server, &durable).await?;
+    tasks::one_document(table, server, || fresh(&durable)).await?;
+    past::run(table, server, || fresh(&durable)).await?;
     if server != "standalone" {
-        return saves(table, server, &format!("{url}&w=majority")).await;
+        return Ok(());
     }
-    for (server, journal) in [("standalone", true), ("standalone, journal off", false)] {
-        let url = format!("{url}&w=1&journal={journal}");
-        saves(table, server, &url).await?;
-        bulk(table, server, &url).await?;
-    }
+
+    let hasty = format!("{url}&w=1&journal=false");
+    saves(table, "standalone, journal off", &hasty).await?;
+    bulk(table, "standalone, journal off", &hasty).await?;
     finds(table, url).await?;
-    let url = format!("{url}&journal=false");
-    walk(table, &url).await?;
-    sizes(table, &url).await?;
-    crate::pipelines::run(table, &url).await?;
-    crate::history::versions(table, "standalone", &fresh(&url)).await
+    walk(table, &hasty).await?;
+    sizes(table, &hasty).await?;
+    crate::pipelines::run(table, &hasty).await?;
+    crate::history::versions(table, "standalone", &fresh(&hasty)).await
 }
 
 async fn saves(table: &Table, server: &str, url: &str) -> Outcome {
     for (name, documents, each) in [
         ("one hot document", 1, 1000),
-        ("10,000 documents once each", 10_000, 1),
+        ("2,000 documents once each", 2000, 1),
     ] {
         let (ours, theirs) = (
             async || our_saves(url, documents, each).await,

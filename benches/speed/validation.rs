@@ -1,14 +1,14 @@
-//! Our validator beside the `jsonschema` crate, which gets our own export of each schema.
+//! Our validator beside the `jsonschema` crate, which gets [plain JSON](crate::plain_json).
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use coconut::bson::{Document, RawDocumentBuf};
 use coconut::codec::{Codec, JsonFormat, ReadOptions, Reader};
-use coconut::{Blocking, Dialect, Schemas};
+use coconut::{Blocking, Schemas};
 
-use crate::Outcome;
 use crate::measure::Table;
+use crate::{Outcome, plain_json};
 
 /// What stands between `<` and `>` is left out for the rows that check types alone.
 const CUSTOMER: &str = "
@@ -87,41 +87,59 @@ pub fn run(table: &Table) -> Outcome {
     };
     let nested = vec![read("odm-bench/large_doc_nested.json")?.remove(0); 50];
     let sets = [
-        ("customers", CUSTOMER.into(), read("json/customers.json")?),
-        ("theaters", THEATER.into(), read("json/theaters.json")?),
-        ("nested", schema_of(&nested[0]), nested),
+        (
+            "customers",
+            [CUSTOMER, plain_json::CUSTOMER].map(String::from),
+            read("json/customers.json")?,
+        ),
+        (
+            "theaters",
+            [THEATER, plain_json::THEATER].map(String::from),
+            read("json/theaters.json")?,
+        ),
+        (
+            "nested",
+            [
+                schema_of(&nested[0]),
+                plain_json::schema_of(&nested[0].clone().into()),
+            ],
+            nested,
+        ),
     ];
-    for (name, template, documents) in sets {
-        let plain: String = template.split(['<', '>']).step_by(2).collect();
-        for (checks, yaml) in [
-            ("types", plain),
-            ("constraints", template.replace(['<', '>'], "")),
-        ] {
-            Blocking::new()?.run(compare(
-                table,
-                &format!("{name}, {checks}"),
-                &yaml,
-                &documents,
-            ))?;
+    for (name, templates, documents) in sets {
+        let types = templates
+            .each_ref()
+            .map(|text| text.split(['<', '>']).step_by(2).collect());
+        let constraints = templates.map(|text| text.replace(['<', '>'], ""));
+        for (checks, schemas) in [("types", types), ("constraints", constraints)] {
+            let name = format!("{name}, {checks}");
+            Blocking::new()?.run(compare(table, &name, schemas, &documents))?;
         }
     }
     Ok(())
 }
 
-async fn compare(table: &Table, name: &str, yaml: &str, documents: &[Document]) -> Outcome {
+async fn compare(
+    table: &Table,
+    name: &str,
+    [yaml, json_schema]: [String; 2],
+    documents: &[Document],
+) -> Outcome {
     const PASSES: usize = 40;
-    let (ours, codec, count) = (
-        Schemas::from_yaml(yaml)?.get("T")?,
-        Codec::new(),
-        PASSES * documents.len(),
-    );
-    let as_json = |document: &Document| codec.to_json(&document.into(), JsonFormat::Relaxed);
-    let theirs = jsonschema::validator_for(&serde_json::from_str(&as_json(
-        &ours.json_schema(Dialect::Standard).schema,
-    )?)?)
-    .map_err(|error| error.to_string())?;
-    let lines: Vec<String> = documents.iter().map(as_json).collect::<Result<_, _>>()?;
-    let values: Vec<serde_json::Value> = lines
+    let count = PASSES * documents.len();
+    let ours = Schemas::from_yaml(&yaml)?.get("T")?;
+    let theirs = jsonschema::validator_for(&serde_json::from_str(&json_schema)?)
+        .map_err(|error| error.to_string())?;
+
+    let codec = Codec::new();
+    let mut lines = Vec::new();
+    let mut plain_lines = Vec::new();
+    for document in documents {
+        let document = document.into();
+        lines.push(codec.to_json(&document, JsonFormat::Relaxed)?);
+        plain_lines.push(plain_json::from_bson(&document).to_string());
+    }
+    let values: Vec<serde_json::Value> = plain_lines
         .iter()
         .map(|line| serde_json::from_str(line))
         .collect::<Result<_, _>>()?;
@@ -131,7 +149,7 @@ async fn compare(table: &Table, name: &str, yaml: &str, documents: &[Document]) 
         .collect::<Result<_, _>>()?;
     let parse_and_check = async || {
         repeat(PASSES, || {
-            lines
+            plain_lines
                 .iter()
                 .all(|line| serde_json::from_str(line).is_ok_and(|value| theirs.is_valid(&value)))
         })
