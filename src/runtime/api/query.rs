@@ -83,6 +83,25 @@ impl Query {
         self
     }
 
+    /// Searches the deleted documents in place of the live ones, each as it last was. They can be read and
+    /// their history walked, and [`Collection::restore`](crate::Collection::restore) brings one back.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::doc};
+    /// # coconut::Blocking::new()?.run(async {
+    /// # let db = Database::open(":memory:", Schemas::from_yaml("Person: {name: str}")?).await?;
+    /// # let people = db.collection("Person")?;
+    /// people.create(doc! { "name": "Ann" }).await?.delete().await?;
+    /// let gone = people.find(doc! { "name": "Ann" }).deleted().one().await?;
+    /// people.restore(gone.id()).await?;
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn deleted(mut self) -> Self {
+        self.spec.is_of_deleted = true;
+        self
+    }
+
     /// Orders the matches, as in `{"age": -1, "name": 1}`. Without it their order is not defined.
     pub fn sort(mut self, order: bson::Document) -> Self {
         self.spec.sort = order;

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::asked::Asked;
 use super::ledger::Ledger;
-use super::rebuild::{live_at, stored_after};
+use super::rebuild::{Sought, rebuild, stored_after};
 use crate::query::{Filter, QueryError, Sort};
 use crate::revision::{has_mark, without_marks};
 use crate::runtime::context::{CollectionContext, LoadedDocument};
@@ -72,7 +72,7 @@ pub(crate) async fn load_as_of(
     moment: i64,
 ) -> Result<Vec<LoadedDocument>> {
     let mut found = Vec::new();
-    for then in gather(live_at(collection, Some(ids), moment).await?).await? {
+    for then in gather(rebuild(collection, Some(ids), Sought::LiveAt(moment)).await?).await? {
         if collection.includes(then.fields.view()) {
             found.push(LoadedDocument::as_it_was(
                 collection.schema(),
@@ -95,7 +95,7 @@ fn unmarked(mut then: StoredDocument) -> StoredDocument {
 /// Indexes know only the present, so every document is rebuilt and matched here, on both stores.
 pub(crate) async fn select_as_of(
     collection: &CollectionContext,
-    moment: i64,
+    sought: Sought,
     select: Select,
     shape: Shape,
 ) -> Result<Batches<StoredDocument>> {
@@ -114,7 +114,7 @@ pub(crate) async fn select_as_of(
     let limit = select.limit.and_then(|limit| usize::try_from(limit).ok());
     let limit = limit.unwrap_or(usize::MAX);
 
-    let mut matches = matches_as_of(collection, moment, filter, asked).await?;
+    let mut matches = matches_as_of(collection, sought, filter, asked).await?;
     if let Some(sort) = sort {
         matches = first_in_order(matches, &sort, skip.saturating_add(limit)).await?;
     }
@@ -144,12 +144,12 @@ pub(super) fn unsupported_in_the_past(error: QueryError) -> Error {
 
 async fn matches_as_of(
     collection: &CollectionContext,
-    moment: i64,
+    sought: Sought,
     filter: Filter,
     asked: Asked,
 ) -> Result<Documents> {
     // An id never changes, so there the present does narrow the past.
-    let rebuilt = live_at(collection, filter.pinned_ids(), moment).await?;
+    let rebuilt = rebuild(collection, filter.pinned_ids(), sought).await?;
     let rebuilt = rebuilt
         .map_ok(|batch| stream::iter(batch).map(Ok))
         .try_flatten();

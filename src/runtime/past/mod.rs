@@ -18,7 +18,7 @@ pub(crate) mod pipeline;
 pub(super) mod policy;
 pub(super) mod python;
 pub(super) mod read_ahead;
-mod rebuild;
+pub(super) mod rebuild;
 mod retell;
 pub(super) mod sieve;
 pub(super) mod trace;

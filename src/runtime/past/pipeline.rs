@@ -7,6 +7,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::{mpsc, oneshot};
 
 use super::as_of::{Shape, select_as_of, unsupported_in_the_past};
+use super::rebuild::Sought;
 use crate::query::{Context, Filter, PathsRead, Pipeline, Source, Visit, paths_read};
 use crate::runtime::context::CollectionContext;
 use crate::schema::Migration;
@@ -106,7 +107,7 @@ impl Source for Past {
 
     fn scan(&self, name: &str, filter: &Filter, visit: Visit<'_, Error>) -> Result<()> {
         let collection = self.collection_named(name)?;
-        let moment = self.moment;
+        let sought = Sought::LiveAt(self.moment);
         let paths: Vec<&Path> = self.paths.get(name).into_iter().flatten().collect();
         let shape = shape_for(&collection, &paths);
         let clauses = Value::list([filter.outline().view(), naming(&paths).view()]);
@@ -115,7 +116,7 @@ impl Source for Past {
             ..Select::default()
         };
         let mut batches =
-            self.wait(async move { select_as_of(&collection, moment, select, shape).await })?;
+            self.wait(async move { select_as_of(&collection, sought, select, shape).await })?;
 
         loop {
             let (batch, rest) =

@@ -10,10 +10,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::ledger::{Ledger, RECENT_REVISIONS};
 use super::lives::{Covered, Lives};
 use super::read_ahead::read_ahead;
-use super::trace::trace;
+use super::trace::{trace, with_documents};
 use crate::revision::{Head, RevisionRecord};
 use crate::runtime::context::{CollectionContext, fetch};
-use crate::store::{Batches, StoredDocument};
+use crate::store::{Batches, Order, StoredDocument};
 use crate::value::Value;
 use crate::{Error, Result};
 
@@ -22,15 +22,70 @@ const REBUILDS_AT_ONCE: usize = 8;
 /// What one life of a document was at the moment.
 enum Then {
     NotBegun,
-    Deleted,
+    /// As of this revision.
+    Deleted(Box<RevisionRecord>),
     Live(Box<StoredDocument>),
 }
 
-/// The documents that were live at `moment`, with their marks: all, or those among `ids`.
-pub(super) async fn live_at(
+/// Which documents a pass is after.
+#[derive(Clone, Copy)]
+pub(crate) enum Sought {
+    LiveAt(i64),
+    /// Each as it last was.
+    DeletedAt(i64),
+    /// The same, with those that another program has deleted, which nothing dates.
+    DeletedNow,
+}
+
+impl Sought {
+    fn moment(self) -> i64 {
+        match self {
+            Sought::LiveAt(moment) | Sought::DeletedAt(moment) => moment,
+            Sought::DeletedNow => i64::MAX,
+        }
+    }
+
+    /// The answer for a stored document, where that needs no history.
+    fn at_a_glance(self, present: StoredDocument) -> Glance {
+        let is_unchanged = present.is_as_we_left_it()
+            && present.head.is_some_and(|head| head.date <= self.moment());
+
+        match self {
+            Sought::LiveAt(_) if is_unchanged => {
+                Glance::Settled(present.is_live.then_some(present))
+            }
+            Sought::DeletedAt(_) if is_unchanged && present.is_live => Glance::Settled(None),
+            Sought::DeletedNow if present.is_live => Glance::Settled(None),
+            // Python Coconut keeps the fields of what it deletes.
+            Sought::DeletedNow if present.is_from_python => Glance::Settled(Some(StoredDocument {
+                is_live: true,
+                ..present
+            })),
+            _ => Glance::NeedsHistory(present),
+        }
+    }
+
+    async fn pick(self, ledger: &Ledger, then: Then) -> Result<Option<StoredDocument>> {
+        match (self, then) {
+            (Sought::LiveAt(_) | Sought::DeletedNow, Then::Live(document)) => Ok(Some(*document)),
+            (Sought::DeletedAt(_) | Sought::DeletedNow, Then::Deleted(revision)) => {
+                as_it_last_was(ledger, &revision).await.map(Some)
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+enum Glance {
+    Settled(Option<StoredDocument>),
+    NeedsHistory(StoredDocument),
+}
+
+/// The documents that are `sought`, with their marks: all, or those among `ids`.
+pub(super) async fn rebuild(
     collection: &CollectionContext,
     ids: Option<Vec<Value>>,
-    moment: i64,
+    sought: Sought,
 ) -> Result<Batches<StoredDocument>> {
     let stored = match &ids {
         Some(ids) => {
@@ -41,7 +96,7 @@ pub(super) async fn live_at(
     };
     let pass = Pass {
         collection: collection.clone(),
-        moment,
+        sought,
         ids,
         phase: Phase::Stored(stored, Covered::default()),
     };
@@ -50,7 +105,7 @@ pub(super) async fn live_at(
 
 struct Pass {
     collection: CollectionContext,
-    moment: i64,
+    sought: Sought,
     ids: Option<Vec<Value>>,
     phase: Phase,
 }
@@ -65,7 +120,7 @@ impl Pass {
         let collection = &self.collection;
         let found = match &mut self.phase {
             Phase::Stored(batches, covered) => match batches.try_next().await? {
-                Some(batch) => of_stored(collection, batch, self.moment, covered).await?,
+                Some(batch) => of_stored(collection, batch, self.sought, covered).await?,
                 None => {
                     let covered = std::mem::take(covered);
                     self.phase = Phase::CutOff(match &self.ids {
@@ -76,7 +131,7 @@ impl Pass {
                 }
             },
             Phase::CutOff(batches) => match batches.try_next().await? {
-                Some(batch) => of_cut_off(collection, batch, self.moment).await?,
+                Some(batch) => of_cut_off(collection, batch, self.sought).await?,
                 None => return Ok(None),
             },
         };
@@ -87,7 +142,7 @@ impl Pass {
 async fn of_stored(
     collection: &CollectionContext,
     batch: Vec<StoredDocument>,
-    moment: i64,
+    sought: Sought,
     covered: &mut Covered,
 ) -> Result<Vec<StoredDocument>> {
     // Each keeps its place, so that the past comes in the order that the present does.
@@ -95,14 +150,17 @@ async fn of_stored(
     let mut changed = Vec::new();
     let mut places = Vec::new();
     for present in batch {
-        let has_no_later_revision = present.head.is_some_and(|head| head.date <= moment);
-        if has_no_later_revision && present.is_as_we_left_it() {
-            covered.add_document(collection, present.id());
-            found.push(present.is_live.then_some(present));
-        } else {
-            places.push(found.len());
-            found.push(None);
-            changed.push(Arc::new(present));
+        let id = present.id().to_value();
+        match sought.at_a_glance(present) {
+            Glance::Settled(answer) => {
+                covered.add_document(collection, id.view());
+                found.push(answer);
+            }
+            Glance::NeedsHistory(present) => {
+                places.push(found.len());
+                found.push(None);
+                changed.push(Arc::new(present));
+            }
         }
     }
 
@@ -121,15 +179,13 @@ async fn of_stored(
         }
     }
 
-    let states = states_at(collection, &mut ledgers, moment).await?;
+    let states = states_at(collection, &mut ledgers, sought.moment()).await?;
     for ((ledger, then), place) in ledgers.iter().zip(states).zip(ledger_places) {
         match then {
             Then::NotBegun => covered.add_life(ledger.lineage()),
             _ => covered.add_document(collection, ledger.document().id()),
         }
-        if let Then::Live(document) = then {
-            found[place] = Some(*document);
-        }
+        found[place] = sought.pick(ledger, then).await?;
     }
     Ok(found.into_iter().flatten().collect())
 }
@@ -138,19 +194,26 @@ async fn of_stored(
 async fn of_cut_off(
     collection: &CollectionContext,
     batch: Vec<Lives>,
-    moment: i64,
+    sought: Sought,
 ) -> Result<Vec<StoredDocument>> {
     let mut found = Vec::new();
     let mut undecided = batch;
+    if let Sought::DeletedNow = sought {
+        // One that was created after the pass went by has no deletion behind it.
+        let paired = with_documents(collection, undecided).await?.into_iter();
+        let vanished = paired.filter(|(_, document)| document.is_none());
+        undecided = vanished.map(|(lives, _)| lives).collect();
+    }
+
     while !undecided.is_empty() {
         let mut newest: Vec<Ledger> = undecided.iter_mut().map(|lives| lives.remove(0)).collect();
-        let states = states_at(collection, &mut newest, moment).await?;
+        let states = states_at(collection, &mut newest, sought.moment()).await?;
 
-        for (earlier, then) in std::mem::take(&mut undecided).into_iter().zip(states) {
+        let earlier_lives = std::mem::take(&mut undecided);
+        for ((ledger, then), earlier) in newest.iter().zip(states).zip(earlier_lives) {
             match then {
-                Then::Live(document) => found.push(*document),
                 Then::NotBegun if !earlier.is_empty() => undecided.push(earlier),
-                Then::NotBegun | Then::Deleted => {}
+                then => found.extend(sought.pick(ledger, then).await?),
             }
         }
     }
@@ -187,8 +250,27 @@ async fn state_at(ledger: &Ledger, moment: i64) -> Result<Then> {
     };
     Ok(match stored_after(ledger, &revision).await? {
         Some(document) => Then::Live(Box::new(document)),
-        None => Then::Deleted,
+        None => Then::Deleted(Box::new(revision)),
     })
+}
+
+/// What the deletion that holds at `revision` took away. Only the id is left if that was pruned.
+async fn as_it_last_was(ledger: &Ledger, revision: &RevisionRecord) -> Result<StoredDocument> {
+    let id = ledger.document().id();
+    let mut fields = Value::from_entries([("_id", id)]);
+    let mut head = Head::after(revision, None);
+
+    // A redaction may have come after the deletion.
+    let mut walk = ledger.walk(1..=revision.version(), Order::NewestFirst);
+    while let Some(earlier) = walk.next().await? {
+        let of_whole = earlier.edits.into_iter().rfind(|edit| edit.path.is_empty());
+        if let Some(before) = of_whole.and_then(|edit| edit.before) {
+            fields = before;
+            head.schema = earlier.schema;
+            break;
+        }
+    }
+    Ok(StoredDocument::new(id, Some(fields), head))
 }
 
 /// The document after `revision` with its marks, unless that deleted it.

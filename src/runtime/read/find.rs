@@ -48,7 +48,7 @@ pub(crate) async fn matches<T: 'static>(
     wrap: fn(Found) -> T,
 ) -> Result<Batches<T>> {
     let projecting = query.projecting()?;
-    let mut select = query.select()?;
+    let mut select = query.select_among_sought()?;
     if let Projecting::Store(projection) = &projecting {
         select.projection = Some(projection.clone());
     }
@@ -57,12 +57,12 @@ pub(crate) async fn matches<T: 'static>(
         Projecting::Nobody => Shape::AsTheyWere,
         Projecting::Store(_) | Projecting::Runtime(_) => Shape::Today(query.projected_paths()?),
     };
-    let batches = stored_matches(&query.collection, select, shape).await?;
+    let batches = stored_matches(&query, select, shape).await?;
     let wrapped = batches.map(move |batch| {
         let batch = batch?;
         let mut documents = Vec::with_capacity(batch.len());
         for stored in batch {
-            documents.push(wrap(load_match(&query.collection, &projecting, stored)?));
+            documents.push(wrap(load_match(&query, &projecting, stored)?));
         }
         Ok(documents)
     });
@@ -70,22 +70,20 @@ pub(crate) async fn matches<T: 'static>(
 }
 
 async fn stored_matches(
-    collection: &CollectionContext,
+    query: &QuerySpec,
     select: Select,
     shape: Shape,
 ) -> Result<Batches<StoredDocument>> {
-    match collection.db().as_of() {
-        Some(moment) => select_as_of(collection, moment, select, shape).await,
+    let collection = &query.collection;
+    match query.sought() {
+        Some(sought) => select_as_of(collection, sought, select, shape).await,
         None => collection.store().select(collection.target(), select).await,
     }
 }
 
-fn load_match(
-    collection: &CollectionContext,
-    projecting: &Projecting,
-    stored: StoredDocument,
-) -> Result<Found> {
-    let is_past = collection.db().as_of().is_some();
+fn load_match(query: &QuerySpec, projecting: &Projecting, stored: StoredDocument) -> Result<Found> {
+    let collection = &query.collection;
+    let is_past = query.sought().is_some();
     let mut loaded = if is_past {
         LoadedDocument::as_it_was(collection.schema(), Arc::new(stored))?
     } else {
@@ -125,14 +123,14 @@ pub(crate) fn only_match<T>(collection: &CollectionContext, mut found: Vec<T>) -
 
 pub(crate) async fn count(query: &QuerySpec) -> Result<u64> {
     let collection = &query.collection;
-    let mut select = query.select()?;
+    let mut select = query.select_among_sought()?;
     select.sort = None;
-    let Some(moment) = collection.db().as_of() else {
+    let Some(sought) = query.sought() else {
         return collection.store().count(collection.target(), select).await;
     };
 
     let mut count = 0;
-    let mut batches = select_as_of(collection, moment, select, Shape::AsTheyWere).await?;
+    let mut batches = select_as_of(collection, sought, select, Shape::AsTheyWere).await?;
     while let Some(batch) = batches.try_next().await? {
         count += batch.len() as u64;
     }
@@ -140,9 +138,9 @@ pub(crate) async fn count(query: &QuerySpec) -> Result<u64> {
 }
 
 pub(crate) async fn distinct(query: &QuerySpec, path: &str) -> Result<Vec<Bson>> {
-    let select = query.select()?;
+    let select = query.select_among_sought()?;
     let path = parse_path(&query.checker(Naming::Stored).path(path)?)?;
-    let mut values = values_at(&query.collection, select, path).await?;
+    let mut values = values_at(query, select, path).await?;
 
     let collator = query.collation.as_ref().map(Collation::collator);
     let collator = collator.transpose().map_err(Error::Usage)?;
@@ -152,13 +150,10 @@ pub(crate) async fn distinct(query: &QuerySpec, path: &str) -> Result<Vec<Bson>>
 }
 
 /// In any order, and perhaps with repeats.
-async fn values_at(
-    collection: &CollectionContext,
-    mut select: Select,
-    path: Path,
-) -> Result<Vec<Value>> {
+async fn values_at(query: &QuerySpec, mut select: Select, path: Path) -> Result<Vec<Value>> {
+    let collection = &query.collection;
     // A store's own `distinct` knows only a filter on the present.
-    if collection.db().as_of().is_none() && select.skip == 0 && select.limit.is_none() {
+    if query.sought().is_none() && select.skip == 0 && select.limit.is_none() {
         select.sort = None;
         let store = collection.store();
         return store.distinct(collection.target(), select, path).await;
@@ -166,7 +161,7 @@ async fn values_at(
 
     let mut values = Vec::new();
     let shape = Shape::Today(vec![path.clone()]);
-    for stored in gather(stored_matches(collection, select, shape).await?).await? {
+    for stored in gather(stored_matches(query, select, shape).await?).await? {
         let found = distinct_values(stored.fields.view(), &path);
         values.extend(found.into_iter().map(View::to_value));
     }
@@ -175,8 +170,8 @@ async fn values_at(
 
 pub(crate) async fn explain(query: &QuerySpec) -> Result<Explanation> {
     let collection = &query.collection;
-    let select = query.select()?;
-    if collection.db().as_of().is_some() {
+    let select = query.select_among_sought()?;
+    if query.sought().is_some() {
         return Ok(Explanation {
             index: None,
             sorts_in_memory: select.sort.is_some(),

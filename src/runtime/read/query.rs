@@ -7,6 +7,7 @@ use crate::query::{
     refuse_code_in_expression,
 };
 use crate::runtime::context::CollectionContext;
+use crate::runtime::past::rebuild::Sought;
 use crate::schema::{CLASS_KEY, Naming};
 use crate::store::Select;
 use crate::value::{Builder, Path, Value, View};
@@ -27,6 +28,8 @@ pub(crate) struct QuerySpec {
     pub variables: Result<Context>,
     /// Paths are stored keys, and are not checked.
     pub is_raw: bool,
+    /// It is of the deleted documents, as they last were.
+    pub is_of_deleted: bool,
 }
 
 /// Who leaves out the fields that a query does not want.
@@ -50,6 +53,7 @@ impl QuerySpec {
             collation: None,
             variables: compute_variables(collection, &bson::Document::new()),
             is_raw: false,
+            is_of_deleted: false,
         }
     }
 
@@ -92,8 +96,28 @@ impl QuerySpec {
         Ok(all_of(checked))
     }
 
-    /// All of it but the projection, for the store.
+    /// What to rebuild from history. `None` if the store's own documents answer.
+    pub fn sought(&self) -> Option<Sought> {
+        match (self.collection.db().as_of(), self.is_of_deleted) {
+            (None, false) => None,
+            (None, true) => Some(Sought::DeletedNow),
+            (Some(moment), false) => Some(Sought::LiveAt(moment)),
+            (Some(moment), true) => Some(Sought::DeletedAt(moment)),
+        }
+    }
+
+    /// All of it but the projection, for the store, which would apply it to live documents.
     pub fn select(&self) -> Result<Select> {
+        if self.is_of_deleted {
+            return Err(Error::Usage(
+                "deleted documents can only be read; `restore` brings one back".into(),
+            ));
+        }
+        self.select_among_sought()
+    }
+
+    /// The same for a caller who heeds [`sought`](Self::sought).
+    pub fn select_among_sought(&self) -> Result<Select> {
         let mut filters = vec![self.conditions(Naming::Stored)?];
         filters.extend(family_filter(&self.collection));
 
@@ -164,7 +188,7 @@ impl QuerySpec {
         let needs_whole = def.version > 1
             || def.parent.is_some()
             || !def.descendants.is_empty()
-            || self.collection.db().as_of().is_some();
+            || self.sought().is_some();
         let touches_id = stored
             .view()
             .fields()

@@ -57,6 +57,7 @@ async fn finding(site: Site) -> TestResult {
     sandbox.run(0, "revert Person ann 4 --if-version 5");
     sandbox.run(0, "delete Person cy --if-version 1");
     sandbox.run(1, "restore Person cy --if-version 1");
+    sandbox.run(0, "find Person --deleted");
     sandbox.run(0, "log --metadata '{ticket: {$gt: 5}}' --json");
     sandbox.run(0, "log Person --kind revert,delete");
     sandbox.run(0, "log Person --path address.city --kind update");

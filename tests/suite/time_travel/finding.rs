@@ -1,7 +1,7 @@
 //! Finding things in history, and writing on condition of a version.
 
 use coconut::bson::{Document, doc};
-use coconut::{Collection, Error, History, Log, RevisionKind};
+use coconut::{Collection, Error, History, Log, Query, RevisionKind};
 
 use super::{assert_sound, at, fields, set};
 use crate::support::{Site, TestResult};
@@ -25,6 +25,94 @@ async fn listed(log: Log) -> coconut::Result<Vec<(i32, u64)>> {
 async fn versions(history: History) -> coconut::Result<Vec<u64>> {
     let entries = history.all().await?;
     Ok(entries.iter().map(|entry| entry.version()).collect())
+}
+
+async fn found(query: Query) -> coconut::Result<Vec<Document>> {
+    query.await?.iter().map(|each| each.to_document()).collect()
+}
+
+async fn deleted_documents_are_found_as_they_last_were(site: Site) -> TestResult {
+    let db = site.open(TICKETS).await?;
+    let on = |second| db.with_date(at(second)).collection("Ticket");
+    let tickets = db.collection("Ticket")?;
+    let first = (1..=4).map(|id| doc! { "_id": id, "title": "new" });
+    on(10)?.create_many(first).await?;
+    set(&on(20)?, 1, doc! { "title": "last" }).await?;
+    on(30)?.delete_many(doc! { "_id": { "$lte": 3 } }).await?;
+    on(40)?.restore(3).await?;
+
+    let deleted = tickets.all().deleted().sort(doc! { "_id": 1 });
+    let expected = [
+        doc! { "_id": 1, "title": "last" },
+        doc! { "_id": 2, "title": "new" },
+    ];
+    assert_eq!(found(deleted.clone()).await?, expected);
+    assert_eq!(
+        found(deleted.clone().eq("title", "new")).await?,
+        expected[1..]
+    );
+    assert_eq!(found(deleted.clone().eq("_id", 1)).await?, expected[..1]);
+    assert_eq!(
+        found(deleted.clone().exclude(["title"]).skip(1)).await?,
+        [doc! { "_id": 2 }]
+    );
+    assert_eq!(
+        deleted.clone().distinct("title").await?,
+        ["last".into(), "new".into()]
+    );
+
+    for (second, count) in [(25, 0), (35, 3), (45, 2)] {
+        let then = db.as_of(at(second)).collection("Ticket")?;
+        assert_eq!(then.all().deleted().count().await?, count);
+    }
+
+    let change = doc! { "$set": { "title": "x" } };
+    assert!(matches!(
+        deleted.clone().update(change).await,
+        Err(Error::Usage(_))
+    ));
+    assert!(matches!(
+        deleted.clone().delete().await,
+        Err(Error::Usage(_))
+    ));
+    let mut gone = deleted.first().await?.unwrap();
+    assert_eq!(versions(gone.history("")).await?, [3, 2, 1]);
+    gone.set("title", "x")?;
+    assert!(gone.save().await.is_err());
+    tickets.restore(1).if_version(gone.version()).await?;
+
+    #[cfg(feature = "mongodb")]
+    if site.kind != crate::support::StoreKind::Embedded {
+        db.flush().await?;
+        let theirs = site.driver().await.collection::<Document>("Ticket");
+        theirs.delete_one(doc! { "_id": 4 }).await?;
+        theirs.insert_one(doc! { "_id": 5 }).await?;
+        let expected = [
+            doc! { "_id": 2, "title": "new" },
+            doc! { "_id": 4, "title": "new" },
+        ];
+        assert_eq!(found(tickets.all().deleted()).await?, expected);
+    }
+    Ok(())
+}
+
+async fn a_deleted_document_shows_nothing_that_was_erased(site: Site) -> TestResult {
+    let schemas = "User: {_id: int, name: str, mail: str, hash: {str: any, history: masked}}";
+    let users = site.open(schemas).await?.collection("User")?;
+    let user = |id| doc! { "_id": id, "name": "Ann", "mail": "a@example.test", "hash": "x" };
+    users.create_many((1..=3).map(user)).await?;
+    users.delete_many(doc! {}).await?;
+
+    users.redact(1, "mail").await?;
+    users.prune().id(2).keep(1).await?;
+    users.purge(3).await?;
+
+    let deleted = users.all().deleted().sort(doc! { "_id": 1 });
+    assert_eq!(
+        found(deleted).await?,
+        [doc! { "_id": 1, "name": "Ann" }, doc! { "_id": 2 }]
+    );
+    Ok(())
 }
 
 async fn the_log_is_narrowed_by_kind_and_metadata(site: Site) -> TestResult {
@@ -197,6 +285,8 @@ async fn of_rivals_who_saw_one_version_one_writes(site: Site) -> TestResult {
 }
 
 on_every_store!(
+    deleted_documents_are_found_as_they_last_were,
+    a_deleted_document_shows_nothing_that_was_erased,
     the_log_is_narrowed_by_kind_and_metadata,
     the_log_is_narrowed_by_path,
     the_log_of_a_path_goes_on_across_a_rename,

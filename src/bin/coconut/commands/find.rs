@@ -42,6 +42,9 @@ pub struct Find {
     /// Search the documents as they were at this time
     #[arg(long, value_name = "TIME")]
     as_of: Option<String>,
+    /// Search the deleted documents, as they last were
+    #[arg(long)]
+    deleted: bool,
     /// Print which index the query would use
     #[arg(long)]
     explain: bool,
@@ -108,6 +111,9 @@ impl Find {
         let collection = context.view(&self.type_name, self.as_of.as_deref()).await?;
 
         let mut query = collection.find(filter).let_vars(variables);
+        if self.deleted {
+            query = query.deleted();
+        }
         if self.raw {
             query = query.raw();
         }

@@ -16,8 +16,8 @@ use crate::runtime::edit::modify::LostTry;
 use crate::runtime::edit::working_copy::new_fields;
 use crate::runtime::upkeep::indexes::{IndexesApplied, apply_indexes, index_statuses};
 use crate::runtime::upkeep::migrate::{Migrated, migrate};
-use crate::value::Value;
 use crate::validate::Source;
+use crate::value::Value;
 use crate::{Error, IndexStatus, Result};
 
 impl Collection {
