@@ -49,6 +49,8 @@ sabotage() (
         must_notice "kills::killed_writers_lose_nothing::$store" 'a change lacks its revision|gap or a repeat'
     done
     must_notice fail_points::every_step_may_fail::standalone 'a failed call said that it wrote'
+    must_notice fail_points::saves_whose_shared_reply_is_lost_are_each_stored_once::standalone Conflict
+    must_notice intents::history_is_whole_before_its_revisions_are_copied::standalone 'is missing'
     echo "the harness noticed each break"
 )
 

@@ -42,12 +42,13 @@ pub async fn own_documents(table: &Table, server: &str, url: &str) -> Outcome {
         let inserted = rows.insert_many((0..TASKS).map(row)).await?;
         let round = |first: i32, last: i32| {
             let mut tasks = JoinSet::new();
-            for id in inserted.inserted_ids.values().cloned() {
+            for id in inserted.inserted_ids.values() {
+                let filter = doc! { "_id": id };
                 let rows = rows.clone();
                 tasks.spawn(async move {
                     for visits in first..=last {
                         let change = doc! { "$set": { "visits": visits } };
-                        rows.update_one(doc! { "_id": &id }, change).await?;
+                        rows.update_one(filter.clone(), change).await?;
                     }
                     Ok(())
                 });

@@ -11,7 +11,7 @@ use foldhash::HashSet;
 use super::command::{delete, find, list, object};
 use super::files::{CHUNKS, FILES};
 use super::indexes::name_of;
-use super::layout::{self, COLLECTIONS, FENCES, REVISIONS};
+use super::layout::{self, COLLECTIONS, FENCES, INTENTS, REVISIONS};
 use super::server::{Reading, Server};
 use crate::codec::json;
 use crate::schema::{Concerns, IndexSpec};
@@ -148,7 +148,7 @@ impl Sharded {
 
 /// That only one revision can hold a version rests on its `_id` being unique.
 pub(super) async fn check_history(server: &Server) -> Result<()> {
-    for collection in [REVISIONS, FENCES, COLLECTIONS] {
+    for collection in [REVISIONS, FENCES, INTENTS, COLLECTIONS] {
         let key = ShardKey::of(server, collection).await?;
         key.ensure_by_id(collection)?;
     }

@@ -116,25 +116,25 @@ fn an_increment_is_applied_once_while_a_majority_lags() {
 struct Mix {
     /// The cluster's default read concern.
     read: &'static str,
-    write: Acknowledged,
+    write: AcknowledgedBy,
     /// The URL's read preference.
     preference: &'static str,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Acknowledged {
-    ByMajority,
-    ByOneAsTheUrlSays,
-    ByOneAsTheClusterSays,
+enum AcknowledgedBy {
+    Majority,
+    OneAsTheUrlSays,
+    OneAsTheClusterSays,
 }
 
 /// All 27 at full length. Otherwise three, which have each setting once and start with the worst.
 fn mixes() -> Vec<Mix> {
     const READS: [&str; 3] = ["majority", "local", "available"];
-    const WRITES: [Acknowledged; 3] = [
-        Acknowledged::ByOneAsTheUrlSays,
-        Acknowledged::ByMajority,
-        Acknowledged::ByOneAsTheClusterSays,
+    const WRITES: [AcknowledgedBy; 3] = [
+        AcknowledgedBy::OneAsTheUrlSays,
+        AcknowledgedBy::Majority,
+        AcknowledgedBy::OneAsTheClusterSays,
     ];
     const PREFERENCES: [&str; 3] = ["secondary", "primary", "nearest"];
 
@@ -185,9 +185,9 @@ fn no_mix_of_defaults_loses_or_doubles_a_write() {
             let mut options = format!("&readPreference={}", mix.preference);
             let mut clusters_write = doc! { "w": "majority" };
             match mix.write {
-                Acknowledged::ByMajority => {}
-                Acknowledged::ByOneAsTheUrlSays => options.push_str("&w=1"),
-                Acknowledged::ByOneAsTheClusterSays => clusters_write = doc! { "w": 1 },
+                AcknowledgedBy::Majority => {}
+                AcknowledgedBy::OneAsTheUrlSays => options.push_str("&w=1"),
+                AcknowledgedBy::OneAsTheClusterSays => clusters_write = doc! { "w": 1 },
             }
             pair.set_defaults(mix.read, clusters_write).await?;
 

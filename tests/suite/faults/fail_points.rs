@@ -13,7 +13,10 @@ use super::writer::{Work, Writer};
 use super::{Tally, effort};
 use crate::support::{FAIL_POINT, Site, TestResult};
 
-on_mongodb!(every_step_may_fail);
+on_mongodb!(
+    every_step_may_fail,
+    saves_whose_shared_reply_is_lost_are_each_stored_once
+);
 
 /// What the server does, and to how many commands in a row.
 fn failures() -> Vec<(Document, i32)> {
@@ -132,5 +135,34 @@ async fn every_step_may_fail(site: Site) -> TestResult {
         );
     }
     println!("{}", Tally { faults, ..audited });
+    Ok(())
+}
+
+async fn saves_whose_shared_reply_is_lost_are_each_stored_once(site: Site) -> TestResult {
+    let _only_user = FAIL_POINT.lock().await;
+    let (client, name) = trapped_client(&site, Arc::default()).await?;
+    let schemas = coconut::Schemas::from_yaml("Row: {_id: int, n: int}")?;
+    let db = Database::on_client(&client, &name, schemas).await?;
+    let rows = db.collection("Row")?;
+    rows.create_many((0..30).map(|id| doc! { "_id": id, "n": 0 }))
+        .await?;
+    db.flush().await?;
+    let mut documents = rows.all().await?;
+    for document in &mut documents {
+        document.set("n", 1)?;
+    }
+
+    // Two saves go alone and are held up, so the third command is that of all the others.
+    let failure = doc! {
+        "failCommands": ["update"], "appName": &name, "blockConnection": true, "blockTimeMS": 300,
+        "writeConcernError": { "code": 91, "errmsg": "injected" },
+    };
+    set_fail_point(&site.location, doc! { "times": 3 }.into(), failure);
+    let saves = documents.iter_mut().map(|row| row.save().into_future());
+    let outcomes = futures_util::future::join_all(saves).await;
+    set_fail_point(&site.location, "off".into(), doc! {});
+
+    assert!(outcomes.iter().all(Result::is_ok), "{outcomes:?}");
+    assert_eq!(db.log().await?.len(), 60);
     Ok(())
 }

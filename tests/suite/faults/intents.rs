@@ -28,7 +28,7 @@ async fn intents(site: &Site) -> TestResult<Vec<Document>> {
 async fn create_without_copying(site: &Site) -> TestResult {
     let _only_user = FAIL_POINT.lock().await;
     let name = site.driver().await.name().to_owned();
-    let db = Database::open(&site.writers_location(), Schemas::from_yaml(SCHEMAS)?).await?;
+    let db = Database::open(site.writers_location(), Schemas::from_yaml(SCHEMAS)?).await?;
     let rows = db.collection("Row")?;
     rows.apply_indexes().await?;
 

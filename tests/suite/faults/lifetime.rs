@@ -8,7 +8,7 @@ use coconut::bson::doc;
 use coconut::{Database, Error, Hooks, Schemas};
 
 use super::server::Server;
-use crate::support::{Site, StoreKind, TestResult, run};
+use crate::support::{Site, StoreKind, run};
 
 const DOCUMENTS: usize = 3;
 /// The server looks for expired transactions once a second.

@@ -58,7 +58,7 @@ async fn a_join_on_two_fields(site: Site) -> TestResult {
     let db = site.open("{Part: any, Use: any}").await?;
     let parts = "[{_id: 1, name: 'bolt', size: 4}, {_id: 2, name: 'bolt', size: 6}, {_id: 3, name: 'nut', size: 4}]";
     let uses = "[{part: 'bolt', size: 4, n: 2}, {part: 'bolt', size: 4, n: 5}, {part: 'nut', size: 6, n: 1}, {part: 'bolt', size: 6, n: 9}]";
-    filled(&db, "Use", uses).await?;
+    drop(filled(&db, "Use", uses).await?);
 
     let pipeline =
         "[{$lookup: {from: 'Use', let: {name: '$name', size: '$size'}, as: 'uses', pipeline: [

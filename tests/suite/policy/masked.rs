@@ -142,7 +142,8 @@ async fn a_replaced_value_is_nowhere_in_the_store(site: Site) -> TestResult {
         20
     };
     let user = |id: usize, hash: &str, round: usize| {
-        let name = "x".repeat((id * 37 + round * 211) % if id % 20 == 0 { 9000 } else { 600 });
+        let name =
+            "x".repeat((id * 37 + round * 211) % if id.is_multiple_of(20) { 9000 } else { 600 });
         doc! { "_id": id as i32, "name": name, "hash": format!("{hash}-{id}-{round}") }
     };
     for (round, hash) in ["SECRET", "SECRET", "SECRET", "present"].iter().enumerate() {

@@ -143,7 +143,7 @@ async fn try_a_change(tickets: &Collection, seed: u64, is_keyed: bool) -> TestRe
     }
 
     let (comments, expected): (Vec<_>, Vec<_>) = known.into_iter().unzip();
-    let outcome = if seed % 2 == 0 {
+    let outcome = if seed.is_multiple_of(2) {
         match ticket.edit(|ticket: &mut Ticket| ticket.comments = comments.clone()) {
             Ok(()) => ticket.save().await,
             refused => refused,
