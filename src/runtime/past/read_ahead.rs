@@ -110,7 +110,22 @@ pub(crate) async fn read_ahead_to_rebuild(
     read_ahead(store, ledgers, &first_wanted).await
 }
 
-/// The same for each ledger's newest state.
+/// [`read_ahead`] for ledgers that are parts of other things, each with the first version wanted.
+pub(crate) async fn read_ahead_in_place(
+    store: &dyn Store,
+    wanted: Vec<(&mut Ledger, u64)>,
+) -> Result<()> {
+    let (places, first_wanted): (Vec<_>, Vec<_>) = wanted.into_iter().unzip();
+    let mut ledgers: Vec<Ledger> = places.iter().map(|place| Ledger::clone(place)).collect();
+    read_ahead(store, &mut ledgers, &first_wanted).await?;
+
+    for (place, ledger) in places.into_iter().zip(ledgers) {
+        *place = ledger;
+    }
+    Ok(())
+}
+
+/// Reads ahead what it takes to rebuild each ledger's newest state.
 pub(crate) async fn read_ahead_to_the_end(store: &dyn Store, ledgers: &mut [Ledger]) -> Result<()> {
     let bases: Vec<u64> = ledgers.iter().map(|ledger| ledger.head.base).collect();
     read_ahead(store, ledgers, &bases).await

@@ -16,7 +16,7 @@ use crate::runtime::context::batch::BATCH_BYTES;
 use crate::runtime::context::{CollectionContext, DatabaseContext, fetch};
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
 use crate::runtime::past::lives::{self, Covered, Lives};
-use crate::runtime::past::read_ahead::read_ahead;
+use crate::runtime::past::read_ahead::{read_ahead, read_ahead_in_place};
 use crate::runtime::past::trace::{Traced, trace, with_documents};
 use crate::runtime::read::attachments::all_files;
 use crate::runtime::write::unique::build_all;
@@ -197,7 +197,16 @@ impl Run<'_> {
         collection: &CollectionContext,
         batch: Vec<Traced>,
     ) -> Result<()> {
-        let missing = missing_among(collection, self.target, batch).await?;
+        let mut missing = missing_among(collection, self.target, batch).await?;
+        let mut unread = Vec::new();
+        for Missing { ours, theirs } in &mut missing {
+            // The target's newest revision too, which shows that ours continue its history.
+            let theirs = theirs.as_ref().and_then(|theirs| theirs.ledger.as_ref());
+            let first = theirs.map_or(1, |theirs| theirs.head.version);
+            unread.extend(ours.ledger.as_mut().map(|ledger| (ledger, first)));
+        }
+        read_ahead_in_place(collection.store(), unread).await?;
+
         let mut checks = Vec::new();
         for document in &missing {
             checks.push(continuing_history(collection, document));
@@ -231,6 +240,9 @@ impl Run<'_> {
             lives.retain(|life| Some(life.lineage()) != own);
             ledgers.extend(lives.into_iter().rev());
         }
+
+        let from_the_start = vec![1; ledgers.len()];
+        read_ahead(collection.store(), &mut ledgers, &from_the_start).await?;
 
         let store = &self.target.store;
         let ranges = ledgers
@@ -273,17 +285,9 @@ impl Run<'_> {
         collection: &CollectionContext,
         wanted: Vec<Wanted>,
     ) -> Result<()> {
-        let first_versions: Vec<u64> = wanted.iter().map(|it| it.first_version).collect();
-        let mut ledgers: Vec<Ledger> = wanted.iter().map(|it| it.ledger.clone()).collect();
-        read_ahead(collection.store(), &mut ledgers, &first_versions).await?;
-
         let mut reads = Vec::new();
-        for (wanted, ledger) in wanted.into_iter().zip(ledgers) {
-            reads.push(read_lacking(
-                collection,
-                self.target,
-                Wanted { ledger, ..wanted },
-            ));
+        for history in wanted {
+            reads.push(read_lacking(collection, self.target, history));
         }
         let mut reads = stream::iter(reads).buffered(HISTORIES_AT_ONCE);
         let mut unsent = Unsent::default();

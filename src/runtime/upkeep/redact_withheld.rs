@@ -17,6 +17,7 @@ use crate::revision::{RevisionKind, State, is_mark};
 use crate::runtime::context::batch::BATCH_DOCUMENTS;
 use crate::runtime::context::{CollectionContext, Erased, Operation, Retries, Written, fetch};
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
+use crate::runtime::past::lives::Covered;
 use crate::runtime::past::policy::Policy;
 use crate::runtime::past::python;
 use crate::runtime::write::commit::commit;
@@ -87,8 +88,12 @@ struct Plan {
 impl Run<'_> {
     async fn erase_in_all(&mut self) -> Result<u64> {
         let mut matched = 0;
+        let mut covered = Covered::default();
         let mut batches = fetch::everything(self.collection).await?;
         while let Some(mut batch) = batches.try_next().await? {
+            for stored in &batch {
+                covered.add_document(self.collection, stored.id());
+            }
             // A tombstone does not say its type, and its history is as much in need.
             batch.retain(|stored| {
                 stored
@@ -101,6 +106,14 @@ impl Run<'_> {
                 let ids = batch.iter().map(|stored| stored.id().to_bson());
                 self.erase_in(ids.collect()).await?;
             }
+        }
+
+        // So is that of a document which another program deleted.
+        let mut batches = covered.rest_of(self.collection).await?;
+        while let Some(batch) = batches.try_next().await? {
+            matched += batch.len() as u64;
+            let ids = batch.iter().map(|lives| lives[0].document().id().to_bson());
+            self.erase_in(ids.collect()).await?;
         }
         Ok(matched)
     }

@@ -13,7 +13,7 @@ use crate::runtime::past::ledger::Ledger;
 use crate::runtime::past::lives::{self, Lives};
 use crate::runtime::past::policy::Policy;
 use crate::runtime::past::python;
-use crate::runtime::past::read_ahead::{read_ahead, read_ahead_to_the_end};
+use crate::runtime::past::read_ahead::{read_ahead, read_ahead_in_place, read_ahead_to_the_end};
 use crate::runtime::past::trace::{Traced, trace_thoroughly, with_documents};
 use crate::store::{DocumentWrite, StoredDocument};
 use crate::value::{Edit, Value, View};
@@ -92,12 +92,12 @@ pub(super) async fn trace_to_record(
 ) -> Result<Vec<Traced>> {
     let mut traced = trace_thoroughly(collection, found).await?;
 
-    let mut slots: Vec<&mut Ledger> = traced.iter_mut().flat_map(|it| &mut it.ledger).collect();
-    let mut ledgers: Vec<Ledger> = slots.iter().map(|ledger| Ledger::clone(ledger)).collect();
-    read_ahead_to_the_end(collection.store(), &mut ledgers).await?;
-    for (slot, ledger) in slots.iter_mut().zip(ledgers) {
-        **slot = ledger;
+    let mut wanted = Vec::new();
+    for ledger in traced.iter_mut().flat_map(|found| &mut found.ledger) {
+        let base = ledger.head.base;
+        wanted.push((ledger, base));
     }
+    read_ahead_in_place(collection.store(), wanted).await?;
     Ok(traced)
 }
 

@@ -18,6 +18,8 @@ on_mongodb!(
     a_copy_of_a_tombstone_or_of_pending_revisions_harms_nothing,
     a_history_that_is_gone_is_not_taken_for_a_copy,
     a_mangled_or_copied_document_is_not_migrated_twice,
+    a_field_that_was_masked_later_leaves_the_history_of_a_deleted_document,
+    a_repair_records_no_masked_value,
     a_repair_is_one_operation_and_goes_on_past_a_refusal,
 );
 
@@ -343,4 +345,62 @@ async fn a_repair_is_one_operation_and_goes_on_past_a_refusal(site: Site) -> Tes
         [(1, 2), (2, 1), (3, 1), (4, 1), (5, 2)]
     );
     Ok(())
+}
+
+const MASKED: &str = "Note: {_id: int, n: int, email: {str: any, history: masked}}";
+
+async fn assert_no_secret_in_history(site: &Site) -> TestResult {
+    let revisions = site.driver().await.collection::<Document>("Revision");
+    let mut all = revisions.find(doc! {}).await?;
+    while all.advance().await? {
+        let revision = all.deserialize_current()?.to_string();
+        assert!(!revision.contains("secret"), "{revision}");
+    }
+    Ok(())
+}
+
+async fn a_field_that_was_masked_later_leaves_the_history_of_a_deleted_document(
+    site: Site,
+) -> TestResult {
+    let db = site.open(NOTES).await?;
+    db.collection("Note")?
+        .create(doc! { "_id": 1, "email": "secret" })
+        .await?;
+    db.close().await?;
+    theirs(&site).await.delete_one(doc! {}).await?;
+
+    let db = site.open(MASKED).await?;
+    db.collection("Note")?.redact_withheld().await?;
+
+    assert_eq!(faults(&db).await?, []);
+    db.flush().await?;
+    assert_no_secret_in_history(&site).await
+}
+
+async fn a_repair_records_no_masked_value(site: Site) -> TestResult {
+    let db = site.open(MASKED).await?;
+    let notes = db.collection("Note")?;
+    let created = (1..=4).map(|id| doc! { "_id": id, "n": 1, "email": "secret" });
+    notes.create_many(created).await?;
+    notes.delete(4).await?;
+    db.flush().await?;
+
+    copy_under(&site, 1, 5).await?;
+    let theirs = theirs(&site).await;
+    let updates = [
+        (1, doc! { "__head__": "text" }),
+        (2, doc! { "__pending__": "text" }),
+        (4, doc! { "n": 2, "email": "another secret" }),
+    ];
+    for (id, fields) in updates {
+        theirs
+            .update_one(doc! { "_id": id }, doc! { "$set": fields })
+            .await?;
+    }
+    theirs.delete_one(doc! { "_id": 3 }).await?;
+
+    assert_eq!(repair(&db).await?, 5);
+    assert_eq!(listing(&db).await?, [(1, 1), (2, 1), (4, 2), (5, 1)]);
+    assert_eq!(notes.get(1).await?.get::<String>("email")?, "secret");
+    assert_no_secret_in_history(&site).await
 }
