@@ -310,9 +310,13 @@ impl<'a> Delivery<'a> {
 /// A reply's write errors, by the position of their statements.
 type Errors<'r> = HashMap<usize, &'r Document>;
 
-/// The refusal of a whole command because its collection was dropped, if `reply` is that.
+/// The refusal of a whole command over its collection's UUID, if `reply` is that. A router passes
+/// on a shard's refusal as the error of a statement.
 fn drop_in(reply: &Document) -> Option<Refusal> {
     let refusal = Refusal::from_reply(write_errors(reply).next()?);
-    let is_drop = refusal.code == Some(codes::COLLECTION_UUID_MISMATCH);
-    (is_drop && written_count(reply) == 0).then_some(refusal)
+    let is_about_uuid = matches!(
+        refusal.code,
+        Some(codes::COLLECTION_UUID_MISMATCH | codes::API_STRICT_ERROR)
+    );
+    (is_about_uuid && written_count(reply) == 0).then_some(refusal)
 }
