@@ -12,6 +12,12 @@ pub const MAX_PATTERN_BYTES: usize = 32_000;
 pub const MAX_LIST_PADDING: usize = 10_000;
 /// How many times larger than its compressed size gzip input may grow, once past 64 MiB.
 pub const MAX_GZIP_RATIO: u64 = 500;
+/// Columns in a table.
+pub const MAX_COLUMNS: usize = 200_000;
+/// Bytes in a workbook, packed or unpacked, and in the cells of one of its sheets.
+pub const MAX_WORKBOOK_BYTES: u64 = 2 << 30;
+/// Bytes in a workbook's shared strings, styles and other XML that is held in memory.
+pub const MAX_WORKBOOK_PART_BYTES: u64 = 256 << 20;
 
 /// Between stages a value may outgrow a document, as `$lookup` before `$unwind` needs.
 pub(crate) const MAX_WORKING_BYTES: usize = 100 * 1024 * 1024;

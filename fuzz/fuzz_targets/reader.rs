@@ -111,6 +111,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     check(&read(data, ReadOptions::new().at("a.0.b").unwrap()), false);
     let rows = read(data, ReadOptions::new().format(InputFormat::Csv));
     check(&rows, true);
+    let lenient = ReadOptions::new().format(InputFormat::Csv).strip_symbols();
+    let lenient = lenient.no_header().null("?").century(1950).unwrap();
+    check(&read(data, lenient), true);
     for record in read(data, ReadOptions::new()).iter().take(3) {
         for schema in CELLS.iter() {
             assert_eq!(

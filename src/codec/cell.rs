@@ -1,6 +1,6 @@
 //! Values as a spreadsheet cell or a command-line argument spells them.
 
-use super::{Codec, JsonSyntax, json};
+use super::{Codec, JsonSyntax, dates, json};
 use crate::value::Value;
 
 /// Which comes first in a date such as 03/04/2021.
@@ -23,13 +23,66 @@ pub enum DecimalMark {
     Comma,
 }
 
+/// What the cells of a column, or else those of its table, show.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) enum Found<T> {
+    #[default]
+    Nothing,
+    One(T),
+    Several,
+}
+
+impl<T: PartialEq> Found<T> {
+    pub fn and(self, another: T) -> Self {
+        match self {
+            Found::Nothing => Found::One(another),
+            Found::One(known) if known == another => Found::One(known),
+            _ => Found::Several,
+        }
+    }
+}
+
+/// The type that a workbook states for a cell.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) enum CellKind {
+    #[default]
+    Unstated,
+    Text,
+    Number,
+    /// Spelled in ISO 8601.
+    Date,
+    Truth,
+}
+
+impl CellKind {
+    /// In the order of their numbers.
+    pub const ALL: [CellKind; 5] = [
+        CellKind::Unstated,
+        CellKind::Text,
+        CellKind::Number,
+        CellKind::Date,
+        CellKind::Truth,
+    ];
+}
+
 /// What is known of how a source of text spells its values.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Spelling {
+    // What the caller said.
     pub date_order: Option<DateOrder>,
     pub decimal_mark: Option<DecimalMark>,
+    /// The first of the hundred years that a year of two digits may be.
+    pub century: Option<i16>,
+    pub strips_symbols: bool,
+
+    // What the file shows.
     /// Spreadsheets separate with semicolons where the comma is the decimal mark.
     pub has_semicolons: bool,
+    pub found_order: Found<DateOrder>,
+    pub found_mark: Found<DecimalMark>,
+    /// Without their symbols, the numbers of the column could not be told apart.
+    pub has_mixed_symbols: bool,
+    pub kind: CellKind,
 }
 
 impl Spelling {
@@ -57,6 +110,43 @@ pub(crate) fn is_address(text: &str) -> bool {
 
 /// How a cell says null, since an empty one says absent.
 pub(crate) const NULL: &str = "\\N";
+
+/// Whether trimmed text is one of the ways in which tables say that a value is missing.
+pub(crate) fn is_marker(text: &str) -> bool {
+    matches!(text, "NA" | "N/A" | "n/a" | "#N/A" | "-" | "--" | "–" | "—")
+}
+
+/// `$1,200.50`, `12 %` or an accountant's `(5.00)` as a bare number, and the symbol that it had.
+pub(crate) fn without_symbol(text: &str) -> Option<(String, Option<char>)> {
+    const SYMBOLS: [char; 9] = ['$', '€', '£', '¥', '₹', '₩', '₽', '¢', '%'];
+    let bracketed = text
+        .strip_prefix('(')
+        .and_then(|rest| rest.strip_suffix(')'));
+    let negative = bracketed.or_else(|| text.strip_prefix(['-', '−']));
+    let amount = negative.unwrap_or(text);
+
+    let bare = amount
+        .strip_prefix(SYMBOLS)
+        .or_else(|| amount.strip_suffix(SYMBOLS));
+    let bare = bare.or(bracketed)?.trim();
+    let digits = match negative {
+        Some(_) => bare,
+        None => bare.strip_prefix(['-', '−']).unwrap_or(bare),
+    };
+    let is_number = digits.starts_with(|c: char| c.is_ascii_digit() || c == '.')
+        && digits.ends_with(|c: char| c.is_ascii_digit())
+        && digits
+            .chars()
+            .all(|c| c.is_ascii_digit() || c.is_whitespace() || ".,'".contains(c));
+
+    let sign = if negative.is_some() { "-" } else { "" };
+    is_number.then(|| {
+        (
+            format!("{sign}{bare}"),
+            amount.chars().find(|c| SYMBOLS.contains(c)),
+        )
+    })
+}
 
 /// Where no schema says, `tags.3` is an item of a list and `sales.2021` a key of a dict.
 pub(crate) const GUESSED_INDEXES: usize = 1000;
@@ -118,6 +208,13 @@ pub(crate) fn guess(text: &str, spelling: Spelling, codec: &Codec) -> Option<Val
     let has_comma = spelling.favours_comma();
     match text {
         NULL => Some(Value::null()),
+        _ if spelling.kind == CellKind::Text => structured(text, codec),
+        _ if spelling.kind == CellKind::Number => {
+            plain_number(text).or_else(|| text.parse::<f64>().ok().map(Value::from))
+        }
+        _ if spelling.kind == CellKind::Date => {
+            dates::parse_iso(text, &codec.zone).ok().map(Value::date)
+        }
         "true" | "TRUE" | "True" => Some(true.into()),
         "false" | "FALSE" | "False" => Some(false.into()),
         _ if has_comma && !text.starts_with(['[', '{']) && !is_address(text) => {
@@ -134,6 +231,18 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, Ce
     if !text.contains([',', '.', ' ', '\u{a0}', '\u{202f}', '\'', '−']) {
         return Ok(text.to_owned());
     }
+    // Most fractions have a point that cannot part thousands, and so one reading.
+    if let Some((whole, fraction)) = text.split_once('.')
+        && spelling.decimal_mark != Some(DecimalMark::Comma)
+        && fraction.len() != 3
+        && whole
+            .bytes()
+            .chain(fraction.bytes())
+            .all(|byte| byte.is_ascii_digit())
+    {
+        return Ok(text.to_owned());
+    }
+
     let text = text.replace('−', "-");
     let [point, comma] = ['.', ','].map(|mark| with_mark(&text, mark));
     let number = match (spelling.decimal_mark, point, comma) {
@@ -147,9 +256,15 @@ pub(crate) fn normal_number(text: &str, spelling: Spelling) -> Result<String, Ce
         }
         (Some(DecimalMark::Comma), _, comma) => comma,
         (None, Some(point), Some(comma)) if point != comma => {
-            match (text.contains(','), spelling.has_semicolons) {
-                (true, true) => Some(comma),
-                (false, false) => Some(point),
+            match (
+                spelling.found_mark,
+                text.contains(','),
+                spelling.has_semicolons,
+            ) {
+                (Found::One(DecimalMark::Comma), ..) | (Found::Nothing, true, true) => Some(comma),
+                (Found::One(DecimalMark::Point), ..) | (Found::Nothing, false, false) => {
+                    Some(point)
+                }
                 _ => {
                     return Err(CellError::NeedsOption(format!(
                         "{text:?} could be {point} or {comma}; say which with --decimal-mark point or --decimal-mark comma"
@@ -187,4 +302,19 @@ pub(crate) fn with_mark(text: &str, mark: char) -> Option<String> {
                 fraction.map_or(String::new(), |part| format!(".{part}"))
             )
         })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_symbol_comes_off_on_either_side_of_the_sign() {
+        for text in ["-$5.50", "$-5.50", "($5.50)", "-5.50 $"] {
+            assert_eq!(without_symbol(text), Some(("-5.50".into(), Some('$'))));
+        }
+        for text in ["5", "$", "$5%", "-$-5", "(a)", "$5 each", "(555) 123"] {
+            assert_eq!(without_symbol(text), None, "{text}");
+        }
+    }
 }

@@ -7,7 +7,7 @@ use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp, civil};
 
 use super::DateOrder;
-use super::cell::CellError;
+use super::cell::{CellError, Found, Spelling};
 
 /// The years 1 to 9999.
 pub(crate) const RANGE: RangeInclusive<i64> = -62_135_596_800_000..=253_402_300_799_999;
@@ -86,6 +86,19 @@ pub(crate) fn parse_loosely(
     zone: &TimeZone,
     order: Option<DateOrder>,
 ) -> Result<i64, CellError> {
+    let spelling = Spelling {
+        date_order: order,
+        ..Spelling::default()
+    };
+    parse_cell(text, zone, spelling)
+}
+
+/// The same, with all that is known of the cell's column.
+pub(crate) fn parse_cell(
+    text: &str,
+    zone: &TimeZone,
+    spelling: Spelling,
+) -> Result<i64, CellError> {
     let text = text.trim();
     let not_iso = match parse_iso(text, zone) {
         Ok(millis) => return Ok(millis),
@@ -102,17 +115,36 @@ pub(crate) fn parse_loosely(
     let Some((date, time)) = split_time(in_utc.map_or(text, str::trim_end)) else {
         return Err(not_iso);
     };
-    let date = spelled_date(date, order)?.ok_or(not_iso)?;
+    let date = spelled_date(date, spelling)?.ok_or(not_iso)?;
     to_millis(date.to_datetime(time), offset, zone).map_err(CellError::Wrong)
 }
 
-/// Whether `text` is a date, even if its day and month cannot be told apart.
-pub(crate) fn looks_like_date(text: &str) -> bool {
-    let orders = [DateOrder::DayFirst, DateOrder::MonthFirst];
-    (8..40).contains(&text.len())
-        && orders
-            .iter()
-            .any(|&order| parse_loosely(text, &TimeZone::UTC, Some(order)).is_ok())
+/// Whether `text` is a date with its day first, and whether it is one with its month first.
+pub(crate) fn fitting_orders(text: &str, century: Option<i16>) -> [bool; 2] {
+    let shortest = if century.is_some() {
+        "1/1/21"
+    } else {
+        "1/1/2021"
+    };
+    [DateOrder::DayFirst, DateOrder::MonthFirst].map(|order| {
+        let spelling = Spelling {
+            date_order: Some(order),
+            century,
+            ..Spelling::default()
+        };
+        (shortest.len()..40).contains(&text.len())
+            && parse_cell(text, &TimeZone::UTC, spelling).is_ok()
+    })
+}
+
+/// Whether a datetime would lose digits of the time in `text`.
+pub(crate) fn is_finer_than_milliseconds(text: &str) -> bool {
+    let past_the_seconds = text
+        .rsplit_once(['.', ','])
+        .filter(|(time, _)| time.contains(':'))
+        .map_or("", |(_, rest)| rest);
+    let digits = past_the_seconds.bytes().take_while(u8::is_ascii_digit);
+    digits.skip(3).any(|digit| digit != b'0')
 }
 
 fn split_time(text: &str) -> Option<(&str, civil::Time)> {
@@ -151,7 +183,7 @@ fn month_named(word: &str) -> Option<i16> {
         .map(|index| index as i16 + 1)
 }
 
-fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Date>, CellError> {
+fn spelled_date(text: &str, spelling: Spelling) -> Result<Option<civil::Date>, CellError> {
     let words: Vec<&str> = text
         .split(['/', '.', '-', ' ', ','])
         .filter(|word| !word.is_empty())
@@ -161,18 +193,23 @@ fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Da
     };
     let number = |word: &str| word.parse::<i16>().ok();
     let date = |year: &str, month: Option<i16>, day: &str| {
-        let year = number(year).filter(|_| year.len() == 4)?;
+        let year = match (year.len(), spelling.century) {
+            (4, _) => number(year)?,
+            (2, Some(first)) => first + (number(year)? - first).rem_euclid(100),
+            _ => return None,
+        };
         civil::Date::new(year, month?.try_into().ok()?, number(day)?.try_into().ok()?).ok()
     };
     if first.len() == 4 && number(first).is_some() {
         return Ok(date(first, number(second).or(month_named(second)), third));
     }
     if third.len() == 2
+        && spelling.century.is_none()
         && number(third).is_some()
         && (number(second).is_some() || month_named(second).is_some())
     {
-        return Err(CellError::Wrong(format!(
-            "{text:?} does not say its century; write the year with four digits"
+        return Err(CellError::NeedsOption(format!(
+            "{text:?} does not say its century; write the year with four digits, or read the file with --century 2000"
         )));
     }
     if let Some(named) =
@@ -180,11 +217,20 @@ fn spelled_date(text: &str, order: Option<DateOrder>) -> Result<Option<civil::Da
     {
         return Ok(Some(named));
     }
-    match (
-        order,
-        date(third, number(second), first),
-        date(third, number(first), second),
-    ) {
+
+    let day_first = date(third, number(second), first);
+    let month_first = date(third, number(first), second);
+    match (spelling.date_order, spelling.found_order) {
+        (None, Found::One(DateOrder::DayFirst)) => return Ok(day_first),
+        (None, Found::One(DateOrder::MonthFirst)) => return Ok(month_first),
+        (None, Found::Several) if day_first != month_first => {
+            return Err(CellError::NeedsOption(format!(
+                "{text:?} is in a column that has dates with the day first and dates with the month first; correct the file, or reject one kind with --date-order"
+            )));
+        }
+        _ => {}
+    }
+    match (spelling.date_order, day_first, month_first) {
         (Some(DateOrder::DayFirst), None, Some(_)) => Err(CellError::NeedsOption(format!(
             "{text:?} has its month first, but --date-order dmy was given"
         ))),

@@ -27,6 +27,8 @@ pub(crate) struct Model {
     pub codec: Codec,
     /// Names that nobody registered, where the loader was told to go on without them.
     pub skipped: Vec<String>,
+    /// The schema files that have nothing in them.
+    pub empty_files: Vec<String>,
 }
 
 #[derive(Default)]

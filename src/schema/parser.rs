@@ -83,6 +83,7 @@ impl<'a> Parser<'a> {
             types: IndexMap::new(),
             codec: registry.codec.clone(),
             skipped: Vec::new(),
+            empty_files: Vec::new(),
         };
         let source = Arc::new(Source {
             name: String::new(),

@@ -1,97 +1,17 @@
 //! Gives text from a table or a command line the types that its schema asks for.
 
-use super::report::Trail;
 use super::validator::Validator;
-use super::{Violation, ViolationCode};
 use crate::codec::cell::{self, CellError, Spelling};
 use crate::codec::{dates, json};
-use crate::limits::MAX_LIST_PADDING;
-use crate::schema::{ANY, Dict, Kind, Model, NodeId, Scalar};
-use crate::value::{Builder, Tag, Value, View, index_of};
+use crate::schema::{ANY, Kind, Model, NodeId, Scalar};
+use crate::value::Value;
 
 pub(crate) struct CellReader<'m> {
     pub model: &'m Model,
     pub spelling: Spelling,
-    /// Columns such as `tags.0` make a dict of indexes, not a list.
-    pub keeps_indexes: bool,
 }
 
 impl CellReader<'_> {
-    /// Reads a row, or a group of its columns.
-    pub(super) fn group(
-        &self,
-        id: NodeId,
-        cells: View<'_>,
-        trail: &Trail<'_>,
-        violations: &mut Vec<Violation>,
-    ) -> Value {
-        if let Some(text) = cells.as_str() {
-            return self.cell(id, text).unwrap_or_else(|why| {
-                violations.push(Violation::new(
-                    trail.steps(),
-                    ViolationCode::Text,
-                    self.model.describe(id),
-                    format!("that {why}"),
-                ));
-                Value::null()
-            });
-        }
-        let candidates = self.model.alternatives(id);
-        let dict = self.model.dict_for(id, cells).or_else(|| {
-            candidates
-                .iter()
-                .find_map(|&node| self.model.dict_for(node, cells))
-        });
-        let indexes: Option<Vec<usize>> = cells
-            .fields()
-            .map(|(key, _)| index_of(&key).filter(|&index| index <= MAX_LIST_PADDING))
-            .collect();
-        let items = candidates.iter().find_map(|&node| {
-            if let Kind::List(items) = &self.model.nodes[node].kind {
-                Some(items)
-            } else {
-                None
-            }
-        });
-        let is_list = |indexes: &Vec<usize>| {
-            dict.is_none()
-                && !self.keeps_indexes
-                && (items.is_some() || indexes.iter().all(|&index| index < cell::GUESSED_INDEXES))
-        };
-        if let Some(indexes) = indexes.filter(is_list) {
-            let mut list = vec![Value::null(); indexes.iter().max().map_or(0, |last| last + 1)];
-            for (index, cell) in indexes.into_iter().zip(cells.items()) {
-                let node = items.and_then(|items| items.at(index)).unwrap_or(ANY);
-                if !self.is_padding(node, cell) {
-                    list[index] = self.group(node, cell, &Trail::Index(trail, index), violations);
-                }
-            }
-            return Value::list(list.iter().map(Value::view));
-        }
-        let mut typed = Builder::like(cells);
-        for (header, cell) in cells.fields() {
-            let name = dict
-                .and_then(|dict| field_for(dict, &header, cells))
-                .unwrap_or(&header);
-            let node = dict.and_then(|dict| dict.node_for(name)).unwrap_or(ANY);
-            if !self.is_padding(node, cell) {
-                typed.put(
-                    name,
-                    self.group(node, cell, &Trail::Key(trail, name.as_bytes()), violations)
-                        .view(),
-                );
-            }
-        }
-        typed.finish()
-    }
-
-    /// Spaces are an empty cell in a column that takes no text.
-    fn is_padding(&self, id: NodeId, cell: View<'_>) -> bool {
-        let takes_text = |&node: &NodeId| self.model.nodes[node].accepts(Tag::String);
-        cell.as_str().is_some_and(|text| text.trim().is_empty())
-            && !self.model.alternatives(id).iter().any(takes_text)
-    }
-
     /// Text that is not of the type comes back as text, for the validator to report. The error is
     /// for text that needs more explaining than that.
     pub fn cell(&self, id: NodeId, text: &str) -> Result<Value, CellError> {
@@ -111,10 +31,13 @@ impl CellReader<'_> {
             } => Some(self.cell(self.model.id_node(*target), text)?),
             Kind::OneOf(nodes) => self.union(id, nodes, text)?,
             _ if text.trim().eq_ignore_ascii_case("null") => Some(Value::null()),
-            Kind::Scalar(scalar) => structured().map_or_else(
-                || self.scalar(*scalar, text.trim()),
-                |value| Ok(Some(value)),
-            )?,
+            Kind::Scalar(scalar) => match structured() {
+                Some(value) => Some(value),
+                None => match self.scalar(*scalar, text.trim())? {
+                    None if scalar.is_number() => self.amount(*scalar, text.trim())?,
+                    value => value,
+                },
+            },
             _ => structured(),
         };
         Ok(typed.unwrap_or_else(|| text.into()))
@@ -147,16 +70,34 @@ impl CellReader<'_> {
     pub fn scalar(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, CellError> {
         Ok(match scalar {
             Scalar::Bool => cell::boolean(text).map(Value::from),
-            Scalar::DateTime => Some(Value::date(dates::parse_loosely(
+            Scalar::DateTime => Some(Value::date(dates::parse_cell(
                 text,
                 &self.model.codec.zone,
-                self.spelling.date_order,
+                self.spelling,
             )?)),
             _ if scalar.is_number() => {
                 self.number(scalar, &cell::normal_number(text, self.spelling)?)?
             }
             _ => self.model.convert_scalar(scalar, Value::from(text).view()),
         })
+    }
+
+    /// A number with a currency symbol, a per cent sign or brackets.
+    fn amount(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, CellError> {
+        let Some((bare, _)) = cell::without_symbol(text) else {
+            return Ok(None);
+        };
+        if !self.spelling.strips_symbols {
+            return Err(CellError::NeedsOption(format!(
+                "{text:?} is more than a number; in a file, --strip-symbols reads it as {bare}"
+            )));
+        }
+        if self.spelling.has_mixed_symbols {
+            return Err(CellError::Wrong(format!(
+                "{text:?} is in a column whose cells differ in their symbols; give each kind a column, or declare the field as str"
+            )));
+        }
+        self.scalar(scalar, &bare)
     }
 
     fn number(&self, scalar: Scalar, text: &str) -> Result<Option<Value>, CellError> {
@@ -191,24 +132,4 @@ impl CellReader<'_> {
             },
         })
     }
-}
-
-/// The one field that `header` names in another letter case, unless that has a column of its own.
-fn field_for<'d>(dict: &'d Dict, header: &str, cells: View<'_>) -> Option<&'d str> {
-    if dict.field(header).is_some() {
-        return None;
-    }
-    let header = header.to_lowercase();
-    let mut alike = dict
-        .fields
-        .iter()
-        .map(|field| field.name.as_str())
-        .filter(|name| name.to_lowercase() == header);
-    let columns_alike = cells
-        .fields()
-        .filter(|(other, _)| other.to_lowercase() == header)
-        .count();
-    alike
-        .next()
-        .filter(|_| alike.next().is_none() && columns_alike == 1)
 }

@@ -86,7 +86,6 @@ impl CsvWriter {
         let reader = CellReader {
             model: self.schema.model(),
             spelling: Spelling::default(),
-            keeps_indexes: false,
         };
         for _ in 0..self.count {
             let mut bytes = vec![0; 4];

@@ -12,7 +12,7 @@ use super::soundness::{check_item_keys, check_literals, has_sound_keys};
 use crate::codec::yaml::{self, Position};
 use crate::codec::{Codec, CodecError, JsonSyntax, Place, json, text};
 use crate::limits::MAX_SCHEMA_BYTES;
-use crate::schema::{self, Parsed, Registry, SchemaFault, SchemaFaults, Source};
+use crate::schema::{self, Model, Parsed, Registry, SchemaFault, SchemaFaults, Source};
 use crate::value::Value;
 use crate::{Error, Result};
 
@@ -110,7 +110,19 @@ impl SchemaLoader {
                 whole_file_fault(path, "this folder has no .yaml, .yml or .json file").into(),
             );
         }
-        self.build(files.iter().map(|file| self.read_file(file)))
+
+        let contents: Vec<FileContent> = files.iter().map(|file| self.read_file(file)).collect();
+        let mut empty_files = Vec::new();
+        for (file, content) in files.iter().zip(&contents) {
+            if content.as_ref().is_ok_and(Vec::is_empty) {
+                empty_files.push(file.display().to_string());
+            }
+        }
+        let model = self.build_model(contents)?;
+        Ok(Schemas::new(Model {
+            empty_files,
+            ..model
+        }))
     }
 
     /// Reads YAML.
@@ -161,6 +173,10 @@ impl SchemaLoader {
     }
 
     fn build(&self, files: impl IntoIterator<Item = FileContent>) -> Result<Schemas> {
+        self.build_model(files).map(Schemas::new)
+    }
+
+    fn build_model(&self, files: impl IntoIterator<Item = FileContent>) -> Result<Model> {
         let mut parsed = Vec::new();
         let mut faults = Vec::new();
         for file in files {
@@ -183,7 +199,7 @@ impl SchemaLoader {
                 check_literals(&mut model, &origins, &mut faults);
             }
             if faults.is_empty() {
-                return Ok(Schemas::new(model));
+                return Ok(model);
             }
         }
 

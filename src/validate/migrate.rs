@@ -144,7 +144,6 @@ impl Schema {
         let reader = CellReader {
             model: self.model(),
             spelling: Spelling::default(),
-            keeps_indexes: false,
         };
         let cast = reader.scalar(scalar, text.trim()).ok()??;
         (scalar != Scalar::Float || is_faithful_double(value, cast.view())).then_some(cast)

@@ -3,6 +3,7 @@
 mod admit;
 mod cells;
 mod checks;
+mod columns;
 mod convert;
 mod csv_writer;
 mod defaults;
@@ -13,6 +14,7 @@ mod load;
 mod migrate;
 mod references;
 mod report;
+mod rows;
 mod schemas;
 mod soundness;
 #[cfg(test)]

@@ -7,11 +7,11 @@ use bson::{Bson, Document, RawDocument, RawDocumentBuf};
 
 use super::cells::CellReader;
 use super::items::drop_repeated_absences;
-use super::report::{StopAtFirst, Trail};
+use super::report::StopAtFirst;
 use super::validator::Validator;
 use super::{Purpose, SchemaLoader, Violation, ViolationCode, Violations};
 use crate::codec::cell::Spelling;
-use crate::codec::{Codec, Record};
+use crate::codec::{Body, Codec, Record};
 use crate::limits::MAX_DOCUMENT_BYTES;
 use crate::schema::{
     self, ANY, CLASS_KEY, Dialect, JsonSchema, Kind, Model, Naming, TypeDef, TypeId, closest,
@@ -79,12 +79,21 @@ impl Schemas {
         let names = self.0.types.keys().map(String::as_str);
         let hint = match closest(name, names.clone()) {
             Some(near) => format!("did you mean `{near}`?"),
+            None if self.0.types.is_empty() => "the schemas have none".to_owned(),
             None => {
                 let listed: Vec<&str> = names.take(MAX_LISTED).collect();
                 format!("the schemas have: {}", listed.join(", "))
             }
         };
-        Err(Error::Usage(format!("there is no type `{name}`; {hint}")))
+        // A failed `coconut infer … > FILE` leaves one behind.
+        let empty = match &self.0.empty_files[..] {
+            [] => String::new(),
+            [file] => format!("{file} is empty, and "),
+            files => format!("{} are empty, and ", files.join(", ")),
+        };
+        Err(Error::Usage(format!(
+            "there is no type `{name}`; {empty}{hint}"
+        )))
     }
 
     /// The types, in the order they were declared.
@@ -177,11 +186,10 @@ impl Schema {
 
     /// What creating a document from `record` would be refused for, after conversions and defaults.
     pub fn validate_record(&self, record: &Record) -> Violations {
-        let document = record.document.view();
         // What is valid as it stands is valid once converted, if it is far from the size limit.
-        if record.spelling.is_none()
+        if let Body::Document(document) = &record.body
             && document.bytes.len() < MAX_DOCUMENT_BYTES / 2
-            && self.accepts(document)
+            && self.accepts(document.view())
         {
             return Violations::default();
         }
@@ -205,7 +213,6 @@ impl Schema {
         let reader = CellReader {
             model,
             spelling: Spelling::default(),
-            keeps_indexes: false,
         };
         let value = match model.nodes[node].kind {
             Kind::Scalar(schema::Scalar::Str) if text != crate::codec::cell::NULL => {
@@ -296,39 +303,8 @@ impl Schema {
         violations
     }
 
-    /// Which fields and items a row fills: its document, with dicts of indexes for lists of columns.
-    pub(crate) fn outline_cells(&self, record: &Record) -> Option<Value> {
-        let reader = CellReader {
-            model: self.model(),
-            spelling: record.spelling?,
-            keeps_indexes: true,
-        };
-        let cells = record.document.view();
-        Some(reader.group(self.def().root, cells, &Trail::Root, &mut Vec::new()))
-    }
-
-    /// The record with its cells, if it has any, read as their types.
-    pub(crate) fn type_cells(&self, record: &Record) -> std::result::Result<Value, Violations> {
-        let Some(spelling) = record.spelling else {
-            return Ok(record.document.clone());
-        };
-        let mut violations = Vec::new();
-        let typed = CellReader {
-            model: self.model(),
-            spelling,
-            keeps_indexes: false,
-        }
-        .group(
-            self.def().root,
-            record.document.view(),
-            &Trail::Root,
-            &mut violations,
-        );
-        if violations.is_empty() {
-            Ok(typed)
-        } else {
-            Err(Violations(violations))
-        }
+    pub(super) fn shared_model(&self) -> &Arc<Model> {
+        &self.schemas.0
     }
 }
 

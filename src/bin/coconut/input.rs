@@ -4,12 +4,15 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use coconut::bson::{Document, doc};
-use coconut::codec::{Codec, DateOrder, DecimalMark, InputFormat, Place, ReadOptions, Reader};
+use coconut::Schema;
+use coconut::bson::{Bson, Document, doc};
+use coconut::codec::{
+    Codec, DateOrder, DecimalMark, InputFormat, Note, Place, ReadOptions, Reader,
+};
 use indicatif::ProgressBar;
 
 use crate::failure::{Failure, Result};
-use crate::{progress, render};
+use crate::{messages, progress, render};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reading the file")]
@@ -17,6 +20,15 @@ pub struct InputOptions {
     /// The list inside a JSON or YAML file that holds the records
     #[arg(long, value_name = "PATH")]
     at: Option<String>,
+    /// Read the values of a JSON or YAML dict as the records, with each key as _id
+    #[arg(long)]
+    keyed: bool,
+    /// The sheet of a workbook, by name or number [default: the first]
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
+    /// The collection of a mongodump folder or archive [default: the type's, or the only one]
+    #[arg(long, value_name = "NAME")]
+    collection: Option<String>,
     /// The format [default: detected]
     #[arg(long)]
     format: Option<Format>,
@@ -29,12 +41,30 @@ pub struct InputOptions {
     /// The line that holds a table's header [default: detected]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     header_line: Option<u64>,
+    /// The first row is a record; the columns are column_1 and so on
+    #[arg(long, conflicts_with = "header_line")]
+    no_header: bool,
+    /// Name the columns of a table that has no header, or in place of --header-line's
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    columns: Vec<String>,
+    /// Leave out these lines of a table, such as units or totals
+    #[arg(long, value_name = "N,M", value_delimiter = ',')]
+    skip_line: Vec<u64>,
+    /// Read this cell as an empty one, in every column; may be repeated
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    null: Vec<String>,
     /// Whether 03/04/2021 starts with the day or the month
     #[arg(long, value_name = "ORDER")]
     date_order: Option<Order>,
     /// What stands before the fraction of a number in a table
     #[arg(long, value_name = "MARK")]
     decimal_mark: Option<Mark>,
+    /// Read a year of two digits as one of the hundred from this one, such as 2000 or 1950
+    #[arg(long, value_name = "YEAR")]
+    century: Option<u16>,
+    /// Read $9.50, 12% and (3.00) as the numbers 9.5, 12 and -3
+    #[arg(long)]
+    strip_symbols: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -45,6 +75,7 @@ enum Format {
     Bson,
     Csv,
     Tsv,
+    Xlsx,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -73,17 +104,62 @@ pub struct Input {
     pub reader: Reader,
     /// Follows the reading.
     pub bar: ProgressBar,
+    /// The bar cannot follow the bytes, so whoever takes the records moves it on.
+    pub counts_records: bool,
+}
+
+impl Input {
+    /// Says what was decided in reading it for `schema`.
+    pub fn tell_decisions(&self, schema: &Schema) {
+        self.tell(self.reader.notes());
+        self.tell(&schema.notes_on(&self.reader));
+    }
+
+    pub fn tell(&self, notes: &[Note]) {
+        for note in notes {
+            let text = format!("{}: {note}", self.name);
+            if note.is_warning() {
+                self.bar.suspend(|| messages::warning(text));
+            } else {
+                self.bar.suspend(|| messages::note(text));
+            }
+        }
+    }
+}
+
+/// What the records are for.
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    /// Inferring the type of this name.
+    Inferring(&'a str),
+    Checking(&'a Schema),
 }
 
 impl InputOptions {
-    /// Opens a file, or standard input for `-`.
-    pub fn open(&self, path: &Path, codec: &Codec, verb: &'static str) -> Result<Input> {
+    /// Opens a file, a folder that `mongodump` wrote, or standard input for `-`.
+    pub fn open(&self, path: &Path, codec: &Codec, purpose: Purpose<'_>) -> Result<Input> {
         let name = if is_stdin(path) {
             "<stdin>".to_owned()
         } else {
             path.display().to_string()
         };
         let options = self.read_options(codec)?.file_name(&name);
+        let (options, verb) = match purpose {
+            Purpose::Inferring(type_name) => (options.type_name(type_name), "reading"),
+            Purpose::Checking(schema) => (options.schema(schema), "checking"),
+        };
+        let in_file = |error| Failure::from(error).within(&name);
+
+        if !is_stdin(path) && path.is_dir() {
+            let reader = Reader::open(path, options).map_err(in_file)?;
+            let bar = progress::documents(verb);
+            return Ok(Input {
+                name,
+                reader,
+                bar,
+                counts_records: true,
+            });
+        }
         let (source, size): (Box<dyn Read + Send>, _) = if is_stdin(path) {
             (Box::new(io::stdin()), None)
         } else {
@@ -97,9 +173,19 @@ impl InputOptions {
             (Box::new(file), size)
         };
         let bar = progress::bytes(verb, size);
-        let reader = Reader::new(bar.wrap_read(source), options)
-            .map_err(|error| Failure::from(error).within(&name))?;
-        Ok(Input { name, reader, bar })
+        let reader = Reader::new(bar.wrap_read(source), options).map_err(in_file)?;
+
+        // A table's bytes have all been read by now.
+        let rows = reader.rows();
+        if let Some(rows) = rows {
+            progress::start_count(&bar, verb, rows);
+        }
+        Ok(Input {
+            name,
+            reader,
+            bar,
+            counts_records: rows.is_some(),
+        })
     }
 
     fn read_options(&self, codec: &Codec) -> Result<ReadOptions> {
@@ -108,6 +194,15 @@ impl InputOptions {
             options = options
                 .at(path)
                 .map_err(|error| Failure::usage(error).within("--at"))?;
+        }
+        if self.keyed {
+            options = options.keyed();
+        }
+        if let Some(sheet) = &self.sheet {
+            options = options.sheet(sheet);
+        }
+        if let Some(collection) = &self.collection {
+            options = options.collection(collection);
         }
         if let Some(label) = &self.encoding {
             options = options
@@ -120,8 +215,13 @@ impl InputOptions {
                 Format::Yaml => InputFormat::Yaml,
                 Format::Bson => InputFormat::Bson,
                 Format::Csv | Format::Tsv => InputFormat::Csv,
+                Format::Xlsx => InputFormat::Xlsx,
             });
         }
+        self.table_options(options)
+    }
+
+    fn table_options(&self, mut options: ReadOptions) -> Result<ReadOptions> {
         if let Some(delimiter) = self
             .delimiter
             .or((self.format == Some(Format::Tsv)).then_some(b'\t'))
@@ -130,6 +230,24 @@ impl InputOptions {
         }
         if let Some(line) = self.header_line {
             options = options.header_line(line);
+        }
+        if self.no_header {
+            options = options.no_header();
+        }
+        options = options.columns(&self.columns);
+        for &line in &self.skip_line {
+            options = options.skip_line(line);
+        }
+        for text in &self.null {
+            options = options.null(text);
+        }
+        if let Some(year) = self.century {
+            options = options
+                .century(year)
+                .map_err(|error| Failure::usage(error).within("--century"))?;
+        }
+        if self.strip_symbols {
+            options = options.strip_symbols();
         }
         if let Some(order) = self.date_order {
             options = options.date_order(match order {
@@ -145,6 +263,24 @@ impl InputOptions {
         }
         Ok(options)
     }
+}
+
+/// Whether a dict looks like records under their ids: its values are dicts with a key in common.
+pub fn is_keyed(dict: &Document) -> bool {
+    let values: Option<Vec<&Document>> = dict.values().map(Bson::as_document).collect();
+    let Some([first, others @ ..]) = values.as_deref() else {
+        return false;
+    };
+    first
+        .keys()
+        .any(|key| others.iter().any(|other| other.contains_key(key)))
+}
+
+/// For a file whose only record [`is_keyed`].
+pub fn hint_keyed(file: &str) {
+    messages::hint(format!(
+        "{file} is one record; if its values are the records, pass --keyed, which makes each key an _id"
+    ));
 }
 
 pub fn is_stdin(path: &Path) -> bool {

@@ -23,14 +23,20 @@ pub fn documents(verb: &'static str) -> ProgressBar {
     start(None, verb, "{spinner} {msg} {human_pos} documents")
 }
 
-/// Turns a bar to counting documents, and starts it again when `verb` changes.
+/// Turns a bar to counting documents.
+pub fn start_count(bar: &ProgressBar, verb: &'static str, total: u64) {
+    bar.set_style(style(
+        "{msg} {wide_bar} {human_pos}/{human_len} documents, {eta} left",
+    ));
+    bar.set_message(verb);
+    bar.set_length(total);
+    bar.reset();
+}
+
+/// Moves the count on, or starts it when `verb` changes.
 pub fn show_count(bar: &ProgressBar, verb: &'static str, done: u64, total: u64) {
     if bar.message() != verb {
-        bar.set_style(style(
-            "{msg} {wide_bar} {human_pos}/{human_len} documents, {eta} left",
-        ));
-        bar.set_message(verb);
-        bar.reset();
+        start_count(bar, verb, total);
     }
     bar.update(|state| {
         state.set_len(total);

@@ -1,19 +1,32 @@
 //! Documents one after another, as `mongodump` writes them.
 
+use std::io::BufReader;
+
 use super::{Batch, Input, Record, Result, Source};
 use crate::codec::{Codec, Place};
 use crate::value::{Builder, Value, View};
 
+/// Where the bytes of each document come from.
+pub(super) trait Documents: Send {
+    fn next_document(&mut self, codec: &Codec) -> Result<Option<Vec<u8>>>;
+}
+
+impl Documents for BufReader<Input> {
+    fn next_document(&mut self, codec: &Codec) -> Result<Option<Vec<u8>>> {
+        codec.read_document(self)
+    }
+}
+
 pub(super) struct BsonSource {
-    input: std::io::BufReader<Input>,
+    input: Box<dyn Documents>,
     codec: Codec,
     count: u64,
 }
 
 impl BsonSource {
-    pub fn new(input: Input, codec: Codec) -> Self {
+    pub fn new(input: impl Documents + 'static, codec: Codec) -> Self {
         BsonSource {
-            input: std::io::BufReader::new(input),
+            input: Box::new(input),
             codec,
             count: 0,
         }
@@ -26,8 +39,8 @@ impl Source for BsonSource {
             self.count += 1;
             let place = Place::Record(self.count);
             let bytes = self
-                .codec
-                .read_document(&mut self.input)
+                .input
+                .next_document(&self.codec)
                 .map_err(|error| error.at(place))?;
             Ok(bytes.map(|bytes| {
                 let record = match self.codec.decoded(&bytes) {

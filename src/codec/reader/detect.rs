@@ -31,8 +31,8 @@ pub(super) fn decompressed(input: Input) -> Result<(Vec<u8>, Input)> {
             decoder: MultiGzDecoder::new(Counted { input, bytes: 0 }),
             unpacked: 0,
         })),
-        [b'P', b'K', 3, 4, ..] => Err(CodecError::new(
-            "this is a zip archive or a workbook; unpack it, or save it as CSV",
+        [0xd0, 0xcf, 0x11, 0xe0, 0xa1, 0xb1, ..] => Err(CodecError::new(
+            "this is an .xls workbook, or one with a password; save it as .xlsx without one, or as CSV",
         )),
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             Err(CodecError::new("this is UTF-32; save it as UTF-8"))
@@ -88,6 +88,10 @@ pub(super) fn by_name(file_name: &str) -> Option<InputFormat> {
         "csv" | "tsv" | "tab" => Some(InputFormat::Csv),
         _ => None,
     }
+}
+
+pub(super) fn is_zip(start: &[u8]) -> bool {
+    start.starts_with(b"PK\x03\x04")
 }
 
 pub(super) fn is_bson(start: &[u8], named: Option<InputFormat>) -> bool {

@@ -3,6 +3,9 @@
 use super::{Record, Result};
 use crate::codec::json::{Fault, Parser};
 use crate::codec::{Codec, JsonSyntax, Place};
+use crate::value::Value;
+
+type Parsed<T> = std::result::Result<T, Fault>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Layout {
@@ -10,6 +13,8 @@ pub(super) enum Layout {
     Documents,
     /// Part of a list.
     Items,
+    /// Part of a dict, whose keys are the ids.
+    Entries,
 }
 
 pub(super) struct JsonBlock {
@@ -38,8 +43,11 @@ impl JsonBlock {
             counted = start;
 
             let fault = match self.record(&mut parser) {
-                Ok(document) => {
-                    records.push(Record::typed(Place::Line(line), document));
+                Ok((key, document)) => {
+                    records.push(match key {
+                        Some(key) => Record::keyed(Place::Line(line), &key, document),
+                        None => Record::typed(Place::Line(line), document),
+                    });
                     continue;
                 }
                 Err(fault) => fault,
@@ -69,12 +77,49 @@ impl JsonBlock {
         records
     }
 
-    fn record(&self, parser: &mut Parser<'_>) -> std::result::Result<crate::value::Value, Fault> {
+    /// The next record, with its key if it has one.
+    fn record(&self, parser: &mut Parser<'_>) -> Parsed<(Option<String>, Value)> {
+        let key = match self.layout {
+            Layout::Entries => Some(self.key(parser)?),
+            Layout::Documents | Layout::Items => None,
+        };
         let document = parser.next_value()?;
-        if !parser.eat(b',') && self.layout == Layout::Items && parser.peek().is_some() {
-            return Err(parser.expected("`,` or `]`"));
+        if !parser.eat(b',') && parser.peek().is_some() {
+            match self.layout {
+                Layout::Documents => {}
+                Layout::Items => return Err(parser.expected("`,` or `]`")),
+                Layout::Entries => return Err(parser.expected("`,` or `}`")),
+            }
         }
-        Ok(document)
+        Ok((key, document))
+    }
+
+    /// Reads past the colon.
+    fn key(&self, parser: &mut Parser<'_>) -> Parsed<String> {
+        let key = if matches!(parser.peek(), Some(b'"' | b'\'')) {
+            parser
+                .next_value()?
+                .view()
+                .as_str()
+                .unwrap_or_default()
+                .to_owned()
+        } else {
+            let is_bare = |c: &char| c.is_alphanumeric() || matches!(c, '_' | '$');
+            let bare: String = self.text[parser.offset..]
+                .chars()
+                .take_while(is_bare)
+                .collect();
+            if bare.is_empty() {
+                return Err(parser.expected("a key"));
+            }
+            parser.offset += bare.len();
+            bare
+        };
+        if parser.eat(b':') {
+            Ok(key)
+        } else {
+            Err(parser.expected("`:`"))
+        }
     }
 
     /// Where the record at `start` ends, if it has its line to itself.

@@ -2,7 +2,7 @@
 
 use super::json_blocks::{JsonBlock, Layout};
 use super::window::Window;
-use super::{BATCH_BYTES, Batch, Content, Input, ReadOptions, Result, Source};
+use super::{BATCH_BYTES, Batch, Content, Input, NOT_KEYED, ReadOptions, Result, Source};
 use crate::codec::{JsonSyntax, json};
 use crate::value::index_of;
 
@@ -29,6 +29,7 @@ impl Source for JsonSource {
                 State::AfterList => self.finish_list()?,
                 State::Ended => return Ok(None),
                 State::Documents => break (self.documents()?, Layout::Documents),
+                State::InList if self.options.is_keyed => break (self.items()?, Layout::Entries),
                 State::InList => break (self.items()?, Layout::Items),
             }
         };
@@ -142,12 +143,19 @@ impl JsonSource {
                 return Err(self.window.fault(format!("--at {at}: found no `{part}`")));
             }
         }
-        self.state = if self.eat(b'[')? {
+        self.state = if self.options.is_keyed {
+            if !self.eat(b'{')? {
+                return Err(self.window.fault(NOT_KEYED));
+            }
+            State::InList
+        } else if self.eat(b'[')? {
             State::InList
         } else if at.is_root() {
             State::Documents
         } else {
-            return Err(self.window.fault(format!("--at {at}: this is not a list")));
+            return Err(self.window.fault(format!(
+                "--at {at}: this is not a list; for a dict of records, add --keyed"
+            )));
         };
         Ok(())
     }
@@ -196,10 +204,15 @@ impl JsonSource {
 
     /// Reads to the end, so that a file that is cut off after its records is noticed too.
     fn finish_list(&mut self) -> Result<()> {
-        if !self.eat(b']')? {
-            return Err(self
-                .window
-                .fault("the list lacks its closing `]`; the input may be cut off"));
+        let (container, closer) = if self.options.is_keyed {
+            ("dict", '}')
+        } else {
+            ("list", ']')
+        };
+        if !self.eat(closer as u8)? {
+            let message =
+                format!("the {container} lacks its closing `{closer}`; the input may be cut off");
+            return Err(self.window.fault(message));
         }
         for _ in 0..self.options.at.parts().len() {
             while self.eat(b',')? {

@@ -1,24 +1,36 @@
 //! One streaming reader for every format that people bring.
 
+mod archive;
 mod bson_source;
+mod delimited;
 mod detect;
+mod dump;
 mod json_blocks;
 mod json_source;
+mod options;
+mod record;
 mod table;
 mod tidy;
 mod window;
+mod workbook;
 mod yaml_source;
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{BufReader, Read};
+use std::sync::Arc;
 
-use bson::RawDocumentBuf;
-use encoding_rs::Encoding;
-
+use self::archive::Archive;
+use self::bson_source::BsonSource;
+use self::delimited::Delimited;
 use self::json_blocks::JsonBlock;
-use super::cell::Spelling;
+use self::options::InputKind;
+pub use self::options::{InputFormat, ReadOptions};
+pub(crate) use self::record::Body;
+pub use self::record::Record;
+use self::table::TableSource;
+use super::table::{Surveyed, Table, survey};
 use super::text::TextReader;
-use super::{Codec, CodecError, DateOrder, DecimalMark, Place};
-use crate::value::{Path, Value, repeated_key};
+use super::{CodecError, Note};
 
 type Result<T> = std::result::Result<T, CodecError>;
 type Input = Box<dyn Read + Send>;
@@ -26,164 +38,7 @@ type Input = Box<dyn Read + Send>;
 /// About how much input a [`Batch`] holds.
 const BATCH_BYTES: usize = 256 * 1024;
 
-/// A format that [`Reader`] takes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum InputFormat {
-    /// Lines, an array, or documents one after another; Extended JSON or shell syntax.
-    Json,
-    /// A list of documents, or a stream of them.
-    Yaml,
-    /// What `mongodump` writes.
-    Bson,
-    /// CSV or TSV with a header.
-    Csv,
-}
-
-/// What a [`Reader`] cannot tell from its input.
-#[derive(Debug, Clone, Default)]
-#[must_use]
-pub struct ReadOptions {
-    codec: Codec,
-    file_name: String,
-    format: Option<InputFormat>,
-    encoding: Option<&'static Encoding>,
-    delimiter: Option<u8>,
-    header_line: Option<u64>,
-    at: Path,
-    spelling: Spelling,
-}
-
-impl ReadOptions {
-    /// Options that leave everything to detection.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// The codec whose time zone, UUID representation and other decoding options apply.
-    pub fn codec(mut self, codec: Codec) -> Self {
-        self.codec = codec;
-        self
-    }
-
-    /// The name of the file. Its extension helps to tell the format.
-    pub fn file_name(mut self, name: impl Into<String>) -> Self {
-        self.file_name = name.into();
-        self
-    }
-
-    /// The format, in place of detection.
-    pub fn format(mut self, format: InputFormat) -> Self {
-        self.format = Some(format);
-        self
-    }
-
-    /// The encoding of text that is neither UTF-8 nor UTF-16, such as `windows-1252`.
-    pub fn encoding(mut self, label: &str) -> Result<Self> {
-        let encoding = Encoding::for_label_no_replacement(label.as_bytes());
-        self.encoding = Some(
-            encoding
-                .ok_or_else(|| CodecError::new(format!("{label:?} is not a known encoding")))?,
-        );
-        Ok(self)
-    }
-
-    /// What separates cells, in place of detection.
-    pub fn delimiter(mut self, delimiter: u8) -> Self {
-        self.delimiter = Some(delimiter);
-        self
-    }
-
-    /// The line that holds a table's header, in place of detection.
-    pub fn header_line(mut self, line: u64) -> Self {
-        self.header_line = Some(line);
-        self
-    }
-
-    /// The dot path of the list, inside a JSON or YAML document, that holds the records.
-    pub fn at(mut self, path: &str) -> Result<Self> {
-        self.at = Path::parse(path).map_err(CodecError::new)?;
-        Ok(self)
-    }
-
-    /// How to read a cell such as `03/04/2021`.
-    pub fn date_order(mut self, order: DateOrder) -> Self {
-        self.spelling.date_order = Some(order);
-        self
-    }
-
-    /// How to read a cell such as `1,234`.
-    pub fn decimal_mark(mut self, mark: DecimalMark) -> Self {
-        self.spelling.decimal_mark = Some(mark);
-        self
-    }
-}
-
-/// One document of an input, not yet checked against a schema.
-#[derive(Debug, Clone)]
-pub struct Record {
-    place: Place,
-    pub(crate) document: Value,
-    /// Present if every value is a cell of text, for a schema to give it its type.
-    pub(crate) spelling: Option<Spelling>,
-}
-
-impl Record {
-    /// A record from a program rather than a file. `number` is how errors will name it.
-    pub fn new(number: u64, document: &bson::Document) -> Result<Record> {
-        let place = Place::Record(number);
-        let document = Value::from_document(document)
-            .map_err(|flaw| CodecError::from(flaw).at(place).in_record(""))?;
-        Ok(Record {
-            place,
-            document,
-            spelling: None,
-        })
-    }
-
-    /// Where the record starts.
-    pub fn place(&self) -> Place {
-        self.place
-    }
-
-    /// The document as it was read. From a table, every value is text.
-    pub fn to_document(&self) -> bson::Document {
-        self.document.view().to_document()
-    }
-
-    /// The same as bytes.
-    pub fn to_raw(&self) -> RawDocumentBuf {
-        self.document.clone().into_raw()
-    }
-
-    fn typed(place: Place, document: Value) -> Result<Record> {
-        if document.view().is_doc() {
-            return Ok(Record {
-                place,
-                document,
-                spelling: None,
-            });
-        }
-        let found = super::json::show(document.view());
-        Err(
-            CodecError::new(format!("expected a document, found {found}"))
-                .at(place)
-                .in_record(found),
-        )
-    }
-
-    /// For formats whose parser lets a key through twice.
-    fn with_distinct_keys(place: Place, document: Value) -> Result<Record> {
-        let Some(key) = repeated_key(document.view()) else {
-            return Record::typed(place, document);
-        };
-        let message = format!(
-            "the key {:?} appears twice in one document",
-            String::from_utf8_lossy(key)
-        );
-        Err(CodecError::new(message).at(place).in_record(""))
-    }
-}
+const NOT_KEYED: &str = "--keyed reads a dict of records, but this is no dict";
 
 /// A run of records. Parsing waits until it is iterated, so batches can go to other threads.
 ///
@@ -245,7 +100,8 @@ trait Source: Send {
     fn next_batch(&mut self) -> Result<Option<Batch>>;
 }
 
-/// Reads documents from JSON, YAML, BSON, CSV or TSV, gzipped or not, in bounded memory.
+/// Reads documents from JSON, YAML, BSON, CSV, TSV, a workbook or a dump, gzipped or not, in
+/// bounded memory.
 ///
 /// After an error that concerns one [record](CodecError::record_text), it goes on with the next.
 ///
@@ -260,47 +116,118 @@ trait Source: Send {
 pub struct Reader {
     source: Option<Box<dyn Source>>,
     current: Option<Batch>,
+    notes: Vec<Note>,
+    pub(crate) table: Option<Arc<Table>>,
+    rows: Option<u64>,
 }
 
 impl Reader {
-    /// Looks at the start of `input` to learn its compression, encoding and format.
-    pub fn new(input: impl Read + Send + 'static, options: ReadOptions) -> Result<Reader> {
+    /// Looks at the start of `input` to learn its compression, encoding and format. A table is read
+    /// to its end here, into a temporary file if it is large, since any cell may settle how its
+    /// column is spelled.
+    pub fn new(input: impl Read + Send + 'static, mut options: ReadOptions) -> Result<Reader> {
         let (start, input) = detect::decompressed(Box::new(input))?;
         let named = options
             .format
             .or_else(|| detect::by_name(&options.file_name));
-        let source: Box<dyn Source> = if options
-            .format
-            .map_or(detect::is_bson(&start, named), |f| f == InputFormat::Bson)
-        {
-            refuse_at(&options, "BSON")?;
-            Box::new(bson_source::BsonSource::new(input, options.codec))
-        } else {
-            let encoding = options
-                .encoding
-                .or_else(|| super::text::detect(&start))
-                .unwrap_or(encoding_rs::UTF_8);
-            let (sample, ..) = encoding.decode(&start);
-            let text: Input = Box::new(TextReader::new(input, encoding));
-            match options
+        let is_format = |format, looks_like_it| {
+            options
                 .format
-                .or(named)
-                .unwrap_or_else(|| detect::by_text(&sample))
-            {
-                InputFormat::Yaml => Box::new(yaml_source::YamlSource::new(text, options)),
-                InputFormat::Csv => {
-                    refuse_at(&options, "a table")?;
-                    Box::new(table::TableSource::new(text, &sample, &options)?)
-                }
-                InputFormat::Json | InputFormat::Bson => {
-                    Box::new(json_source::JsonSource::new(text, options))
-                }
-            }
+                .map_or(looks_like_it, |given| given == format)
         };
-        Ok(Reader {
-            source: Some(source),
-            current: None,
+        let mut notes = Vec::new();
+
+        if start.starts_with(&archive::MAGIC) && is_format(InputFormat::Bson, true) {
+            options.check_fit(InputKind::Dump)?;
+            let archive = Archive::open(input, &options, &mut notes)?;
+            return Ok(Reader::of(BsonSource::new(archive, options.codec), notes));
+        }
+        if detect::is_zip(&start) || is_format(InputFormat::Xlsx, false) {
+            options.check_fit(InputKind::Workbook)?;
+            let sheet = workbook::read(input, &options, &mut notes)?;
+            return Ok(Reader::of_table(sheet, notes));
+        }
+        if is_format(InputFormat::Bson, detect::is_bson(&start, named)) {
+            options.check_fit(InputKind::Bson)?;
+            let source = BsonSource::new(BufReader::new(input), options.codec);
+            return Ok(Reader::of(source, notes));
+        }
+
+        let encoding = options
+            .encoding
+            .or_else(|| super::text::detect(&start))
+            .unwrap_or(encoding_rs::UTF_8);
+        let (sample, ..) = encoding.decode(&start);
+        let text: Input = Box::new(TextReader::new(input, encoding));
+        let format = named.unwrap_or_else(|| detect::by_text(&sample));
+
+        if format == InputFormat::Csv {
+            options.check_fit(InputKind::Table)?;
+            let mut rows = Delimited::new(text, &sample, &options, &mut notes);
+            options.table.spelling.has_semicolons = rows.delimiter == b';';
+            let table = survey(&mut rows, &options.table, &mut notes)?;
+            return Ok(Reader::of_table(table, notes));
+        }
+        options.check_fit(InputKind::JsonOrYaml)?;
+        Ok(if format == InputFormat::Yaml {
+            Reader::of(yaml_source::YamlSource::new(text, options), notes)
+        } else {
+            Reader::of(json_source::JsonSource::new(text, options), notes)
         })
+    }
+
+    /// Reads a file, or one [collection](ReadOptions::collection) of a folder that `mongodump` wrote.
+    pub fn open(path: impl AsRef<std::path::Path>, mut options: ReadOptions) -> Result<Reader> {
+        let mut path = path.as_ref().to_owned();
+        let mut notes = Vec::new();
+        if path.is_dir() {
+            path = dump::file_in(&path, &options, &mut notes)?;
+            options.collection = None;
+        }
+
+        let mut reader = Reader::new(
+            File::open(&path)?,
+            options.file_name(path.to_string_lossy()),
+        )?;
+        reader.notes.splice(..0, notes);
+        Ok(reader)
+    }
+
+    fn of(source: impl Source + 'static, notes: Vec<Note>) -> Reader {
+        Reader {
+            source: Some(Box::new(source)),
+            current: None,
+            notes,
+            table: None,
+            rows: None,
+        }
+    }
+
+    fn of_table(surveyed: Option<Surveyed>, notes: Vec<Note>) -> Reader {
+        Reader {
+            table: surveyed.as_ref().map(|surveyed| surveyed.table.clone()),
+            rows: surveyed.as_ref().map(|surveyed| surveyed.count),
+            ..Reader::of(TableSource(surveyed), notes)
+        }
+    }
+
+    /// What it decided about the input, such as which lines are no records. What depends on the
+    /// types of the fields comes from [`Schema::notes_on`](crate::Schema::notes_on).
+    ///
+    /// ```
+    /// use coconut::codec::{ReadOptions, Reader};
+    ///
+    /// let reader = Reader::new(",name\n0,Ann\n".as_bytes(), ReadOptions::new())?;
+    /// assert_eq!(reader.notes()[0].to_string(), r#"read a column without a name as "column_1""#);
+    /// # Ok::<(), coconut::codec::CodecError>(())
+    /// ```
+    pub fn notes(&self) -> &[Note] {
+        &self.notes
+    }
+
+    /// How many rows a table has, good or bad. Other formats do not tell in advance.
+    pub fn rows(&self) -> Option<u64> {
+        self.rows
     }
 
     /// The next run of records.
@@ -331,15 +258,6 @@ impl Iterator for Reader {
             self.current = Some(self.next_batch()?);
         }
     }
-}
-
-fn refuse_at(options: &ReadOptions, format: &str) -> Result<()> {
-    if options.at.is_root() {
-        return Ok(());
-    }
-    Err(CodecError::new(format!(
-        "--at names a list in JSON or YAML, but this is {format}"
-    )))
 }
 
 impl std::fmt::Debug for Batch {

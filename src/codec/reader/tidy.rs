@@ -66,6 +66,14 @@ impl<R> Tidy<R> {
             previous: 0,
         }
     }
+
+    /// For cells with any number of spaces between them.
+    pub fn of_aligned(input: R) -> Self {
+        Tidy {
+            drops_spaces: true,
+            ..Tidy::new(input, "", b' ')
+        }
+    }
 }
 
 impl<R: Read> Read for Tidy<R> {
@@ -77,6 +85,7 @@ impl<R: Read> Read for Tidy<R> {
                 let byte = buffer[index];
                 let is_dropped = match (self.state, byte) {
                     (State::AfterDelimiter, b' ') => self.drops_spaces,
+                    (State::RowStart, b' ') => self.drops_spaces && self.delimiter == b' ',
                     (State::RowStart, b'\n') => self.previous == b'\r',
                     _ => false,
                 };

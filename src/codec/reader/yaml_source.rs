@@ -1,7 +1,7 @@
 //! Records from YAML. A large file is parsed in pieces, cut where a top-level item or document starts.
 
 use super::window::Window;
-use super::{Batch, Input, ReadOptions, Record, Result, Source};
+use super::{Batch, Input, NOT_KEYED, ReadOptions, Record, Result, Source};
 use crate::codec::yaml::{self, Node};
 use crate::codec::{CodecError, Place};
 use crate::value::index_of;
@@ -46,15 +46,24 @@ impl YamlSource {
         }
     }
 
-    fn records_in<'a>(&self, document: &'a Node) -> Result<&'a [Node]> {
+    /// Each record, with its key if it has one.
+    fn records_in<'a>(&self, document: &'a Node) -> Result<Vec<(Option<&'a str>, &'a Node)>> {
         let at = &self.options.at;
         let found = at.parts().iter().try_fold(document, |node, part| {
             node.get(part)
                 .or_else(|| node.as_list()?.get(index_of(part)?))
         });
+        if self.options.is_keyed {
+            let not_keyed = || CodecError::new(NOT_KEYED).at(Place::Line(document.at.line));
+            let entries = found.and_then(Node::as_map).ok_or_else(not_keyed)?.iter();
+            return Ok(entries
+                .map(|entry| (Some(&*entry.key), &entry.value))
+                .collect());
+        }
+
         match found.and_then(Node::as_list) {
-            Some(items) => Ok(items),
-            None if at.is_root() => Ok(std::slice::from_ref(document)),
+            Some(items) => Ok(items.iter().map(|item| (None, item)).collect()),
+            None if at.is_root() => Ok(vec![(None, document)]),
             None => Err(CodecError::new(format!("--at {at}: found no list there"))
                 .at(Place::Line(document.at.line))),
         }
@@ -67,9 +76,13 @@ impl Source for YamlSource {
         let lines_before = self.window.line - 1;
         let mut records = Vec::new();
         for document in yaml::parse(&self.window.take(length), lines_before)? {
-            for node in self.records_in(&document)? {
+            for (key, node) in self.records_in(&document)? {
+                let place = Place::Line(node.at.line);
                 records.push(match node.to_value(&self.options.codec) {
-                    Ok(value) => Record::with_distinct_keys(Place::Line(node.at.line), value),
+                    Ok(value) => match key {
+                        Some(key) => Record::keyed(place, key, value),
+                        None => Record::with_distinct_keys(place, value),
+                    },
                     Err(error) => Err(error.in_record("")),
                 });
             }

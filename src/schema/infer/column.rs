@@ -1,8 +1,10 @@
 //! The type of a column of a table. It gets one only if every cell keeps its meaning under it.
 
-use super::shape::{Shape, tally};
-use crate::codec::cell::{self, Spelling};
-use crate::codec::{Codec, CodecError, DateOrder, Place, dates, json};
+use super::likeness::{Fractions, TruthWords};
+use super::shape::{Remark, Shape, tally};
+use crate::codec::cell::{self, CellKind, Found, Spelling};
+use crate::codec::table::{Basis, Findings};
+use crate::codec::{Codec, CodecError, DateOrder, DecimalMark, Place, dates, json};
 use crate::schema::Scalar;
 use crate::value::{Path, Value};
 
@@ -11,6 +13,8 @@ use crate::value::{Path, Value};
 enum Look {
     Null,
     Spaces,
+    /// `NA` and the like.
+    Marker,
     Int,
     /// An integer that a double would round.
     WideInt,
@@ -18,11 +22,15 @@ enum Look {
     /// A fraction that a double would round.
     LongFraction,
     NotANumber,
+    /// `$5` or `5%`, where symbols are not stripped.
+    Amount,
     /// `true`, `false`, `yes` or `no`.
     Boolean,
     /// `Y`, `F` and the like, which are booleans only in a column that has both values.
     Letter(bool),
     Date,
+    /// A date without its century.
+    ShortDate,
     ObjectId,
     /// 24 digits: an ObjectId among others, a huge integer otherwise.
     DigitsOfAnId,
@@ -35,8 +43,6 @@ enum Look {
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Clue {
     Order(DateOrder),
-    /// The decimal mark, and whether only the delimiter of the file speaks for it.
-    Mark(char, bool),
     /// Cannot be read without an option. Its text is the reason.
     Doubt,
 }
@@ -48,35 +54,84 @@ pub(super) struct Column {
     looks: Vec<(Look, u64)>,
     /// The first cell to give each clue.
     clues: Vec<(Clue, Place, String)>,
+    fractions: Fractions,
+    truth_words: TruthWords,
+    /// How many plain numbers a workbook states to be text.
+    numbers_as_text: u64,
+    /// How many cells are like `[98]`, which is also how tables mark an estimate or a footnote.
+    bracketed_numbers: u64,
+    /// Why its cells may not be the numbers that they look like.
+    commas: Option<Commas>,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Commas {
+    MayPartLists,
+    BesidePoints,
+}
+
+/// A cell, with what its table shows of its column.
+pub(super) struct Cell<'a> {
+    pub text: &'a str,
+    pub spelling: Spelling,
+    pub findings: &'a Findings,
+    pub place: Place,
 }
 
 impl Column {
     /// Returns the cell's guessed value.
-    pub fn add(&mut self, text: &str, spelling: Spelling, codec: &Codec, place: Place) -> Value {
-        let guessed = cell::guess(text, spelling, codec);
-        let trimmed = text.trim();
-        let look = match trimmed {
+    pub fn add(&mut self, cell: &Cell<'_>, codec: &Codec) -> Value {
+        let Cell {
+            spelling, place, ..
+        } = *cell;
+        let guessed = cell::guess(cell.text, spelling, codec);
+        let text = cell.text.trim();
+        let look = match text {
             "" => Look::Spaces,
-            _ if text == cell::NULL || trimmed.eq_ignore_ascii_case("null") => Look::Null,
-            _ if guessed.is_some() && trimmed.starts_with(['[', '{', 'O']) => Look::Json,
-            _ => (word(trimmed).or_else(|| self.number(trimmed, spelling, place)))
-                .or_else(|| self.date(trimmed, spelling, codec, place))
+            _ if cell::is_marker(text) => Look::Marker,
+            _ if cell.text == cell::NULL || text.eq_ignore_ascii_case("null") => Look::Null,
+            _ if guessed.is_some() && text.starts_with(['[', '{', 'O']) => Look::Json,
+            _ => word(text)
+                .or_else(|| self.number(text, spelling, place))
+                .or_else(|| self.amount(text, spelling, place))
+                .or_else(|| self.date(text, spelling, codec, place))
                 .unwrap_or(Look::Text),
         };
         tally(&mut self.looks, look, 1);
+
+        if matches!(look, Look::Boolean | Look::Letter(_)) {
+            self.truth_words.add(text);
+        }
+        if spelling.kind == CellKind::Text && cell::plain_number(text).is_some() {
+            self.numbers_as_text += 1;
+        }
+        let inside_brackets = text
+            .strip_prefix('[')
+            .and_then(|rest| rest.strip_suffix(']'));
+        if inside_brackets.and_then(cell::plain_number).is_some() {
+            self.bracketed_numbers += 1;
+        }
+        if cell.findings.may_be_lists {
+            self.commas = Some(Commas::MayPartLists);
+        } else if matches!(cell.findings.mark, Basis::Conflict(..)) {
+            self.commas = Some(Commas::BesidePoints);
+        }
         guessed.unwrap_or_else(|| "".into())
     }
 
     pub fn merge(&mut self, other: Column) {
         self.guessed.merge(other.guessed);
-        other
-            .looks
-            .into_iter()
-            .for_each(|(look, count)| tally(&mut self.looks, look, count));
-        other
-            .clues
-            .into_iter()
-            .for_each(|(clue, place, text)| self.note(clue, place, &text));
+        for (look, count) in other.looks {
+            tally(&mut self.looks, look, count);
+        }
+        for (clue, place, text) in other.clues {
+            self.note(clue, place, &text);
+        }
+        self.fractions.merge(other.fractions);
+        self.truth_words.merge(other.truth_words);
+        self.numbers_as_text += other.numbers_as_text;
+        self.bracketed_numbers += other.bracketed_numbers;
+        self.commas = self.commas.or(other.commas);
     }
 
     fn note(&mut self, clue: Clue, place: Place, text: &str) {
@@ -96,8 +151,10 @@ impl Column {
     fn number(&mut self, text: &str, spelling: Spelling, place: Place) -> Option<Look> {
         // Spaces or points between groups of digits are telephone numbers and addresses too.
         let is_grouped_abroad = text.contains(' ') || text.matches('.').nth(1).is_some();
-        if !text.starts_with(|c: char| c.is_ascii_digit() || matches!(c, '-' | '−'))
-            || is_grouped_abroad && (!spelling.favours_comma() || cell::is_address(text))
+        let has_decimal_comma = spelling.favours_comma()
+            || spelling.found_mark == Found::One(DecimalMark::Comma) && text.contains(',');
+        if !text.starts_with(|c: char| c.is_ascii_digit() || matches!(c, '-' | '−' | '.'))
+            || is_grouped_abroad && (!has_decimal_comma || cell::is_address(text))
         {
             return None;
         }
@@ -109,22 +166,27 @@ impl Column {
                 return Some(Look::Fraction);
             }
         };
-        let look = plain_number(&plain)?;
-        if spelling.decimal_mark.is_none() && text.contains(['.', ',']) {
-            let [point, comma] =
-                ['.', ','].map(|mark| cell::with_mark(&text.replace('−', "-"), mark));
-            let mark = if comma.as_ref() == Some(&plain) {
-                ','
-            } else {
-                '.'
-            };
-            self.note(
-                Clue::Mark(mark, point.is_some() && comma.is_some()),
-                place,
-                text,
-            );
-        }
+        let look = match plain.split_once('.') {
+            Some((sign @ ("" | "-"), fraction)) if !fraction.is_empty() => {
+                plain_number(&format!("{sign}0.{fraction}"))?
+            }
+            None if plain == "-0" => Look::Int,
+            _ => plain_number(&plain)?,
+        };
+        self.fractions.add(text);
         Some(look)
+    }
+
+    fn amount(&mut self, text: &str, spelling: Spelling, place: Place) -> Option<Look> {
+        let (bare, _) = cell::without_symbol(text)?;
+        if !spelling.strips_symbols {
+            return Some(Look::Amount);
+        }
+        if spelling.has_mixed_symbols {
+            return None;
+        }
+        self.fractions.add(text);
+        self.number(&bare, spelling, place)
     }
 
     fn date(
@@ -134,27 +196,20 @@ impl Column {
         codec: &Codec,
         place: Place,
     ) -> Option<Look> {
-        let past_the_seconds = text
-            .rsplit_once('.')
-            .filter(|(time, _)| time.contains(':'))
-            .map_or("", |(_, rest)| rest);
-        let is_too_fine = past_the_seconds
-            .bytes()
-            .take_while(u8::is_ascii_digit)
-            .skip(3)
-            .any(|digit| digit != b'0');
         // Once there is text, dates decide nothing, and they are slow to try.
-        if self.count(Look::Text) > 0 || is_too_fine || !dates::looks_like_date(text) {
+        if self.count(Look::Text) > 0 || dates::is_finer_than_milliseconds(text) {
             return None;
         }
-        let fits =
-            |order| dates::parse_loosely(text, &jiff::tz::TimeZone::UTC, Some(order)).is_ok();
-        match (fits(DateOrder::DayFirst), fits(DateOrder::MonthFirst)) {
-            (true, false) => self.note(Clue::Order(DateOrder::DayFirst), place, text),
-            (false, true) => self.note(Clue::Order(DateOrder::MonthFirst), place, text),
-            _ => {}
+        match dates::fitting_orders(text, spelling.century) {
+            [true, true] => {}
+            [true, false] => self.note(Clue::Order(DateOrder::DayFirst), place, text),
+            [false, true] => self.note(Clue::Order(DateOrder::MonthFirst), place, text),
+            [false, false] => {
+                let is_short = dates::fitting_orders(text, Some(2000)).contains(&true);
+                return is_short.then_some(Look::ShortDate);
+            }
         }
-        if let Err(why) = dates::parse_loosely(text, &codec.zone, spelling.date_order) {
+        if let Err(why) = dates::parse_cell(text, &codec.zone, spelling) {
             self.note(Clue::Doubt, place, &why.to_string());
         }
         Some(Look::Date)
@@ -167,16 +222,21 @@ impl Column {
             .map_or(0, |(_, count)| *count)
     }
 
+    /// Whether every cell that has a value has one of these looks.
+    fn has_only(&self, looks: &[Look]) -> bool {
+        self.looks.iter().all(|(look, _)| {
+            matches!(look, Look::Null | Look::Spaces | Look::Marker) || looks.contains(look)
+        })
+    }
+
     /// The one type that all cells have.
     fn scalar(&self) -> Option<Scalar> {
         use Look::*;
         let has = |look| self.count(look) > 0;
-        let only = |looks: &[Look]| {
-            self.looks
-                .iter()
-                .all(|(look, _)| matches!(look, Null | Spaces) || looks.contains(look))
-        };
-        let has_booleans = has(Boolean) || has(Letter(true)) && has(Letter(false));
+        let only = |looks: &[Look]| self.has_only(looks);
+        let has_booleans = self.truth_words.stay_apart()
+            && (has(Boolean)
+                || has(Letter(true)) && has(Letter(false)) && self.truth_words.are_a_pair());
         let types = [
             (Scalar::Str, only(&[NotANumber])),
             (Scalar::Int, only(&[Int, WideInt])),
@@ -203,20 +263,24 @@ impl Column {
     }
 
     pub fn settle(self, path: &Path) -> Result<Shape, CodecError> {
-        if self.count(Look::Json) > 0 {
+        let has_marked_numbers =
+            self.numbers() > 0 && self.count(Look::Json) == self.bracketed_numbers;
+        if self.count(Look::Json) > 0 && !has_marked_numbers {
             return Ok(self.guessed);
         }
-        let (scalar, cells) = (self.scalar().unwrap_or(Scalar::Str), self.guessed.count);
+        let cells = self.guessed.count;
         let mut shape = Shape::default();
-        shape.scalars.push((scalar, cells));
-        if scalar == Scalar::Str {
+        let scalar = self.scalar().unwrap_or(Scalar::Str);
+        let doubt = self.doubt_about(scalar, path);
+        if scalar == Scalar::Str || doubt.is_some() {
+            shape.scalars.push((Scalar::Str, cells));
             shape.count = cells;
-            let numbers = self.count(Look::Int) + self.count(Look::Fraction);
-            shape.remark = (numbers * 2 >= cells)
-                .then(|| format!("text, though {numbers} of {cells} cells are plain numbers"));
+            shape.remark = doubt.map(Remark::Decision).or_else(|| self.why_text());
             return Ok(shape);
         }
-        shape.count = cells - self.count(Look::Spaces);
+
+        shape.scalars.push((scalar, cells));
+        shape.count = cells - self.count(Look::Spaces) - self.count(Look::Marker);
         match self.ambiguity() {
             Some((place, why)) => Err(CodecError::new(format!(
                 "in the column {:?}, {why}",
@@ -225,6 +289,59 @@ impl Column {
             .at(place)),
             None => Ok(shape),
         }
+    }
+
+    fn numbers(&self) -> u64 {
+        let looks = [Look::Int, Look::WideInt, Look::Fraction, Look::LongFraction];
+        looks.into_iter().map(|look| self.count(look)).sum()
+    }
+
+    /// Why cells that all look like numbers are kept as text.
+    fn doubt_about(&self, scalar: Scalar, path: &Path) -> Option<String> {
+        if !scalar.is_number() {
+            return None;
+        }
+        let name = path.parts().last().map_or("", String::as_str);
+        match self.commas {
+            Some(Commas::MayPartLists) => Some(
+                "text, since a comma may part the items of a list; --decimal-mark comma reads numbers".into(),
+            ),
+            Some(Commas::BesidePoints) => Some(
+                "text, since it has both decimal points and decimal commas; declare it float to read both".into(),
+            ),
+            None if self.numbers_as_text == self.numbers() => {
+                Some("text in the workbook; declare it int or float to read numbers".into())
+            }
+            None => self.fractions.loss(name).map(|loss| format!("text, since {loss}; declare it float if that is right")),
+        }
+    }
+
+    /// What may surprise in a column of text.
+    fn why_text(&self) -> Option<Remark> {
+        use Look::*;
+        let cells = self.guessed.count;
+        if self.count(Amount) > 0 && self.has_only(&[Amount, Int, WideInt, Fraction, LongFraction])
+        {
+            let text = "text with symbols; --strip-symbols reads numbers, in infer and import";
+            return Some(Remark::Decision(text.into()));
+        }
+        if self.count(ShortDate) > 0 && self.has_only(&[ShortDate, Date]) {
+            let text =
+                "text with years of two digits; --century 2000 reads dates, in infer and import";
+            return Some(Remark::Decision(text.into()));
+        }
+
+        let numbers = self.count(Int) + self.count(Fraction);
+        let remark = match self.count(Marker) {
+            _ if numbers * 2 >= cells => {
+                format!("text, though {numbers} of {cells} cells are plain numbers")
+            }
+            0 => return None,
+            markers => format!(
+                "text, so NA and the like stay in {markers} of {cells} cells; --null NA makes them absent"
+            ),
+        };
+        Some(Remark::Aside(remark))
     }
 
     fn ambiguity(&self) -> Option<(Place, String)> {
@@ -238,28 +355,8 @@ impl Column {
                 format!("{one:?} has its day first but {other:?} ({there}) its month; {advice}"),
             ));
         }
-        if let Some((place, why)) = self.clue(Clue::Doubt) {
-            let proof = day_first
-                .map(|cell| (cell, "dmy"))
-                .or(month_first.map(|cell| (cell, "mdy")));
-            let hint = proof
-                .map(|((there, text), order)| format!(" ({text:?} on {there} fits only {order})"));
-            return Some((place, format!("{why}{}", hint.unwrap_or_default())));
-        }
-        [('.', ','), (',', '.')]
-            .into_iter()
-            .find_map(|(assumed, proven)| {
-                let ((place, one), (there, other)) = self
-                    .clue(Clue::Mark(assumed, true))
-                    .zip(self.clue(Clue::Mark(proven, false)))?;
-                let advice = "say which with --decimal-mark point or --decimal-mark comma";
-                Some((
-                    place,
-                    format!(
-                        "{one:?} may have either decimal mark, given {other:?} on {there}; {advice}"
-                    ),
-                ))
-            })
+        let (place, why) = self.clue(Clue::Doubt)?;
+        Some((place, why.to_owned()))
     }
 }
 
@@ -271,7 +368,7 @@ fn word(text: &str) -> Option<Look> {
         36 => uuid::Uuid::try_parse(text).ok().map(|_| Look::Uuid),
         _ if matches!(
             text,
-            "NaN" | "nan" | "Infinity" | "-Infinity" | "inf" | "-inf"
+            "NaN" | "nan" | "Infinity" | "-Infinity" | "inf" | "-inf" | "Inf" | "-Inf"
         ) =>
         {
             Some(Look::NotANumber)

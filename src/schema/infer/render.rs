@@ -1,6 +1,6 @@
 //! Writes settled shapes as the YAML that a person would have written.
 
-use super::shape::{DictShape, Shape, tally};
+use super::shape::{DictShape, Remark, Shape, tally};
 use crate::schema::Scalar;
 
 /// A schema: a type key with its constraint, then options.
@@ -119,12 +119,13 @@ fn alternatives(shape: &Shape) -> Vec<(&'static str, u64, Spec)> {
 }
 
 fn union(mut alternatives: Vec<(&'static str, u64, Spec)>, shape: &Shape) -> Spec {
+    let remark = shape.remark.as_ref().map(Remark::text);
     if alternatives.len() < 2 {
         let only = alternatives
             .pop()
             .map_or(Spec::new("any", Part::Word("any")), |(.., spec)| spec);
         return Spec {
-            comment: shape.remark.clone(),
+            comment: remark.map(str::to_owned),
             ..only
         };
     }
@@ -134,8 +135,9 @@ fn union(mut alternatives: Vec<(&'static str, u64, Spec)>, shape: &Shape) -> Spe
         .map(|(word, count, _)| format!("{count} {word}"))
         .collect();
     let specs = alternatives.into_iter().map(|(.., spec)| spec).collect();
+    let remark = remark.map(|remark| format!("; {remark}"));
     Spec {
-        comment: Some(counts.join(", ")),
+        comment: Some(counts.join(", ") + &remark.unwrap_or_default()),
         ..Spec::new("one_of", Part::Many(specs))
     }
 }

@@ -2,9 +2,10 @@
 
 use indexmap::IndexMap;
 
-use super::column::Column;
-use crate::codec::cell::{self, Spelling};
-use crate::codec::{Codec, CodecError, DbRef, Place};
+use super::column::{Cell, Column};
+use super::tidy::{Convertible, Style};
+use crate::codec::table::TableRow;
+use crate::codec::{Codec, CodecError, DbRef, Note, Place, cell};
 use crate::schema::{CLASS_KEY, Geometry, Scalar, geo};
 use crate::value::{Path, Tag, View, index_of};
 
@@ -28,8 +29,23 @@ pub(super) struct Shape {
     pub dict: Option<Box<DictShape>>,
     /// Cells of text, until they are settled.
     column: Option<Box<Column>>,
-    /// Why a column is text, where that may surprise.
-    pub remark: Option<String>,
+    pub convertible: Convertible,
+    pub remark: Option<Remark>,
+}
+
+/// A comment in the schema, on a type that may surprise.
+#[derive(Debug, Clone)]
+pub(super) enum Remark {
+    Aside(String),
+    /// It is told as a note too.
+    Decision(String),
+}
+
+impl Remark {
+    pub fn text(&self) -> &str {
+        let (Remark::Aside(text) | Remark::Decision(text)) = self;
+        text
+    }
 }
 
 #[derive(Debug, Clone, Default)]
@@ -41,7 +57,7 @@ pub(super) struct DictShape {
     pub geometries: Vec<(Geometry, u64)>,
     pub references: u64,
     /// How many were columns with a common prefix.
-    groups: u64,
+    pub groups: u64,
 }
 
 pub(super) fn tally<T: PartialEq>(counts: &mut Vec<(T, u64)>, kind: T, more: u64) {
@@ -58,12 +74,12 @@ pub(super) struct Observer<'a> {
 }
 
 impl Observer<'_> {
-    /// With a `spelling`, text is a cell and a dict is a group of columns.
+    /// With a `row`, a number stands for that column's cell, and a dict is a group of columns.
     pub fn observe(
         &mut self,
         shape: &mut Shape,
         value: View<'_>,
-        spelling: Option<Spelling>,
+        row: Option<&TableRow>,
         level: usize,
     ) {
         shape.count += 1;
@@ -71,15 +87,22 @@ impl Observer<'_> {
         if shape.is_open || value.is_null() {
             return;
         }
-        if let Some((spelling, text)) =
-            spelling.and_then(|spelling| Some((spelling, value.as_str()?)))
+        if let Some(row) = row
+            && let Some(number) = value.as_int()
         {
+            let number = number as usize;
+            let cell = Cell {
+                text: row.text(number).unwrap_or_default(),
+                spelling: row.spelling(number),
+                findings: &row.table.columns[number].findings,
+                place: self.place,
+            };
             let column = shape.column.get_or_insert_default();
-            let guessed = column.add(text, spelling, self.codec, self.place);
+            let guessed = column.add(&cell, self.codec);
             self.observe(&mut column.guessed, guessed.view(), None, level);
         } else if value.is_doc() {
             shape.is_open = self
-                .dict(shape.dict.get_or_insert_default(), value, spelling, level)
+                .dict(shape.dict.get_or_insert_default(), value, row, level)
                 .is_none();
         } else if value.is_list() {
             shape.lists += 1;
@@ -91,6 +114,7 @@ impl Observer<'_> {
                     .for_each(|item| self.observe(items, item, None, level + 1));
             }
         } else {
+            shape.convertible.add(value, self.codec);
             match self.scalar(value) {
                 Some(scalar) => tally(&mut shape.scalars, scalar, 1),
                 None => shape.is_open = true,
@@ -131,11 +155,11 @@ impl Observer<'_> {
         &mut self,
         dict: &mut DictShape,
         value: View<'_>,
-        spelling: Option<Spelling>,
+        row: Option<&TableRow>,
         level: usize,
     ) -> Option<()> {
         dict.count += 1;
-        if spelling.is_some() {
+        if row.is_some() {
             dict.groups += 1;
         } else if let Some(geometry) = geo::geometry_of(value) {
             tally(&mut dict.geometries, geometry, 1);
@@ -168,7 +192,7 @@ impl Observer<'_> {
                 Some(position) => &mut dict.fields[position],
                 None => dict.extra.get_or_insert_default(),
             };
-            self.observe(shape, child, spelling, level + 1);
+            self.observe(shape, child, row, level + 1);
         }
         Some(())
     }
@@ -188,6 +212,7 @@ impl Shape {
         self.count += other.count;
         self.is_open |= other.is_open;
         self.lists += other.lists;
+        self.convertible.merge(other.convertible);
         self.remark = self.remark.take().or(other.remark);
         other
             .scalars
@@ -222,20 +247,55 @@ impl Shape {
             if !path.is_root() && dict.is_map() {
                 dict.make_map();
             }
-            dict.fields
-                .iter_mut()
-                .try_for_each(|(key, field)| field.settle(&path.join(key)))?;
-            dict.extra
-                .iter_mut()
-                .try_for_each(|extra| extra.settle(&path.join("*")))?;
+            for (key, field) in &mut dict.fields {
+                field.settle(&path.join(key))?;
+            }
         }
-        self.items
-            .iter_mut()
-            .try_for_each(|items| items.settle(&path.join("*")))
+        for inner in self.unnamed_parts() {
+            inner.settle(&path.join("*"))?;
+        }
+        Ok(())
+    }
+
+    /// The values of a map, and the items of a list.
+    fn unnamed_parts(&mut self) -> impl Iterator<Item = &mut Shape> {
+        let extra = self.dict.as_mut().and_then(|dict| dict.extra.as_mut());
+        extra.into_iter().chain(self.items.as_deref_mut())
+    }
+
+    /// Tidies each settled shape that the schema will show, and gathers what was decided.
+    pub fn finish(&mut self, path: &Path, style: Style, notes: &mut Vec<Note>) {
+        if self.is_open {
+            return;
+        }
+        // A converted id would name another document.
+        if path.parts().first().is_none_or(|first| first != "_id") {
+            self.tidy(style);
+        }
+        if let Some(Remark::Decision(text)) = &self.remark {
+            notes.push(Note::new(format!("{:?}: {text}", path.to_string())));
+        }
+
+        if let Some(dict) = &mut self.dict
+            && (path.is_root() || dict.shows_its_fields())
+        {
+            for (key, field) in &mut dict.fields {
+                field.finish(&path.join(key), style, notes);
+            }
+        }
+        for inner in self.unnamed_parts() {
+            inner.finish(&path.join("*"), style, notes);
+        }
     }
 }
 
 impl DictShape {
+    /// Geometries and references are types of their own.
+    fn shows_its_fields(&self) -> bool {
+        let geometries: u64 = self.geometries.iter().map(|(_, count)| count).sum();
+        geometries != self.count && self.references != self.count
+    }
+
     fn size(&self) -> usize {
         self.fields
             .values()

@@ -48,7 +48,7 @@ T:
     _id: {int: any, required: true}
     name: {str: any, required: true}
     nick: str
-    price: {one_of: [int, float], required: true}  # 2 int, 1 float
+    price: {one_of: [int, float], required: true}  # 2 int, 1 float; infer --tidy converts the integers to float
     at:
       dict:
         geo: {geo: Point}
@@ -291,14 +291,9 @@ fn groups_of_columns_become_dicts_and_lists() {
 fn an_ambiguous_column_names_the_option() {
     let new = ReadOptions::new;
     let dates = ["03/04/2021", "23/04/2021"];
-    let error = infer(&column(&dates, new())).unwrap_err();
     assert_says(
-        &error,
+        infer(&column(&["03/04/2021", "04/04/2021"], new())).unwrap_err(),
         "line 2: in the column \"v\", \"03/04/2021\" could be",
-    );
-    assert_says(
-        &error,
-        "--date-order mdy (\"23/04/2021\" on line 3 fits only dmy)",
     );
     assert_says(
         infer(&column(&dates, new().date_order(DateOrder::DayFirst))).unwrap(),
@@ -312,7 +307,7 @@ fn an_ambiguous_column_names_the_option() {
         infer(&column(&["23/04/2021", "04/23/2021"], new())).unwrap_err(),
         "no --date-order fits both",
     );
-    for numbers in [["1,234", "5"], ["1.234", "2,5"]] {
+    for numbers in [["1,234", "5"], ["1,234", "12,500"]] {
         assert_says(
             infer(&column(&numbers, new())).unwrap_err(),
             "--decimal-mark point or --decimal-mark comma",
@@ -322,4 +317,37 @@ fn an_ambiguous_column_names_the_option() {
             "v: {float",
         );
     }
+}
+
+#[test]
+fn a_tidy_schema_converts_what_it_can_without_loss() {
+    let text = "{_id: '2021-01-01', at: '2021-04-23T10:00:00Z', kg: 2, big: 9007199254740993, fine: '2021-04-23T10:00:00.0001Z',
+                 mixed: '2021-04-23', list: [1, 2.5], geo: {type: 'Point', coordinates: [1, 2.5]}}
+                {_id: '2021-01-02', at: Date(0), kg: 2.5, big: 0.5, mixed: 'soon'}";
+    let records = records(text, ReadOptions::new());
+    let mut inference = Inference::new(&Codec::new()).tidy();
+    for record in &records {
+        inference.add(record);
+    }
+
+    let notes: Vec<String> = inference.notes().iter().map(ToString::to_string).collect();
+    let wanted = [
+        r#""at": import converts 1 ISO 8601 text to datetime"#,
+        r#""kg": import converts 1 integer to float"#,
+        r#""list.*": import converts 1 integer to float"#,
+    ];
+    assert_eq!(notes, wanted);
+    let schemas = Schemas::from_yaml(&inference.to_yaml("T").unwrap()).unwrap();
+    let mut first = records[0].to_document();
+    first
+        .extend(doc! { "at": json("Date('2021-04-23T10:00:00Z')"), "kg": 2.0, "list": [1.0, 2.5] });
+    assert_eq!(
+        convert(&schemas.get("T").unwrap(), &records).unwrap()[0],
+        first
+    );
+
+    assert_says(
+        schema_of("{at: '2021-04-23'}"),
+        "# infer --tidy converts the ISO 8601 text to datetime",
+    );
 }

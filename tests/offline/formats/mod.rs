@@ -2,12 +2,15 @@
 
 mod codec;
 mod csv_export;
+mod dumps;
 mod extended_json;
 mod inference;
 mod limits;
+mod published;
 mod reader;
 mod tables;
 mod with_data;
+mod workbooks;
 
 use std::io::{Cursor, Write};
 
@@ -82,6 +85,56 @@ fn convert(schema: &Schema, records: &[Record]) -> Result<Vec<Document>, String>
         Err(violations) => Err(format!("{}: {violations}", record.place())),
     };
     records.iter().map(one).collect()
+}
+
+/// What came of reading a file as `import` does.
+#[derive(Debug)]
+struct Loaded {
+    documents: Bson,
+    /// The schema, if it was inferred, and every note.
+    said: String,
+}
+
+/// Under the schema of these `fields`, or with none under the one that is inferred.
+fn load(input: impl AsRef<[u8]>, fields: &str, options: ReadOptions) -> Result<Loaded, String> {
+    let open = |options| Reader::new(Cursor::new(input.as_ref().to_vec()), options);
+    let read = |reader: Reader| reader.collect::<Result<Vec<_>, _>>();
+    let mut said = String::new();
+    let schema = if fields.is_empty() {
+        let records = open(options.clone())
+            .and_then(read)
+            .map_err(|error| error.to_string())?;
+        said = infer(&records).map_err(|error| error.to_string())?;
+        inferred(&records)
+    } else {
+        schema(fields)
+    };
+
+    let reader = open(options.schema(&schema)).map_err(|error| error.to_string())?;
+    for note in reader.notes().iter().chain(&schema.notes_on(&reader)) {
+        let label = if note.is_warning() { "warning" } else { "note" };
+        said += &format!("{label}: {note}\n");
+    }
+    let records = read(reader).map_err(|error| error.to_string())?;
+    let documents = convert(&schema, &records)?.into();
+    Ok(Loaded { documents, said })
+}
+
+/// Returns what was said.
+#[track_caller]
+fn assert_loads(
+    input: impl AsRef<[u8]>,
+    fields: &str,
+    options: ReadOptions,
+    wanted: &str,
+) -> String {
+    let shown = String::from_utf8_lossy(input.as_ref())
+        .chars()
+        .take(300)
+        .collect::<String>();
+    let loaded = load(input, fields, options).unwrap_or_else(|why| panic!("{why}\n{shown}"));
+    assert_eq!(loaded.documents, json(wanted), "{shown}\n{}", loaded.said);
+    loaded.said
 }
 
 fn to_csv(schema: &Schema, documents: &[Document]) -> String {

@@ -102,16 +102,15 @@ fn options_name_the_delimiter_and_the_header() {
 
 #[test]
 fn no_row_is_mistaken_for_the_header() {
-    assert_says(
-        first_error(",name\n0,Ann\n1,Bo\n", ReadOptions::new()),
-        "line 2: cell 1 holds \"0\", but its column has no header",
+    assert_eq!(
+        documents(",name\n0,Ann\n"),
+        [doc! { "column_1": "0", "name": "Ann" }]
     );
-    for text in ["1,2.5\n3,4\n", "price\n1,5\n2,5\n"] {
-        assert_says(
-            first_error(text, ReadOptions::new()),
-            "only numbers where the header should be",
-        );
-    }
+    assert_eq!(documents("1,2.5\n3,4\n").len(), 2);
+    assert_says(
+        first_error("price\n1,5\n2,5\n", ReadOptions::new()),
+        "only numbers where the header should be",
+    );
     let prices = read("any", "price\n1,5\n", ReadOptions::new().delimiter(b';'));
     assert_eq!(prices.unwrap(), [doc! { "price": 1.5 }]);
     assert_eq!(
@@ -122,12 +121,10 @@ fn no_row_is_mistaken_for_the_header() {
 }
 
 #[test]
-fn a_row_of_the_wrong_width_spoils_only_itself() {
+fn a_row_that_is_too_wide_spoils_only_itself() {
     let read = outcomes("a,b\n\"x\ny\",1\n2\n3,4,5\n6,7\n8,9\n", ReadOptions::new());
-    assert_says(
-        read[1].as_ref().unwrap_err(),
-        "line 4: the row has 1 cells, the header 2",
-    );
+    assert_eq!(read[1].as_ref().unwrap().to_document(), doc! { "a": "2" });
+    assert_says(read[2].as_ref().unwrap_err(), "line 5: cell 3 holds \"5\"");
     assert_eq!(read[2].as_ref().unwrap_err().record_text(), Some("3,4,5"));
     assert_eq!(read[3].as_ref().unwrap().place(), Place::Line(6));
 }
@@ -150,9 +147,9 @@ fn headers_nest_and_index() {
         "a": { "b": 1, "c": { "k": [2] } }, "tags": ["x", "y"], "xs": [null, { "n": 3 }], "d.e": "007", "sales": { "2021": 5 },
     };
     assert_eq!(read("any", text, ReadOptions::new()).unwrap(), [wanted]);
-    assert_says(
-        first_error("a,a.b\n1,2\n", ReadOptions::new()),
-        "both the column \"a\" and a column inside it",
+    assert_eq!(
+        read("any", "a,a.b\n1,2\n", ReadOptions::new()).unwrap(),
+        [doc! { "a": 1, "a.b": 2 }]
     );
 }
 

@@ -11,6 +11,7 @@ mod offline;
 #[cfg(feature = "mongodb")]
 mod other_programs;
 mod sandbox;
+mod tables;
 #[cfg(target_os = "linux")]
 mod terminal;
 mod upkeep;

@@ -1,13 +1,14 @@
 use std::io::{self, BufRead, BufReader, Seek};
 
-use coconut::CsvWriter;
+use coconut::bson::Bson;
 use coconut::codec::JsonFormat;
+use coconut::{CsvWriter, Document};
 use indicatif::ProgressBar;
 
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::output::Output;
-use crate::{arguments, progress};
+use crate::{arguments, messages, progress};
 
 /// Write the documents of a type to standard output
 #[derive(clap::Args)]
@@ -72,8 +73,12 @@ impl Export {
             progress::documents("exported")
         };
         let mut documents = collection.find(filter).stream();
+        let mut is_first = true;
         while let Some(document) = documents.next().await {
             let document = document?;
+            if std::mem::take(&mut is_first) && self.format == Format::Csv {
+                bar.suspend(|| hint_at_plain_ids(&document));
+            }
             match &mut sink {
                 Sink::Json(format) => out.line(document.to_json(*format)?)?,
                 Sink::Bson => {
@@ -89,6 +94,17 @@ impl Export {
             Sink::Csv(table) => out.bytes(|stream| table.finish(stream)),
             Sink::Json(_) | Sink::Bson => Ok(()),
         }
+    }
+}
+
+/// Where the schema lets an id be anything, bare hex would be read back as text.
+fn hint_at_plain_ids(document: &Document) {
+    let Bson::ObjectId(id) = document.id().into() else {
+        return;
+    };
+    let read_back = document.schema().parse_value("_id", &id.to_hex());
+    if matches!(read_back, Ok(Bson::String(_))) {
+        messages::hint("for ids in plain hex, which `import` reads back, declare `_id: objectid`");
     }
 }
 

@@ -2,13 +2,13 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use coconut::bson::doc;
-use coconut::codec::Codec;
+use coconut::codec::{Codec, CodecError, Record};
 use coconut::{Collection, Database, Error, Imported, Progress, Reject};
 use indicatif::ProgressBar;
 
 use crate::context::{self, Access, Context};
 use crate::failure::{Failure, Result};
-use crate::input::{self, Input, InputOptions};
+use crate::input::{self, Input, InputOptions, Purpose};
 use crate::rejects::Rejects;
 use crate::render::{self, number};
 use crate::{arguments, messages, progress};
@@ -24,7 +24,7 @@ pub struct Import {
     /// The type of the records
     #[arg(value_name = "TYPE")]
     type_name: String,
-    /// JSON, YAML, BSON, CSV or TSV, gzipped or not; - is standard input
+    /// JSON, YAML, BSON, CSV, TSV, xlsx or a mongodump, gzipped or not; - is standard input
     file: PathBuf,
     /// The field that matches a record to its document, or several, as in shop,sku [default: _id]
     #[arg(long, value_name = "FIELD")]
@@ -97,7 +97,8 @@ impl Import {
                     self.type_name
                 ))?;
                 lock(&rejects).restart();
-                let input = self.input.open(&self.file, &codec, "checking")?;
+                let purpose = Purpose::Checking(collection.schema());
+                let input = self.input.open(&self.file, &codec, purpose)?;
                 outcome = self.load(&collection, input, true, &rejects, &codec).await;
             }
             outcome.map_err(|error| self.explain(error, &name, lock(&rejects).count))
@@ -111,10 +112,11 @@ impl Import {
     async fn open(&self, context: &mut Context) -> Result<(Collection, Input)> {
         let date = arguments::time(&context.out.codec, "--date", self.date.as_deref())?;
         let schemas = context.schemas()?;
-        schemas.get(&self.type_name)?;
-        let input = self
-            .input
-            .open(&self.file, &context.out.codec, "checking")?;
+        let schema = schemas.get(&self.type_name)?;
+        let purpose = Purpose::Checking(&schema);
+        let input = self.input.open(&self.file, &context.out.codec, purpose)?;
+        input.tell_decisions(&schema);
+
         let (location, access) = match (self.dry_run, context.options.db.clone()) {
             (true, location) if context::is_missing_file(&location) => {
                 (":memory:".into(), Access::Create)
@@ -132,18 +134,20 @@ impl Import {
     async fn load(
         &self,
         collection: &Collection,
-        Input { name, reader, bar }: Input,
+        input: Input,
         may_delete_most: bool,
         rejects: &Arc<Mutex<Rejects>>,
         codec: &Codec,
     ) -> coconut::Result<Imported> {
+        let name = input.name.clone();
+        let bar = input.bar.clone();
         let rejects = rejects.clone();
         let codec = codec.clone();
         let checking = bar.clone();
         let removals = Arc::new(Mutex::new(Vec::new()));
         let removed = removals.clone();
         let mut import = collection
-            .import(reader)
+            .import(watched(input))
             .on_rehearsal(shown_on(&bar, "comparing"))
             .on_progress(shown_on(&bar, "writing"))
             .on_removal(move |path, count| lock(&removed).push((path.to_owned(), count)))
@@ -259,6 +263,35 @@ impl Import {
             .out
             .report_write(sentence, fields, has_written.then_some(operation))
     }
+}
+
+/// The records, with an eye on the bar and on a lone record that may hold the real ones.
+fn watched(
+    mut input: Input,
+) -> impl Iterator<Item = std::result::Result<Record, CodecError>> + Send {
+    /// The bar looks at the clock each time that it moves.
+    const STEP: u64 = 1000;
+    let mut count = 0;
+    let mut only: Option<Record> = None;
+    std::iter::from_fn(move || {
+        let Some(record) = input.reader.next() else {
+            if only
+                .take()
+                .is_some_and(|only| input::is_keyed(&only.to_document()))
+            {
+                input.bar.suspend(|| input::hint_keyed(&input.name));
+            }
+            return None;
+        };
+
+        count += 1;
+        let may_be_only = count == 1 && input.reader.rows().is_none();
+        only = record.as_ref().ok().filter(|_| may_be_only).cloned();
+        if input.counts_records && count % STEP == 0 {
+            input.bar.inc(STEP);
+        }
+        Some(record)
+    })
 }
 
 fn shown_on(bar: &ProgressBar, verb: &'static str) -> impl FnMut(Progress) + Send + 'static {

@@ -8,7 +8,7 @@ use indicatif::ProgressBar;
 
 use crate::context::{Access, Context};
 use crate::failure::{Exit, Failure, Result};
-use crate::input::{self, Input, InputOptions};
+use crate::input::{self, Input, InputOptions, Purpose};
 use crate::output::Output;
 use crate::table::Table;
 use crate::{parallel, progress, render};
@@ -25,7 +25,7 @@ pub struct Validate {
     /// The type to check against
     #[arg(value_name = "TYPE")]
     type_name: String,
-    /// JSON, YAML, BSON, CSV or TSV, gzipped or not; - is standard input
+    /// JSON, YAML, BSON, CSV, TSV, xlsx or a mongodump, gzipped or not; - is standard input
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
     #[command(flatten)]
@@ -88,14 +88,22 @@ impl Validate {
         out: &mut Output,
         tally: &mut Tally,
     ) -> Result {
+        let input = self
+            .input
+            .open(file, &out.codec, Purpose::Checking(schema))?;
+        input.tell_decisions(schema);
         let Input {
             name,
             mut reader,
             bar,
-        } = self.input.open(file, &out.codec, "checking")?;
+            counts_records,
+        } = input;
         let batches = std::iter::from_fn(|| reader.next_batch());
         let list = |(count, findings): (u64, Vec<(Option<Place>, Finding)>)| {
             tally.checked += count;
+            if counts_records {
+                bar.inc(count);
+            }
             if findings.is_empty() {
                 return Ok(());
             }

@@ -82,7 +82,7 @@ impl Admission {
         let has_key = self.named_ids.len() > named_before
             || matches!(error, Error::Duplicate { .. } | Error::Refused(_));
         self.rejects
-            .add_document(record.place(), error, record.document.view());
+            .add_document(record.place(), error, record.as_read().view());
         if has_key {
             return Ok(());
         }
