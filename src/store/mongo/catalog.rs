@@ -152,6 +152,7 @@ impl Mongo {
     async fn admit(&self, collection: &str, declared: &[IndexSpec]) -> Result<Shape> {
         let server = self.direct();
         let shape = Shape::of(&server, collection).await?;
+        self.capped.note(collection, shape);
         shape.ensure_writable(collection)?;
         self.sharded.admit(&server, collection, declared).await?;
         Ok(shape)

@@ -52,6 +52,7 @@ use self::intents::Fulfiller;
 use self::layout::QUEUED;
 use self::prepared::Prepared;
 use self::server::Server;
+use self::shape::Capped;
 use self::sharding::Sharded;
 use self::transaction::WriteGate;
 use super::{Catalog, Ending, Store};
@@ -65,6 +66,7 @@ pub(crate) struct Mongo {
     lanes: Arc<Lanes>,
     own_indexes: Arc<OwnIndexes>,
     sharded: Arc<Sharded>,
+    capped: Arc<Capped>,
     prepared: Arc<Prepared>,
     /// Used only by a store that is a transaction.
     write_gate: Arc<WriteGate>,
@@ -97,6 +99,7 @@ impl Mongo {
             server,
             own_indexes: Arc::default(),
             sharded: Arc::default(),
+            capped: Arc::default(),
             prepared: Arc::default(),
             write_gate: Arc::default(),
         };

@@ -1,5 +1,7 @@
 //! Answers queries, narrowed to live documents and without our own keys.
 
+use std::borrow::Cow;
+
 use async_trait::async_trait;
 use bson::{Bson, Document};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -8,7 +10,7 @@ use indexmap::IndexMap;
 use super::command::{self, among, in_batches, list, object};
 use super::filter::{Split, live};
 use super::layout::{self, HEAD};
-use super::server::Reading;
+use super::server::{Reading, Server};
 use super::{Mongo, pipeline};
 use crate::Result;
 use crate::query::{Projection, distinct_values};
@@ -34,7 +36,9 @@ impl Reads for Mongo {
         }
         let command = find(target, &select, filter.early);
         let reading = reading(target, &select);
-        self.server.cursor(command, reading, layout::read).await
+        self.reader_of(target)
+            .cursor(command, reading, layout::read)
+            .await
     }
 
     async fn count(&self, target: &Target, select: Select) -> Result<u64> {
@@ -48,7 +52,7 @@ impl Reads for Mongo {
         let command = count(target, &select);
         let reading = reading(target, &select);
         // With no matches there is no answer at all.
-        let mut totals = self.server.all(command, reading, total).await?;
+        let mut totals = self.reader_of(target).all(command, reading, total).await?;
         Ok(totals.pop().unwrap_or(0))
     }
 
@@ -64,7 +68,10 @@ impl Reads for Mongo {
             .with("key", path.parts().join(".").as_str())
             .with("query", filter.early);
         let command = with_collation(command, &select);
-        let reply = self.server.ask(command, reading(target, &select)).await?;
+        let reply = self
+            .reader_of(target)
+            .ask(command, reading(target, &select))
+            .await?;
 
         let mut values = Vec::new();
         for value in reply.get_array("values").into_iter().flatten() {
@@ -91,18 +98,29 @@ impl Reads for Mongo {
         let stages: Vec<View<'_>> = stages.iter().map(Value::view).collect();
         let command = aggregate(target, pipeline::over_live(&target.name, &stages)?);
         let reading = Reading::Asked(target.concerns);
-        self.server.cursor(command, reading, layout::plain).await
+        self.reader_of(target)
+            .cursor(command, reading, layout::plain)
+            .await
     }
 }
 
 impl Mongo {
+    /// MongoDB 6.0 lets no transaction read a capped collection. We write none, so it can as well be
+    /// read from outside.
+    fn reader_of(&self, target: &Target) -> Cow<'_, Server> {
+        if self.server.session.is_some() && self.capped.contains(&target.name) {
+            return Cow::Owned(self.direct());
+        }
+        Cow::Borrowed(&self.server)
+    }
+
     /// The documents with these ids, tombstones too, as the newest write left them.
     pub(super) async fn fetch_newest(
         &self,
         target: &Target,
         ids: &[Value],
     ) -> Result<Vec<StoredDocument>> {
-        let server = &self.server;
+        let server = self.reader_of(target);
         let mut found = Vec::with_capacity(ids.len());
         for batch in in_batches(ids, |id| id.bytes.len()) {
             let command = find_by_ids(target, batch);
@@ -132,7 +150,10 @@ impl Mongo {
             command = command.with_view("hint", sort);
         }
         let reading = reading(target, select);
-        let batches = self.server.cursor(command, reading, layout::read).await?;
+        let batches = self
+            .reader_of(target)
+            .cursor(command, reading, layout::read)
+            .await?;
 
         // `$project` is another language than the projection of a `find`, so we apply that ourselves.
         let Some(projection) = &select.projection else {

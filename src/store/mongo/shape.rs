@@ -1,5 +1,7 @@
 //! What kind of collection another program may have made under a name, and which kinds we can write.
 
+use std::sync::{Mutex, PoisonError};
+
 use super::command::object;
 use super::indexes::name_of;
 use super::server::{Reading, Server};
@@ -108,6 +110,26 @@ impl Shape {
                 "the collection {collection} {drawback}, so it cannot hold history, and nothing can be written; rename it, or use another database"
             ))),
             _ => Ok(()),
+        }
+    }
+}
+
+/// The collections that were capped when we last looked.
+#[derive(Default)]
+pub(super) struct Capped(Mutex<foldhash::HashSet<String>>);
+
+impl Capped {
+    pub fn contains(&self, collection: &str) -> bool {
+        let names = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        names.contains(collection)
+    }
+
+    pub fn note(&self, collection: &str, shape: Shape) {
+        let mut names = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if shape == Shape::Capped {
+            names.insert(collection.to_owned());
+        } else {
+            names.remove(collection);
         }
     }
 }
