@@ -115,6 +115,11 @@ pub(crate) trait Revisions {
 
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()>;
 
+    /// Makes a scrub due, as an erasure does, for what ordinary writes have left in free space.
+    async fn request_scrub(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Puts each baseline in place of the revision of its version, and removes the earlier ones.
     /// Each document is pruned whole or not at all.
     async fn prune(&self, target: &Target, baselines: Vec<Baseline>) -> Result<()>;

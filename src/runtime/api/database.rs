@@ -197,9 +197,7 @@ impl Database {
     /// calling it again finishes it. Undoing a creation deletes: a `deny` rule refuses that, and
     /// the references under other rules stay, each with a [notice](Action::on_notice).
     pub fn undo(&self, undone: OperationId) -> Action<'static, Written, Undo> {
-        Action::new(&self.0, move |db, options: Undo| {
-            undo(db, undone, options.listener)
-        })
+        Action::new(&self.0, move |db, options: Undo| undo(db, undone, options))
     }
 
     /// Stores a file, for a `file` or `image` field to hold by its id. On MongoDB it is in GridFS.

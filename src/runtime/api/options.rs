@@ -9,6 +9,7 @@ pub use crate::runtime::edit::import::options::Import;
 use crate::runtime::edit::import::options::{Key, Mode, Progress, Reject};
 pub use crate::runtime::edit::revert::Revert;
 use crate::runtime::edit::single::FirstMatch;
+pub use crate::runtime::edit::undo::Undo;
 pub use crate::runtime::edit::update::Update;
 pub use crate::runtime::upkeep::indexes::ApplyIndexes;
 pub use crate::runtime::upkeep::migrate::Migrate;
@@ -65,13 +66,6 @@ pub struct Restore {
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Transaction;
-
-/// The options of [`Database::undo`](crate::Database::undo).
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Undo {
-    pub(super) listener: Listener,
-}
 
 /// The options of [`Document::save`](crate::Document::save).
 #[derive(Debug, Default)]
@@ -134,6 +128,12 @@ impl<T> Action<'_, T, Restore> {
 }
 
 impl<T> Action<'_, T, Undo> {
+    /// Gives the counts, the notices or the refusal that the undo would, and writes nothing.
+    pub fn dry_run(mut self) -> Self {
+        self.options.is_dry_run = true;
+        self
+    }
+
     /// Is told of each reference that now dangles, and each value that history does not hold.
     /// Without this, notices go to `tracing` as warnings.
     pub fn on_notice(mut self, hear: impl FnMut(&Notice) + Send + 'static) -> Self {

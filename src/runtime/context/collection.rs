@@ -148,6 +148,8 @@ impl CollectionContext {
             return Ok(failed.unbuilt);
         }
 
+        self.check_moved().await?;
+
         let started = Instant::now();
         let indexes = &self.schema().def().indexes;
         let unbuilt = self.store().prepare(self.target(), indexes).await?;

@@ -47,6 +47,8 @@ struct Declared {
     /// The collections whose indexes are known to exist.
     prepared: RwLock<foldhash::HashSet<Arc<str>>>,
     failed_builds: FailedBuilds,
+    /// The renamed collections that are known to have nothing left under an earlier name.
+    moved: RwLock<foldhash::HashSet<Arc<str>>>,
 }
 
 /// What one handle has of its own.
@@ -70,6 +72,7 @@ impl Declared {
             schemas,
             prepared: RwLock::default(),
             failed_builds: FailedBuilds::default(),
+            moved: RwLock::default(),
         })
     }
 }
@@ -211,6 +214,20 @@ impl DatabaseContext {
         }
         names.extend(self.store.collections().await?);
         Ok(names.into_iter().collect())
+    }
+
+    pub(super) fn has_moved(&self, collection: &str) -> bool {
+        let moved = self.declared.moved.read();
+        moved
+            .unwrap_or_else(PoisonError::into_inner)
+            .contains(collection)
+    }
+
+    pub(super) fn note_moved(&self, collection: Arc<str>) {
+        let moved = self.declared.moved.write();
+        moved
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(collection);
     }
 
     pub(super) fn is_prepared(&self, collection: &str) -> bool {

@@ -64,6 +64,7 @@ pub(crate) async fn find_stored(
     collection: &CollectionContext,
     id: &Bson,
 ) -> Result<Option<Arc<StoredDocument>>> {
+    collection.check_moved().await?;
     let spellings = spellings(collection, id)?;
     trace::note_id(spellings[0].view());
     for id in spellings {

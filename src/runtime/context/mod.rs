@@ -12,6 +12,7 @@ mod loaded;
 mod notice;
 mod open;
 mod operation;
+mod renamed;
 mod retries;
 pub(super) mod trace;
 mod transaction;

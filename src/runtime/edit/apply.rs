@@ -1,17 +1,21 @@
 //! Committing a plan of changes, in order, across collections.
 
+use std::collections::hash_map::Entry;
 use std::iter::Peekable;
 
 use super::delete_rules::{PlannedChange, has_delete_rules};
+use super::unique_values::UniqueValues;
 use crate::runtime::context::batch::is_full;
 use crate::runtime::context::{CollectionContext, Operation};
 use crate::runtime::read::referrers::Among;
-use crate::runtime::write::approve::ask_hooks;
+use crate::runtime::write::approve::{Foresight, ask_hooks};
+use crate::runtime::write::attachments::check_attachments;
+use crate::runtime::write::commit::check_buildable;
 use crate::runtime::write::commit::commit_approved;
 use crate::runtime::write::send::Attempt;
 use crate::runtime::write::stage::StagedChange;
 use crate::validate::Address;
-use crate::value::key_of;
+use crate::value::{Value, key_of};
 use crate::{Error, Result};
 
 pub(super) enum Applied {
@@ -53,6 +57,59 @@ pub(super) async fn apply_plan(
         }
     }
     Ok(Applied::Whole)
+}
+
+/// Counts what [`apply_plan`] would write, and fails where that would be refused.
+pub(super) async fn rehearse_plan(
+    operation: &mut Operation,
+    plan: Vec<PlannedChange>,
+) -> Result<()> {
+    let Some(first) = plan.first() else {
+        return Ok(());
+    };
+    let mut targets = Foresight::across_collections(&first.collection);
+    let mut unique_values = foldhash::HashMap::default();
+    let mut count = 0;
+
+    let mut plan = plan.into_iter().peekable();
+    while let Some(Batch {
+        collection,
+        changes,
+        ..
+    }) = Batch::take(&mut plan)
+    {
+        collection.ensure_writable().await?;
+        check_attachments(&collection, &changes).await?;
+        targets
+            .look_up(&collection, &Vec::from_iter(&changes))
+            .await?;
+        // Documents that come back together may refer to each other.
+        for change in changes.iter().filter(|change| !change.is_deletion()) {
+            targets.note(&collection, change);
+        }
+
+        let values = match unique_values.entry(collection.name().to_owned()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(unknown) => unknown.insert(UniqueValues::of(&collection, &[]).await?),
+        };
+        for change in &changes {
+            ask_hooks(&collection, operation, change).await?;
+            targets.check(&collection, change)?;
+            targets.note(&collection, change);
+            check_buildable(&collection, operation, change)?;
+
+            let tombstone = Value::from_entries([("_id", change.id.view())]);
+            let old = change
+                .prior
+                .as_ref()
+                .map_or(&tombstone, |prior| &prior.stored.fields);
+            let new = change.body.as_ref().unwrap_or(&tombstone);
+            values.replace(old.view(), new.view()).await?;
+        }
+        count += changes.len() as u64;
+    }
+    operation.written = count;
+    Ok(())
 }
 
 /// Neighbours in a plan that can be committed together.

@@ -17,6 +17,7 @@ mod revert_path;
 pub(super) mod save;
 pub(super) mod single;
 pub(super) mod undo;
+pub(super) mod unique_values;
 pub(super) mod update;
 pub(super) mod upload;
 pub(super) mod working_copy;

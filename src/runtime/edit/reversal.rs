@@ -155,7 +155,8 @@ async fn state_before(
     version: u64,
     first: Option<&RevisionRecord>,
 ) -> Result<Option<Value>> {
-    if let Some(first) = first.filter(|first| first.is_reframed) {
+    // What was deleted comes back with all that history holds of it, as it does in a restore.
+    if let Some(first) = first.filter(|first| first.is_reframed && !leaves_deleted(first)) {
         let mut state = State::default();
         state.reframe_for(first)?;
         return Ok(state.to_value());

@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 use futures_util::TryStreamExt;
 use indexmap::IndexMap;
 
-use super::apply::{Applied, apply_plan};
+use super::apply::{Applied, apply_plan, rehearse_plan};
 use super::dangling::{NewReferences, check_deletions};
 use super::delete_rules::PlannedChange;
 use super::reversal::{Obstacle, Reversal, reverse};
@@ -53,16 +53,43 @@ impl Touched {
     }
 }
 
+/// The options of [`Database::undo`](crate::Database::undo).
+#[derive(Debug, Default)]
+pub struct Undo {
+    pub(crate) listener: Listener,
+    pub(crate) is_dry_run: bool,
+}
+
 pub(crate) async fn undo(
     db: DatabaseContext,
     undone: OperationId,
-    mut listener: Listener,
+    mut options: Undo,
 ) -> Result<Written> {
+    let (written, notices) = if options.is_dry_run {
+        rehearse_undo(&db, undone).await?
+    } else {
+        atomically_if_possible(&db, |db| undo_as_one_operation(db, undone)).await?
+    };
     // Told only now, since a transaction may be run again.
-    let (written, notices) =
-        atomically_if_possible(&db, |db| undo_as_one_operation(db, undone)).await?;
-    listener.tell(notices);
+    options.listener.tell(notices);
     Ok(written)
+}
+
+async fn rehearse_undo(
+    db: &DatabaseContext,
+    undone: OperationId,
+) -> Result<(Written, Vec<Notice>)> {
+    let mut operation = Operation::begin(db)?;
+    for collection in db.root_collections() {
+        collection.check_moved().await?;
+    }
+
+    let touched = touched_by(db, undone).await?;
+    let mut plan = plan_undo(db, undone, &touched).await?;
+    let mut notices = secrets_left(db, &touched)?;
+    notices.extend(check_references(db, &mut plan).await?);
+    rehearse_plan(&mut operation, plan).await?;
+    Ok((operation.report(touched.len() as u64), notices))
 }
 
 async fn undo_as_one_operation(

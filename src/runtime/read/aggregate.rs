@@ -15,6 +15,7 @@ pub(crate) async fn aggregate(
     pipeline: Vec<bson::Document>,
     variables: bson::Document,
 ) -> Result<Batches<bson::Document>> {
+    collection.check_moved().await?;
     let context = compute_variables(&collection, &variables)?;
     let mut stages = Vec::with_capacity(pipeline.len() + 1);
     for stage in &pipeline {

@@ -47,6 +47,7 @@ pub(crate) async fn matches<T: 'static>(
     query: QuerySpec,
     wrap: fn(Found) -> T,
 ) -> Result<Batches<T>> {
+    query.collection.check_moved().await?;
     let projecting = query.projecting()?;
     let mut select = query.select_among_sought()?;
     if let Projecting::Store(projection) = &projecting {
@@ -123,6 +124,7 @@ pub(crate) fn only_match<T>(collection: &CollectionContext, mut found: Vec<T>) -
 
 pub(crate) async fn count(query: &QuerySpec) -> Result<u64> {
     let collection = &query.collection;
+    collection.check_moved().await?;
     let mut select = query.select_among_sought()?;
     select.sort = None;
     let Some(sought) = query.sought() else {
@@ -138,6 +140,7 @@ pub(crate) async fn count(query: &QuerySpec) -> Result<u64> {
 }
 
 pub(crate) async fn distinct(query: &QuerySpec, path: &str) -> Result<Vec<Bson>> {
+    query.collection.check_moved().await?;
     let select = query.select_among_sought()?;
     let path = parse_path(&query.checker(Naming::Stored).path(path)?)?;
     let mut values = values_at(query, select, path).await?;

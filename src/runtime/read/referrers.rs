@@ -90,6 +90,7 @@ pub(crate) async fn find_referrers(
         let Some(filter) = candidate_filter(&collection, search, ids) else {
             continue;
         };
+        collection.check_moved().await?;
         let select = Select {
             filter: Some(filter),
             needs_primary: true,

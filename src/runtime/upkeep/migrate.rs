@@ -6,8 +6,8 @@ use bson::Bson;
 use futures_util::TryStreamExt;
 
 use super::rename::Move;
-use super::unique_values::UniqueValues;
 use crate::runtime::context::{CollectionContext, Operation, fetch};
+use crate::runtime::edit::unique_values::UniqueValues;
 use crate::runtime::write::catch_up::migration_write;
 use crate::runtime::write::masks::inherited_masks;
 use crate::runtime::write::outside::{may_be_edited_outside, record_as_found};
@@ -92,7 +92,7 @@ impl Run {
         let mut sources = vec![self.collection.clone()];
         if is_dry_run {
             sources.extend(moves.into_iter().map(|planned| planned.from));
-            self.rehearsal = Some(self.unique_values(&sources).await?);
+            self.rehearsal = Some(UniqueValues::of(&self.collection, &sources[1..]).await?);
         } else {
             for planned in &moves {
                 planned.run().await?;
@@ -111,24 +111,8 @@ impl Run {
         Ok(())
     }
 
-    async fn unique_values(&self, sources: &[CollectionContext]) -> Result<UniqueValues> {
-        let mut values = UniqueValues::of(&self.collection)?;
-        if values.is_empty() {
-            return Ok(values);
-        }
-        for source in sources {
-            let mut batches = fetch::everything(source).await?;
-            while let Some(batch) = batches.try_next().await? {
-                for body in batch.iter().filter_map(StoredDocument::body) {
-                    values.add(body);
-                }
-            }
-        }
-        Ok(values)
-    }
-
     /// Does with a document all that the real run would, short of writing.
-    fn rehearse(
+    async fn rehearse(
         &mut self,
         stored: &Arc<StoredDocument>,
         upgraded: View<'_>,
@@ -143,12 +127,13 @@ impl Run {
             masks,
         )?;
 
-        if let Some(values) = &mut self.rehearsal
-            && let Err(paths) = values.replace(stored.fields.view(), upgraded)
-        {
-            self.note_failure(stored.id(), self.collection.duplicate(&paths, upgraded));
-        } else {
-            self.report.migrated += 1;
+        let Some(values) = &mut self.rehearsal else {
+            return Ok(());
+        };
+        match values.replace(stored.fields.view(), upgraded).await {
+            Ok(()) => self.report.migrated += 1,
+            Err(error @ Error::Duplicate { .. }) => self.note_failure(stored.id(), error),
+            Err(error) => return Err(error),
         }
         Ok(())
     }
@@ -187,7 +172,7 @@ impl Run {
             match checked_upgrade(self.collection.schema(), &stored) {
                 Err(error) => self.note_failure(stored.id(), error),
                 Ok(upgraded) if self.rehearsal.is_some() => {
-                    self.rehearse(&stored, upgraded.view(), masks)?
+                    self.rehearse(&stored, upgraded.view(), masks).await?
                 }
                 Ok(_) if may_be_edited_outside(&self.collection, &stored) => {
                     edited_outside.push(stored)

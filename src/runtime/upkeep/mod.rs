@@ -12,6 +12,5 @@ mod redact_history;
 pub(super) mod redact_withheld;
 mod redacted_keys;
 mod rename;
-mod unique_values;
 mod unused_files;
 pub(super) mod verify;

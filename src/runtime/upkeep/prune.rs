@@ -79,6 +79,8 @@ pub(crate) async fn prune(collection: &CollectionContext, options: Prune) -> Res
         ));
     }
 
+    collection.check_moved().await?;
+
     let mut pruner = Pruner {
         collection,
         options: &options,

@@ -52,6 +52,8 @@ pub(crate) async fn redact_withheld(
         )));
     }
 
+    collection.check_moved().await?;
+
     let mut run = Run {
         collection,
         operation: Operation::begin(db)?,
@@ -64,6 +66,8 @@ pub(crate) async fn redact_withheld(
     };
     let written = run.operation.conclude(db, matched)?;
     run.files.delete_unused(db).await?;
+    // A value that was never in history may still lie where its document did.
+    db.store.request_scrub().await?;
     Ok(Written {
         erased: run.erased,
         ..written

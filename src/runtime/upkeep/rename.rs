@@ -19,25 +19,13 @@ pub(super) struct Move {
 }
 
 impl Move {
-    /// One for each earlier name that is a collection which Coconut has written and no type has now.
     pub async fn all_into(collection: &CollectionContext) -> Result<Vec<Move>> {
-        let def = collection.schema().def();
-        if def.former_names.is_empty() || collection.name() != def.collection {
-            return Ok(Vec::new());
-        }
-
-        let mut moves = Vec::new();
-        for name in collection.store().collections().await? {
-            if name != def.collection
-                && collection.model().owner_of(&name) == Some(collection.family())
-            {
-                moves.push(Move {
-                    from: collection.with_name(&name)?,
-                    to: collection.clone(),
-                });
-            }
-        }
-        Ok(moves)
+        let former = collection.former_collections().await?;
+        let moves = former.into_iter().map(|from| Move {
+            from,
+            to: collection.clone(),
+        });
+        Ok(moves.collect())
     }
 
     /// How many documents there are to move, deleted ones too. It is refused if one cannot be.
@@ -115,7 +103,7 @@ impl Move {
                 Some(theirs) if !is_same_life(ours, theirs) => {
                     return Err(self.refusal(
                         ours,
-                        "another document has that id there; purge one of the two",
+                        "another document has that id there; purge one of the two, under schemas without `renamed_from`",
                     ));
                 }
                 Some(theirs) if theirs.version() > ours.version() => {}

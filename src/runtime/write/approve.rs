@@ -231,6 +231,15 @@ impl Foresight {
         }
     }
 
+    /// For changes to several collections, any of which a reference may lead into.
+    pub fn across_collections(collection: &CollectionContext) -> Self {
+        let foresight = Foresight::new(collection);
+        Foresight {
+            is_a_target: foresight.is_needed,
+            ..foresight
+        }
+    }
+
     pub fn is_needed(&self) -> bool {
         self.is_needed
     }

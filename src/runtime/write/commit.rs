@@ -105,6 +105,15 @@ pub(crate) async fn commit_one(
     outcomes.pop().unwrap_or(Committed::NotTried).or_refusal()
 }
 
+/// Fails where the revision of `change` could not be built: for its date or its size.
+pub(crate) fn check_buildable(
+    collection: &CollectionContext,
+    operation: &Operation,
+    change: &StagedChange,
+) -> Result<()> {
+    build_write(collection, operation, draft_of(collection, change, &[])).map(drop)
+}
+
 /// The outcomes of `count` changes of which one was refused before any was tried.
 fn none_but(objection: Objection, count: usize) -> Vec<Committed<LoadedDocument>> {
     let mut outcomes: Vec<_> = (0..count).map(|_| Committed::NotTried).collect();

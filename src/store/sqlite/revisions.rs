@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use rusqlite::{Connection, Row, params};
 
 use super::connection::Attempt;
-use super::{PAGE_BYTES, Page, Sqlite, erase};
+use super::{PAGE_BYTES, Page, Sqlite, erase, scrub};
 use crate::revision::{KeyRange, RevisionKey, Token};
 use crate::store::{
     Baseline, Batches, Erasure, LogFilter, LogPosition, Order, Revisions, Target, rival_revision,
@@ -82,6 +82,10 @@ impl Revisions for Sqlite {
                 Ok(())
             })
             .await
+    }
+
+    async fn request_scrub(&self) -> Result<()> {
+        self.worker.write(scrub::request).await
     }
 
     async fn erase(&self, target: &Target, erasure: Erasure) -> Result<()> {

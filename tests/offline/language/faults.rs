@@ -116,6 +116,25 @@ fn faults_in_types() {
 }
 
 #[test]
+fn faults_in_history_options() {
+    let files = [
+        "T: {a: {str: any, history: hidden}}",
+        "T: {a: {str: any, auto: created}}",
+        "T: {a: {datetime: any, auto: now}}",
+        "T: {a: {datetime: any, auto: created, default: now}}",
+        "T: {a: {list: [{str: any, history: masked}]}}",
+        "T: {a: {int: any, primary_key: true, history: false}}",
+        "T: {a: {dict: {b: {int: any, history: masked}}, traverse: false}}",
+        "T: {a: {list: [{dict: {b: {int: any, history: masked}}}], range: all, key: b}}",
+        "T: {dict: {}, retain: 30}",
+        "T: {dict: {}, retain: {days: -1, versions: 0, weeks: 2}}",
+        "T: {dict: {}, embedded: true, retain: {days: 1}}",
+        "T: any\nU: {dict: {}, renamed_from: T}",
+    ];
+    insta::assert_snapshot!(show_each(files.map(str::to_owned)));
+}
+
+#[test]
 fn faults_in_indexes() {
     let many: String = (0..32)
         .map(|number| format!("\n  f{number}: {{int: any, index: unique}}"))

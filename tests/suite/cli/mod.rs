@@ -10,6 +10,7 @@ mod manners;
 mod offline;
 #[cfg(feature = "mongodb")]
 mod other_programs;
+mod policy;
 mod sandbox;
 mod tables;
 #[cfg(target_os = "linux")]

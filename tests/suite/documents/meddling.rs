@@ -3,6 +3,7 @@
 use coconut::bson::{Bson, Document, doc};
 use coconut::{Database, Error, FaultKind, RevisionKind};
 
+use crate::support::history::faults;
 use crate::support::{Site, TestResult, values};
 
 on_mongodb!(
@@ -16,16 +17,6 @@ on_mongodb!(
 );
 
 const NOTES: &str = "Note: any";
-
-async fn faults(db: &Database) -> TestResult<Vec<FaultKind>> {
-    Ok(db
-        .verify()
-        .await?
-        .faults
-        .iter()
-        .map(|fault| fault.kind)
-        .collect())
-}
 
 async fn set(db: &Database, id: i32, n: i32) -> TestResult {
     Ok(db

@@ -135,6 +135,12 @@ async fn the_past_is_asked_by_todays_names(site: Site) -> TestResult {
             ["a".into(), Bson::from("b")]
         );
 
+        let stages = [
+            doc! { "$match": { "email": "a" } },
+            doc! { "$group": { "_id": "$email" } },
+        ];
+        assert_eq!(then.aggregate(stages).all().await?, [doc! { "_id": "a" }]);
+
         db.collection("P")?.migrate().await?;
     }
     Ok(())

@@ -1,9 +1,11 @@
 //! `history: masked`. Every masked value here starts with `SECRET`.
 
+use std::sync::{Arc, Mutex};
+
 use coconut::NoticeKind::NotInHistory;
-use coconut::bson::{Bson, Document, doc};
+use coconut::bson::{Bson, Document, bson, doc};
 use coconut::codec::{ReadOptions, Reader};
-use coconut::{Database, Error};
+use coconut::{Database, Error, Hooks};
 
 use super::{Heard, create, history_holds, redeploy};
 use crate::support::history::{assert_sound, at, fields, refusal, set};
@@ -21,6 +23,10 @@ on_every_store!(
     what_was_recorded_before_the_option_can_be_erased,
     a_schema_without_the_option_does_not_record_a_value_that_was_masked,
     a_migration_does_not_record_it,
+    a_change_is_recorded_on_the_item_that_it_was_made_to,
+    undo_keeps_it_in_a_list_without_keys,
+    a_hook_sees_a_revision_without_it,
+    it_can_be_taken_out_of_whatever_is_shown,
 );
 
 const USERS: &str = "
@@ -159,6 +165,23 @@ async fn a_replaced_value_is_nowhere_in_the_store(site: Site) -> TestResult {
     db.close().await?;
     assert!(holds(&site, "present").await?);
     assert!(!holds(&site, "SECRET").await?);
+
+    // SQLite does not promise that of a page's slack, so there is a way to be sure.
+    if site.kind == StoreKind::Embedded {
+        let litter = "CREATE TABLE litter AS SELECT 'SECRET'; DROP TABLE litter";
+        let connection = rusqlite::Connection::open(&site.location)?;
+        connection.execute_batch(&format!("PRAGMA secure_delete = OFF; {litter}"))?;
+        drop(connection);
+        assert!(holds(&site, "SECRET").await?);
+
+        let db = site.open(indexed).await?;
+        assert_eq!(
+            db.collection("U")?.redact_withheld().id(1).await?.written,
+            0
+        );
+        db.close().await?;
+        assert!(!holds(&site, "SECRET").await?);
+    }
     Ok(())
 }
 
@@ -315,6 +338,15 @@ async fn the_past_cannot_be_asked_by_it(site: Site) -> TestResult {
         );
     }
 
+    let grouped = then
+        .aggregate([doc! { "$group": { "_id": "$hash" } }])
+        .all()
+        .await;
+    assert!(
+        matches!(grouped, Err(Error::NoHistory { .. })),
+        "{grouped:?}"
+    );
+
     let found = then
         .find(doc! { "name": "a", "keys": { "$size": 1 } })
         .one()
@@ -343,6 +375,7 @@ async fn what_was_recorded_before_the_option_can_be_erased(site: Site) -> TestRe
     let db = redeploy(&site, db, USERS).await?;
     let users = db.collection("U")?;
     let edit = set(&users, 1, doc! { "name": "a" }).await?;
+    db.undo(users.delete(2).await?.operation).await?;
     // Nothing is erased unasked.
     assert_eq!(
         users.get_at_version(1, 1).await?.get::<String>("hash")?,
@@ -421,4 +454,146 @@ U:
     let reverted = users.revert(1, 1).await?.to_document()?;
     assert_eq!(reverted, doc! { "_id": 1, "login": { "hash": "SECRET" } });
     assert_sound(&db).await
+}
+
+async fn a_change_is_recorded_on_the_item_that_it_was_made_to(site: Site) -> TestResult {
+    let yaml = "
+U:
+  _id: int
+  keys: {list: [{dict: {label: str, token: {str: any, history: masked}}}], range: all, key: label}";
+    let db = site.open(yaml).await?;
+    let users = db.collection("U")?;
+    let keys = |pairs: [(&str, &str); 3]| {
+        let keys = pairs.map(|(label, token)| doc! { "label": label, "token": token });
+        doc! { "keys": &keys[..] }
+    };
+    let mut user = keys([("a", "SECRET1"), ("b", "SECRET2"), ("c", "SECRET3")]);
+    user.insert("_id", 1);
+    create(&users, user).await?;
+    set(
+        &users,
+        1,
+        keys([("c", "SECRET4"), ("a", "SECRET1"), ("b", "SECRET2")]),
+    )
+    .await?;
+    set(
+        &users,
+        1,
+        keys([("b", "SECRET2"), ("a", "SECRET1"), ("c", "SECRET4")]),
+    )
+    .await?;
+
+    for (label, expected) in [("a", &[1][..]), ("b", &[1]), ("c", &[2, 1])] {
+        let entries = users
+            .history(1, &format!("keys.@{label}.token"))
+            .all()
+            .await?;
+        let versions: Vec<u64> = entries.iter().map(|entry| entry.version()).collect();
+        assert_eq!(versions, expected, "{label}");
+    }
+    for (from, to, expected) in [
+        (1, 3, &["keys.2.token"][..]),
+        (2, 1, &["keys.2.token"]),
+        (2, 3, &[]),
+    ] {
+        let changes = users.diff(1, from, to).await?;
+        let mut paths: Vec<&str> = changes.iter().map(|change| change.path()).collect();
+        paths.retain(|path| path.ends_with("token"));
+        assert_eq!(paths, expected, "{from} to {to}");
+    }
+    assert_sound(&db).await
+}
+
+async fn undo_keeps_it_in_a_list_without_keys(site: Site) -> TestResult {
+    let db = site.open(USERS).await?;
+    let users = db.collection("U")?;
+    let key = |label: &str, token: &str| doc! { "label": label, "token": token };
+    let keys = [key("a", "SECRET1"), key("b", "SECRET2")];
+    create(&users, doc! { "_id": 1, "hash": "h", "keys": &keys[..] }).await?;
+    let relabelling = set(&users, 1, doc! { "keys.0.label": "c" }).await?;
+    let push = doc! { "$push": { "keys": key("d", "SECRET3") } };
+    let addition = users.update_one(doc! {}, push).await?.operation;
+    set(&users, 1, doc! { "keys.2.token": "SECRET4" }).await?;
+
+    db.undo(relabelling).await?;
+    let expected = Bson::from(vec![
+        key("a", "SECRET1"),
+        key("b", "SECRET2"),
+        key("d", "SECRET4"),
+    ]);
+    assert_eq!(users.get(1).await?.get_path("keys"), Some(&expected));
+
+    // The item would go, and the later value with it.
+    assert!(refusal(db.undo(addition).await).contains("`keys.2.token` changed since"));
+    assert_sound(&db).await
+}
+
+async fn a_hook_sees_a_revision_without_it(site: Site) -> TestResult {
+    let seen = Arc::new(Mutex::new(Vec::new()));
+    let list = seen.clone();
+    let hooks = Hooks::new().after_write(move |write| {
+        list.lock()
+            .unwrap()
+            .push(format!("{:?}", write.revision().changes()));
+        std::future::ready(())
+    });
+    let users = site
+        .open(USERS)
+        .await?
+        .with_hooks("U", hooks)?
+        .collection("U")?;
+
+    let keys = [1, 2].map(|id| doc! { "_id": id, "token": format!("SECRET{id}") });
+    create(
+        &users,
+        doc! { "_id": 1, "hash": "SECRET", "keys": &keys[..] },
+    )
+    .await?;
+    set(&users, 1, doc! { "keys": [&keys[1], &keys[0]] }).await?;
+
+    let seen = seen.lock().unwrap();
+    assert_eq!(seen.len(), 2);
+    assert!(!seen.concat().contains("SECRET"), "{seen:?}");
+    Ok(())
+}
+
+async fn it_can_be_taken_out_of_whatever_is_shown(site: Site) -> TestResult {
+    let yaml = "
+Key: {embedded: true, dict: {label: str, token: {str: any, history: masked, stored_as: t}}}
+U:
+  dict:
+    hash: {dict: any, history: masked}
+    keys: {list: [{embed: Key}], range: all}
+    by_year: {dict: {}, extra: {embed: Key}}
+  version: 3
+  migrations: {2: {rename: {pw: password}}, 3: {rename: {password: hash}}}";
+    let users = site.open(yaml).await?.collection("U")?;
+    let key = bson!({ "label": "a", "token": "SECRET" });
+
+    for path in [
+        "hash",
+        "hash.salt",
+        "pw",
+        "password",
+        "keys.token",
+        "keys.@a.token",
+        "by_year.0.token",
+    ] {
+        assert_eq!(
+            users.without_withheld(path, &"SECRET".into())?,
+            None,
+            "{path}"
+        );
+    }
+    for path in ["keys.1", "keys.@a", "by_year.2020"] {
+        assert_eq!(
+            users.without_withheld(path, &key)?,
+            Some(bson!({ "label": "a" })),
+            "{path}"
+        );
+    }
+    let old = bson!({ "pw": "SECRET", "keys": [&key], "token": 1 });
+    let expected = bson!({ "keys": [{ "label": "a" }], "token": 1 });
+    assert_eq!(users.without_withheld("", &old)?, Some(expected));
+    Ok(())
 }

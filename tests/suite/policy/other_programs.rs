@@ -4,7 +4,7 @@ use coconut::bson::oid::ObjectId;
 use coconut::bson::{Document, doc};
 use coconut::{Error, FaultKind, RevisionKind};
 
-use super::{create, history_holds};
+use super::{create, history_holds, redeploy};
 use crate::support::history::{assert_sound, faults, fields, set};
 use crate::support::{FAIL_POINT, Site, TestResult};
 
@@ -13,6 +13,7 @@ on_mongodb!(
     an_outside_change_to_an_unrecorded_field_is_no_fault,
     adoption_and_outside_replacement_record_no_masked_value,
     pythons_records_are_converted_without_it_and_can_be_erased,
+    what_was_recorded_of_a_document_that_has_vanished_can_be_erased,
     a_repair_leaves_a_document_of_a_newer_version,
     a_write_without_a_revision_is_stored_once_though_its_reply_fails,
 );
@@ -113,6 +114,17 @@ async fn pythons_records_are_converted_without_it_and_can_be_erased(site: Site) 
     assert_eq!(users.redact_withheld().await?.erased.revisions, 2);
     assert!(!history_holds(&site, "SECRET").await?);
     assert_eq!(users.get(id).await?.get::<String>("hash")?, "SECRET2");
+    assert_sound(&db).await
+}
+
+async fn what_was_recorded_of_a_document_that_has_vanished_can_be_erased(site: Site) -> TestResult {
+    let db = site.open("U: any").await?;
+    create(&db.collection("U")?, doc! { "_id": 1, "hash": "SECRET" }).await?;
+    let db = redeploy(&site, db, USERS).await?;
+    bare(&site).await.delete_one(doc! {}).await?;
+
+    assert_eq!(db.collection("U")?.redact_withheld().await?.written, 1);
+    assert!(!history_holds(&site, "SECRET").await?);
     assert_sound(&db).await
 }
 

@@ -75,6 +75,20 @@ async fn a_collection_moves_with_its_history_and_its_undo(site: Site) -> TestRes
 
     let db = redeploy(&site, db, MOVED).await?;
     let customers = db.collection("Customer")?;
+    // Until then, any answer would miss them.
+    for why in [
+        refusal(customers.get(1).await),
+        refusal(customers.all().await),
+        refusal(customers.all().count().await),
+        refusal(customers.create(doc! { "_id": 1 }).await),
+        refusal(db.verify().await),
+    ] {
+        assert!(
+            why.ends_with("Client has yet to be moved to customers; run `migrate`"),
+            "{why}"
+        );
+    }
+
     assert_eq!(customers.migrate().dry_run().await?.moved, 2);
     assert_eq!(customers.migrate().await?.moved, 2);
     assert_eq!(customers.migrate().await?.moved, 0);
@@ -120,21 +134,24 @@ async fn references_follow_a_collection_that_has_moved(site: Site) -> TestResult
 }
 
 async fn a_move_onto_another_document_is_refused(site: Site) -> TestResult {
-    let db = site.open(CLIENTS).await?;
-    create(&db.collection("Client")?, doc! { "_id": 1, "name": "old" }).await?;
-    let db = redeploy(&site, db, MOVED).await?;
-    let customers = db.collection("Customer")?;
-    create(&customers, doc! { "_id": 1, "name": "new" }).await?;
+    let before = site.open(CLIENTS).await?;
+    let clients = before.collection("Client")?;
+    let others = clients.with_name("customers")?;
+    create(&clients, doc! { "_id": 1, "name": "ours" }).await?;
+    create(&others, doc! { "_id": 1, "name": "theirs" }).await?;
+    before.flush().await?;
 
+    let db = site.open(MOVED).await?;
+    let customers = db.collection("Customer")?;
     let why = refusal(customers.migrate().await);
     assert!(why.contains("another document has that id"), "{why}");
     assert_eq!(refusal(customers.migrate().dry_run().await), why);
 
-    customers.purge(1).await?;
+    others.purge(1).await?;
     customers.migrate().await?;
     assert_eq!(
         fields(&customers, 1).await?,
-        doc! { "_id": 1, "name": "old" }
+        doc! { "_id": 1, "name": "ours" }
     );
     assert_sound(&db).await
 }

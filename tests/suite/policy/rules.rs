@@ -2,6 +2,7 @@
 
 use coconut::NoticeKind::{DanglingReference, KeyNotErased};
 use coconut::bson::doc;
+use coconut::{Database, OperationId};
 
 use super::{Heard, create};
 use crate::support::history::{assert_sound, fields, refusal, set};
@@ -13,6 +14,7 @@ on_every_store!(
     undoing_a_creation_names_the_references_that_it_leaves,
     bringing_back_a_dangling_reference_says_so,
     a_reference_whose_target_comes_back_too_does_not_dangle,
+    a_dry_run_of_an_undo_finds_what_the_real_one_does,
     a_redaction_says_how_much_it_erased,
     a_key_with_a_dot_must_be_escaped_and_goes_only_with_its_map,
 );
@@ -108,6 +110,58 @@ async fn a_reference_whose_target_comes_back_too_does_not_dangle(site: Site) -> 
         2
     );
     heard.assert(&[]);
+    Ok(())
+}
+
+/// Checks that the two agree, and gives the count or the error.
+async fn rehearse_and_undo(
+    db: &Database,
+    operation: OperationId,
+) -> TestResult<Result<u64, String>> {
+    let revisions = db.log().await?.len();
+    let rehearsed = db.undo(operation).dry_run().await;
+    assert_eq!(db.log().await?.len(), revisions);
+
+    let outcomes = [rehearsed, db.undo(operation).await];
+    let [rehearsed, real] = outcomes.map(|outcome| {
+        outcome
+            .map(|done| done.written)
+            .map_err(|error| error.to_string())
+    });
+    assert_eq!(rehearsed, real);
+    Ok(real)
+}
+
+async fn a_dry_run_of_an_undo_finds_what_the_real_one_does(site: Site) -> TestResult {
+    let yaml = "
+Team: {_id: int, name: {str: any, index: unique}}
+Player: {_id: int, team: {id: Team, on_delete: cascade, must_exist: true}}";
+    let db = site.open(yaml).await?;
+    let teams = db.collection("Team")?;
+    let players = db.collection("Player")?;
+    let creation = create(&teams, doc! { "_id": 1, "name": "a" }).await?;
+    let renaming = set(&teams, 1, doc! { "name": "b" }).await?;
+    create(&teams, doc! { "_id": 2, "name": "a" }).await?;
+    players
+        .create_many([7, 8].map(|id| doc! { "_id": id, "team": 1 }))
+        .await?;
+    let leaving = set(&players, 8, doc! { "team": 2 }).await?;
+
+    for (operation, why) in [(creation, "changed since"), (renaming, "has the same name")] {
+        let error = rehearse_and_undo(&db, operation).await?.unwrap_err();
+        assert!(error.contains(why), "{error}");
+    }
+
+    // An index that today's schema no longer declares still binds.
+    let lax = site.open(&yaml.replace(", index: unique", "")).await?;
+    let error = rehearse_and_undo(&lax, renaming).await?.unwrap_err();
+    assert!(error.contains("has the same name"), "{error}");
+
+    let cascade = teams.delete(1).await?.operation;
+    let error = rehearse_and_undo(&db, leaving).await?.unwrap_err();
+    assert!(error.starts_with("invalid Player"), "{error}");
+    assert_eq!(rehearse_and_undo(&db, cascade).await?, Ok(2));
+    assert_eq!(rehearse_and_undo(&db, cascade).await?, Ok(0));
     Ok(())
 }
 

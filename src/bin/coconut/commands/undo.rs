@@ -14,6 +14,9 @@ use crate::{progress, render};
 pub struct Undo {
     /// The id that the write printed, and that `log` shows
     operation: String,
+    /// Say what would happen, and write nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 impl Undo {
@@ -21,14 +24,18 @@ impl Undo {
         let undone: OperationId = self.operation.parse()?;
         let database = context.open(Access::Write).await?;
         let notices = Notices::default();
-        let undo = database.undo(undone).on_notice(notices.listener());
+        let mut undo = database.undo(undone).on_notice(notices.listener());
+        if self.dry_run {
+            undo = undo.dry_run();
+        }
         let done = progress::during("undoing", undo).await?;
         notices.finish();
 
+        let verb = if self.dry_run { "would put" } else { "put" };
         context.out.report_write(
-            format!("put back {}", render::counted(done.written, "document")),
+            format!("{verb} back {}", render::counted(done.written, "document")),
             doc! { "written": render::number(done.written) },
-            (done.written > 0).then_some(done.operation),
+            (done.written > 0 && !self.dry_run).then_some(done.operation),
         )
     }
 }

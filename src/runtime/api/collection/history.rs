@@ -12,11 +12,14 @@ use crate::runtime::past::as_of::load_at_version;
 use crate::runtime::past::blame::{Blame, blame, blame_with_doubts};
 use crate::runtime::past::change::{Change, diff_versions};
 use crate::runtime::past::history::HistoryRequest;
+use crate::runtime::past::policy::without_withheld;
 use crate::runtime::upkeep::adopt::adopt;
 use crate::runtime::upkeep::prune::{Pruned, prune};
 use crate::runtime::upkeep::purge::{Purged, purge};
 use crate::runtime::upkeep::redact::redact;
 use crate::runtime::upkeep::redact_withheld::redact_withheld;
+use crate::validate::parse_path;
+use crate::value::Value;
 
 impl Collection {
     /// The history of a dot path, or with `""` of the whole document, which may be deleted.
@@ -151,6 +154,30 @@ impl Collection {
         Action::on(&self.context, |collection, options| async move {
             redact_withheld(&collection, options).await
         })
+    }
+
+    /// `value`, which is at a dot path or with `""` a whole document, without its masked and
+    /// unrecorded fields. `None` if the path is at or inside one.
+    ///
+    /// The present document has such values, and so may history from before the option was set.
+    /// Put each value through this where none may be shown.
+    ///
+    /// ```
+    /// # use coconut::{Database, Schemas, bson::bson};
+    /// # coconut::Blocking::new()?.run(async {
+    /// let schemas = Schemas::from_yaml("User: {name: str, hash: {str: any, history: masked}}")?;
+    /// let users = Database::open(":memory:", schemas).await?.collection("User")?;
+    ///
+    /// let ann = bson!({ "name": "Ann", "hash": "x1" });
+    /// assert_eq!(users.without_withheld("", &ann)?, Some(bson!({ "name": "Ann" })));
+    /// assert_eq!(users.without_withheld("hash", &"x1".into())?, None);
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
+    /// ```
+    pub fn without_withheld(&self, path: &str, value: &Bson) -> Result<Option<Bson>> {
+        let value = Value::from_stored_bson(value)?;
+        let shown = without_withheld(self.schema(), &parse_path(path)?, value.view());
+        Ok(shown.map(|shown| shown.view().to_bson()))
     }
 
     /// Removes old revisions, [by age](Action::before), [by count](Action::keep) or both. The

@@ -6,53 +6,11 @@
 use futures_util::TryStreamExt;
 
 use super::unique::Claim;
-use crate::query::{Direction, Filter, each_key};
-use crate::runtime::context::batch::{Digest, digest, digest_of};
+use crate::runtime::context::batch::{Digest, digest_of};
 use crate::runtime::context::{CollectionContext, fetch};
-use crate::store::UniqueIndex;
-use crate::value::{Collator, Path, Value, View};
+use crate::runtime::edit::unique_values::Rule;
+use crate::value::{Value, View};
 use crate::{Error, Result};
-
-/// One index, ready to be tried on documents.
-struct Rule {
-    name: String,
-    fields: Vec<(Path, Direction)>,
-    among: Option<Filter>,
-    collator: Option<Collator>,
-}
-
-impl Rule {
-    /// `None` if only the server can tell which documents the index counts.
-    fn new(index: UniqueIndex) -> Option<Rule> {
-        let among = index.among.map(|among| Filter::parse(among.view(), None));
-        let ascending = |path| (path, Direction::Ascending);
-        Some(Rule {
-            name: index.name,
-            fields: index.paths.into_iter().map(ascending).collect(),
-            among: among.transpose().ok()?,
-            // Without its collation, fewer values clash.
-            collator: index.collation.and_then(|order| order.collator().ok()),
-        })
-    }
-
-    fn entries(&self, fields: View<'_>) -> Vec<Digest> {
-        let mut entries = Vec::new();
-        let is_counted = |among: &Filter| among.matches(fields) == Ok(true);
-        if !self.among.as_ref().is_none_or(is_counted) {
-            return entries;
-        }
-
-        let mut add = |key: Vec<u8>| {
-            entries.push(digest(&[self.name.as_bytes(), &[0], &key].concat()));
-        };
-        if each_key(fields, &self.fields, self.collator.as_ref(), &mut add).is_err() {
-            return Vec::new();
-        }
-        entries.sort_unstable();
-        entries.dedup();
-        entries
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Undeclared {

@@ -6,6 +6,7 @@
 //! stays right under a later schema with other options.
 
 mod changes;
+mod concealing;
 mod pairing;
 mod place;
 mod revival;
@@ -14,6 +15,7 @@ mod stamps;
 use std::collections::BTreeSet;
 
 pub(crate) use self::changes::Forms;
+pub(crate) use self::concealing::without_withheld;
 use self::place::{Place, Slot};
 pub(crate) use self::revival::Source;
 pub(crate) use self::stamps::Stamp;

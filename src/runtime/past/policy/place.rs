@@ -104,6 +104,15 @@ impl<'p> Place<'p> {
         item
     }
 
+    /// A place that may be either.
+    pub fn or(mut self, other: Place<'p>) -> Place<'p> {
+        for id in other.nodes {
+            self.add(id);
+        }
+        self.former.extend(other.former);
+        self
+    }
+
     /// Without a `value` to name its type, it may be of any in its family.
     pub fn open(&self, value: Option<View<'_>>) -> OpenDict<'p, '_> {
         let mut readings = Vec::new();

@@ -42,6 +42,8 @@ pub(crate) async fn verify(db: DatabaseContext, options: Verify) -> Result<Verif
     let chores = db.store.chores().await?;
     let mut repairs = Repairs::default();
     for collection in db.root_collections() {
+        collection.check_moved().await?;
+
         // A repair would start a history of its own, which the copy could not go on with.
         let is_being_copied = chores.contains(&Chore::Copy(collection.name().to_owned()));
         if is_being_copied {
