@@ -106,8 +106,14 @@ impl Covered {
 async fn await_own_copies(collection: &CollectionContext) {
     // A transaction has waited as it began, and might now be what the copier waits for.
     if !collection.db().is_in_transaction() {
+        // In a task, since it holds the copier's lock and whoever reads our stream may pause at any await.
+        let store = collection.db().store.clone();
+        let flushing = collection
+            .db()
+            .runtime()
+            .spawn(async move { store.flush().await });
         // A failure is about documents that still hold their revisions, and is reported by `close`.
-        let _ = collection.store().flush().await;
+        let _ = flushing.await;
     }
 }
 
