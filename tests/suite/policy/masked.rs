@@ -98,6 +98,7 @@ async fn no_route_puts_the_value_into_history(site: Site) -> TestResult {
     let user = |id| doc! { "_id": id, "hash": "SECRET", "keys": [&key] };
     let mut first = users.create(user(1)).await?;
     users.create_many([user(2), user(3)]).await?;
+    users.create_many((10..40).map(user)).await?;
     let large = doc! { "_id": 4, "hash": "SECRET", "name": "x".repeat(100_000) };
     users.create(large).await?;
     check("create").await?;
