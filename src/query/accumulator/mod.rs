@@ -269,7 +269,7 @@ impl Accumulator {
         check_size(self.bytes)
     }
 
-    /// MongoDB's `$group` rounds a sum once more at the end. Its other users of accumulators do not.
+    /// MongoDB rounds a sum once more at the end, but only in a `$group` whose `_id` is not constant.
     pub fn settle(&mut self) {
         if let State::Total(total) = &mut self.state {
             total.settle();

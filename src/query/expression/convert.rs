@@ -100,7 +100,9 @@ impl Target {
     fn read(call: &Call<'_>) -> Result<Option<Target>> {
         let to = call.get("to")?;
         let name = if to.view().is_doc() {
-            to.view().get("type").into()
+            let name = to.view().get("type");
+            require!(name.is_some(), "`to` of `$convert` needs a `type`");
+            name.into()
         } else {
             to.borrowed()
         };

@@ -14,7 +14,7 @@ pub(super) const OPERATORS: &[Operator] = &[
     Operator::positional("$setUnion", 0..=ANY, union),
     Operator::positional("$setIntersection", 0..=ANY, intersection),
     Operator::binary("$setDifference", difference),
-    Operator::positional("$setEquals", 2..=ANY, equals),
+    Operator::positional("$setEquals", 2..=ANY, equals).checked(check_constant_lists),
     Operator::binary("$setIsSubset", is_subset),
     Operator::unary("$allElementsTrue", |call| {
         Ok(call.list(&call.get(0)?)?.items().all(is_truthy).into())
@@ -87,6 +87,15 @@ fn difference<'a>(call: &Call<'a>) -> Result<Datum<'a>> {
         }
     }
     Ok(kept.into())
+}
+
+fn check_constant_lists(call: &Call<'_>) -> Result<()> {
+    for argument in call.arguments {
+        if let Some(value) = argument.term.as_constant() {
+            call.list(value)?;
+        }
+    }
+    Ok(())
 }
 
 fn equals<'a>(call: &Call<'a>) -> Result<Datum<'a>> {

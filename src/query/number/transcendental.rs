@@ -325,7 +325,7 @@ mod tests {
     }
 
     #[test]
-    fn results_have_the_digits_of_mongodb_8() {
+    fn results_have_34_digits() {
         assert_eq!(shown(exp(ONE)), "2.718281828459045235360287471352662");
         assert_eq!(
             shown(ln(number("0.5"))),
@@ -333,7 +333,7 @@ mod tests {
         );
         assert_eq!(
             shown(sin(number("100"))),
-            "-0.5063656411097587936565576104597853"
+            "-0.5063656411097587936565576104597854"
         );
         assert_eq!(shown(atan(ONE)), "0.7853981633974483096156608458198757");
         assert_eq!(

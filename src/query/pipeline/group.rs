@@ -145,8 +145,10 @@ impl Group {
 
     pub fn finish(&self, groups: Groups) -> impl Iterator<Item = Result<Value>> {
         groups.by_key.into_values().map(|(id, mut accumulators)| {
-            for accumulator in &mut accumulators {
-                accumulator.settle();
+            if self.id.as_constant().is_none() {
+                for accumulator in &mut accumulators {
+                    accumulator.settle();
+                }
             }
             self.outputs.finish(id, accumulators)
         })

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use coconut::Database;
 use coconut::bson::{Bson, Decimal128, Document, doc};
+use coconut::{Database, Error};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -172,6 +172,8 @@ impl<'a> Trial<'a> {
         let action = if upserts { action.upsert() } else { action };
         let ours = match action.await {
             Ok(_) => rows(edited.all().sort(doc! { "_id": 1 })).await,
+            // An expression that fails on a document has any of the server's codes for a bad query.
+            Err(Error::Refused(why)) if case.get_array("update").is_ok() => Err(Error::Usage(why)),
             Err(error) => Err(error),
         };
 

@@ -3,6 +3,7 @@
 pub const BAD_VALUE: i32 = 2;
 pub const FAILED_TO_PARSE: i32 = 9;
 pub const TYPE_MISMATCH: i32 = 14;
+pub const OVERFLOW: i32 = 15;
 pub const INDEX_NOT_FOUND: i32 = 27;
 /// An update's path runs through a value that is no container.
 pub const PATH_NOT_VIABLE: i32 = 28;
@@ -11,8 +12,11 @@ pub const CANNOT_CREATE_INDEX: i32 = 67;
 pub const INDEX_OPTIONS_CONFLICT: i32 = 85;
 pub const INDEX_KEY_SPECS_CONFLICT: i32 = 86;
 pub const DOCUMENT_VALIDATION_FAILURE: i32 = 121;
+/// An expression would build too large a value.
+pub const EXCEEDED_MEMORY_LIMIT: i32 = 146;
 pub const INVALID_PIPELINE_OPERATOR: i32 = 168;
 pub const CANNOT_INDEX_PARALLEL_ARRAYS: i32 = 171;
+pub const CONVERSION_FAILURE: i32 = 241;
 pub const NO_SUCH_TRANSACTION: i32 = 251;
 pub const TRANSACTION_EXCEEDED_LIFETIME_LIMIT: i32 = 290;
 pub const API_STRICT_ERROR: i32 = 323;
@@ -58,6 +62,7 @@ const SERVER_FAULTS: [i32; 4] = [46841, 56846, 91331, 10045600];
 pub fn blames_the_query(code: i32) -> bool {
     match code {
         BAD_VALUE | FAILED_TO_PARSE | TYPE_MISMATCH | INVALID_PIPELINE_OPERATOR => true,
+        OVERFLOW | EXCEEDED_MEMORY_LIMIT | CONVERSION_FAILURE => true,
         // Most single checks of a query have no name, only a number of their own in these ranges.
         15_000..=99_999 | 1_000_000.. => !is_server_fault(code),
         _ => false,
