@@ -61,6 +61,12 @@ fn make_certificates(folder: &Path) -> TestResult {
     }
     issue(folder, "server", "-nocrypt")?;
     issue(folder, "plain", "-nocrypt")?;
+    // The cipher that `openssl req` takes, and the hash of older versions.
+    issue(
+        folder,
+        "older",
+        "-v2 des3 -v2prf hmacWithSHA1 -passout pass:s3cret",
+    )?;
     issue(folder, "locked", "-v2 aes256 -passout pass:s3cret&/")
 }
 
@@ -89,6 +95,8 @@ fn a_client_key_may_be_plain_or_encrypted() {
         };
 
         assert_works(&url("ca", "plain")).await?;
+        let older = url("ca", "older");
+        assert_works(&format!("{older}&tlsCertificateKeyFilePassword=s3cret")).await?;
         let locked = url("ca", "locked");
         assert_works(&format!(
             "{locked}&tlsCertificateKeyFilePassword=s3cret%26%2F"

@@ -102,7 +102,7 @@ fn tls_fault(tls: &TlsOptions, error: &ErrorKind) -> Option<String> {
     };
     let path = tls.cert_key_file_path.as_ref()?.display();
     let advice = if tls.tls_certificate_key_file_password.is_some() {
-        "check `tlsCertificateKeyFilePassword`, and that the key is encrypted as by `openssl pkcs8 -topk8 -v2 aes256`"
+        "check `tlsCertificateKeyFilePassword`, and that the key is in PKCS #8 form, which `openssl pkcs8 -topk8 -v2 aes256` converts it to"
     } else {
         "it must hold a certificate and its key, and an encrypted key needs `tlsCertificateKeyFilePassword`"
     };
