@@ -12,6 +12,7 @@ use crate::runtime::context::{
     CollectionContext, Listener, LoadedDocument, Operation, Origin, Retries,
 };
 use crate::runtime::past::ledger::{ALL_VERSIONS, Ledger};
+use crate::runtime::past::locate::history_of;
 use crate::runtime::write::commit::commit_one;
 use crate::runtime::write::outside::load_even_if_vanished;
 use crate::runtime::write::positions::name_the_same_items;
@@ -59,7 +60,7 @@ pub(crate) async fn put_back(
             check_same_items(collection, goal, stale, &current)?;
         }
 
-        let ledger = Ledger::of_id(collection, id).await?;
+        let ledger = history_of(collection, id).await?;
         let Some(mut change) = stage_goal(collection, &current, &ledger, goal).await? else {
             return Ok(WorkingCopy::new(collection.clone(), Origin::Whole(current)));
         };

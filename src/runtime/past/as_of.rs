@@ -9,7 +9,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::asked::Asked;
-use super::ledger::Ledger;
+use super::locate::history_of;
 use super::rebuild::{Sought, rebuild, stored_after};
 use crate::query::{Filter, QueryError, Sort};
 use crate::revision::{has_mark, without_marks};
@@ -54,7 +54,7 @@ pub(crate) async fn load_at_version(
     id: &Bson,
     version: u64,
 ) -> Result<(CollectionContext, LoadedDocument)> {
-    let ledger = Ledger::of_id(collection, id).await?;
+    let ledger = history_of(collection, id).await?;
     let revision = ledger.revision(version).await?;
     let Some(stored) = stored_after(&ledger, &revision).await? else {
         return Err(collection.not_found(id));

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use super::entry::HistoryEntry;
 use super::items::lists_across;
 use super::ledger::Ledger;
+use super::locate::history_of;
 use super::names::shown;
 use crate::codec::DbRef;
 use crate::revision::{Provenance, Stamp, State, with_masks_only};
@@ -50,7 +51,7 @@ pub(crate) async fn blame_with_doubts(
     collection: &CollectionContext,
     id: &Bson,
 ) -> Result<Vec<Blame>> {
-    let ledger = Ledger::of_id(collection, id).await?;
+    let ledger = history_of(collection, id).await?;
     let newest = match collection.db().as_of() {
         Some(moment) => match ledger.revision_at(moment).await? {
             Some(revision) => revision.version(),

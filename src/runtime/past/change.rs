@@ -4,6 +4,7 @@ use bson::Bson;
 
 use super::items::lists_across;
 use super::ledger::Ledger;
+use super::locate::history_of;
 use super::names::shown;
 use crate::revision::{Mark, Provenance, Stamp, State, masks_in};
 use crate::runtime::context::CollectionContext;
@@ -154,7 +155,7 @@ pub(crate) async fn diff_versions(
     from: u64,
     to: u64,
 ) -> Result<Vec<Change>> {
-    let ledger = Ledger::of_id(collection, id).await?;
+    let ledger = history_of(collection, id).await?;
     let old = state_or_nothing(&ledger, from).await?;
     let new = state_or_nothing(&ledger, to).await?;
 

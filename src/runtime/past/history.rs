@@ -11,6 +11,7 @@ use super::entry::HistoryEntry;
 use super::item_path::{ItemPath, Reading, check_keyed};
 use super::ledger::Ledger;
 use super::lives;
+use super::locate::history_in_view;
 use super::names::{check_ever_declared, shown, stored_path};
 use super::walk::RevisionWalk;
 use crate::revision::{Mark, RevisionRecord, State, has_mark, is_mark};
@@ -88,7 +89,7 @@ type Entries = BoxStream<'static, Result<HistoryEntry>>;
 async fn of_every_life(request: HistoryRequest) -> Result<Entries> {
     stored_path(&request.collection, &request.path)?;
     let ledger = match &request.id {
-        Some(id) => Ledger::in_view(&request.collection, id).await?,
+        Some(id) => history_in_view(&request.collection, id).await?,
         None => None,
     };
     let Some(ledger) = ledger else {

@@ -3,14 +3,10 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use bson::Bson;
-
-use super::lives;
-use super::trace::trace;
 use super::walk::{ReadAhead, RevisionSource, RevisionWalk, version_of};
 use crate::codec::json;
 use crate::revision::{Head, KeyRange, Lineage, RevisionKey, RevisionKind, RevisionRecord, State};
-use crate::runtime::context::{CollectionContext, DatabaseContext, fetch};
+use crate::runtime::context::{CollectionContext, DatabaseContext};
 use crate::store::{Order, Store, StoredDocument, gather};
 use crate::value::{Value, View};
 use crate::{Error, Result};
@@ -28,50 +24,6 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    /// The history of the document that a caller has named, which must have one.
-    pub async fn of_id(collection: &CollectionContext, id: &Bson) -> Result<Ledger> {
-        if let Some(ledger) = Ledger::in_view(collection, id).await? {
-            return Ok(ledger);
-        }
-        Err(Error::no_history(format!(
-            "{} has no history yet: another program wrote it, and `adopt` has not run",
-            collection.label(fetch::spellings(collection, id)?[0].view())
-        )))
-    }
-
-    /// The same, or `None` if it has no history. It need not be there any more. In a view of the
-    /// past, this is the life that its id was in then.
-    pub async fn in_view(collection: &CollectionContext, id: &Bson) -> Result<Option<Ledger>> {
-        let newest = match fetch::find_stored(collection, id).await? {
-            Some(stored) => Ledger::open(collection, stored).await?,
-            None => {
-                let vanished = lives::of_vanished(collection, id).await?;
-                Some(vanished.ok_or_else(|| collection.not_found(id))?)
-            }
-        };
-
-        // If history cannot say whether a life had begun, the caller meets that error.
-        if let (Some(newest), Some(moment)) = (&newest, collection.db().as_of())
-            && let Ok(None) = newest.revision_at(moment).await
-        {
-            for life in lives::before(collection, newest).await? {
-                if !matches!(life.revision_at(moment).await, Ok(None)) {
-                    return Ok(Some(life));
-                }
-            }
-        }
-        Ok(newest)
-    }
-
-    /// `None` if the document has no history. For many documents there is [`trace`].
-    pub async fn open(
-        collection: &CollectionContext,
-        stored: Arc<StoredDocument>,
-    ) -> Result<Option<Ledger>> {
-        let traced = trace(collection, &[stored]).await?.pop();
-        Ok(traced.and_then(|found| found.ledger))
-    }
-
     /// The history that ends at `head`, whether or not the document carries that.
     pub fn at(collection: &CollectionContext, stored: Arc<StoredDocument>, head: Head) -> Ledger {
         let source = RevisionSource {

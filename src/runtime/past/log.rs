@@ -7,6 +7,7 @@ use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use super::change::Change;
 use super::ledger::{ALL_VERSIONS, Ledger};
 use super::lives;
+use super::locate::history_of;
 use super::retell::Reteller;
 use super::sieve::{Conditions, Sieve};
 use crate::revision::{RevisionKey, RevisionRecord};
@@ -241,7 +242,7 @@ async fn of_one_document(
     id: &Bson,
     filter: LogFilter,
 ) -> Result<Records> {
-    let ledger = Ledger::of_id(collection, id).await?;
+    let ledger = history_of(collection, id).await?;
     let collection = collection.clone();
     let own = newest_first(&ledger);
     let earlier = async move {

@@ -12,6 +12,7 @@ mod item_path;
 pub(super) mod items;
 pub(super) mod ledger;
 pub(super) mod lives;
+pub(super) mod locate;
 pub(super) mod log;
 pub(super) mod names;
 pub(crate) mod pipeline;
