@@ -2,7 +2,8 @@
 //!
 //! A serde type shows only a list before and a list after. Editing the last item gives the same two
 //! as popping it and pushing another. So where the answer decides who gets a field that the type
-//! lacks, it must follow from a key or from the item being unchanged, or there is no answer.
+//! lacks, it must follow from a key, from the item being unchanged, or from its being the only one
+//! that changed, before others that kept their places. Otherwise there is no answer.
 
 use std::hash::Hash;
 
@@ -39,7 +40,25 @@ pub(super) fn origins<'a, T: Eq + Hash, H: PartialEq>(
     if let Some(places) = embeddings(&shown, &new) {
         return after_insertions(old, &places, new.len());
     }
+    if is_one_edit_in_place(&shown, &new) {
+        return Some((0..old.len()).map(Origin::Item).collect());
+    }
     after_any_change(old, &new)
+}
+
+/// Whether one item, not the last, has a value that none had before, and nothing else has changed.
+fn is_one_edit_in_place<T: Eq>(old: &[&T], new: &[&T]) -> bool {
+    if old.len() != new.len() {
+        return false;
+    }
+    let mut changed = (0..old.len()).filter(|&place| old[place] != new[place]);
+    let (Some(place), None) = (changed.next(), changed.next()) else {
+        return false;
+    };
+
+    // With a twin, the one that went could be either, and so could the one that stayed.
+    let had_twin = old.iter().filter(|&&item| item == old[place]).count() > 1;
+    place + 1 < old.len() && !had_twin && !old.contains(&new[place])
 }
 
 /// `None` without keys, or if two new items have one old key.
@@ -202,11 +221,19 @@ mod tests {
         assert_eq!(trace("xax", "ax").unwrap(), "12");
         assert_eq!(trace("xxa", "xxax").unwrap(), "012+");
         assert_eq!(trace("aB", "aC").unwrap(), "01");
+        assert_eq!(trace("abc", "axc").unwrap(), "012");
     }
 
     #[test]
     fn what_has_two_explanations_has_no_answer() {
-        for (old, new) in [("xx", "x"), ("x", "xx"), ("ab", "ac"), ("xxa", "axx")] {
+        for (old, new) in [
+            ("xx", "x"),
+            ("x", "xx"),
+            ("ab", "ac"),
+            ("xxa", "axx"),
+            ("abc", "xyc"),
+            ("xxa", "yxa"),
+        ] {
             assert_eq!(trace(old, new), None, "{old} to {new}");
         }
     }

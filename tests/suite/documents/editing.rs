@@ -99,15 +99,7 @@ async fn a_struct_edit_keeps_what_the_struct_lacks(site: Site) -> TestResult {
         .await?;
     drawing.edit(|drawing: &mut Drawing| drawing.data.reverse())?;
     drawing.edit(|drawing: &mut Drawing| drawing.data.remove(1))?;
-    // Through the list, this would look just like a new item in the place of the first.
-    assert!(
-        drawing
-            .edit(|drawing: &mut Drawing| drawing.data[0].size = 30)
-            .is_err()
-    );
-    drawing
-        .at_mut("data.0")?
-        .edit(|item: &mut Item| item.size = 30)?;
+    drawing.edit(|drawing: &mut Drawing| drawing.data[0].size = 30)?;
     drawing.save().await?;
     let expected =
         doc! { "_id": 1, "tags": ["a"], "data": [{ "tags": ["t3"], "size": 30 }, item(1)] };

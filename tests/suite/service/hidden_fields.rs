@@ -142,6 +142,16 @@ async fn try_a_change(tickets: &Collection, seed: u64, is_keyed: bool) -> TestRe
         known.sort_by_key(|(_, by)| *by);
     }
 
+    if !is_keyed && known.len() == before.len() {
+        // To put another value in the place of one item is to edit that item.
+        let mut changed = (0..known.len()).filter(|&place| known[place] != before[place]);
+        if let (Some(place), None) = (changed.next(), changed.next())
+            && place + 1 < known.len()
+        {
+            known[place].1 = before[place].1;
+        }
+    }
+
     let (comments, expected): (Vec<_>, Vec<_>) = known.into_iter().unzip();
     let outcome = if seed.is_multiple_of(2) {
         match ticket.edit(|ticket: &mut Ticket| ticket.comments = comments.clone()) {
