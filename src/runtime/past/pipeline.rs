@@ -12,7 +12,7 @@ use crate::query::{Context, Filter, PathsRead, Pipeline, Source, Visit, paths_re
 use crate::runtime::context::CollectionContext;
 use crate::schema::Migration;
 use crate::store::{Batches, Select};
-use crate::value::{Builder, Path, Value, View, index_of};
+use crate::value::{Builder, Path, Value, index_of};
 use crate::{Error, Result};
 
 const RESULTS_IN_A_BATCH: usize = 256;
@@ -32,7 +32,6 @@ pub(crate) async fn aggregate_as_of(
     let (reads, mut asked) = mpsc::unbounded_channel();
     let past = Past {
         paths: paths_read(stages, OWN),
-        has_joins: stages.iter().any(|stage| has_join(stage.view())),
         collection,
         moment,
         reads,
@@ -53,11 +52,6 @@ pub(crate) async fn aggregate_as_of(
     Ok(decoded.chunks(RESULTS_IN_A_BATCH).map(Ok).boxed())
 }
 
-fn has_join(stage: View<'_>) -> bool {
-    let mut entries = stage.entries();
-    entries.any(|(key, inner)| matches!(key, b"$lookup" | b"$graphLookup") || has_join(inner))
-}
-
 fn abandoned() -> Error {
     Error::Refused("the pipeline was cancelled".into())
 }
@@ -66,7 +60,6 @@ struct Past {
     collection: CollectionContext,
     moment: i64,
     paths: PathsRead,
-    has_joins: bool,
     reads: mpsc::UnboundedSender<BoxFuture<'static, ()>>,
 }
 
@@ -124,13 +117,6 @@ impl Source for Past {
         };
         let mut batches =
             self.wait(async move { select_as_of(&collection, sought, select, shape).await })?;
-
-        // A join reads in the middle of a visit. A stream that is paused there has reads under way,
-        // and the join could wait for ever on one of them. So the stream is read to its end first.
-        if self.has_joins {
-            let all = self.wait(batches.try_collect::<Vec<_>>())?;
-            batches = stream::iter(all).map(Ok).boxed();
-        }
 
         loop {
             let (batch, rest) =
