@@ -143,8 +143,8 @@ fn a_family_shares_its_indexes_under_stored_names() {
         [
             "lines.n_1",
             "at_2dsphere",
-            "t_1_unique_Child",
-            "_id_1_lines.n_-1"
+            "_id_1_lines.n_-1",
+            "t_1_unique_Child"
         ]
     );
 }

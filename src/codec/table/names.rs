@@ -269,8 +269,8 @@ mod tests {
     #[test]
     fn only_paths_are_split() {
         assert_eq!(
-            paths("a.b,t.0,m.0.1,y.2020,y.2021"),
-            ["a/b", "t/0", "m/0/1", "y/2020", "y/2021"]
+            paths("a.b,t.0,m.0.0,m.0.1,y.2020,y.2021"),
+            ["a/b", "t/0", "m/0/0", "m/0/1", "y/2020", "y/2021"]
         );
         let whole = [
             "No.", "PM1.0", "x.1", "Wt (lb.)", "1.2.2020", "St. Ives", "Ref[1]",

@@ -32,6 +32,10 @@ pub fn rarer_violations() -> Vec<String> {
         verdict(&never.unwrap().get("T").unwrap(), &doc! {}),
         summary(&text),
         summary(&schema("T: any").validate(&doc! { "a\0": 1 })),
+        verdict(
+            &field("{list: [{dict: {k: int}}], range: all, key: k}"),
+            &doc! { "v": [{ "k": 1 }, { "k": 1 }] },
+        ),
     ]
 }
 
@@ -44,7 +48,8 @@ fn violations_of_whole_documents_have_their_paths() {
             "_id:id __a__:reserved_key",
             ":rule",
             "v:text",
-            "a\0:malformed"
+            "a\0:malformed",
+            "v.1.k:duplicate_key"
         ]
     );
 }
