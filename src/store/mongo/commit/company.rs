@@ -39,7 +39,7 @@ struct Lane {
     concern: Option<WriteConcern>,
     /// One is held for each command that is under way.
     permits: Semaphore,
-    /// The group that is still open to newcomers. Its first member sends it.
+    /// The group that is still open to newcomers. Its first member starts the task that sends it.
     gathering: Mutex<Option<Arc<Mutex<Group>>>>,
 }
 
@@ -105,19 +105,21 @@ pub(super) fn may_share(writes: &[DocumentWrite]) -> bool {
     prior_bytes + write.next.fields.bytes.len() <= MAX_WRITE_BYTES && !needs_room(write)
 }
 
-/// It must not be cancelled, since others may depend on it.
 pub(super) async fn commit(store: &Mongo, target: &Target, save: Save) -> Outcome {
     let lane = store.lanes.of(target);
     let (answer, answered) = oneshot::channel();
 
-    if let Some(group) = lane.join(save, answer) {
-        // A group that has to wait gets a task, so that this caller need not wait for its slowest member.
-        let sending = send_group(store.clone(), target.clone(), lane.clone(), group);
-        if lane.permits.available_permits() > 0 {
-            sending.await;
-        } else {
-            tokio::spawn(sending);
-        }
+    if let Ok(_permit) = lane.permits.try_acquire() {
+        let write = [Outgoing::with_pending(&save[0], false)];
+        send_alone(store, target, &write, Sending::Plain, answer).await;
+    } else if let Some(group) = lane.join(save, answer) {
+        // In a task, since this caller may pause, and need not wait for the group's slowest member.
+        tokio::spawn(send_group(
+            store.clone(),
+            target.clone(),
+            lane.clone(),
+            group,
+        ));
     }
     answered
         .await
