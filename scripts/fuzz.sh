@@ -11,7 +11,7 @@ if [[ ${1:-} =~ ^[0-9]+$ ]]; then
     seconds=$1
     shift
 fi
-cargo fuzz --version >/dev/null 2>&1 || cargo install cargo-fuzz --locked
+cargo fuzz --version >/dev/null 2>&1 || cargo install cargo-fuzz --locked --debug
 
 failed=
 for target in ${*:-$(cargo fuzz list)}; do

@@ -157,7 +157,6 @@ pub(crate) struct Select {
     pub collation: Option<Collation>,
     pub with_tombstones: bool,
     /// The documents are read to be written, or for their history.
-    #[cfg_attr(not(feature = "mongodb"), expect(dead_code))]
     pub needs_primary: bool,
 }
 
