@@ -6,7 +6,7 @@ use crate::Outcome;
 
 /// A machine's speed drifts, so short rounds are repeated more often.
 const ROUNDS: std::ops::RangeInclusive<usize> = 5..=31;
-const TIME_FOR_A_ROW: Duration = Duration::from_secs(25);
+const TIME_FOR_A_ROW: Duration = Duration::from_secs(5);
 
 pub struct Table {
     filters: Vec<String>,

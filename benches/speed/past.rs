@@ -12,7 +12,7 @@ use crate::measure::{Table, timed};
 use crate::samples::{open, row};
 
 const COUNT: usize = 20_000;
-const LOOKUPS: usize = 20;
+const LOOKUPS: usize = 3;
 
 /// `fresh` gives the location of a new database.
 pub async fn run(table: &Table, store: &str, fresh: impl Fn() -> String) -> Outcome {
