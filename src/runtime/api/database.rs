@@ -246,8 +246,8 @@ impl Database {
     /// people.create(doc! { "_id": 1, "email": "ann@example.com" }).await?;
     /// people.redact(1, "email").await?;
     /// assert!(db.scrub().await?);
-    /// # coconut::Result::Ok(()) })?;
-    /// # coconut::Result::Ok(())
+    /// # Ok::<(), coconut::Error>(()) })?;
+    /// # Ok::<(), coconut::Error>(())
     /// ```
     pub async fn scrub(&self) -> Result<bool> {
         self.0.scrub().await
