@@ -70,7 +70,7 @@ async fn increments_of_one_document_are_all_counted(site: Site) -> TestResult {
 
 #[cfg(feature = "mongodb")]
 #[test]
-#[ignore = "needs a replica set; run scripts/test.sh"]
+#[ignore = "needs a MongoDB replica set"]
 fn a_transaction_holds_up_only_the_save_of_its_own_document_on_a_replica_set() {
     use crate::support::{StoreKind, run};
 
